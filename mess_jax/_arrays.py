@@ -1,0 +1,193 @@
+"""Turn users' input into arrays and pytrees, or say why it cannot be done."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+PyTree: TypeAlias = Any
+LogDensityFn: TypeAlias = Callable[[PyTree], Any]
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether the values can be read now, rather than when traced code runs."""
+    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def describe(tree: PyTree) -> str:
+    """The shapes of a pytree, for error messages."""
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):
+        return f"shape {np.shape(tree)}" if tree is not None else "None"
+    return f"shapes {jax.tree.map(np.shape, tree)}"
+
+
+def tree_size(tree: PyTree) -> int:
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def flatten(tree: PyTree) -> jax.Array:
+    return ravel_pytree(tree)[0]
+
+
+def float_dtype(*trees: PyTree) -> np.dtype:
+    """The widest float type among the arrays. Integers and weak types have no say."""
+    dtypes = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(trees)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(
+        np.result_type(np.float32, *dtypes) if dtypes else float
+    )
+
+
+def real_array(value: Any, name: str) -> Any:
+    """A finite, real array: NumPy's if the value is concrete, else a tracer."""
+    try:
+        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Expected `{name}` to be a rectangular array of numbers ({error}). "
+            "Check that all its rows have the same length."
+        ) from error
+    if array.dtype.kind not in "biuf" or array.dtype == np.float16:
+        raise TypeError(
+            f"Expected `{name}` to hold float32, float64 or integer values, got "
+            f"{type(value).__name__} of dtype {array.dtype}. Convert it to a dense "
+            "array of real numbers."
+        )
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        raise ValueError(
+            f"Expected `{name}` to be finite, got {np.sum(~np.isfinite(array))} NaN "
+            f"or infinite of {array.size} entries. Check how it was computed."
+        )
+    return array
+
+
+def real_tree(tree: PyTree, name: str) -> PyTree:
+    """A pytree of float arrays. A nested list of plain numbers is one array."""
+
+    def convert(leaf: Any) -> jax.Array:
+        return jnp.asarray(real_array(leaf, name), float_dtype(leaf))
+
+    converted = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    if tree_size(converted) == 0:
+        raise ValueError(
+            f"Expected `{name}` to hold at least one number, got {tree!r}. Pass a "
+            "scalar, an array or a pytree of arrays."
+        )
+    return converted
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        isinstance(item, int | float | np.number) or _is_list_of_numbers(item)
+        for item in node
+    )
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def shape_like(value: PyTree, template: PyTree, name: str, owner: str) -> PyTree:
+    """Give a scalar, a flat vector or a matching pytree the template's layout."""
+    leaves, structure = jax.tree.flatten(template)
+    parts = None
+    if jax.tree.structure(value) == structure:
+        parts = jax.tree.leaves(value)
+        if any(
+            np.shape(part) not in ((), leaf.shape)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ):
+            parts = None
+    if parts is None and getattr(value, "shape", None) == ():
+        parts = [value] * len(leaves)
+    if parts is None and getattr(value, "shape", None) == (tree_size(template),):
+        pieces = jnp.split(value, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        parts = [p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)]
+    if parts is None:
+        raise ValueError(
+            f"Expected {name} to match {owner}, which has {describe(template)} and "
+            f"size {tree_size(template)}, got {describe(value)}. Give both the same "
+            "layout, or use a flat vector of that size."
+        )
+    return structure.unflatten(
+        jnp.broadcast_to(jnp.asarray(part, leaf.dtype), leaf.shape)
+        for part, leaf in zip(parts, leaves, strict=True)
+    )
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    """A Python integer of at least `minimum`."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"Expected `{name}` to be an integer, got {value!r}. Pass a Python int; "
+            "under `jit`, make it a static argument."
+        ) from None
+    if number < minimum:
+        raise ValueError(
+            f"Expected `{name}` to be at least {minimum}, got {number}. Raise it."
+        )
+    return number
+
+
+def positive(value: Any, name: str) -> float:
+    """A finite Python float above zero."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise ValueError(
+            f"Expected `{name}` to be a positive number, got {value!r}. Pass a "
+            "finite Python float above zero."
+        )
+    return number
+
+
+def require_callable(value: Any, name: str) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"Expected `{name}` to be a function, got {type(value).__name__}. Pass "
+            "the function itself, not its result, and check the arguments' order."
+        )
+
+
+def real_scalar(value: Any, source: str) -> jax.Array:
+    """What a user's function returned, as a float scalar."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        got = type(value).__name__
+    elif np.shape(value) != ():
+        got = describe(value)
+    elif jnp.iscomplexobj(value) or jnp.result_type(value) == bool:
+        got = f"dtype {jnp.result_type(value)}"
+    else:
+        dtype = jnp.result_type(value)
+        floating = jnp.issubdtype(dtype, jnp.floating)
+        return jnp.asarray(value, dtype if floating else float_dtype())
+    raise ValueError(
+        f"Expected {source} to return a real scalar, got {got}. Return one number, "
+        "for instance by summing the terms with `.sum()`."
+    )
+
+
+def varying_like(tree: PyTree, *sources: jax.Array) -> PyTree:
+    """`tree` unchanged, but typed as depending on the sources.
+
+    Under `shard_map`, a loop's carry must start out as device-dependent as it ends.
+    The compiler removes the selection.
+    """
+    either = jnp.stack([source.ravel()[0].astype(bool) for source in sources]).any()
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)

@@ -1,0 +1,212 @@
+"""A Gaussian prior is a mean and a way to draw. These are the ways."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from mess_jax._arrays import PyTree, flatten, float_dtype, shape_like, tree_size
+
+
+class Prior(abc.ABC):
+    """A Gaussian prior, as made by the functions of `mess_jax.priors`.
+
+    It is a pytree, so it can be an argument of a jitted function. `mean` and
+    `sample` are its public interface.
+
+    Attributes
+    ----------
+    mean
+        The mean, laid out like a position.
+    """
+
+    mean: PyTree
+
+    def sample(self, rng_key: jax.Array) -> PyTree:
+        """Draw one position from the prior."""
+        mean, unravel = ravel_pytree(self.mean)
+        return unravel(mean + self._draw(rng_key))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return float_dtype(self.mean)
+
+    @property
+    @abc.abstractmethod
+    def _white_size(self) -> int | None:
+        """How many standard normals make a draw; None if there is no `_color`."""
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        """Apply a square root of the covariance to a flat vector."""
+        raise NotImplementedError
+
+    def _draw(self, rng_key: jax.Array) -> jax.Array:
+        """A flat draw with mean zero."""
+        assert self._white_size is not None
+        return self._color(jax.random.normal(rng_key, (self._white_size,), self._dtype))
+
+    def _like(self, position: PyTree) -> Self:
+        """The same prior in the layout and the dtype of `position`."""
+        if tree_size(self.mean) != tree_size(position):
+            raise ValueError(
+                f"Expected a position of size {tree_size(self.mean)}, the prior's, "
+                f"got one of size {tree_size(position)}. Check the position against "
+                "the shapes of the mean and the covariance."
+            )
+        return self._with_mean_like(position)
+
+    def _with_mean_like(self, position: PyTree) -> Self:
+        mean = shape_like(self.mean, position, "the prior's mean", "the position")
+        return dataclasses.replace(self, mean=mean)  # type: ignore[type-var]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Diagonal(Prior):
+    """Independent entries. With a scalar mean and scale, it fits any position."""
+
+    mean: PyTree
+    scale: jax.Array
+
+    @property
+    def _white_size(self) -> int:
+        return tree_size(self.mean)
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        return self.scale.astype(white.dtype) * white
+
+    def _like(self, position: PyTree) -> Self:
+        if self.scale.ndim == 0:
+            return self._with_mean_like(position)
+        return super()._like(position)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factor(Prior):
+    """Covariance `factor @ factor.T`."""
+
+    mean: PyTree
+    factor: jax.Array
+
+    @property
+    def _white_size(self) -> int:
+        return self.factor.shape[1]
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        return jnp.dot(self.factor.astype(white.dtype), white, precision="highest")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Precision(Prior):
+    """Precision `cholesky @ cholesky.T`, with a lower triangular factor."""
+
+    mean: PyTree
+    cholesky: jax.Array
+
+    @property
+    def _white_size(self) -> int:
+        return self.cholesky.shape[0]
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        return jax.scipy.linalg.solve_triangular(
+            self.cholesky.astype(white.dtype), white, trans="T", lower=True
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Circulant(Prior):
+    """A corner, of the given shape, of a stationary field on a larger torus."""
+
+    mean: PyTree
+    amplitudes: jax.Array
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def _white_size(self) -> int:
+        return math.prod(self.amplitudes.shape)
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        # The Hartley transform, real plus imaginary part, diagonalises a symmetric
+        # circulant matrix, so a draw needs a single real FFT. Each axis is cropped
+        # before the next is transformed.
+        amplitudes = self.amplitudes.astype(white.dtype)
+        field = jnp.fft.rfft(amplitudes * white.reshape(amplitudes.shape))
+        field = field[..., : self.shape[-1]]
+        for axis, size in enumerate(self.shape[:-1]):
+            field = jnp.fft.fft(field, axis=axis)
+            field = jax.lax.slice_in_dim(field, 0, size, axis=axis)
+        return (field.real + field.imag).ravel()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler(Prior):
+    """Draws come from the user's function, held as a pytree."""
+
+    mean: PyTree
+    draw_fn: Callable[[jax.Array], PyTree]
+
+    @property
+    def _white_size(self) -> None:
+        return None
+
+    def _draw(self, rng_key: jax.Array) -> jax.Array:
+        return flatten(self.draw_fn(rng_key)).astype(self._dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blocks(Prior):
+    """A pytree of independent priors."""
+
+    tree: PyTree
+
+    @property
+    def _blocks(self) -> list[Prior]:
+        return jax.tree.leaves(self.tree, is_leaf=is_prior)
+
+    @property
+    def mean(self) -> PyTree:
+        return jax.tree.map(lambda block: block.mean, self.tree, is_leaf=is_prior)
+
+    @property
+    def _white_size(self) -> int | None:
+        sizes = [block._white_size for block in self._blocks]
+        return None if None in sizes else sum(filter(None, sizes))
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        ends = np.cumsum([block._white_size or 0 for block in self._blocks])
+        parts = zip(self._blocks, jnp.split(white, ends[:-1]), strict=True)
+        return jnp.concatenate([block._color(part) for block, part in parts])
+
+    def _draw(self, rng_key: jax.Array) -> jax.Array:
+        keys = jax.random.split(rng_key, len(self._blocks))
+        parts = zip(self._blocks, keys, strict=True)
+        return jnp.concatenate(
+            [block._draw(key).astype(self._dtype) for block, key in parts]
+        )
+
+    def _like(self, position: PyTree) -> Self:
+        structure = jax.tree.structure(self.tree, is_leaf=is_prior)
+        try:
+            parts = structure.flatten_up_to(position)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Expected a position with the prior's blocks, {structure}, got "
+                f"{jax.tree.structure(position)}. Give both the same keys."
+            ) from error
+        blocks = [b._like(part) for b, part in zip(self._blocks, parts, strict=True)]
+        return dataclasses.replace(self, tree=structure.unflatten(blocks))
+
+
+def is_prior(node: object) -> bool:
+    return isinstance(node, Prior)

@@ -1,0 +1,179 @@
+"""Gaussian priors.
+
+Each function returns a pytree with a `mean` and a `sample(rng_key)` method. A pytree
+of priors, such as ``{"w": prior_w, "c": prior_c}``, is a prior with independent blocks.
+
+A `mean` is a scalar, a flat vector or a pytree laid out like the position. Matrices
+act on the position flattened by `jax.flatten_util.ravel_pytree`, which orders a
+dictionary by its sorted keys.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax import _arrays
+from mess_jax._arrays import PyTree
+from mess_jax._priors import embedding, kinds, matrices
+from mess_jax._priors.kinds import Prior
+
+__all__ = [
+    "Prior",
+    "dense",
+    "diagonal",
+    "from_factor",
+    "from_precision",
+    "from_sampler",
+    "stationary",
+]
+
+
+def dense(mean: PyTree, cov: Any) -> Prior:
+    """A prior with an n x n covariance matrix, which may be singular."""
+    cov = matrices.square_matrix(cov, "cov")
+    dtype = _arrays.float_dtype(mean, cov)
+    mean = _mean(mean, len(cov), dtype, "`cov`")
+    return kinds.Factor(mean, jnp.asarray(matrices.covariance_factor(cov), dtype))
+
+
+def diagonal(mean: PyTree, variances: PyTree) -> Prior:
+    """A prior with independent entries.
+
+    `variances` is a scalar, a flat vector or a pytree. If it and the mean are both
+    scalars, the prior fits a position of any shape.
+    """
+    known = [x for x in jax.tree.leaves(variances) if _arrays.is_concrete(x)]
+    dtype = _arrays.float_dtype(mean, variances)
+    mean = _arrays.cast(_arrays.real_tree(mean, "mean"), dtype)
+    variances = _arrays.cast(_arrays.real_tree(variances, "variances"), dtype)
+    lowest = min((np.asarray(x).min(initial=0) for x in known), default=0)
+    if lowest < 0:
+        raise ValueError(
+            f"Expected variances of at least 0, got {lowest:.3g}, which makes the "
+            "covariance indefinite. Pass variances, not their logarithms."
+        )
+    layout = max(mean, variances, key=_detail)
+    if _is_scalar(layout):
+        return kinds.Diagonal(mean, jnp.sqrt(variances))
+    mean = _arrays.shape_like(mean, layout, "`mean`", "the variances")
+    variances = _arrays.shape_like(variances, layout, "the variances", "`mean`")
+    return kinds.Diagonal(mean, jnp.sqrt(_arrays.flatten(variances)))
+
+
+def from_factor(mean: PyTree, factor: Any) -> Prior:
+    """A prior with covariance ``factor @ factor.T``.
+
+    `factor` is n x r: a *lower* Cholesky factor, or a Karhunen-Loeve basis whose
+    columns are scaled by their standard deviations.
+    """
+    factor = _arrays.real_array(factor, "factor")
+    if factor.ndim != 2 or factor.size == 0:
+        raise ValueError(
+            f"Expected `factor` to be an n x r matrix, got shape {factor.shape}. "
+            "Put one flattened basis vector in each column."
+        )
+    dtype = _arrays.float_dtype(mean, factor)
+    mean = _mean(mean, len(factor), dtype, "the rows of `factor`")
+    return kinds.Factor(mean, jnp.asarray(factor, dtype))
+
+
+def from_precision(mean: PyTree, precision: Any) -> Prior:
+    """A prior with a positive definite n x n precision matrix."""
+    precision = matrices.square_matrix(precision, "precision")
+    dtype = _arrays.float_dtype(mean, precision)
+    mean = _mean(mean, len(precision), dtype, "`precision`")
+    cholesky = matrices.precision_cholesky(precision)
+    return kinds.Precision(mean, jnp.asarray(cholesky, dtype))
+
+
+def stationary(
+    covariance_fn: Callable[[Any], Any],
+    shape: int | Sequence[int],
+    spacing: float | Sequence[float] = 1.0,
+    mean: Any = 0.0,
+) -> Prior:
+    """A stationary field on a regular grid, drawn by FFT in O(n log n).
+
+    The grid is embedded in a torus that grows until the covariance is valid on it, so
+    the field does not wrap around.
+
+    Parameters
+    ----------
+    covariance_fn
+        Maps an array of Euclidean distances to covariances, elementwise.
+    shape
+        The number of points along each of one to three axes.
+    spacing
+        The distance between neighbours: one number, or one for each axis.
+    mean
+        A scalar or an array of the grid's shape.
+    """
+    _arrays.require_callable(covariance_fn, "covariance_fn")
+    sizes = tuple(_arrays.integer(size, "shape") for size in np.atleast_1d(shape))
+    steps = [_arrays.positive(step, "spacing") for step in np.atleast_1d(spacing)]
+    if not 1 <= len(sizes) <= 3 or len(steps) not in (1, len(sizes)):
+        raise ValueError(
+            f"Expected a grid of 1 to 3 axes, got shape {shape} and spacing "
+            f"{spacing}. Give one spacing, or one for each axis."
+        )
+    dtype = _arrays.float_dtype(mean)
+    grid = jax.ShapeDtypeStruct(sizes, dtype)
+    mean = _arrays.shape_like(
+        _arrays.real_tree(mean, "mean"), grid, "`mean`", "the grid"
+    )
+    amplitudes = embedding.amplitudes(
+        covariance_fn, sizes, np.broadcast_to(steps, len(sizes))
+    )
+    return kinds.Circulant(mean, jnp.asarray(amplitudes, dtype), sizes)
+
+
+def from_sampler(mean: PyTree, draw_fn: Callable[[jax.Array], PyTree]) -> Prior:
+    """A prior given by a JAX function that draws from it.
+
+    ``draw_fn(rng_key)`` must be Gaussian with mean *zero*; this cannot be checked.
+    Make it a `jax.tree_util.Partial` to pass its parameters through `jit`.
+    """
+    _arrays.require_callable(draw_fn, "draw_fn")
+    traced, draw = jax.make_jaxpr(lambda key: draw_fn(key), return_shape=True)(
+        jax.random.key(0)
+    )
+    (key,) = traced.jaxpr.invars
+    if not any(var is key for step in traced.jaxpr.eqns for var in step.invars):
+        raise ValueError(
+            "Expected `draw_fn` to use its key, got a function that returns the same "
+            "draw for every key. Draw with `jax.random`, not with NumPy."
+        )
+    mean = _arrays.cast(
+        _arrays.real_tree(mean, "mean"), _arrays.float_dtype(mean, draw)
+    )
+    is_flat = getattr(draw, "shape", None) == (_arrays.tree_size(mean),)
+    if _is_scalar(mean) or not is_flat:
+        mean = _arrays.shape_like(mean, draw, "`mean`", "a draw of `draw_fn`")
+    if not isinstance(draw_fn, jax.tree_util.Partial):
+        draw_fn = jax.tree_util.Partial(draw_fn)
+    return kinds.Sampler(mean, draw_fn)
+
+
+def _is_scalar(tree: PyTree) -> bool:
+    return isinstance(tree, jax.Array) and tree.ndim == 0
+
+
+def _detail(tree: PyTree) -> tuple[int, bool, int]:
+    """Ranks pytrees by how much they say about a position's layout."""
+    is_array = isinstance(tree, jax.Array)
+    return _arrays.tree_size(tree), not is_array, tree.ndim if is_array else 0
+
+
+def _mean(mean: PyTree, size: int, dtype: np.dtype, owner: str) -> PyTree:
+    mean = _arrays.cast(_arrays.real_tree(mean, "mean"), dtype)
+    if _is_scalar(mean):
+        return jnp.full(size, mean)
+    if _arrays.tree_size(mean) != size:
+        raise ValueError(
+            f"Expected `mean` to have {size} entries, to match {owner}, got "
+            f"{_arrays.describe(mean)}. Pass a scalar, or one entry for each unknown."
+        )
+    return mean
