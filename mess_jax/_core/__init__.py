@@ -1,0 +1,1 @@
+"""The kernel: one step of MESS, and its BlackJAX interface."""

@@ -1,0 +1,75 @@
+"""The random numbers of a step.
+
+A call to the generator costs as much as a round of a cheap likelihood, and a good part
+of the compile time. So one call serves most of a step.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._core.ellipse import TWO_PI
+
+
+class Uniforms(NamedTuple):
+    """Everything random in a step but its ellipse."""
+
+    log_level: jax.Array  # of the slice, relative to the current likelihood
+    angle: jax.Array  # of the current state, in (0, 2 pi]
+    choice: jax.Array  # for the transition
+    early_rounds: jax.Array  # (rounds, M), enough for most steps
+    later_key: jax.Array  # for any further round
+
+    def of_round(self, number: jax.Array) -> jax.Array:
+        """M numbers in [0, 1)."""
+        table = self.early_rounds
+
+        def draw() -> jax.Array:
+            # The key is random and has no other use, so its neighbours are fresh too.
+            data = jax.random.key_data(self.later_key) + number.astype(jnp.uint32)
+            key = _key_like(data, self.later_key)
+            return jax.random.uniform(key, table.shape[1:], table.dtype)
+
+        return jax.lax.cond(number < len(table), lambda: table[number], draw)
+
+
+def draw_uniforms(
+    rng_key: jax.Array, num_proposals: int, dtype: np.dtype
+) -> tuple[Uniforms, jax.Array]:
+    """The uniforms of a step, and a key for its ellipse."""
+    rng_key = typed_key(rng_key)
+    key_size = jax.random.key_data(rng_key).size
+    rounds = math.ceil(16 / math.log2(1 + num_proposals))
+    width, precision = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant
+    size = 2 * key_size + 3 + rounds * num_proposals
+    bits = jax.random.bits(rng_key, (size,), f"uint{width}")
+    keys = bits[: 2 * key_size].astype(jnp.uint32).reshape(2, key_size)
+    numbers = (bits[2 * key_size :] >> (width - precision)).astype(dtype) / 2**precision
+    uniforms = Uniforms(
+        log_level=jnp.log(numbers[0]),
+        angle=TWO_PI * (1 - numbers[1]),
+        choice=numbers[2],
+        early_rounds=numbers[3:].reshape(rounds, num_proposals),
+        later_key=_key_like(keys[0], rng_key),
+    )
+    return uniforms, _key_like(keys[1], rng_key)
+
+
+def typed_key(rng_key: jax.Array) -> jax.Array:
+    """One key of the kind that `jax.random.key` makes, from either kind."""
+    dtype = getattr(rng_key, "dtype", None)
+    if dtype == np.uint32 and rng_key.ndim == 1:
+        return jax.random.wrap_key_data(rng_key)
+    if dtype and jnp.issubdtype(dtype, jax.dtypes.prng_key) and rng_key.ndim == 0:
+        return rng_key
+    raise TypeError(
+        f"Expected `rng_key` to be a single JAX key, got {rng_key!r}. Make one with "
+        "`jax.random.key(seed)`, and pass it first."
+    )
+
+
+def _key_like(data: jax.Array, key: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))

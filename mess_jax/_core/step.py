@@ -1,0 +1,118 @@
+"""One step of MESS, on flat vectors.
+
+A step's randomness does not depend on the state, so it is drawn apart from the move.
+The kernel draws it for one step; a driver can draw it for hundreds at once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from mess_jax._arrays import varying_like
+from mess_jax._core.ellipse import TWO_PI, Ellipse
+from mess_jax._core.noise import Uniforms, draw_uniforms
+from mess_jax._core.options import Options
+from mess_jax._core.shrink import Round, find_slice
+from mess_jax._likelihoods.base import Likelihood
+from mess_jax._priors.kinds import Prior
+from mess_jax._transitions.rules import Proposals
+
+
+class MESSInfo(NamedTuple):
+    """What happened in a step. Every field is a scalar.
+
+    Attributes
+    ----------
+    theta
+        The angle moved along the ellipse, in [-pi, pi].
+    num_rounds
+        How many rounds of M proposals were evaluated.
+    num_valid
+        How many proposals of the last round lay on the slice.
+    num_nonfinite
+        How many proposals, in all rounds, had a log-likelihood of NaN or +inf.
+    is_accepted
+        False if `max_rounds` passed without a valid proposal, and the state stayed.
+    used_fallback
+        Whether Sinkhorn failed to converge, and the exact solver stood in.
+    """
+
+    theta: jax.Array
+    num_rounds: jax.Array
+    num_valid: jax.Array
+    num_nonfinite: jax.Array
+    is_accepted: jax.Array
+    used_fallback: jax.Array
+
+
+class Noise(NamedTuple):
+    """All the randomness of a step."""
+
+    axis: jax.Array  # a prior draw, less the mean
+    uniforms: Uniforms
+
+
+class Step:
+    """The step for one likelihood and prior. Positions are laid out like its mean."""
+
+    def __init__(self, likelihood: Likelihood, prior: Prior, options: Options) -> None:
+        self.likelihood = likelihood
+        self.prior = prior
+        self.options = options
+        self.centre, self.unravel = ravel_pytree(prior.mean)
+
+    def draw_noise(self, rng_key: jax.Array) -> Noise:
+        uniforms, axis_key = draw_uniforms(
+            rng_key, self.options.num_proposals, self.centre.dtype
+        )
+        axis = self.prior._draw(axis_key)
+        # An invalid traced prior draws NaN. Nothing is above a NaN level.
+        log_level = jnp.where(jnp.isnan(axis).any(), jnp.nan, uniforms.log_level)
+        return Noise(axis, uniforms._replace(log_level=log_level))
+
+    def move(
+        self, noise: Noise, position: jax.Array, logdensity: jax.Array
+    ) -> tuple[jax.Array, jax.Array, MESSInfo]:
+        uniforms = noise.uniforms
+
+        # Which ellipse?
+        ellipse = Ellipse.through(position, self.centre, noise.axis)
+
+        # Which angles lie on the slice?
+        def evaluate(offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values = self.likelihood.along(
+                lambda offset: self.unravel(ellipse.at(offset)), offsets
+            ).astype(logdensity.dtype)
+            # A difference, so that a huge constant cannot swallow the level.
+            gains = jnp.where(jnp.isfinite(logdensity), values - logdensity, jnp.inf)
+            is_above = gains.astype(offsets.dtype) > uniforms.log_level
+            return values, is_above & jnp.isfinite(values)
+
+        start = Round.before_first(
+            uniforms.angle, self.options.num_proposals, logdensity
+        )
+        start = varying_like(start, logdensity, ellipse.radius, uniforms.log_level)
+        last = find_slice(evaluate, uniforms.of_round, start, self.options.max_rounds)
+
+        # Which of them wins?
+        winner, used_fallback = self.options.rule(
+            uniforms.choice,
+            Proposals(last.offsets, last.valid, uniforms.angle, ellipse, self.unravel),
+        )
+        is_accepted = last.valid.any()
+        offset = jnp.where(is_accepted, last.offsets[winner], 0)
+        info = MESSInfo(
+            theta=offset - TWO_PI * jnp.round(offset / TWO_PI),
+            num_rounds=last.number,
+            num_valid=jnp.sum(last.valid, dtype=jnp.int32),
+            num_nonfinite=last.num_nonfinite,
+            is_accepted=is_accepted,
+            used_fallback=used_fallback,
+        )
+        return (
+            jnp.where(is_accepted, ellipse.at(offset), position),
+            jnp.where(is_accepted, last.values[winner], logdensity),
+            info,
+        )

@@ -1,0 +1,1 @@
+"""The objects behind `mess_jax.likelihoods`."""

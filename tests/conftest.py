@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+# Most of the suite's time is compilation, which these flags halve.
+flags = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
+
+# Several devices exist, but only the tests that ask for them leave the first.
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_default_device", jax.devices()[0])
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def all_devices():
+    with jax.default_device(None):
+        yield jax.devices()
+
+
+@pytest.fixture
+def strict():
+    """No silent promotion of dtypes or ranks."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def data_dir():
+    path = os.environ.get("MESS_JAX_DATA")
+    if not path or not Path(path).is_dir():
+        pytest.skip("needs reference data: set MESS_JAX_DATA (see docs/problems.md)")
+    return Path(path)

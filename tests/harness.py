@@ -1,0 +1,112 @@
+"""The statistical checks that every sampler in this suite is held to.
+
+Tolerances are multiples of the Monte Carlo standard error. An exact sampler exceeds
+`LIMIT` with probability 7e-6 for each statistic.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.diagnostics import effective_sample_size
+from blackjax.util import run_inference_algorithm
+
+LIMIT = 4.5
+
+MEAN = np.array([1.0, -0.5, 0.7])
+COV = np.array([[1.0, 0.6, 0.0], [0.6, 2.0, -0.4], [0.0, -0.4, 0.5]])
+
+
+def ridges(x, xp=jnp):
+    """At most 0. Parallel ridges cut a slice into pieces; the prior weighs them."""
+    return 1.5 * (xp.cos(3 * x[0] + x[1]) - 1) - 0.4 * (x[2] - 0.5 * x[0] + 1) ** 2
+
+
+@functools.cache
+def exact_draws(size, seed):
+    """From the posterior of `ridges` under N(MEAN, COV), by rejection."""
+    rng = np.random.default_rng(seed)
+    draws = rng.multivariate_normal(MEAN, COV, 8 * size)
+    draws = draws[np.log(rng.random(len(draws))) < ridges(draws.T, np)]
+    assert len(draws) >= size
+    return draws[:size]
+
+
+def _statistics(draws):
+    centred = draws - MEAN
+    values = ridges(draws.T, np)
+    radii = np.einsum("ni,ij,nj->n", centred, np.linalg.inv(COV), centred)
+    return np.column_stack(
+        [
+            centred,
+            *(centred[:, i] * centred[:, j] for i in range(3) for j in range(i + 1)),
+            values,
+            radii,
+            *(values < level for level in (-3, -2, -1, -0.5)),
+            *(radii < level for level in (1, 3, 8)),
+            *(centred[:, 0] < level for level in (-2, -1, 0, 1)),
+        ]
+    )
+
+
+def distance_from_exact(draws):
+    """The largest z-score of independent draws against the `ridges` posterior."""
+    ours = _statistics(np.asarray(draws, float))
+    exact = _statistics(exact_draws(400_000, seed=1))
+    error = exact.std(axis=0) * np.sqrt(1 / len(ours) + 1 / len(exact))
+    return np.max(np.abs(ours.mean(axis=0) - exact.mean(axis=0)) / error)
+
+
+def invariance_score(algorithm, num_chains=20_000, num_steps=5, dtype=np.float64):
+    """Start chains at exact draws, step, and score where they end."""
+    starts = exact_draws(num_chains, seed=0).astype(dtype)
+    keys = jax.random.split(jax.random.key(0), num_chains)
+
+    def end(chain):
+        return run(algorithm, chain[1], num_steps, chain[0])[0][-1]
+
+    ends = np.asarray(jax.lax.map(end, (keys, starts)))
+    assert np.mean(np.all(ends != starts, axis=1)) > 0.9, "the chains did not move"
+    return distance_from_exact(ends)
+
+
+def run(algorithm, position, num_steps, key=None):
+    """The positions and infos of one chain."""
+    _, history = run_inference_algorithm(
+        jax.random.key(0) if key is None else key,
+        algorithm,
+        num_steps,
+        initial_position=position,
+        transform=lambda state, info: (state.position, info),
+    )
+    return history
+
+
+_ess = jax.jit(effective_sample_size)
+
+
+def mean_score(draws, expected, reference_error=0.0):
+    """The largest z-score of the means of (chain, draw, k) correlated draws."""
+    draws = np.asarray(draws, float)
+    sizes = np.minimum(_ess(draws), draws.shape[0] * draws.shape[1])
+    assert np.min(sizes) > 100, "too few effective samples to judge"
+    error = np.sqrt(draws.var(axis=(0, 1)) / sizes + np.square(reference_error))
+    return np.max(np.abs(draws.mean(axis=(0, 1)) - expected) / error)
+
+
+def moment_score(draws, mean, sd, mean_error=0.0, sd_error=0.0):
+    """The same for means and variances."""
+    mean, sd = np.asarray(mean), np.asarray(sd)
+    return max(
+        mean_score(draws, mean, mean_error),
+        mean_score((np.asarray(draws) - mean) ** 2, sd**2, 2 * sd * sd_error),
+    )
+
+
+def gaussian_posterior(mean, cov, operator, data, noise_variance):
+    """The mean and sd of x, given data = operator @ x + noise."""
+    marginal = operator @ cov @ operator.T + noise_variance * np.eye(len(data))
+    gain = np.linalg.solve(marginal, operator @ cov).T
+    variances = np.diag(cov - gain @ operator @ cov)
+    return mean + gain @ (data - operator @ mean), np.sqrt(variances)
