@@ -1,0 +1,76 @@
+"""What the problems share: their interface and the checks of their data."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from mess_jax._arrays import PyTree, describe, real_array
+from mess_jax.priors import Prior
+
+
+class Problem(abc.ABC):
+    """A posterior: ``sample(key, problem.loglikelihood, prior=problem.prior)``.
+
+    Attributes
+    ----------
+    prior
+        The Gaussian prior of the unknowns.
+    truth
+        The unknowns behind simulated data, and None for the user's own.
+    """
+
+    prior: Prior
+    truth: np.ndarray | None = None
+
+    @abc.abstractmethod
+    def loglikelihood(self, position: PyTree) -> jax.Array:
+        """The log-likelihood of a vector of unknowns, up to a constant."""
+
+    @classmethod
+    @abc.abstractmethod
+    def simulate(cls, seed: int = 0) -> Self:
+        """The problem with data drawn from the model by NumPy's `default_rng(seed)`."""
+
+    def _with_truth(self, truth: np.ndarray) -> Self:
+        self.truth = truth
+        return self
+
+
+def vector(
+    value: Any, name: str, size: int | None = None, each: str = ""
+) -> np.ndarray:
+    array = real_array(value, name).astype(float)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or array.size == 0 or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"a vector of length {size}"
+        raise ValueError(
+            f"Expected `{name}` to be {wanted}, got {describe(array)}. Give one value "
+            f"for each {each or 'observation'}."
+        )
+    return array
+
+
+def rows(value: Any, name: str) -> np.ndarray:
+    """A matrix with a row for each observation. A vector is a single column."""
+    array = real_array(value, name).astype(float)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"Expected `{name}` to be a matrix, got {describe(array)}. Give one row "
+            "for each observation, and flatten images."
+        )
+    return array.reshape(len(array), -1)
+
+
+def signs(labels: Any, size: int) -> np.ndarray:
+    """Labels given as 0/1, -1/+1 or booleans, as -1/+1."""
+    array = vector(labels, "labels", size)
+    found = set(np.unique(array).tolist())
+    if not (found <= {0, 1} or found <= {-1, 1}):
+        raise ValueError(
+            "Expected `labels` to be 0/1, -1/+1 or booleans, got the values "
+            f"{sorted(found)[:5]}. Pass a comparison, such as `labels == 3`."
+        )
+    return np.where(array > 0, 1.0, -1.0)
