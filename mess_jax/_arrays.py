@@ -181,13 +181,3 @@ def real_scalar(value: Any, source: str) -> jax.Array:
         f"Expected {source} to return a real scalar, got {got}. Return one number, "
         "for instance by summing the terms with `.sum()`."
     )
-
-
-def varying_like(tree: PyTree, *sources: jax.Array) -> PyTree:
-    """`tree` unchanged, but typed as depending on the sources.
-
-    Under `shard_map`, a loop's carry must start out as device-dependent as it ends.
-    The compiler removes the selection.
-    """
-    either = jnp.stack([source.ravel()[0].astype(bool) for source in sources]).any()
-    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)

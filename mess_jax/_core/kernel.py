@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 
 from mess_jax._arrays import LogDensityFn, PyTree, describe, flatten, real_tree
+from mess_jax._trees import take
+from mess_jax._core.noise import typed_key
 from mess_jax._core.options import DEFAULT_NUM_PROPOSALS, Transition, check_options
 from mess_jax._core.step import MESSInfo, Step
 from mess_jax._likelihoods.base import as_likelihood
@@ -57,12 +59,13 @@ def build_kernel(
         step = Step(
             as_likelihood(logdensity_fn), gaussian._like(state.position), checked
         )
-        position, logdensity, info = step.move(
-            step.draw_noise(rng_key),
-            flatten(state.position),
-            jnp.asarray(state.logdensity),
+        point, centre, noise = step.prepare(
+            typed_key(rng_key)[None], flatten(state.position)
         )
-        return MESSState(step.unravel(position), logdensity), info
+        point, logdensity, info = step.move(
+            point, jnp.asarray(state.logdensity), centre, take(noise, 0)
+        )
+        return MESSState(step.unravel(point.position), logdensity), info
 
     return kernel
 

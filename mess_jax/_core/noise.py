@@ -40,7 +40,6 @@ def draw_uniforms(
     rng_key: jax.Array, num_proposals: int, dtype: np.dtype
 ) -> tuple[Uniforms, jax.Array]:
     """The uniforms of a step, and a key for its ellipse."""
-    rng_key = typed_key(rng_key)
     key_size = jax.random.key_data(rng_key).size
     rounds = math.ceil(16 / math.log2(1 + num_proposals))
     width, precision = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant

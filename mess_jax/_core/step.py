@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._arrays import varying_like
+from mess_jax._arrays import PyTree
+from mess_jax._trees import map_rows, select, take, varying_like
 from mess_jax._core.ellipse import TWO_PI, Ellipse
 from mess_jax._core.noise import Uniforms, draw_uniforms
 from mess_jax._core.options import Options
@@ -47,11 +48,18 @@ class MESSInfo(NamedTuple):
     used_fallback: jax.Array
 
 
+class Point(NamedTuple):
+    """A flat position, and its image if the likelihood has an affine map."""
+
+    position: jax.Array
+    image: PyTree
+
+
 class Noise(NamedTuple):
     """All the randomness of a step."""
 
-    axis: jax.Array  # a prior draw, less the mean
     uniforms: Uniforms
+    axis: Point  # a prior draw, less the mean
 
 
 class Step:
@@ -63,46 +71,73 @@ class Step:
         self.options = options
         self.centre, self.unravel = ravel_pytree(prior.mean)
 
-    def draw_noise(self, rng_key: jax.Array) -> Noise:
+    def prepare(
+        self, rng_keys: jax.Array, position: jax.Array
+    ) -> tuple[Point, Point, Noise]:
+        """The start, the ellipses' centre, and the noise of a step for each key."""
+        uniforms, axes = map_rows(self._draw, rng_keys)
+        forward_fn = self.likelihood.forward_fn
+        if forward_fn is None:
+            start = centre = images = None
+        else:
+            # An affine map takes ellipses to ellipses, so one call serves every round.
+            ends = jnp.vstack([position, self.centre, self.centre[None] + axes])
+            mapped = jax.vmap(lambda flat: forward_fn(self.unravel(flat)))(ends)
+            start, centre = take(mapped, 0), take(mapped, 1)
+            images = jax.tree.map(lambda leaf: leaf[2:] - leaf[1:2], mapped)
+        noise = Noise(uniforms, Point(axes, images))
+        return Point(position, start), Point(self.centre, centre), noise
+
+    def _draw(self, rng_key: jax.Array) -> tuple[Uniforms, jax.Array]:
         uniforms, axis_key = draw_uniforms(
             rng_key, self.options.num_proposals, self.centre.dtype
         )
         axis = self.prior._draw(axis_key)
         # An invalid traced prior draws NaN. Nothing is above a NaN level.
         log_level = jnp.where(jnp.isnan(axis).any(), jnp.nan, uniforms.log_level)
-        return Noise(axis, uniforms._replace(log_level=log_level))
+        return uniforms._replace(log_level=log_level), axis
 
     def move(
-        self, noise: Noise, position: jax.Array, logdensity: jax.Array
-    ) -> tuple[jax.Array, jax.Array, MESSInfo]:
+        self, point: Point, logdensity: jax.Array, centre: Point, noise: Noise
+    ) -> tuple[Point, jax.Array, MESSInfo]:
         uniforms = noise.uniforms
 
         # Which ellipse?
-        ellipse = Ellipse.through(position, self.centre, noise.axis)
+        ellipse = Ellipse.through(point, centre, noise.axis)
 
         # Which angles lie on the slice?
+        def curve(offset: jax.Array) -> PyTree:
+            position, image = ellipse.at(offset)
+            return self.unravel(position) if image is None else image
+
         def evaluate(offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
-            values = self.likelihood.along(
-                lambda offset: self.unravel(ellipse.at(offset)), offsets
-            ).astype(logdensity.dtype)
+            values = self.likelihood.along(curve, offsets).astype(logdensity.dtype)
             # A difference, so that a huge constant cannot swallow the level.
             gains = jnp.where(jnp.isfinite(logdensity), values - logdensity, jnp.inf)
             is_above = gains.astype(offsets.dtype) > uniforms.log_level
             return values, is_above & jnp.isfinite(values)
 
-        start = Round.before_first(
-            uniforms.angle, self.options.num_proposals, logdensity
+        start = varying_like(
+            Round.before_first(uniforms.angle, self.options.num_proposals, logdensity),
+            logdensity,
+            ellipse.radius.position,
+            uniforms.log_level,
         )
-        start = varying_like(start, logdensity, ellipse.radius, uniforms.log_level)
         last = find_slice(evaluate, uniforms.of_round, start, self.options.max_rounds)
 
         # Which of them wins?
+        positions = Ellipse(*(part.position for part in ellipse))
         winner, used_fallback = self.options.rule(
             uniforms.choice,
-            Proposals(last.offsets, last.valid, uniforms.angle, ellipse, self.unravel),
+            Proposals(
+                last.offsets, last.valid, uniforms.angle, positions, self.unravel
+            ),
         )
         is_accepted = last.valid.any()
         offset = jnp.where(is_accepted, last.offsets[winner], 0)
+        point, logdensity = select(
+            is_accepted, (ellipse.at(offset), last.values[winner]), (point, logdensity)
+        )
         info = MESSInfo(
             theta=offset - TWO_PI * jnp.round(offset / TWO_PI),
             num_rounds=last.number,
@@ -111,8 +146,4 @@ class Step:
             is_accepted=is_accepted,
             used_fallback=used_fallback,
         )
-        return (
-            jnp.where(is_accepted, ellipse.at(offset), position),
-            jnp.where(is_accepted, last.values[winner], logdensity),
-            info,
-        )
+        return point, logdensity, info

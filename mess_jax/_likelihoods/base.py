@@ -7,12 +7,31 @@ from collections.abc import Callable
 import jax
 
 from mess_jax._arrays import LogDensityFn, PyTree, real_scalar, require_callable
+from mess_jax._trees import map_rows
 
 Curve = Callable[[jax.Array], PyTree]
 
 
 class Likelihood(abc.ABC):
     """A log-likelihood that knows how to evaluate a round of proposals."""
+
+    @property
+    def forward_fn(self) -> Callable[[PyTree], PyTree] | None:
+        """An affine map through which alone the likelihood sees a position.
+
+        If there is one, the curves handed to `along` lie in its image.
+        """
+        return None
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether Python evaluates it, while JAX waits."""
+        return False
+
+    @property
+    def spans_devices(self) -> bool:
+        """Whether it chooses its own devices."""
+        return False
 
     @abc.abstractmethod
     def __call__(self, position: PyTree) -> jax.Array:
@@ -33,9 +52,7 @@ class Plain(Likelihood):
         return real_scalar(self.function(position), "the log-likelihood")
 
     def along(self, curve: Curve, offsets: jax.Array) -> jax.Array:
-        if len(offsets) == 1:
-            return self(curve(offsets[0]))[None]
-        return jax.vmap(lambda offset: self(curve(offset)))(offsets)
+        return map_rows(lambda offset: self(curve(offset)), offsets)
 
 
 def as_likelihood(function: LogDensityFn) -> Likelihood:

@@ -51,6 +51,16 @@ class Prior(abc.ABC):
         assert self._white_size is not None
         return self._color(jax.random.normal(rng_key, (self._white_size,), self._dtype))
 
+    def _whiten_gradient(self, gradient: jax.Array) -> jax.Array:
+        """Apply the transpose of `_color`."""
+        white = jnp.zeros(self._white_size, gradient.dtype)
+        return jax.vjp(self._color, white)[1](gradient)[0]
+
+    def _signature(self) -> jax.Array:
+        """A flat vector that tells covariances apart, however they were factored."""
+        probe = 2 + jnp.cos(jnp.arange(tree_size(self.mean), dtype=self._dtype))
+        return self._color(self._whiten_gradient(probe))
+
     def _like(self, position: PyTree) -> Self:
         """The same prior in the layout and the dtype of `position`."""
         if tree_size(self.mean) != tree_size(position):
@@ -162,6 +172,9 @@ class Sampler(Prior):
     def _draw(self, rng_key: jax.Array) -> jax.Array:
         return flatten(self.draw_fn(rng_key)).astype(self._dtype)
 
+    def _signature(self) -> jax.Array:
+        return self._draw(jax.random.key(0, impl="threefry2x32"))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -194,6 +207,9 @@ class Blocks(Prior):
         return jnp.concatenate(
             [block._draw(key).astype(self._dtype) for block, key in parts]
         )
+
+    def _signature(self) -> jax.Array:
+        return flatten([block._signature() for block in self._blocks])
 
     def _like(self, position: PyTree) -> Self:
         structure = jax.tree.structure(self.tree, is_leaf=is_prior)

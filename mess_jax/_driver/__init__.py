@@ -1,0 +1,1 @@
+"""From the kernel to a finished run: chains, progress, checkpoints and diagnostics."""

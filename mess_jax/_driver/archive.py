@@ -1,0 +1,85 @@
+"""NumPy archives with a JSON header, written atomically and checked when read."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+PARTIAL = "partial.tmp"
+_FORMAT = "mess_jax checkpoint"
+_VERSION = 1
+
+
+class CheckpointError(RuntimeError):
+    """A checkpoint cannot be used or written. What it holds is left as it was."""
+
+
+def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace `path` whole or not at all, even if the power fails."""
+    partial = path.with_name(PARTIAL)
+    text = json.dumps({"format": _FORMAT, "version": _VERSION} | header)
+    try:
+        with open(partial, "wb") as file:
+            np.savez(file, header=np.array(text), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise CheckpointError(
+            f"Could not write {path}: {error.strerror or error}. What was saved before "
+            "is intact. Free some space or fix the directory, then call again to resume."
+        ) from error
+    with contextlib.suppress(OSError):  # not every system can sync a directory
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays, whose checksums are verified."""
+    try:
+        with zipfile.ZipFile(path) as zipped:
+            if zipped.testzip() is not None:
+                raise ValueError("wrong checksum")
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays.pop("header").item())
+        if header["format"] != _FORMAT:
+            raise ValueError("another format")
+        is_newer = header["version"] > _VERSION
+    except _UNREADABLE as error:
+        raise damaged(path, f"{type(error).__name__}: {error}") from error
+    if is_newer:
+        raise CheckpointError(
+            f"{path} has format version {header['version']}, newer than the version "
+            f"{_VERSION} that this release reads. Upgrade mess_jax to open it."
+        )
+    return header, arrays
+
+
+def damaged(path: Path, reason: str) -> CheckpointError:
+    return CheckpointError(
+        f"{path} is damaged, missing or not part of this checkpoint ({reason}). "
+        "Restore it from a copy, or start afresh in an empty directory."
+    )
+
+
+_UNREADABLE = (
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+    zipfile.BadZipFile,
+    zlib.error,
+)

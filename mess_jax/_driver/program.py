@@ -1,0 +1,221 @@
+"""The compiled code of a run.
+
+Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
+prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
+chain uses the key `fold_in(chain_key, i)`, and blocks start at multiples of their
+size. So the draws do not depend on where a run is paused.
+"""
+
+import dataclasses
+import functools
+import re
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from mess_jax._arrays import PyTree, flatten
+from mess_jax._core.options import Options
+from mess_jax._core.step import Point, Step
+from mess_jax._likelihoods.base import Likelihood
+from mess_jax._priors.kinds import Prior
+from mess_jax._transitions.rules import Candidate
+from mess_jax._trees import map_rows, select
+
+_BLOCK_BYTES = 2**22  # of noise, so that a block stays in the CPU's cache
+_MAX_BLOCK_SIZE = 1024
+_BUFFER_BYTES = 2**25  # of draws that one call may return
+
+
+class Chain(NamedTuple):
+    point: Point
+    logdensity: jax.Array
+
+
+class Span(NamedTuple):
+    """Steps `start` to `stop`, within one block, of which some are kept."""
+
+    start: Any
+    stop: Any
+    first_kept: Any  # not before `start`
+    thin: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The user's functions and options: what is fixed in compiled code."""
+
+    likelihood: Likelihood
+    options: Options
+    transform: Callable[[PyTree], PyTree] | None
+
+    def keep(self, position: PyTree) -> PyTree:
+        kept = position if self.transform is None else self.transform(position)
+        return jax.tree.map(jnp.asarray, kept)
+
+    def some_distances(self, position: PyTree) -> jax.Array:
+        """Values that tell one custom distance from another."""
+        distance_fn = self.options.transition
+        if not callable(distance_fn):
+            return jnp.zeros(0)
+        flat, unravel = ravel_pytree(position)
+        a = Candidate(jnp.array(1, flat.dtype), position)
+        b = Candidate(jnp.array(3.5, flat.dtype), unravel(0.7 * flat + 0.1))
+        return flatten([distance_fn(a, b), distance_fn(b, a)])
+
+
+class Program:
+    """Compiled functions for one model and one layout of the prior."""
+
+    def __init__(self, model: Model, prior: Prior) -> None:
+        self.model = model
+        self.draw_like = jax.eval_shape(lambda x: model.keep(x), prior.mean)
+        self.chain_like, noise_like = jax.eval_shape(self._shapes, prior)
+        white_bytes = (prior._white_size or 0) * prior._dtype.itemsize
+        fitting = _BLOCK_BYTES // max(num_bytes(noise_like), white_bytes)
+        self.block_size = min(_MAX_BLOCK_SIZE, 1 << max(fitting.bit_length() - 1, 0))
+        rows = _BUFFER_BYTES // max(num_bytes(self.draw_like), 1)
+        self.max_kept = min(self.block_size, max(rows, 1))
+        self.draw_start = jax.jit(self._draw_start)
+        self.evaluate = jax.jit(self._evaluate)
+        self.signatures = jax.jit(self._signatures)
+        self.advance = jax.jit(self._advance)
+
+    def _step(self, prior: Prior) -> Step:
+        return Step(self.model.likelihood, prior, self.model.options)
+
+    def _shapes(self, prior: Prior) -> tuple[Chain, PyTree]:
+        step = self._step(prior)
+        logdensity = self._evaluate(prior, step.centre)
+        point, _, noise = step.prepare(jax.random.key(0)[None], step.centre)
+        return Chain(point, logdensity), noise
+
+    def _draw_start(self, prior: Prior, rng_key: jax.Array, index: Any) -> jax.Array:
+        return flatten(prior.sample(jax.random.fold_in(rng_key, index)))
+
+    def _evaluate(self, prior: Prior, position: jax.Array) -> jax.Array:
+        return self.model.likelihood(self._step(prior).unravel(position))
+
+    def _signatures(self, prior: Prior, probe: jax.Array) -> dict[str, Any]:
+        step = self._step(prior)
+        position = step.unravel(probe)
+        return {
+            "prior_mean": flatten(prior.mean),
+            "prior_covariance": prior._signature(),
+            "transform": flatten(self.model.keep(position)),
+            "distance_function": self.model.some_distances(position),
+        }
+
+    def _advance(
+        self, prior: Prior, keys: jax.Array, chains: Chain, span: jax.Array
+    ) -> tuple[Chain, PyTree, jax.Array]:
+        """Move some chains over a span.
+
+        Returns them, their kept draws, and for each step of the block a row with the
+        log-likelihood and the fields of `MESSInfo`.
+        """
+        step = self._step(prior)
+        return map_rows(
+            lambda lane: self._advance_one(step, *lane, Span(*span)), (keys, chains)
+        )
+
+    def _advance_one(
+        self, step: Step, key: jax.Array, chain: Chain, span: Span
+    ) -> tuple[Chain, PyTree, jax.Array]:
+        base = span.start - span.start % self.block_size
+        steps = base + jnp.arange(self.block_size, dtype=base.dtype)
+        keys = map_rows(functools.partial(jax.random.fold_in, key), steps)
+        fresh, centre, noise = step.prepare(keys, chain.point.position)
+        # An image moves with its position and is recomputed at the start of a block.
+        chain = chain._replace(point=select(span.start == base, fresh, chain.point))
+
+        def keep(is_kept: jax.Array, flat: jax.Array) -> PyTree:
+            if self.model.transform is None:
+                return step.unravel(flat)
+            return jax.lax.cond(
+                is_kept,
+                lambda: self.model.keep(step.unravel(flat)),
+                lambda: _zeros(self.draw_like),
+            )
+
+        def one_step(index: jax.Array, carry: tuple) -> tuple:
+            chain, draws, table = carry
+            row = index - base
+            now = jax.tree.map(lambda leaf: _row(leaf, row), noise)
+            point, logdensity, info = step.move(*chain, centre, now)
+            # A slot is overwritten until the step that is kept in it.
+            since = index - span.first_kept
+            slot = jnp.maximum(jax.lax.div(since + span.thin - 1, span.thin), 0)
+            draw = keep(since == slot * span.thin, point.position)
+            draws = jax.tree.map(lambda a, b: _set_row(a, slot, b), draws, draw)
+            record = jnp.stack([x.astype(table.dtype) for x in (logdensity, *info)])
+            return Chain(point, logdensity), draws, _set_row(table, row, record)
+
+        table = jnp.zeros((self.block_size, 7), float)
+        carry = chain, _zeros(self.draw_like, self.max_kept), table
+        return jax.lax.fori_loop(span.start, span.stop, one_step, carry)
+
+
+def get_program(model: Model, prior: Prior) -> Program:
+    """The program for a model, compiled once for as long as the model is unchanged."""
+    leaves, structure = jax.tree.flatten(prior)
+    layout = structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+    try:
+        hash(model)
+    except TypeError:
+        return Program(model, prior)
+    slot = _slot(model, layout, _fingerprint(model, prior))
+    if not slot:
+        slot.append(Program(model, prior))
+    return slot[0]
+
+
+@functools.lru_cache(maxsize=8)
+def _slot(*_key: object) -> list[Program]:
+    return []
+
+
+def _fingerprint(model: Model, prior: Prior) -> int:
+    """A checksum of what the user's functions compute now.
+
+    `jit` knows a function by its identity. Had the user changed data that one reads
+    from a global, as in a notebook, it would sample the old posterior without a word.
+    """
+
+    def call_all(prior: Prior) -> PyTree:
+        x = prior.mean
+        draw = prior._signature() if prior._white_size is None else None
+        return model.likelihood(x), model.keep(x), model.some_distances(x), draw
+
+    traced = jax.make_jaxpr(call_all)(prior)
+    checksum = zlib.crc32(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
+    for constant in traced.consts:
+        if jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            constant = jax.random.key_data(constant)
+        if getattr(constant, "is_fully_addressable", True):
+            checksum = zlib.crc32(np.ascontiguousarray(constant).data, checksum)
+    return checksum
+
+
+def num_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _zeros(like: PyTree, *leading: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
+
+
+def _row(array: jax.Array, index: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(
+        array, index, keepdims=False, allow_negative_indices=False
+    )
+
+
+def _set_row(array: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        array, row, index, 0, allow_negative_indices=False
+    )

@@ -1,0 +1,53 @@
+"""Progress on standard error: a bar in a terminal or a notebook, lines in a log."""
+
+import math
+import sys
+import time
+
+from tqdm import tqdm
+
+_LOG_SECONDS = 10.0
+
+
+class Progress:
+    """Shows how many of a chain's steps are done."""
+
+    def __init__(self, done: int, total: int, is_shown: bool) -> None:
+        self._first, self._done, self._total = done, done, total
+        self._began, self._logged_at, self._logged = time.monotonic(), -math.inf, -1
+        self._bar = None
+        is_shown = is_shown and done < total and sys.stderr is not None
+        is_live = is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._is_logged = is_shown and not is_live
+        if is_live:
+            self._bar = tqdm(desc="MESS", initial=done, total=total, unit="step")
+        self.update(done)
+
+    def update(self, done: int) -> None:
+        if self._bar is not None:
+            self._bar.update(done - self._done)
+        self._done = done
+        # Lines grow rarer as a run goes on, but there is one every ten minutes.
+        pause = min(max(_LOG_SECONDS, (self._logged_at - self._began) / 10), 600)
+        if time.monotonic() - self._logged_at >= pause:
+            self._log()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._log()
+
+    def _log(self) -> None:
+        if not self._is_logged or self._done == self._logged:
+            return
+        self._logged, self._logged_at = self._done, time.monotonic()
+        line = tqdm.format_meter(
+            self._done,
+            self._total,
+            self._logged_at - self._began,
+            prefix="MESS",
+            unit="step",
+            initial=self._first,
+            bar_format="{desc}: {n}/{total} steps [{elapsed}<{remaining}, {rate_fmt}]",
+        )
+        print(line, file=sys.stderr, flush=True)
