@@ -1,0 +1,37 @@
+"""Logistic regression with independent Gaussian priors."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import expit
+
+from mess_jax import priors
+from mess_jax._arrays import integer, positive
+from mess_jax.problems._base import Problem, rows, signs
+
+
+class LogisticRegression(Problem):
+    """``design @ position`` gives the log odds of 0/1, -1/+1 or boolean labels.
+
+    The coefficients have prior standard deviation `scale`. For an intercept, add a
+    column of ones to the design.
+    """
+
+    def __init__(self, design: Any, labels: Any, *, scale: float = 1.0) -> None:
+        self.design = rows(design, "design")
+        self.labels = signs(labels, len(self.design))
+        variance = positive(scale, "scale") ** 2
+        self.prior = priors.diagonal(0.0, np.full(self.design.shape[1], variance))
+
+    def loglikelihood(self, position: jax.Array) -> jax.Array:
+        return jnp.sum(jax.nn.log_sigmoid(self.labels * (self.design @ position)))
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, dimension: int = 10) -> Self:
+        """100 standard normal rows, and `dimension` coefficients of sd 0.5."""
+        rng = np.random.default_rng(seed)
+        design = rng.standard_normal((100, integer(dimension, "dimension")))
+        truth = 0.5 * rng.standard_normal(dimension)
+        return cls(design, rng.random(100) < expit(design @ truth))._with_truth(truth)
