@@ -3,7 +3,7 @@
 The names in `__all__`, here and in the modules that it lists, are the public interface.
 """
 
-from mess_jax import priors, problems
+from mess_jax import likelihoods, priors, problems
 from mess_jax._core.kernel import MESSState, mess
 from mess_jax._core.step import MESSInfo
 from mess_jax._driver.advice import SamplingWarning
@@ -20,6 +20,7 @@ __all__ = [
     "Result",
     "SamplingWarning",
     "Summary",
+    "likelihoods",
     "mess",
     "priors",
     "problems",

@@ -21,6 +21,7 @@ from mess_jax._driver.progress import Progress
 from mess_jax._driver.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._driver.result import Result
 from mess_jax._likelihoods.base import as_likelihood
+from mess_jax._likelihoods.host import original_errors
 from mess_jax._priors.resolve import resolve_prior
 
 
@@ -84,7 +85,8 @@ def sample(
     draws = allocate_draws(run.program, schedule)
     store = None if checkpoint is None else Checkpoint(checkpoint, run)
 
-    snapshot = _complete(run, draws, store, progress)
+    with original_errors():
+        snapshot = _complete(run, draws, store, progress)
 
     num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
     draws = draws.between(0, num_draws)

@@ -110,7 +110,8 @@ class Factor(Prior):
         return self.factor.shape[1]
 
     def _color(self, white: jax.Array) -> jax.Array:
-        return jnp.dot(self.factor.astype(white.dtype), white, precision="highest")
+        # In this order, a batch of draws comes out with no need to be transposed.
+        return jnp.dot(white, self.factor.astype(white.dtype).T, precision="highest")
 
 
 @jax.tree_util.register_dataclass

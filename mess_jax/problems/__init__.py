@@ -5,6 +5,7 @@ Each class takes the user's data as arrays, or makes its own with `simulate`.
 
 from mess_jax.problems._base import Problem
 from mess_jax.problems._blind_deconvolution import BlindDeconvolution
+from mess_jax.problems._darcy_flow import DarcyFlow
 from mess_jax.problems._gaussian_processes import (
     CoxProcess,
     GPClassification,
@@ -16,6 +17,7 @@ from mess_jax.problems._solute_transport import SoluteTransport
 __all__ = [
     "BlindDeconvolution",
     "CoxProcess",
+    "DarcyFlow",
     "GPClassification",
     "GPRegression",
     "LogisticRegression",

@@ -1,0 +1,96 @@
+"""Likelihoods that change how another one is evaluated."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from mess_jax._arrays import PyTree
+from mess_jax._likelihoods.affine import require_affine
+from mess_jax._likelihoods.base import Curve, Likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class _Wrapper(Likelihood):
+    inner: Likelihood
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.inner(position)
+
+    def along(self, curve: Curve, offsets: jax.Array) -> jax.Array:
+        return self.inner.along(curve, offsets)
+
+    @property
+    def forward_fn(self) -> Callable[[PyTree], PyTree] | None:
+        return self.inner.forward_fn
+
+    @property
+    def is_on_host(self) -> bool:
+        return self.inner.is_on_host
+
+    @property
+    def spans_devices(self) -> bool:
+        return self.inner.spans_devices
+
+
+@dataclasses.dataclass(frozen=True)
+class Linear(_Wrapper):
+    affine_fn: Callable[[PyTree], PyTree]
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.inner(self._checked(position))
+
+    @property
+    def forward_fn(self) -> Callable[[PyTree], PyTree]:
+        then = self.inner.forward_fn
+        return self._checked if then is None else lambda x: then(self._checked(x))
+
+    def _checked(self, position: PyTree) -> PyTree:
+        require_affine(self.affine_fn, position)
+        return self.affine_fn(position)
+
+
+@dataclasses.dataclass(frozen=True)
+class Batched(_Wrapper):
+    batch_size: int
+
+    def along(self, curve: Curve, offsets: jax.Array) -> jax.Array:
+        # Points are made from their offsets batch by batch, so M never exist at once.
+        if len(offsets) <= self.batch_size:
+            return self.inner.along(curve, offsets)
+        whole = len(offsets) - len(offsets) % self.batch_size
+        values = jax.lax.map(
+            lambda batch: self.inner.along(curve, batch),
+            offsets[:whole].reshape(-1, self.batch_size),
+        ).ravel()
+        if whole == len(offsets):
+            return values
+        return jnp.concatenate([values, self.inner.along(curve, offsets[whole:])])
+
+
+@dataclasses.dataclass(frozen=True)
+class Sharded(_Wrapper):
+    mesh: Mesh
+
+    @property
+    def spans_devices(self) -> bool:
+        return True
+
+    def along(self, curve: Curve, offsets: jax.Array) -> jax.Array:
+        # Each device makes its own points, so only M scalars travel in a round.
+        axes = self.mesh.axis_names
+
+        def evaluate(share: jax.Array) -> jax.Array:
+            return jax.lax.all_gather(self.inner.along(curve, share), axes, tiled=True)
+
+        spread = jax.shard_map(
+            evaluate,
+            mesh=self.mesh,
+            in_specs=PartitionSpec(axes),
+            out_specs=PartitionSpec(),
+            check_vma=False,  # the user's own loops need not pass the check
+        )
+        padded = jnp.pad(offsets, (0, -len(offsets) % self.mesh.size))
+        return spread(padded)[: len(offsets)]

@@ -1,0 +1,125 @@
+"""Steady flow through a porous square: a PDE inverse problem with a SciPy solver."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+import scipy.sparse
+from scipy.ndimage import map_coordinates
+from scipy.sparse.linalg import splu
+
+from mess_jax import likelihoods, priors
+from mess_jax._arrays import integer, positive
+from mess_jax.problems._base import Problem, rows, vector
+
+_LENGTH_SCALE = 0.25
+_NOISE_SD = 0.004
+_SIMULATED_DIMENSION = 128
+
+
+class DarcyFlow(Problem):
+    """Recover a log-permeability field u from readings of the pressure p.
+
+    ``-div(exp(u) grad p) = 1`` on the unit square, with p = 0 on its boundary, is
+    solved by finite volumes. The prior is Matern 3/2 with variance 1 and length 0.25.
+
+    Parameters
+    ----------
+    locations
+        A row of two coordinates, in (0, 1), for each reading.
+    readings
+        The pressures measured there.
+    dimension
+        The number of cells along each side. Positions have this shape, squared.
+    noise_sd
+        The standard deviation of the readings' noise.
+
+    Attributes
+    ----------
+    python_loglikelihood
+        A small, picklable NumPy function, for `likelihoods.host` with an executor.
+    """
+
+    def __init__(
+        self,
+        locations: Any,
+        readings: Any,
+        *,
+        dimension: int = 16,
+        noise_sd: float = _NOISE_SD,
+    ) -> None:
+        self.locations = rows(locations, "locations")
+        if self.locations.shape[1] != 2 or np.any(np.abs(self.locations - 0.5) >= 0.5):
+            raise ValueError(
+                "Expected `locations` to be pairs of coordinates between 0 and 1, got "
+                f"shape {self.locations.shape} and values from {self.locations.min()} to "
+                f"{self.locations.max()}. Rescale the domain to the unit square."
+            )
+        self.readings = vector(readings, "readings", len(self.locations), "location")
+        self.prior = _prior(integer(dimension, "dimension", minimum=2))
+        self.python_loglikelihood = _Misfit(
+            self.locations, self.readings, positive(noise_sd, "noise_sd")
+        )
+
+    def loglikelihood(self, position: jax.Array) -> jax.Array:
+        return likelihoods.host(self.python_loglikelihood)(position)
+
+    @classmethod
+    def simulate(cls, seed: int = 0, *, dimension: int = 16) -> Self:
+        """Nine readings of a field on 128 x 128 cells, the same for any dimension."""
+        rng = np.random.default_rng(seed)
+        fine = _prior(_SIMULATED_DIMENSION)
+        white = rng.standard_normal(fine._white_size or 0).astype(fine._dtype)
+        field = np.asarray(fine._color(jax.numpy.asarray(white))).reshape(fine.mean.shape)
+        locations = 0.2 + 0.3 * np.indices((3, 3)).reshape(2, -1).T
+        readings = _read(_pressure(field), locations) + _NOISE_SD * rng.standard_normal(9)
+        problem = cls(locations, readings, dimension=dimension)
+        centres = (np.indices((dimension, dimension)) + 0.5) / dimension
+        truth = map_coordinates(field, centres * len(field) - 0.5, order=1, mode="nearest")
+        return problem._with_truth(truth)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Misfit:
+    locations: np.ndarray
+    readings: np.ndarray
+    noise_sd: float
+
+    def __call__(self, field: np.ndarray) -> float:
+        errors = _read(_pressure(field), self.locations) - self.readings
+        return -0.5 * float(errors @ errors) / self.noise_sd**2
+
+
+def _prior(dimension: int) -> priors.Prior:
+    def matern(distance: np.ndarray) -> np.ndarray:
+        scaled = np.sqrt(3) * distance / _LENGTH_SCALE
+        return (1 + scaled) * np.exp(-scaled)
+
+    return priors.stationary(matern, (dimension, dimension), spacing=1 / dimension)
+
+
+def _pressure(field: np.ndarray) -> np.ndarray:
+    size = len(field)
+    # A face conducts like the two half cells beside it in series; outside is nothing.
+    resistance = np.pad(np.exp(-field.astype(float)) / 2, 1)
+    down = 1 / (resistance[:-1, 1:-1] + resistance[1:, 1:-1])
+    across = 1 / (resistance[1:-1, :-1] + resistance[1:-1, 1:])
+    diagonal = (down[:-1] + down[1:] + across[:, :-1] + across[:, 1:]).ravel()
+    beside = -np.pad(across[:, 1:-1], ((0, 0), (0, 1))).ravel()[:-1]
+    below = -down[1:-1].ravel()
+    matrix = scipy.sparse.diags_array(
+        [below, beside, diagonal, beside, below],
+        offsets=[-size, -1, 0, 1, size],
+        format="csc",
+    )
+    factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return factors.solve(np.full(size**2, size**-2.0)).reshape(size, size)
+
+
+def _read(pressure: np.ndarray, locations: np.ndarray) -> np.ndarray:
+    """Interpolate, with mirror cells that make the pressure zero on the boundary."""
+    padded = np.pad(pressure, 1, mode="edge")
+    padded[[0, -1], :] *= -1
+    padded[:, [0, -1]] *= -1
+    return map_coordinates(padded, locations.T * len(pressure) + 0.5, order=1)
