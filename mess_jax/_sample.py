@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.flatten_util import ravel_pytree
 
 from mess_jax._arrays import LogDensityFn, PyTree, flatten, require_callable
 from mess_jax._core.kernel import check_position
 from mess_jax._core.noise import typed_key
 from mess_jax._core.options import check_options
+from mess_jax._core.reference import Reference, make_source
 from mess_jax._driver import advice
 from mess_jax._driver.chains import Runner, start_chains
 from mess_jax._driver.checkpoint import Checkpoint
@@ -20,6 +22,7 @@ from mess_jax._driver.program import Model, get_program
 from mess_jax._driver.progress import Progress
 from mess_jax._driver.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._driver.result import Result
+from mess_jax._fitting.fit import check_method, fit_reference
 from mess_jax._likelihoods.base import as_likelihood
 from mess_jax._likelihoods.host import original_errors
 from mess_jax._priors.resolve import resolve_prior
@@ -38,6 +41,7 @@ def sample(
     thin: int = 1,
     initial_position: PyTree = None,
     transform: Callable[[PyTree], PyTree] | None = None,
+    reference: Reference | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     **options: Any,
@@ -66,6 +70,9 @@ def sample(
         out like the prior's mean.
     transform
         A JAX function; ``transform(position)`` is kept in place of the position.
+    reference
+        A fit to the posterior from which to draw the ellipses and the starts: what
+        `fit_reference` returned, or its method, "laplace" or "moments".
     checkpoint
         A directory in which the run is saved as it goes. The same call resumes it, and
         a larger `num_samples` extends it.
@@ -76,21 +83,27 @@ def sample(
     schedule = Schedule(num_chains, num_samples, num_warmup, thin)
     if transform is not None:
         require_callable(transform, "transform")
+    if not isinstance(reference, Reference | None):
+        check_method(reference)
     model = Model(as_likelihood(loglikelihood_fn), check_options(**options), transform)
     gaussian, start = resolve_prior(mean, cov, prior), None
     if initial_position is not None:
         position = check_position(initial_position, "initial_position")
         gaussian, start = gaussian._like(position), flatten(position)
-    run = Run(get_program(model, gaussian), gaussian, rng_key, schedule, start)
+    run = Run(
+        get_program(model, gaussian), gaussian, rng_key, schedule, start, reference
+    )
     draws = allocate_draws(run.program, schedule)
     store = None if checkpoint is None else Checkpoint(checkpoint, run)
 
     with original_errors():
-        snapshot = _complete(run, draws, store, progress)
+        runner, snapshot, fitted = _begin(run, draws, store, progress)
+        snapshot = _complete(runner, snapshot, store, progress)
 
     num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
     draws = draws.between(0, num_draws)
-    messages, mixing = list(advice.about_steps(snapshot.totals, model.options)), {}
+    messages = list(advice.about_steps(snapshot.totals, model.options))
+    mixing = advice.Mixing({})
     if num_draws < schedule.num_samples:
         remedy = "Call again to resume." if store else "A `checkpoint` allows resuming."
         messages.append(
@@ -99,32 +112,57 @@ def sample(
         )
     else:
         mixing = advice.screen(draws)
-    for message in [*messages, *mixing.values()]:
+        if reference is None and gaussian._white_size is not None:
+            messages += advice.about_reference(mixing, snapshot.totals, model)
+    for message in [*mixing.messages.values(), *messages]:
         warnings.warn(message, advice.SamplingWarning, stacklevel=2)
-    return Result(draws, warned=mixing)
+    return Result(draws, fitted, warned=mixing.messages)
+
+
+def _begin(
+    run: Run, draws: Draws, store: Checkpoint | None, is_shown: bool
+) -> tuple[Runner, Snapshot, Reference | None]:
+    """Take up the stored run, or else fit the reference and start the chains."""
+    start_key, chains_key, fit_key = jax.random.split(run.rng_key, 3)
+    snapshot = store.load(draws) if store else None
+    reference = (store and store.reference) or run.reference
+    if isinstance(reference, str):
+        unravel = ravel_pytree(run.prior.mean)[1]
+        start = None if run.initial_position is None else unravel(run.initial_position)
+        reference = fit_reference(
+            fit_key,
+            run.program.model.likelihood,
+            prior=run.prior,
+            method=reference,
+            initial_position=start,
+            num_proposals=run.program.model.options.num_proposals,
+            progress=is_shown,
+        )
+    if store:
+        store.reference = reference
+    source = make_source(run.prior, reference).like(run.prior.mean)
+    snapshot = snapshot or start_chains(
+        run.program, source, start_key, run.schedule.num_chains, run.initial_position
+    )
+    runner = Runner(run.program, source, chains_key, run.schedule, draws)
+    return runner, snapshot, reference
 
 
 def _complete(
-    run: Run, draws: Draws, store: Checkpoint | None, is_shown: bool
+    runner: Runner, snapshot: Snapshot, store: Checkpoint | None, is_shown: bool
 ) -> Snapshot:
     """Run until the schedule ends or Ctrl-C is pressed, saving on any way out."""
-    program, prior, rng_key, schedule, position = run
-    start_key, chains_key = jax.random.split(rng_key)
-    snapshot = (store and store.load(draws)) or start_chains(
-        program, prior, start_key, schedule.num_chains, position
-    )
-    runner = Runner(program, prior, chains_key, schedule, draws)
     with contextlib.ExitStack() as stack:
         if store:
             stack.enter_context(store.locked())
-            store.save(snapshot, draws)
-            stack.callback(lambda: store.save(snapshot, draws))
-        progress = Progress(snapshot.step, schedule.num_steps, is_shown)
+            store.save(snapshot, runner.draws)
+            stack.callback(lambda: store.save(snapshot, runner.draws))
+        progress = Progress(snapshot.step, runner.schedule.num_steps, is_shown)
         stack.callback(progress.close)
         stack.enter_context(contextlib.suppress(KeyboardInterrupt))
         for latest in stack.enter_context(contextlib.closing(runner.legs(snapshot))):
             snapshot = latest
             progress.update(snapshot.step)
             if store:
-                store.save_if_due(snapshot, draws)
+                store.save_if_due(snapshot, runner.draws)
     return snapshot

@@ -83,4 +83,6 @@ def _will_fork(pool: ProcessPoolExecutor) -> bool:
     # The standard library offers no public way to ask.
     context = getattr(pool, "_mp_context", None)
     has_workers = bool(getattr(pool, "_processes", None))
-    return context is not None and context.get_start_method() == "fork" and not has_workers
+    return (
+        context is not None and context.get_start_method() == "fork" and not has_workers
+    )

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 
 from mess_jax._arrays import LogDensityFn, PyTree, describe, flatten, real_tree
-from mess_jax._trees import take
 from mess_jax._core.noise import typed_key
 from mess_jax._core.options import DEFAULT_NUM_PROPOSALS, Transition, check_options
+from mess_jax._core.reference import Reference, make_source
 from mess_jax._core.step import MESSInfo, Step
 from mess_jax._likelihoods.base import as_likelihood
 from mess_jax._priors.resolve import resolve_prior
+from mess_jax._trees import take
 
 
 class MESSState(NamedTuple):
@@ -42,6 +43,7 @@ def build_kernel(
     mean: PyTree = 0.0,
     cov: Any = None,
     prior: PyTree = None,
+    reference: Reference | None = None,
     **options: Any,
 ) -> Callable[..., tuple[MESSState, MESSInfo]]:
     """Build ``kernel(rng_key, state, logdensity_fn) -> (state, info)``.
@@ -50,15 +52,13 @@ def build_kernel(
     `logdensity_fn` is the log-likelihood alone.
     """
     checked = check_options(**options)
-    gaussian = resolve_prior(mean, cov, prior)
+    source = make_source(resolve_prior(mean, cov, prior), reference)
 
     def kernel(
         rng_key: jax.Array, state: MESSState, logdensity_fn: LogDensityFn
     ) -> tuple[MESSState, MESSInfo]:
         _check_state(state)
-        step = Step(
-            as_likelihood(logdensity_fn), gaussian._like(state.position), checked
-        )
+        step = Step(as_likelihood(logdensity_fn), source.like(state.position), checked)
         point, centre, noise = step.prepare(
             typed_key(rng_key)[None], flatten(state.position)
         )
@@ -81,6 +81,7 @@ def as_top_level_api(
     solver: str = "auto",
     epsilon: float = 0.05,
     max_rounds: int = 100,
+    reference: Reference | None = None,
     **unknown: Any,
 ) -> SamplingAlgorithm:
     """Multiproposal elliptical slice sampling of a posterior with a Gaussian prior.
@@ -108,6 +109,8 @@ def as_top_level_api(
         Sinkhorn's regularisation, relative to the largest distance.
     max_rounds
         After this many rounds a step gives up and keeps its state.
+    reference
+        A fit from `fit_reference`, from which to draw the ellipses.
 
     Returns
     -------
@@ -123,6 +126,7 @@ def as_top_level_api(
         solver=solver,
         epsilon=epsilon,
         max_rounds=max_rounds,
+        reference=reference,
         **unknown,
     )
 

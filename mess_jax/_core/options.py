@@ -55,7 +55,7 @@ def check_options(
     **unknown: Any,
 ) -> Options:
     for name in unknown:
-        known = ["mean", "cov", "prior", *Options.__dataclass_fields__]
+        known = ["mean", "cov", "prior", "reference", *Options.__dataclass_fields__]
         close = difflib.get_close_matches(name, known, n=1)
         raise TypeError(
             f"Expected the kernel's options to be among {', '.join(known)}; got "

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._arrays import PyTree
-from mess_jax._trees import map_rows, select, take, varying_like
 from mess_jax._core.ellipse import TWO_PI, Ellipse
 from mess_jax._core.noise import Uniforms, draw_uniforms
 from mess_jax._core.options import Options
 from mess_jax._core.shrink import Round, find_slice
+from mess_jax._core.sources import Source
 from mess_jax._likelihoods.base import Likelihood
-from mess_jax._priors.kinds import Prior
 from mess_jax._transitions.rules import Proposals
+from mess_jax._trees import map_rows, select, take, varying_like
 
 
 class MESSInfo(NamedTuple):
@@ -59,43 +59,54 @@ class Noise(NamedTuple):
     """All the randomness of a step."""
 
     uniforms: Uniforms
-    axis: Point  # a prior draw, less the mean
+    parts: list[Point]  # of the ellipse's axis
+    extra: PyTree  # whatever else the source drew
 
 
 class Step:
-    """The step for one likelihood and prior. Positions are laid out like its mean."""
+    """The step for one posterior. Positions are laid out like the prior's mean."""
 
-    def __init__(self, likelihood: Likelihood, prior: Prior, options: Options) -> None:
+    def __init__(
+        self, likelihood: Likelihood, source: Source, options: Options
+    ) -> None:
         self.likelihood = likelihood
-        self.prior = prior
+        self.source = source
         self.options = options
-        self.centre, self.unravel = ravel_pytree(prior.mean)
+        self.unravel = ravel_pytree(source.prior.mean)[1]
 
     def prepare(
         self, rng_keys: jax.Array, position: jax.Array
     ) -> tuple[Point, Point, Noise]:
         """The start, the ellipses' centre, and the noise of a step for each key."""
-        uniforms, axes = map_rows(self._draw, rng_keys)
-        forward_fn = self.likelihood.forward_fn
-        if forward_fn is None:
-            start = centre = images = None
-        else:
-            # An affine map takes ellipses to ellipses, so one call serves every round.
-            ends = jnp.vstack([position, self.centre, self.centre[None] + axes])
-            mapped = jax.vmap(lambda flat: forward_fn(self.unravel(flat)))(ends)
-            start, centre = take(mapped, 0), take(mapped, 1)
-            images = jax.tree.map(lambda leaf: leaf[2:] - leaf[1:2], mapped)
-        noise = Noise(uniforms, Point(axes, images))
-        return Point(position, start), Point(self.centre, centre), noise
+        uniforms, parts, extra = map_rows(self._draw, rng_keys)
+        centre = self.source.centre
+        start_image, centre_image, images = self._images(position, centre, parts)
+        noise = Noise(uniforms, list(map(Point, parts, images)), extra)
+        return Point(position, start_image), Point(centre, centre_image), noise
 
-    def _draw(self, rng_key: jax.Array) -> tuple[Uniforms, jax.Array]:
-        uniforms, axis_key = draw_uniforms(
-            rng_key, self.options.num_proposals, self.centre.dtype
+    def _draw(self, rng_key: jax.Array) -> tuple[Uniforms, list[jax.Array], PyTree]:
+        uniforms, source_key = draw_uniforms(
+            rng_key, self.options.num_proposals, self.source.prior._dtype
         )
-        axis = self.prior._draw(axis_key)
+        parts, extra = self.source.draw(source_key)
         # An invalid traced prior draws NaN. Nothing is above a NaN level.
-        log_level = jnp.where(jnp.isnan(axis).any(), jnp.nan, uniforms.log_level)
-        return uniforms._replace(log_level=log_level), axis
+        log_level = jnp.where(jnp.isnan(parts[0].sum()), jnp.nan, uniforms.log_level)
+        return uniforms._replace(log_level=log_level), parts, extra
+
+    def _images(
+        self, position: jax.Array, centre: jax.Array, parts: list[jax.Array]
+    ) -> tuple[PyTree, PyTree, list[PyTree]]:
+        """An affine map takes ellipses to ellipses, so one call serves every round."""
+        forward_fn, size = self.likelihood.forward_fn, len(parts[0])
+        if forward_fn is None:
+            return None, None, [None] * len(parts)
+        ends = jnp.vstack([position, centre, centre[None] + jnp.vstack(parts)])
+        mapped = jax.vmap(lambda flat: forward_fn(self.unravel(flat)))(ends)
+        axes = jax.tree.map(lambda leaf: leaf[2:] - leaf[1:2], mapped)
+        images = [
+            take(axes, slice(i * size, (i + 1) * size)) for i in range(len(parts))
+        ]
+        return take(mapped, 0), take(mapped, 1), images
 
     def move(
         self, point: Point, logdensity: jax.Array, centre: Point, noise: Noise
@@ -103,7 +114,8 @@ class Step:
         uniforms = noise.uniforms
 
         # Which ellipse?
-        ellipse = Ellipse.through(point, centre, noise.axis)
+        axis, correction = self.source.choose(point.position, noise.parts, noise.extra)
+        ellipse = Ellipse.through(point, centre, axis)
 
         # Which angles lie on the slice?
         def curve(offset: jax.Array) -> PyTree:
@@ -114,7 +126,9 @@ class Step:
             values = self.likelihood.along(curve, offsets).astype(logdensity.dtype)
             # A difference, so that a huge constant cannot swallow the level.
             gains = jnp.where(jnp.isfinite(logdensity), values - logdensity, jnp.inf)
-            is_above = gains.astype(offsets.dtype) > uniforms.log_level
+            is_above = (
+                gains.astype(offsets.dtype) + correction(offsets) > uniforms.log_level
+            )
             return values, is_above & jnp.isfinite(values)
 
         start = varying_like(

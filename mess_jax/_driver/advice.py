@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from blackjax import diagnostics
 
 from mess_jax._core.options import Options
+from mess_jax._driver.program import Model
 from mess_jax._driver.record import Draws, Totals
 from mess_jax._driver.summary import MIN_DRAWS, entry_name, named_leaves
 
@@ -15,10 +17,17 @@ _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
 _SCREENED_ENTRIES = 16
 _SCREENED_DRAWS = 2000
+_NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
+_DEAR = 100  # steps for an effective sample
 
 
 class SamplingWarning(UserWarning):
     """The draws are incomplete or doubtful. The message says what to do."""
+
+
+class Mixing(NamedTuple):
+    messages: dict[str, str]  # by their kind
+    ess: float = math.inf  # the lowest, where it could be measured
 
 
 def about_steps(totals: Totals, options: Options) -> Iterator[str]:
@@ -59,7 +68,7 @@ def about_mixing(
     return messages
 
 
-def screen(draws: Draws) -> dict[str, str]:
+def screen(draws: Draws) -> Mixing:
     """A check of mixing whose cost does not grow with the run.
 
     It looks at the log-likelihood and at some evenly spaced entries and draws, and at
@@ -67,10 +76,11 @@ def screen(draws: Draws) -> dict[str, str]:
     """
     num_chains, num_draws = draws.logdensity.shape
     if num_draws < MIN_DRAWS:
-        return {
-            "ess": f"With {num_draws} draws a chain, R-hat and the effective sample "
-            "size cannot be estimated. Raise `num_samples`."
-        }
+        message = (
+            f"With {num_draws} draws a chain, R-hat and the effective sample size "
+            "cannot be estimated. Raise `num_samples`."
+        )
+        return Mixing({"ess": message})
     thinned = slice(None, None, math.ceil(num_draws / _SCREENED_DRAWS))
     columns = {"the log-likelihood": draws.logdensity[:, thinned]}
     leaves = named_leaves(draws.samples)
@@ -90,7 +100,27 @@ def screen(draws: Draws) -> dict[str, str]:
     ess, r_hat = map(np.array, _estimate(halves))
     is_constant = np.ptp(halves, axis=(0, 1)) == 0
     ess[is_constant] = r_hat[is_constant] = np.nan
-    return about_mixing(2 * list(columns), ess, r_hat, num_chains)
+    lowest = np.nanmin(ess, initial=np.inf)
+    # Draws that are close to independent only bound the effective sample size.
+    is_measured = lowest < halves[..., 0].size / 4
+    return Mixing(
+        about_mixing(2 * list(columns), ess, r_hat, num_chains),
+        lowest if is_measured else math.inf,
+    )
+
+
+def about_reference(mixing: Mixing, totals: Totals, model: Model) -> Iterator[str]:
+    """Suggest a reference if slices are narrow and effective samples dear."""
+    rounds = totals.rounds / totals.steps
+    narrowness = (rounds - 1) * math.log2(1 + model.options.num_proposals)
+    if narrowness > _NARROW and totals.steps > _DEAR * mixing.ess:
+        method = "moments" if model.likelihood.is_on_host else "laplace"
+        yield (
+            f"Steps took {rounds:.1f} rounds, and an effective sample about "
+            f"{totals.steps / max(mixing.ess, 1):,.0f} steps, so the posterior looks much "
+            f"narrower than the prior. If it has one mode, reference='{method}' may be "
+            "far faster."
+        )
 
 
 @jax.jit

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from mess_jax._arrays import PyTree
+from mess_jax._core.sources import Source
 from mess_jax._core.step import MESSInfo, Point
 from mess_jax._driver.program import Chain, Program, Span
 from mess_jax._driver.record import Draws, Schedule, Snapshot, Totals
-from mess_jax._priors.kinds import Prior
 from mess_jax._trees import take
 
 _LEG_SECONDS = 0.5  # between the moments at which all chains are level
@@ -28,13 +28,13 @@ class _Group(NamedTuple):
 
     lanes: slice
     device: Any
-    prior: Prior
+    source: Source
     keys: jax.Array
 
 
 def start_chains(
     program: Program,
-    prior: Prior,
+    source: Source,
     rng_key: jax.Array,
     num_chains: int,
     position: jax.Array | None,
@@ -43,8 +43,8 @@ def start_chains(
 
     def candidates(chain: int) -> Iterator[tuple[jax.Array, jax.Array]]:
         for attempt in range(_START_ATTEMPTS):
-            draw = program.draw_start(prior, rng_key, chain * _START_ATTEMPTS + attempt)
-            yield draw, program.evaluate(prior, draw)
+            draw = _draw_start(source, rng_key, chain * _START_ATTEMPTS + attempt)
+            yield draw, program.evaluate(source.prior, draw)
 
     if position is None:
         attempts = map(candidates, range(num_chains))
@@ -59,7 +59,7 @@ def start_chains(
                 "`initial_position` where it is finite, or check it for NaN."
             )
     else:
-        starts = [(position, program.evaluate(prior, position))]
+        starts = [(position, program.evaluate(source.prior, position))]
         if not np.isfinite(starts[0][1]):
             raise ValueError(
                 "Expected a finite log-likelihood at `initial_position`, got "
@@ -87,18 +87,18 @@ class Runner:
     def __init__(
         self,
         program: Program,
-        prior: Prior,
+        source: Source,
         rng_key: jax.Array,
         schedule: Schedule,
         draws: Draws,
     ) -> None:
-        self._program, self._schedule, self._draws = program, schedule, draws
+        self._program, self.schedule, self.draws = program, schedule, draws
         self._stop = threading.Event()
         self._uses_x64 = jax.config.jax_enable_x64
         likelihood = program.model.likelihood
         devices = [None] if likelihood.spans_devices else _devices()
         devices = devices[: schedule.num_chains]
-        priors = [jax.device_put(prior, device) for device in devices]
+        sources = [jax.device_put(source, device) for device in devices]
         num_groups = len(devices) if _is_vectorized(devices[0]) else schedule.num_chains
         self._groups = []
         chains = np.arange(schedule.num_chains, dtype=np.int32)
@@ -107,7 +107,7 @@ class Runner:
             keys = jax.device_put(_chain_keys(rng_key, members), device)
             lanes = slice(members[0], members[-1] + 1)
             self._groups.append(
-                _Group(lanes, device, priors[index % len(devices)], keys)
+                _Group(lanes, device, sources[index % len(devices)], keys)
             )
         if likelihood.spans_devices:
             self._num_threads = 1  # collectives from several threads can deadlock
@@ -118,14 +118,14 @@ class Runner:
 
     def legs(self, snapshot: Snapshot) -> Generator[Snapshot, None, None]:
         """Run to the end of the schedule, yielding about twice a second."""
-        if snapshot.step >= self._schedule.num_steps:
+        if snapshot.step >= self.schedule.num_steps:
             return
         calls = [self._compile(group, snapshot) for group in self._groups]
         pool = concurrent.futures.ThreadPoolExecutor(self._num_threads, "mess_jax")
         length = 1
         futures: list[concurrent.futures.Future] = []
         try:
-            while snapshot.step < self._schedule.num_steps:
+            while snapshot.step < self.schedule.num_steps:
                 began, stop = (
                     time.perf_counter(),
                     self._end_of_leg(snapshot.step, length),
@@ -158,17 +158,17 @@ class Runner:
         chains = jax.device_put(take(snapshot.chains, group.lanes), group.device)
         span = np.zeros(len(Span._fields), np.int32)
         return self._program.advance.lower(
-            group.prior, group.keys, chains, span
+            group.source, group.keys, chains, span
         ).compile()
 
     def _end_of_leg(self, start: int, length: int) -> int:
         """The end of a block if one is in reach, so that no noise is drawn twice."""
         stop = start + length
         aligned = stop - stop % self._program.block_size
-        return min(aligned if aligned > start else stop, self._schedule.num_steps)
+        return min(aligned if aligned > start else stop, self.schedule.num_steps)
 
     def _spans(self, start: int, stop: int) -> Iterator[Span]:
-        size, schedule = self._program.block_size, self._schedule
+        size, schedule = self._program.block_size, self.schedule
         while start < stop and not self._stop.is_set():
             draw = schedule.draws_before(start)
             buffer_end = schedule.step_of(draw + self._program.max_kept - 1) + 1
@@ -184,12 +184,12 @@ class Runner:
             totals = Totals()
             for span in self._spans(snapshot.step, stop):
                 bounds = np.array(span, np.int32)
-                chains, kept, table = call(group.prior, group.keys, chains, bounds)
+                chains, kept, table = call(group.source, group.keys, chains, bounds)
                 totals = totals.plus(self._store(group.lanes, span, kept, table))
             return jax.device_get(chains), totals
 
     def _store(self, lanes: slice, span: Span, kept: PyTree, table: Any) -> Totals:
-        schedule, draws, table = self._schedule, self._draws, np.asarray(table)
+        schedule, draws, table = self.schedule, self.draws, np.asarray(table)
         base = span.start - span.start % self._program.block_size
         first, last = map(schedule.draws_before, (span.start, span.stop))
         if last > first:
@@ -210,6 +210,11 @@ class Runner:
             int(sums.num_nonfinite),
             steps - int(sums.is_accepted),
         )
+
+
+@jax.jit
+def _draw_start(source: Source, rng_key: jax.Array, index: int) -> jax.Array:
+    return source.centre + sum(source.draw(jax.random.fold_in(rng_key, index))[0])
 
 
 _chain_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))

@@ -12,6 +12,7 @@ import filelock
 import jax
 import numpy as np
 
+from mess_jax._core.reference import Reference
 from mess_jax._core.step import Point
 from mess_jax._driver import archive, identity
 from mess_jax._driver.archive import CheckpointError
@@ -41,6 +42,7 @@ class Checkpoint:
             )
         self._directory, self._run = Path(directory).expanduser(), run
         self._id, self._saved, self._saved_at = uuid.uuid4().hex, _Saved(), 0.0
+        self.reference: Reference | None = None  # kept so that no resume fits it again
 
     def load(self, draws: Draws) -> Snapshot | None:
         """Where the stored run stands, if there is one. Its draws go into `draws`."""
@@ -53,6 +55,8 @@ class Checkpoint:
             self._refuse(
                 identity.find_difference(self._run, header["settings"], arrays)
             )
+            if self._run.reference is not None:
+                self.reference = identity.reference_from(arrays, self._run.prior)
         path = self._directory / _STATE
         if not path.exists() and not self._segment(0).exists():
             return None  # killed between its first two writes
@@ -102,11 +106,11 @@ class Checkpoint:
             return
         if saved.step < 0:
             probe = np.asarray(snapshot.chains.point.position[0])
-            self._write(
-                self._directory / _RUN,
-                {"settings": identity.settings(self._run)},
-                {"probe": probe, **identity.signatures(self._run, probe)},
-            )
+            arrays = {"probe": probe} | identity.signatures(self._run, probe)
+            if self.reference is not None:
+                arrays |= identity.reference_arrays(self.reference)
+            header = {"settings": identity.settings(self._run)}
+            self._write(self._directory / _RUN, header, arrays)
         num_draws = self._run.schedule.draws_before(snapshot.step)
         has_draws = num_draws > saved.num_draws
         if has_draws:

@@ -7,9 +7,12 @@ a checkpoint move between machines.
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from mess_jax._arrays import PyTree
+from mess_jax._arrays import PyTree, flatten
+from mess_jax._core.reference import Reference
 from mess_jax._driver.program import Program
 from mess_jax._driver.record import Schedule, Snapshot
 from mess_jax._priors.kinds import Prior
@@ -23,6 +26,7 @@ class Run(NamedTuple):
     rng_key: jax.Array
     schedule: Schedule
     initial_position: jax.Array | None  # flat
+    reference: Reference | str | None  # a fit, or the method by which to make one
 
 
 def settings(run: Run) -> dict[str, Any]:
@@ -34,6 +38,7 @@ def settings(run: Run) -> dict[str, Any]:
         "num_warmup": run.schedule.num_warmup,
         "thin": run.schedule.thin,
         **{name: "custom" if callable(x) else x for name, x in options.items()},
+        "reference": "given" if isinstance(run.reference, Reference) else run.reference,
         "position": _layout(run.prior.mean),
         "samples": _layout(run.program.draw_like),
         "image": _layout(run.program.chain_like.point.image),
@@ -45,7 +50,27 @@ def signatures(run: Run, probe: np.ndarray) -> dict[str, np.ndarray]:
     values = run.program.signatures(run.prior, probe)
     given = run.initial_position
     values["initial_position"] = np.zeros(0) if given is None else given
+    if isinstance(run.reference, Reference):
+        values |= reference_arrays(run.reference)
     return jax.device_get(values)
+
+
+def reference_arrays(reference: Reference) -> dict[str, Any]:
+    return {
+        "reference_mean": flatten(reference.mean),
+        "reference_functionals": reference._functionals,
+        "reference_scales": reference._scales,
+        "reference_tails": np.array(reference._degrees_of_freedom or 0),
+    }
+
+
+def reference_from(arrays: dict[str, np.ndarray], prior: Prior) -> Reference:
+    return Reference(
+        ravel_pytree(prior.mean)[1](jnp.asarray(arrays["reference_mean"])),
+        jnp.asarray(arrays["reference_functionals"]),
+        jnp.asarray(arrays["reference_scales"]),
+        int(arrays["reference_tails"]) or None,
+    )
 
 
 def find_difference(

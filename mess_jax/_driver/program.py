@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 
 from mess_jax._arrays import PyTree, flatten
 from mess_jax._core.options import Options
+from mess_jax._core.sources import Source
 from mess_jax._core.step import Point, Step
 from mess_jax._likelihoods.base import Likelihood
 from mess_jax._priors.kinds import Prior
@@ -80,29 +81,25 @@ class Program:
         self.block_size = min(_MAX_BLOCK_SIZE, 1 << max(fitting.bit_length() - 1, 0))
         rows = _BUFFER_BYTES // max(num_bytes(self.draw_like), 1)
         self.max_kept = min(self.block_size, max(rows, 1))
-        self.draw_start = jax.jit(self._draw_start)
         self.evaluate = jax.jit(self._evaluate)
         self.signatures = jax.jit(self._signatures)
         self.advance = jax.jit(self._advance)
 
-    def _step(self, prior: Prior) -> Step:
-        return Step(self.model.likelihood, prior, self.model.options)
+    def _step(self, source: Source) -> Step:
+        return Step(self.model.likelihood, source, self.model.options)
 
     def _shapes(self, prior: Prior) -> tuple[Chain, PyTree]:
-        step = self._step(prior)
-        logdensity = self._evaluate(prior, step.centre)
-        point, _, noise = step.prepare(jax.random.key(0)[None], step.centre)
+        position = flatten(prior.mean)
+        logdensity = self._evaluate(prior, position)
+        keys = jax.random.key(0)[None]
+        point, _, noise = self._step(Source(prior)).prepare(keys, position)
         return Chain(point, logdensity), noise
 
-    def _draw_start(self, prior: Prior, rng_key: jax.Array, index: Any) -> jax.Array:
-        return flatten(prior.sample(jax.random.fold_in(rng_key, index)))
-
     def _evaluate(self, prior: Prior, position: jax.Array) -> jax.Array:
-        return self.model.likelihood(self._step(prior).unravel(position))
+        return self.model.likelihood(ravel_pytree(prior.mean)[1](position))
 
     def _signatures(self, prior: Prior, probe: jax.Array) -> dict[str, Any]:
-        step = self._step(prior)
-        position = step.unravel(probe)
+        position = ravel_pytree(prior.mean)[1](probe)
         return {
             "prior_mean": flatten(prior.mean),
             "prior_covariance": prior._signature(),
@@ -111,14 +108,14 @@ class Program:
         }
 
     def _advance(
-        self, prior: Prior, keys: jax.Array, chains: Chain, span: jax.Array
+        self, source: Source, keys: jax.Array, chains: Chain, span: jax.Array
     ) -> tuple[Chain, PyTree, jax.Array]:
         """Move some chains over a span.
 
         Returns them, their kept draws, and for each step of the block a row with the
         log-likelihood and the fields of `MESSInfo`.
         """
-        step = self._step(prior)
+        step = self._step(source)
         return map_rows(
             lambda lane: self._advance_one(step, *lane, Span(*span)), (keys, chains)
         )

@@ -12,7 +12,10 @@ _LOG_SECONDS = 10.0
 class Progress:
     """Shows how many of a chain's steps are done."""
 
-    def __init__(self, done: int, total: int, is_shown: bool) -> None:
+    def __init__(
+        self, done: int, total: int, is_shown: bool, label: str = "MESS"
+    ) -> None:
+        self._label = label
         self._first, self._done, self._total = done, done, total
         self._began, self._logged_at, self._logged = time.monotonic(), -math.inf, -1
         self._bar = None
@@ -20,7 +23,7 @@ class Progress:
         is_live = is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._is_logged = is_shown and not is_live
         if is_live:
-            self._bar = tqdm(desc="MESS", initial=done, total=total, unit="step")
+            self._bar = tqdm(desc=label, initial=done, total=total, unit="step")
         self.update(done)
 
     def update(self, done: int) -> None:
@@ -45,7 +48,7 @@ class Progress:
             self._done,
             self._total,
             self._logged_at - self._began,
-            prefix="MESS",
+            prefix=self._label,
             unit="step",
             initial=self._first,
             bar_format="{desc}: {n}/{total} steps [{elapsed}<{remaining}, {rate_fmt}]",

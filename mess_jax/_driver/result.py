@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mess_jax._arrays import describe
+from mess_jax._core.reference import Reference
 from mess_jax._driver import advice, export
 from mess_jax._driver.record import Draws
 from mess_jax._driver.summary import Summary, summarize
@@ -23,9 +24,14 @@ class Result:
         The log-likelihood of each draw.
     info
         The `MESSInfo` of the step that made each draw.
+    reference
+        The fit from which ellipses were drawn, or None.
     """
 
-    def __init__(self, draws: Draws, warned: Iterable[str]) -> None:
+    def __init__(
+        self, draws: Draws, reference: Reference | None, warned: Iterable[str]
+    ) -> None:
+        self.reference = reference
         self.samples, self.logdensity, self.info = draws
         self._warned = set(warned)
 

@@ -28,7 +28,13 @@ _LINEAR = frozenset(
     """.split()  # noqa: SIM905
 )
 _LINEAR_IN_ANY_ONE = frozenset(
-    {"bcoo_dot_general", "bcsr_dot_general", "conv_general_dilated", "dot_general", "mul"}
+    {
+        "bcoo_dot_general",
+        "bcsr_dot_general",
+        "conv_general_dilated",
+        "dot_general",
+        "mul",
+    }
 )
 _LINEAR_IN_LAST = frozenset({"spsolve", "triangular_solve", "tridiagonal_solve"})
 _CALLS = frozenset(

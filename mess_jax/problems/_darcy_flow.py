@@ -71,12 +71,18 @@ class DarcyFlow(Problem):
         rng = np.random.default_rng(seed)
         fine = _prior(_SIMULATED_DIMENSION)
         white = rng.standard_normal(fine._white_size or 0).astype(fine._dtype)
-        field = np.asarray(fine._color(jax.numpy.asarray(white))).reshape(fine.mean.shape)
+        field = np.asarray(fine._color(jax.numpy.asarray(white))).reshape(
+            fine.mean.shape
+        )
         locations = 0.2 + 0.3 * np.indices((3, 3)).reshape(2, -1).T
-        readings = _read(_pressure(field), locations) + _NOISE_SD * rng.standard_normal(9)
+        readings = _read(_pressure(field), locations) + _NOISE_SD * rng.standard_normal(
+            9
+        )
         problem = cls(locations, readings, dimension=dimension)
         centres = (np.indices((dimension, dimension)) + 0.5) / dimension
-        truth = map_coordinates(field, centres * len(field) - 0.5, order=1, mode="nearest")
+        truth = map_coordinates(
+            field, centres * len(field) - 0.5, order=1, mode="nearest"
+        )
         return problem._with_truth(truth)
 
 

@@ -1,0 +1,102 @@
+"""A fit to the posterior, and how it is joined to a prior."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mess_jax._arrays import PyTree, describe, flatten, is_concrete
+from mess_jax._core.sources import FittedSource, Source
+from mess_jax._priors.kinds import Prior
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Reference:
+    """The prior with a low-rank correction, as made by `fit_reference`.
+
+    It is a pytree. `mean` and `rank` are its public interface.
+
+    Attributes
+    ----------
+    mean
+        The fitted mode or mean, as a position.
+    """
+
+    mean: PyTree
+    _functionals: jax.Array  # (rank, n), standard normal under the prior
+    _scales: jax.Array  # (rank,), of those functionals under the fit
+    _degrees_of_freedom: int | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def rank(self) -> int:
+        """The number of directions in which the fit replaces the prior."""
+        return len(self._scales)
+
+    def __repr__(self) -> str:
+        return f"Reference(mean of {describe(self.mean)}, rank {self.rank})"
+
+
+def make_source(prior: Prior, reference: Any) -> Source:
+    """Where ellipses come from. Any pair is exact, even if fitted under another prior."""
+    if reference is None:
+        return Source(prior)
+    if not isinstance(reference, Reference):
+        raise TypeError(
+            f"Expected `reference` to be what `fit_reference` returned, got "
+            f"{reference!r}. Only `sample` can fit one by name: 'laplace' or 'moments'."
+        )
+    require_square_root(prior)
+    try:
+        prior = prior._like(reference.mean)
+    except ValueError as error:
+        raise ValueError(
+            f"Expected a reference that matches the prior, got {reference}. Fit it with "
+            "this prior."
+        ) from error
+    source = _join(prior, reference)
+    if is_concrete(source) and not jnp.isfinite(source.scales).all():
+        raise ValueError(
+            "Expected a reference that matches the prior, got one that was fitted in "
+            "directions in which this prior has no variance. Fit it with this prior."
+        )
+    return source
+
+
+def require_square_root(prior: Prior) -> None:
+    if prior._white_size is None:
+        raise ValueError(
+            "A reference needs the prior's covariance, and `priors.from_sampler` gives "
+            "only draws. Use another kind of prior, such as `priors.from_factor`, or "
+            "sample without a reference."
+        )
+
+
+@jax.jit
+def _join(prior: Prior, reference: Reference) -> FittedSource:
+    # Exactness needs functionals that are orthonormal under *this* prior.
+    functionals = reference._functionals.astype(prior._dtype)
+    with jax.default_matmul_precision("highest"):
+        directions = jax.lax.map(
+            lambda row: prior._color(prior._whiten_gradient(row)),
+            functionals,
+            batch_size=8,
+        )
+        cholesky = jnp.linalg.cholesky(functionals @ directions.T)
+        functionals, directions = (
+            jax.scipy.linalg.solve_triangular(cholesky, rows, lower=True)
+            for rows in (functionals, directions)
+        )
+        location = functionals @ (flatten(reference.mean) - flatten(prior.mean))
+        shift = location @ directions
+    scales = reference._scales.astype(prior._dtype) / jnp.diag(cholesky)
+    return FittedSource(
+        prior,
+        shift,
+        functionals,
+        directions,
+        location,
+        scales,
+        reference._degrees_of_freedom,
+    )

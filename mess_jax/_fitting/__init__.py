@@ -1,0 +1,1 @@
+"""Fit a reference to the posterior."""

@@ -1,0 +1,94 @@
+"""The entry point of both fits."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+
+from mess_jax._arrays import LogDensityFn, PyTree, flatten, integer, tree_size
+from mess_jax._core.kernel import check_position
+from mess_jax._core.noise import typed_key
+from mess_jax._core.options import DEFAULT_NUM_PROPOSALS, check_options
+from mess_jax._core.reference import Reference, require_square_root
+from mess_jax._driver.advice import SamplingWarning
+from mess_jax._fitting.laplace import fit_laplace
+from mess_jax._fitting.moments import DEFAULT_NUM_STEPS, MIN_NUM_STEPS, fit_moments
+from mess_jax._likelihoods.base import as_likelihood
+from mess_jax._likelihoods.host import original_errors
+from mess_jax._priors.resolve import resolve_prior
+
+
+def fit_reference(
+    rng_key: jax.Array,
+    loglikelihood_fn: LogDensityFn,
+    *,
+    mean: PyTree = 0.0,
+    cov: Any = None,
+    prior: PyTree = None,
+    method: str = "laplace",
+    initial_position: PyTree = None,
+    degrees_of_freedom: float | None = None,
+    num_steps: int = DEFAULT_NUM_STEPS,
+    num_proposals: int = DEFAULT_NUM_PROPOSALS,
+    progress: bool = True,
+) -> Reference:
+    """Fit the posterior, so that ellipses can be drawn from the fit, not the prior.
+
+    A sampler stays exact however poor the fit. But a fit to one mode can hide others
+    for longer than any run.
+
+    Parameters
+    ----------
+    rng_key, loglikelihood_fn, mean, cov, prior
+        As for `sample`. The prior cannot come from `priors.from_sampler`.
+    method
+        "laplace" takes the mode and the curvature there. "moments" needs no
+        derivatives: it runs four chains, and fits at most 100 directions.
+    initial_position
+        Where the optimiser or the chains start.
+    degrees_of_freedom
+        Of the Student-t tails: a whole number, or `math.inf` for Gaussian tails. By
+        default it grows with the rank of the fit.
+    num_steps, num_proposals, progress
+        For "moments": the steps of each chain, their M, and whether to show progress.
+    """
+    rng_key, likelihood = typed_key(rng_key), as_likelihood(loglikelihood_fn)
+    check_method(method)
+    if degrees_of_freedom is not None and degrees_of_freedom != math.inf:
+        integer(degrees_of_freedom, "degrees_of_freedom")
+    num_steps = integer(num_steps, "num_steps", MIN_NUM_STEPS)
+    options = check_options(num_proposals)
+    gaussian, start = resolve_prior(mean, cov, prior), None
+    require_square_root(gaussian)
+    if initial_position is not None:
+        position = check_position(initial_position, "initial_position")
+        gaussian, start = gaussian._like(position), flatten(position)
+
+    with original_errors():
+        if method == "laplace":
+            fit = fit_laplace(rng_key, likelihood, gaussian, start)
+        else:
+            fit = fit_moments(
+                rng_key, likelihood, gaussian, start, options, num_steps, progress
+            )
+    if not len(fit.scales):
+        raise ValueError(
+            f"All {tree_size(gaussian.mean)} unknowns have prior variance zero, so there "
+            "is nothing to fit. Check the covariance."
+        )
+    for doubt in fit.doubts:
+        message = f"{doubt} Sampling with this fit is still exact, but may be slow."
+        warnings.warn(message, SamplingWarning, stacklevel=2)
+    if degrees_of_freedom is None:
+        degrees_of_freedom = 4 + len(fit.scales)
+    is_gaussian = degrees_of_freedom == math.inf
+    return fit.as_reference(gaussian, None if is_gaussian else int(degrees_of_freedom))
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in ("laplace", "moments"):
+        raise ValueError(
+            f"Expected the method of the fit to be 'laplace' or 'moments', got {method!r}."
+            " Use 'laplace' if JAX can differentiate the likelihood."
+        )

@@ -1,0 +1,203 @@
+"""The Laplace fit: the mode, and the curvature there in the directions that have any."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from mess_jax._fitting.mode import make_descent
+from mess_jax._fitting.result import Fit
+from mess_jax._fitting.subspace import (
+    BATCH,
+    Subspace,
+    color,
+    in_batches,
+    numpy_rng,
+    white_size,
+    whiten,
+)
+from mess_jax._likelihoods.base import Likelihood
+from mess_jax._priors.kinds import Prior
+
+_MAX_RESTARTS = 8
+_START_ATTEMPTS = 100
+_MODE_TOLERANCE = 0.2  # in posterior standard deviations
+_NEGLIGIBLE_CURVATURE = 0.3  # root sum of squares, relative to the prior's
+_MAX_RANK, _MAX_ENTRIES = 1024, 2**25
+_USE_MOMENTS = "Use method='moments', which needs no derivatives."
+
+
+def fit_laplace(
+    rng_key: jax.Array, likelihood: Likelihood, prior: Prior, start: jax.Array | None
+) -> Fit:
+    if likelihood.is_on_host:
+        raise ValueError(f"A host likelihood has no gradient. {_USE_MOMENTS}")
+    rng, model = numpy_rng(rng_key), _Model(likelihood, prior)
+    white = _find_start(rng, model, start)
+    subspace, scales = Subspace.empty(prior), np.ones(0)
+    # L-BFGS stalls where the posterior is very narrow, so each restart works in
+    # coordinates that whiten the latest fit.
+    for _ in range(_MAX_RESTARTS):
+        previous, white = white, model.descend(white, subspace, scales)
+        mode = model.position(white)
+        gradient = model.value_and_gradient(mode)[1]
+        subspace, curvatures, is_complete = _curvature(rng, model, mode)
+        scales = np.where(curvatures > -1, np.maximum(1 + curvatures, 0.25), 1) ** -0.5
+        slope = whiten(prior, gradient[None])[0] - white
+        slope += ((scales - 1) * (subspace.whitened @ slope)) @ subspace.whitened
+        distance = np.linalg.norm(slope)
+        if distance < _MODE_TOLERANCE or np.array_equal(white, previous):
+            break
+
+    doubts = []
+    if not gradient.any() and not len(scales):
+        doubts.append(
+            "The likelihood's gradient and curvature are zero, so the reference is just "
+            f"the prior. If the likelihood is not flat: {_USE_MOMENTS}"
+        )
+    if not distance < _MODE_TOLERANCE:
+        doubts.append(
+            f"The optimiser did not converge: it stopped about {distance:.2g} standard "
+            "deviations from a mode. Try an `initial_position` nearer to one, float64, "
+            "or method='moments' if the likelihood is not smooth."
+        )
+    if np.any(curvatures <= -1):
+        doubts.append(
+            "The optimiser stopped at negative curvature, so in those directions the fit "
+            "keeps the prior's width. Try another `initial_position`, or method='moments'."
+        )
+    if not is_complete:
+        doubts.append(
+            f"The data inform more than the {len(scales)} directions that the fit can "
+            "hold, so it will help little. Prefer a gradient-based sampler such as NUTS."
+        )
+    # The mode may also be shifted in a direction with no curvature: the gradient's.
+    if np.linalg.norm(white - (subspace.whitened @ white) @ subspace.whitened) > 0.1:
+        subspace = subspace.extended(prior, gradient[None], floor=0.1)
+    if not len(subspace.functionals):  # a reference has at least one direction
+        subspace = subspace.extended(
+            prior, rng.standard_normal((1, len(mode))), floor=0
+        )
+    scales = np.append(scales, np.ones(len(subspace.functionals) - len(scales)))
+    return Fit(mode, subspace.functionals, scales, tuple(doubts))
+
+
+class _Model:
+    """The likelihood's derivatives as NumPy functions of flat vectors."""
+
+    def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
+        self.prior = prior
+        self.mean, unravel = ravel_pytree(prior.mean)
+
+        def loglikelihood(flat: jax.Array) -> jax.Array:
+            return likelihood(unravel(flat))
+
+        def products(position: jax.Array, rows: jax.Array) -> jax.Array:
+            return -jax.vmap(jax.linearize(jax.grad(loglikelihood), position)[1])(rows)
+
+        jax.eval_shape(loglikelihood, self.mean)  # its own errors come first
+        try:
+            jax.eval_shape(products, self.mean, self.mean[None])
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise ValueError(
+                "The Laplace fit needs the likelihood's gradient and Hessian, which JAX "
+                f"cannot take ({str(error).splitlines()[0]}). {_USE_MOMENTS}"
+            ) from error
+        self._value_and_gradient = jax.jit(jax.value_and_grad(loglikelihood))
+        self._products = jax.jit(products)
+        self._descend = make_descent(loglikelihood)
+
+    def _array(self, values: np.ndarray) -> jax.Array:
+        return jnp.asarray(values.astype(self.mean.dtype))
+
+    def position(self, white: np.ndarray) -> np.ndarray:
+        return np.asarray(self.mean) + color(self.prior, white[None])[0]
+
+    def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._value_and_gradient(self._array(position))
+        return float(value), np.asarray(gradient, float)
+
+    def curvature_at(self, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies rows by minus the Hessian of the log-likelihood."""
+        products = functools.partial(self._products, self._array(position))
+
+        def multiply(rows: np.ndarray) -> np.ndarray:
+            result = in_batches(products, rows, self.mean.dtype)
+            if not np.isfinite(result).all():
+                raise ValueError(
+                    "The likelihood's curvature is not finite where the optimiser "
+                    f"stopped, as at a cusp or an edge. {_USE_MOMENTS}"
+                )
+            return result
+
+        return multiply
+
+    def descend(
+        self, white: np.ndarray, subspace: Subspace, scales: np.ndarray
+    ) -> np.ndarray:
+        # Padding to a power of two saves most recompiles.
+        spare = max(BATCH, 1 << (len(scales) - 1).bit_length()) - len(scales)
+        basis = np.pad(subspace.whitened, ((0, spare), (0, 0)))
+        arrays = map(self._array, (white, basis, np.pad(scales, (0, spare))))
+        return np.asarray(self._descend(self.prior, self.mean, *arrays), float)
+
+
+def _find_start(
+    rng: np.random.Generator, model: _Model, start: jax.Array | None
+) -> np.ndarray:
+    prior, size = model.prior, white_size(model.prior)
+    if start is None:
+        # Near the mean but not at it, where symmetry often leaves a saddle.
+        spreads = [0.1] + [1.0] * (_START_ATTEMPTS - 1)
+        candidates = (spread * rng.standard_normal(size) for spread in spreads)
+    else:
+        root = LinearOperator(
+            (len(start), size),
+            lambda white: color(prior, white[None])[0],
+            lambda gradient: whiten(prior, gradient[None])[0],
+            dtype=float,
+        )
+        target = np.asarray(start - model.mean, float)
+        candidates = (lsqr(root, target, iter_lim=200)[0] for _ in range(1))
+    for white in candidates:
+        value, gradient = model.value_and_gradient(model.position(white))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return white
+    raise ValueError(
+        "Found no start at which the log-likelihood and its gradient are finite. Pass "
+        "an `initial_position` where they are. If only the gradient is NaN, look for a "
+        f"`where` over an invalid branch. Or: {_USE_MOMENTS}"
+    )
+
+
+def _curvature(
+    rng: np.random.Generator, model: _Model, mode: np.ndarray
+) -> tuple[Subspace, np.ndarray, bool]:
+    """Eigenpairs of the whitened Hessian, and whether all that matter were found.
+
+    Random vectors from outside the subspace are multiplied by the Hessian, and the
+    products join the subspace, until they show that little curvature is left.
+    """
+    prior, multiply = model.prior, model.curvature_at(mode)
+    size = white_size(prior)
+    max_rank = min(_MAX_RANK, max(BATCH, _MAX_ENTRIES // max(size, len(mode))))
+    subspace, is_complete = Subspace.empty(prior), False
+    while not is_complete and (rank := len(subspace.functionals)) < max_rank:
+        probes = rng.standard_normal((BATCH, size)) / np.sqrt(BATCH)
+        for _ in range(2):
+            probes -= (probes @ subspace.whitened.T) @ subspace.whitened
+        products = multiply(color(prior, probes))
+        subspace = subspace.extended(prior, products, floor=_NEGLIGIBLE_CURVATURE / 10)
+        is_complete = len(subspace.functionals) in (rank, size, len(mode))
+    if not len(subspace.functionals):
+        return subspace, np.zeros(0), True
+    directions = color(prior, subspace.whitened)
+    projected = multiply(directions) @ directions.T
+    values, vectors = np.linalg.eigh((projected + projected.T) / 2)
+    order = np.argsort(np.abs(values))
+    kept = order[np.sqrt(np.cumsum(values[order] ** 2)) > _NEGLIGIBLE_CURVATURE][::-1]
+    return subspace.rotated(vectors.T[kept]), values[kept], is_complete

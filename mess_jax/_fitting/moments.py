@@ -1,0 +1,122 @@
+"""The moment fit: run chains in growing windows, each around the fit to the last."""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._arrays import PyTree, flatten, tree_size
+from mess_jax._core.options import Options
+from mess_jax._core.reference import make_source
+from mess_jax._core.sources import Source
+from mess_jax._driver.chains import Runner, start_chains
+from mess_jax._driver.program import Model, get_program
+from mess_jax._driver.progress import Progress
+from mess_jax._driver.record import Schedule, allocate_draws
+from mess_jax._fitting.result import Fit
+from mess_jax._fitting.subspace import Subspace, color, numpy_rng, whiten
+from mess_jax._likelihoods.base import Likelihood
+from mess_jax._priors.kinds import Prior
+
+DEFAULT_NUM_STEPS = 4000
+MIN_NUM_STEPS = 100
+_NUM_CHAINS = 4
+_MAX_RANK = 100
+_FIRST_WINDOW, _GROWTH = 25, 1.3
+_DEGREES_OF_FREEDOM = 4  # early fits are poor, and heavy tails let chains leave them
+
+
+def fit_moments(
+    rng_key: jax.Array,
+    likelihood: Likelihood,
+    prior: Prior,
+    start: jax.Array | None,
+    options: Options,
+    num_steps: int,
+    is_shown: bool,
+) -> Fit:
+    basis_key, start_key, chains_key = jax.random.split(rng_key, 3)
+    subspace = _leading_subspace(numpy_rng(basis_key), prior)
+    mean, directions = np.asarray(flatten(prior.mean)), color(prior, subspace.whitened)
+    project = functools.partial(_coordinates, subspace.functionals, mean)
+    program = get_program(Model(likelihood, options, project), prior)
+    snapshot = start_chains(program, Source(prior), start_key, _NUM_CHAINS, start)
+    fit = Fit(mean, subspace.functionals, np.ones(len(directions)))
+    with contextlib.closing(Progress(0, num_steps, is_shown, "Fit")) as progress:
+        for end in _window_ends(num_steps):
+            source = make_source(prior, fit.as_reference(prior, _DEGREES_OF_FREEDOM))
+            schedule = Schedule(_NUM_CHAINS, end - snapshot.step, snapshot.step, 1)
+            draws = allocate_draws(program, schedule)
+            runner = Runner(program, source, chains_key, schedule, draws)
+            with contextlib.closing(runner.legs(snapshot)) as legs:
+                for snapshot in legs:
+                    progress.update(snapshot.step)
+            samples = draws.samples.astype(float)
+            variances, rotation = np.linalg.eigh(_shrunken_covariance(samples))
+            floor = (100 * np.finfo(prior._dtype).eps) ** 2
+            fit = Fit(
+                mean + samples.mean(axis=(0, 1)) @ directions,
+                rotation.T @ subspace.functionals,
+                np.sqrt(np.maximum(variances, floor)),
+            )
+    return fit._replace(doubts=_doubts(samples @ rotation, num_steps))
+
+
+def _coordinates(
+    functionals: np.ndarray, mean: np.ndarray, position: PyTree
+) -> jax.Array:
+    centred = flatten(position) - mean
+    return jnp.dot(functionals.astype(mean.dtype), centred, precision="highest")
+
+
+def _window_ends(num_steps: int) -> list[int]:
+    """Windows grow by a fixed factor, and the last takes what is left."""
+    ends, length = [0], float(_FIRST_WINDOW)
+    while ends[-1] + length * (1 + _GROWTH) <= num_steps:
+        ends.append(ends[-1] + round(length))
+        length *= _GROWTH
+    return [*ends[1:], num_steps]
+
+
+def _leading_subspace(rng: np.random.Generator, prior: Prior) -> Subspace:
+    """The whole space if it is small, else the prior's directions of most variance."""
+    size = tree_size(prior.mean)
+    if size <= _MAX_RANK:
+        # In units of each unknown's sd, so that none is dropped for being small.
+        sds = np.linalg.norm(whiten(prior, np.eye(size)), axis=1)
+        candidates = np.diag(1 / np.where(sds > 0, sds, 1))
+    else:
+        candidates = rng.standard_normal((_MAX_RANK, size))
+        for _ in range(3):
+            candidates = np.linalg.qr(color(prior, whiten(prior, candidates)).T)[0].T
+    return Subspace.empty(prior).extended(prior, candidates, floor=0)
+
+
+def _shrunken_covariance(samples: np.ndarray) -> np.ndarray:
+    """Take axes from all chains but one, and variances along them from that one.
+
+    A sample covariance exaggerates its smallest and largest eigenvalues. Measuring on
+    a chain that had no say in the axes shrinks them by just as much as they are noise,
+    and widens the fit wherever the chains disagree.
+    """
+    estimates = []
+    for index, held_out in enumerate(samples):
+        others = np.concatenate(np.delete(samples, index, axis=0))
+        centre = others.mean(axis=0)
+        axes = np.linalg.eigh((others - centre).T @ (others - centre))[1]
+        variances = np.mean(((held_out - centre) @ axes) ** 2, axis=0)
+        estimates.append((axes * variances) @ axes.T)
+    return np.mean(estimates, axis=0)
+
+
+def _doubts(samples: np.ndarray, num_steps: int) -> tuple[str, ...]:
+    between, within = samples.mean(axis=1).var(axis=0), samples.var(axis=1).mean(axis=0)
+    if np.all(between < 0.25 * within):
+        return ()
+    return (
+        f"The chains of the moment fit still disagree after {num_steps} steps. Call "
+        "`fit_reference` with a larger `num_steps`; the posterior may also have several "
+        "modes.",
+    )

@@ -1,0 +1,24 @@
+"""What either method of fitting returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from mess_jax._core.reference import Reference
+from mess_jax._priors.kinds import Prior
+
+
+class Fit(NamedTuple):
+    mean: np.ndarray  # flat
+    functionals: np.ndarray
+    scales: np.ndarray
+    doubts: tuple[str, ...] = ()  # to be raised as warnings
+
+    def as_reference(self, prior: Prior, degrees_of_freedom: int | None) -> Reference:
+        mean, functionals, scales = (
+            jnp.asarray(array.astype(prior._dtype)) for array in self[:3]
+        )
+        unravel = ravel_pytree(prior.mean)[1]
+        return Reference(unravel(mean), functionals, scales, degrees_of_freedom)

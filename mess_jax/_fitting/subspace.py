@@ -1,0 +1,89 @@
+"""Linear functionals of the position that are independent and standard under the prior.
+
+With L a square root of the prior's covariance, a functional w is kept beside its
+whitened form L'w. Nothing is ever inverted, so singular priors and fields work. JAX
+applies L; the small factorisations are NumPy's, in float64.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._arrays import tree_size
+from mess_jax._priors.kinds import Prior
+
+BATCH = 16
+
+
+class Subspace(NamedTuple):
+    functionals: np.ndarray  # (r, n)
+    whitened: np.ndarray  # (r, white size), with orthonormal rows
+
+    @classmethod
+    def empty(cls, prior: Prior) -> "Subspace":
+        return cls(
+            np.zeros((0, tree_size(prior.mean))), np.zeros((0, white_size(prior)))
+        )
+
+    def rotated(self, rotation: np.ndarray) -> "Subspace":
+        return Subspace(rotation @ self.functionals, rotation @ self.whitened)
+
+    def extended(
+        self, prior: Prior, candidates: np.ndarray, floor: float
+    ) -> "Subspace":
+        """Add the combinations of candidates whose new part has an sd above `floor`."""
+        whitened = whiten(prior, candidates)
+        noise = (
+            np.finfo(prior._dtype).eps ** 0.6 * np.linalg.norm(whitened, axis=1).max()
+        )
+        for _ in range(2):  # a second pass removes the rounding errors of the first
+            overlap = whitened @ self.whitened.T
+            candidates = candidates - overlap @ self.functionals
+            whitened = whitened - overlap @ self.whitened
+        right, sds, left = np.linalg.svd(whitened.T, full_matrices=False)
+        keep = sds > max(floor, noise)
+        return Subspace(
+            np.vstack([self.functionals, left[keep] @ candidates / sds[keep, None]]),
+            np.vstack([self.whitened, right.T[keep]]),
+        )
+
+
+def white_size(prior: Prior) -> int:
+    assert prior._white_size is not None
+    return prior._white_size
+
+
+def color(prior: Prior, rows: np.ndarray) -> np.ndarray:
+    return in_batches(functools.partial(_color, prior), rows, prior._dtype)
+
+
+def whiten(prior: Prior, rows: np.ndarray) -> np.ndarray:
+    return in_batches(functools.partial(_whiten, prior), rows, prior._dtype)
+
+
+def in_batches(
+    function: Callable[[jax.Array], jax.Array], rows: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
+    """Apply a function of `BATCH` rows to any number: one compile, bounded memory."""
+    padded = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0)))
+    batches = padded.reshape(-1, BATCH, rows.shape[1])
+    results = [function(jnp.asarray(batch.astype(dtype))) for batch in batches]
+    return np.vstack(results, dtype=float)[: len(rows)]
+
+
+@jax.jit
+def _color(prior: Prior, rows: jax.Array) -> jax.Array:
+    return jax.vmap(prior._color)(rows)
+
+
+@jax.jit
+def _whiten(prior: Prior, rows: jax.Array) -> jax.Array:
+    return jax.vmap(prior._whiten_gradient)(rows)
+
+
+def numpy_rng(rng_key: jax.Array) -> np.random.Generator:
+    return np.random.default_rng(jax.random.key_data(rng_key).tolist())
