@@ -99,9 +99,10 @@ def cast(tree: PyTree, dtype: Any) -> PyTree:
 
 def shape_like(value: PyTree, template: PyTree, name: str, owner: str) -> PyTree:
     """Give a scalar, a flat vector or a matching pytree the template's layout."""
-    leaves, structure = jax.tree.flatten(template)
+    leaves = jax.tree.leaves(template)
+    structure: Any = jax.tree.structure(template)
     parts = None
-    if jax.tree.structure(value) == structure:
+    if structure == jax.tree.structure(value):
         parts = jax.tree.leaves(value)
         if any(
             np.shape(part) not in ((), leaf.shape)
@@ -171,7 +172,7 @@ def real_scalar(value: Any, source: str) -> jax.Array:
         got = type(value).__name__
     elif np.shape(value) != ():
         got = describe(value)
-    elif jnp.iscomplexobj(value) or jnp.result_type(value) == bool:
+    elif jnp.iscomplexobj(value) or jnp.result_type(value).kind == "b":
         got = f"dtype {jnp.result_type(value)}"
     else:
         dtype = jnp.result_type(value)

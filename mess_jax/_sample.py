@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._arrays import LogDensityFn, PyTree, flatten, require_callable
 from mess_jax._core.kernel import check_position
 from mess_jax._core.noise import typed_key
-from mess_jax._core.options import check_options
+from mess_jax._core.options import check_options, reject_unknown
 from mess_jax._core.reference import Reference, make_source
 from mess_jax._driver import advice
 from mess_jax._driver.chains import Runner, start_chains
@@ -80,6 +80,7 @@ def sample(
         Whether to show progress on standard error.
     """
     rng_key = typed_key(rng_key)
+    reject_unknown(options, sample.__kwdefaults__ or ())
     schedule = Schedule(num_chains, num_samples, num_warmup, thin)
     if transform is not None:
         require_callable(transform, "transform")

@@ -1,4 +1,4 @@
-"""Small operations on pytrees of arrays, for use in traced code."""
+"""Small operations on arrays and pytrees of them, for use in traced code."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._arrays import PyTree
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A product at full precision, which is not a GPU's default."""
+    return jnp.dot(a, b, precision="highest")
 
 
 def take(tree: PyTree, index: int | slice | jax.Array | None) -> PyTree:

@@ -18,6 +18,7 @@ import numpy as np
 from mess_jax import _arrays
 from mess_jax._arrays import PyTree
 from mess_jax._priors import embedding, kinds, matrices
+from mess_jax._priors.dense import Dense
 from mess_jax._priors.kinds import Prior
 
 __all__ = [
@@ -36,7 +37,7 @@ def dense(mean: PyTree, cov: Any) -> Prior:
     cov = matrices.square_matrix(cov, "cov")
     dtype = _arrays.float_dtype(mean, cov)
     mean = _mean(mean, len(cov), dtype, "`cov`")
-    return kinds.Factor(mean, jnp.asarray(matrices.covariance_factor(cov), dtype))
+    return Dense.of(mean, cov)
 
 
 def diagonal(mean: PyTree, variances: PyTree) -> Prior:

@@ -20,6 +20,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Not in pyproject.toml, where naming the class would start JAX before the above.
+    config.addinivalue_line("filterwarnings", "ignore::mess_jax.SamplingWarning")
+
+
 @pytest.fixture
 def all_devices():
     with jax.default_device(None):

@@ -12,6 +12,8 @@ import numpy as np
 from blackjax.diagnostics import effective_sample_size
 from blackjax.util import run_inference_algorithm
 
+import mess_jax
+
 LIMIT = 4.5
 
 MEAN = np.array([1.0, -0.5, 0.7])
@@ -21,6 +23,12 @@ COV = np.array([[1.0, 0.6, 0.0], [0.6, 2.0, -0.4], [0.0, -0.4, 0.5]])
 def ridges(x, xp=jnp):
     """At most 0. Parallel ridges cut a slice into pieces; the prior weighs them."""
     return 1.5 * (xp.cos(3 * x[0] + x[1]) - 1) - 0.4 * (x[2] - 0.5 * x[0] + 1) ** 2
+
+
+_MIXING = np.array([[1.0, 2, 0], [0, 1, -1], [1, 0, 1]])
+LINEAR_RIDGES = mess_jax.likelihoods.linear(
+    lambda x: _MIXING @ x + 5, lambda y: ridges(np.linalg.inv(_MIXING) @ (y - 5))
+)
 
 
 @functools.cache
@@ -58,7 +66,9 @@ def distance_from_exact(draws):
     return np.max(np.abs(ours.mean(axis=0) - exact.mean(axis=0)) / error)
 
 
-def invariance_score(algorithm, num_chains=20_000, num_steps=5, dtype=np.float64):
+def invariance_score(
+    algorithm, num_chains=20_000, num_steps=5, dtype=np.float64, batch_size=None
+):
     """Start chains at exact draws, step, and score where they end."""
     starts = exact_draws(num_chains, seed=0).astype(dtype)
     keys = jax.random.split(jax.random.key(0), num_chains)
@@ -66,9 +76,25 @@ def invariance_score(algorithm, num_chains=20_000, num_steps=5, dtype=np.float64
     def end(chain):
         return run(algorithm, chain[1], num_steps, chain[0])[0][-1]
 
-    ends = np.asarray(jax.lax.map(end, (keys, starts)))
+    ends = np.asarray(jax.lax.map(end, (keys, starts), batch_size=batch_size))
     assert np.mean(np.all(ends != starts, axis=1)) > 0.9, "the chains did not move"
     return distance_from_exact(ends)
+
+
+def driver_score(likelihood, **options):
+    """The same for `sample`, whose draws are thinned until they are independent."""
+    result = mess_jax.sample(
+        jax.random.key(0),
+        likelihood,
+        mean=MEAN,
+        cov=COV,
+        num_samples=2500,
+        thin=40,
+        num_proposals=4,
+        progress=False,
+        **options,
+    )
+    return distance_from_exact(result.samples.reshape(-1, 3))
 
 
 def run(algorithm, position, num_steps, key=None):

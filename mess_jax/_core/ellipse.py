@@ -41,5 +41,10 @@ class Ellipse(NamedTuple):
 def weights(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`cos(offset) - 1` and `sin(offset)`, both accurate near zero."""
     tangent = jnp.tan(offset / 2)
-    sine = 2 * tangent / (1 + tangent**2)
-    return -tangent * sine, sine
+    # XLA does not repeat a division in its consumers, so it takes one tangent an angle.
+    inward, sideways = (
+        jnp.stack([-tangent, jnp.ones_like(tangent)])
+        * (2 * tangent)[None]
+        / (1 + tangent**2)[None]
+    )
+    return inward, sideways

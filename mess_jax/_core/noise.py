@@ -2,6 +2,9 @@
 
 A call to the generator costs as much as a round of a cheap likelihood, and a good part
 of the compile time. So one call serves most of a step.
+
+JAX's loop-free generators are quicker but unsafe here: on JAX 0.10 Philox does not
+compile for several devices, and XLA's CPU compiler can hang on four-word Threefry.
 """
 
 import math

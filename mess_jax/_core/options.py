@@ -2,7 +2,7 @@
 
 import dataclasses
 import difflib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mess_jax._arrays import integer, positive
@@ -54,13 +54,7 @@ def check_options(
     max_rounds: int = 100,
     **unknown: Any,
 ) -> Options:
-    for name in unknown:
-        known = ["mean", "cov", "prior", "reference", *Options.__dataclass_fields__]
-        close = difflib.get_close_matches(name, known, n=1)
-        raise TypeError(
-            f"Expected the kernel's options to be among {', '.join(known)}; got "
-            f"`{name}`. " + (f"Did you mean `{close[0]}`?" if close else "Remove it.")
-        )
+    reject_unknown(unknown, ["mean", "cov", "prior", "reference"])
     if not callable(transition) and not _is_among(transition, TRANSITIONS):
         raise ValueError(
             f"Expected `transition` to be one of {TRANSITIONS}, got {transition!r}. "
@@ -85,6 +79,18 @@ def check_options(
             "transition with solver='auto', which has no limit."
         )
     return options
+
+
+def reject_unknown(keywords: Iterable[str], others: Iterable[str]) -> None:
+    """Refuse any keyword that is neither an option nor among the others."""
+    known = [*others, *Options.__dataclass_fields__]
+    for name in keywords:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            raise TypeError(
+                f"Expected keywords among {', '.join(known)}; got `{name}`. "
+                + (f"Did you mean `{close[0]}`?" if close else "Remove it.")
+            )
 
 
 def _is_among(value: object, names: tuple[str, ...]) -> bool:

@@ -84,10 +84,10 @@ def _join(prior: Prior, reference: Reference) -> FittedSource:
             batch_size=8,
         )
         cholesky = jnp.linalg.cholesky(functionals @ directions.T)
-        functionals, directions = (
-            jax.scipy.linalg.solve_triangular(cholesky, rows, lower=True)
-            for rows in (functionals, directions)
-        )
+        # Inverted on its own: on a CPU, XLA cannot feed an FFT into a triangular solve.
+        identity = jnp.eye(len(cholesky), dtype=cholesky.dtype)
+        inverse = jax.scipy.linalg.solve_triangular(cholesky, identity, lower=True)
+        functionals, directions = inverse @ functionals, inverse @ directions
         location = functionals @ (flatten(reference.mean) - flatten(prior.mean))
         shift = location @ directions
     scales = reference._scales.astype(prior._dtype) / jnp.diag(cholesky)

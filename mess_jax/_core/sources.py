@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from mess_jax._arrays import PyTree, flatten
 from mess_jax._core.ellipse import weights
 from mess_jax._priors.kinds import Prior
+from mess_jax._trees import dot
 
 Correction = Callable[[jax.Array], Any]
 
@@ -66,7 +67,7 @@ class FittedSource(Source):
 
     def like(self, position: PyTree) -> Self:
         source = super().like(position)
-        arrays = {
+        arrays: dict[str, Any] = {
             name: value.astype(source.prior._dtype)
             for name, value in vars(source).items()
             if isinstance(value, jax.Array)
@@ -76,9 +77,9 @@ class FittedSource(Source):
     def draw(self, rng_key: jax.Array) -> tuple[list[jax.Array], PyTree]:
         prior_key, scale_key = jax.random.split(rng_key)
         draw = self.prior._draw(prior_key)
-        normal = _dot(draw, self.functionals.T)
-        rest = draw - _dot(normal, self.directions)
-        fitted = _dot(normal * self.scales, self.directions)
+        normal = dot(draw, self.functionals.T)
+        rest = draw - dot(normal, self.directions)
+        fitted = dot(normal * self.scales, self.directions)
         chi_squared = None
         if self.degrees_of_freedom is not None:
             shape = (self.degrees_of_freedom + len(normal),)
@@ -90,7 +91,7 @@ class FittedSource(Source):
     ) -> tuple[PyTree, Correction]:
         normal, chi_squared = extra
         freedom, scales = self.degrees_of_freedom, self.scales
-        b = _dot(self.functionals, position - self.centre) / scales
+        b = dot(self.functionals, position - self.centre) / scales
         spread = jnp.sum(b**2) + (freedom or 0)
         stretch = jnp.sqrt(spread / chi_squared) if freedom else jnp.ones_like(spread)
         axis = jax.tree.map(
@@ -125,7 +126,3 @@ def _change_of_square(
         )
 
     return change
-
-
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.dot(a, b, precision="highest")

@@ -84,6 +84,10 @@ class Step:
         noise = Noise(uniforms, list(map(Point, parts, images)), extra)
         return Point(position, start_image), Point(centre, centre_image), noise
 
+    def locate(self, position: jax.Array) -> Point:
+        forward_fn = self.likelihood.forward_fn
+        return Point(position, forward_fn and forward_fn(self.unravel(position)))
+
     def _draw(self, rng_key: jax.Array) -> tuple[Uniforms, list[jax.Array], PyTree]:
         uniforms, source_key = draw_uniforms(
             rng_key, self.options.num_proposals, self.source.prior._dtype

@@ -52,14 +52,14 @@ def about_mixing(
     """Messages by their kind. A NaN, as for a constant, gives none."""
     messages = {}
     if np.any(r_hat > _MAX_R_HAT):
-        worst = np.nanargmax(r_hat)
+        worst = int(np.nanargmax(r_hat))
         messages["r_hat"] = (
             f"The chains disagree: R-hat is {r_hat[worst]:.3f} for {names[worst]}, above "
             f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples` or `thin`. If it "
             "stays high, the posterior may have several modes."
         )
     if np.any(ess < _MIN_ESS_PER_CHAIN * num_chains):
-        worst = np.nanargmin(ess)
+        worst = int(np.nanargmin(ess))
         messages["ess"] = (
             f"The effective sample size is only about {ess[worst]:.0f} for "
             f"{names[worst]}, below {_MIN_ESS_PER_CHAIN} a chain, so estimates are "
@@ -89,7 +89,7 @@ def screen(draws: Draws) -> Mixing:
         share = min(size, math.ceil(_SCREENED_ENTRIES / len(leaves)))
         for flat in np.linspace(0, size - 1, share).astype(int):
             index = tuple(map(int, np.unravel_index(flat, leaf.shape[2:])))
-            columns[entry_name(name, index)] = leaf[:, thinned, *index]
+            columns[entry_name(name, index)] = leaf[:, thinned][(..., *index)]
     values = np.stack(list(columns.values()), axis=-1).astype(float)
     with np.errstate(invalid="ignore", divide="ignore"):
         values -= np.median(values, axis=(0, 1))

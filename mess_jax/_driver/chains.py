@@ -4,16 +4,16 @@ import concurrent.futures
 import os
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mess_jax._arrays import PyTree
+from mess_jax._arrays import PyTree, float_dtype
 from mess_jax._core.sources import Source
 from mess_jax._core.step import MESSInfo, Point
-from mess_jax._driver.program import Chain, Program, Span
+from mess_jax._driver.program import Block, Chain, Program, Span
 from mess_jax._driver.record import Draws, Schedule, Snapshot, Totals
 from mess_jax._trees import take
 
@@ -27,9 +27,14 @@ class _Group(NamedTuple):
     """Chains that one call moves."""
 
     lanes: slice
-    device: Any
+    device: Any  # or the sharding that the likelihood asks for
     source: Source
     keys: jax.Array
+
+
+class _Calls(NamedTuple):
+    draw_block: Any
+    advance: Any
 
 
 def start_chains(
@@ -94,9 +99,9 @@ class Runner:
     ) -> None:
         self._program, self.schedule, self.draws = program, schedule, draws
         self._stop = threading.Event()
-        self._uses_x64 = jax.config.jax_enable_x64
+        self._uses_x64 = float_dtype() == np.float64
         likelihood = program.model.likelihood
-        devices = [None] if likelihood.spans_devices else _devices()
+        devices = [likelihood.sharding] if likelihood.sharding else _devices()
         devices = devices[: schedule.num_chains]
         sources = [jax.device_put(source, device) for device in devices]
         num_groups = len(devices) if _is_vectorized(devices[0]) else schedule.num_chains
@@ -109,12 +114,16 @@ class Runner:
             self._groups.append(
                 _Group(lanes, device, sources[index % len(devices)], keys)
             )
-        if likelihood.spans_devices:
+        self._has_spare_core = (
+            not _is_vectorized(devices[0]) and num_groups < _num_cores()
+        )
+        if likelihood.sharding:
+            self._has_spare_core = False
             self._num_threads = 1  # collectives from several threads can deadlock
         elif likelihood.is_on_host:
             self._num_threads = _MAX_HOST_THREADS
         else:
-            self._num_threads = max(2 * _num_cores() - 1, len(devices))
+            self._num_threads = max(4 * _num_cores(), len(devices))
 
     def legs(self, snapshot: Snapshot) -> Generator[Snapshot, None, None]:
         """Run to the end of the schedule, yielding about twice a second."""
@@ -153,13 +162,14 @@ class Runner:
             running = [future for future in futures if future.running()]
             concurrent.futures.wait(running, timeout=4 * _LEG_SECONDS)
 
-    def _compile(self, group: _Group, snapshot: Snapshot) -> Any:
-        """Compile here, under the caller's JAX settings, and not once in each thread."""
+    def _compile(self, group: _Group, snapshot: Snapshot) -> _Calls:
+        """Compile here, under the caller's JAX settings, and not in each thread."""
+        program, source = self._program, group.source
+        draw_block = program.draw_block.lower(source, group.keys, np.int32(0)).compile()
         chains = jax.device_put(take(snapshot.chains, group.lanes), group.device)
-        span = np.zeros(len(Span._fields), np.int32)
-        return self._program.advance.lower(
-            group.source, group.keys, chains, span
-        ).compile()
+        bounds = np.zeros(len(Span._fields), np.int32)
+        advance = program.advance.lower(source, draw_block.out_info, chains, bounds)
+        return _Calls(draw_block, advance.compile())
 
     def _end_of_leg(self, start: int, length: int) -> int:
         """The end of a block if one is in reach, so that no noise is drawn twice."""
@@ -168,24 +178,39 @@ class Runner:
         return min(aligned if aligned > start else stop, self.schedule.num_steps)
 
     def _spans(self, start: int, stop: int) -> Iterator[Span]:
-        size, schedule = self._program.block_size, self.schedule
-        while start < stop and not self._stop.is_set():
+        """Split steps so that no call keeps more draws than it has room for."""
+        schedule = self.schedule
+        while start < stop:
             draw = schedule.draws_before(start)
-            buffer_end = schedule.step_of(draw + self._program.max_kept - 1) + 1
-            end = min(stop, start - start % size + size, buffer_end)
+            end = min(stop, schedule.step_of(draw + self._program.max_kept - 1) + 1)
             yield Span(start, end, schedule.step_of(draw), schedule.thin)
             start = end
 
     def _run_leg(
-        self, call: Any, group: _Group, snapshot: Snapshot, stop: int
+        self, calls: _Calls, group: _Group, snapshot: Snapshot, stop: int
     ) -> tuple[Chain, Totals]:
-        with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
+        size, totals = self._program.block_size, Totals()
+
+        def draw(base: int) -> Block:
+            with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
+                block = calls.draw_block(group.source, group.keys, np.int32(base))
+                return jax.block_until_ready(block)
+
+        bases = range(snapshot.step - snapshot.step % size, stop, size)
+        blocks = _one_ahead(draw, bases) if self._has_spare_core else map(draw, bases)
+        with jax.enable_x64(self._uses_x64):
             chains = jax.device_put(take(snapshot.chains, group.lanes), group.device)
-            totals = Totals()
-            for span in self._spans(snapshot.step, stop):
-                bounds = np.array(span, np.int32)
-                chains, kept, table = call(group.source, group.keys, chains, bounds)
-                totals = totals.plus(self._store(group.lanes, span, kept, table))
+            for base, block in zip(bases, blocks, strict=True):
+                for span in self._spans(
+                    max(base, snapshot.step), min(base + size, stop)
+                ):
+                    if self._stop.is_set():
+                        raise concurrent.futures.CancelledError
+                    bounds = np.array(span, np.int32)
+                    chains, kept, table = calls.advance(
+                        group.source, block, chains, bounds
+                    )
+                    totals = totals.plus(self._store(group.lanes, span, kept, table))
             return jax.device_get(chains), totals
 
     def _store(self, lanes: slice, span: Span, kept: PyTree, table: Any) -> Totals:
@@ -197,7 +222,8 @@ class Runner:
             for whole, part in pairs:
                 whole[lanes, first:last] = np.asarray(part)[:, : last - first]
             rows = table[:, span.first_kept - base : span.stop - base : span.thin]
-            for column, whole in enumerate((draws.logdensity, *draws.info)):
+            statistics: list[Any] = [draws.logdensity, *draws.info]
+            for column, whole in enumerate(statistics):
                 whole[lanes, first:last] = rows[..., column]
         counted = table[
             :, max(span.start, schedule.num_warmup) - base : span.stop - base
@@ -212,6 +238,17 @@ class Runner:
         )
 
 
+def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block]:
+    """`map`, with each result made on another thread while the last is in use."""
+    with concurrent.futures.ThreadPoolExecutor(1) as helper:
+        result = function(items[0])
+        for item in items[1:]:
+            future = helper.submit(function, item)
+            yield result
+            result = future.result()
+        yield result
+
+
 @jax.jit
 def _draw_start(source: Source, rng_key: jax.Array, index: int) -> jax.Array:
     return source.centre + sum(source.draw(jax.random.fold_in(rng_key, index))[0])
@@ -222,14 +259,14 @@ _chain_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))
 
 def _devices() -> list[Any]:
     """All local devices, unless the user chose one with `jax.default_device`."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
 
 
 def _is_vectorized(device: Any) -> bool:
-    return device is not None and device.platform != "cpu"
+    return getattr(device, "platform", "cpu") != "cpu"
 
 
 def _num_cores() -> int:

@@ -161,7 +161,7 @@ class Checkpoint:
             )
 
     def _snapshot_from(self, header: dict, arrays: dict[str, Any]) -> Snapshot:
-        structure = jax.tree.structure(self._run.program.chain_like.point.image)
+        structure: Any = jax.tree.structure(self._run.program.chain_like.point.image)
         image = [arrays[f"image_{index}"] for index in range(structure.num_leaves)]
         point = Point(arrays["position"], structure.unflatten(image))
         chains = Chain(point, arrays["logdensity"])

@@ -15,7 +15,7 @@ def to_arviz(draws: Draws) -> Any:
         ) from error
     # Not "lp" or "log_likelihood", which ArviZ reads as something else.
     statistics = {"loglikelihood": draws.logdensity, **draws.info._asdict()}
-    groups = {"posterior": named_leaves(draws.samples), "sample_stats": statistics}
+    groups: Any = {"posterior": named_leaves(draws.samples), "sample_stats": statistics}
     # ArviZ 0.x would take the call of 1.x without complaint, and misread it.
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups)

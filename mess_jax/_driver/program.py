@@ -2,7 +2,7 @@
 
 Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
 prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
-chain uses the key `fold_in(chain_key, i)`, and blocks start at multiples of their
+chain has a key folded from `i`, and blocks start at multiples of their
 size. So the draws do not depend on where a run is paused.
 """
 
@@ -18,18 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._arrays import PyTree, flatten
+from mess_jax._arrays import PyTree, flatten, float_dtype
 from mess_jax._core.options import Options
 from mess_jax._core.sources import Source
-from mess_jax._core.step import Point, Step
+from mess_jax._core.step import Noise, Point, Step
 from mess_jax._likelihoods.base import Likelihood
 from mess_jax._priors.kinds import Prior
 from mess_jax._transitions.rules import Candidate
 from mess_jax._trees import map_rows, select
 
-_BLOCK_BYTES = 2**22  # of noise, so that a block stays in the CPU's cache
+_BLOCK_BYTES = 2**21  # of noise, so that a block stays in the CPU's cache
 _MAX_BLOCK_SIZE = 1024
 _BUFFER_BYTES = 2**25  # of draws that one call may return
+
+
+Block = tuple[Point, Noise]  # the centre of the ellipses, and a row of noise a step
 
 
 class Chain(NamedTuple):
@@ -83,6 +86,7 @@ class Program:
         self.max_kept = min(self.block_size, max(rows, 1))
         self.evaluate = jax.jit(self._evaluate)
         self.signatures = jax.jit(self._signatures)
+        self.draw_block = jax.jit(self._draw_block)
         self.advance = jax.jit(self._advance)
 
     def _step(self, source: Source) -> Step:
@@ -107,27 +111,36 @@ class Program:
             "distance_function": self.model.some_distances(position),
         }
 
+    def _draw_block(self, source: Source, keys: jax.Array, base: jax.Array) -> Block:
+        """For each chain's key, the noise of the block that starts at step `base`."""
+        steps = base + jnp.arange(self.block_size, dtype=base.dtype)
+
+        def draw(key: jax.Array) -> Block:
+            keys = map_rows(functools.partial(jax.random.fold_in, key), steps)
+            return self._step(source).prepare(keys, source.centre)[1:]
+
+        return map_rows(draw, keys)
+
     def _advance(
-        self, source: Source, keys: jax.Array, chains: Chain, span: jax.Array
+        self, source: Source, blocks: Block, chains: Chain, bounds: jax.Array
     ) -> tuple[Chain, PyTree, jax.Array]:
         """Move some chains over a span.
 
         Returns them, their kept draws, and for each step of the block a row with the
         log-likelihood and the fields of `MESSInfo`.
         """
-        step = self._step(source)
+        step, span = self._step(source), Span(*bounds)
         return map_rows(
-            lambda lane: self._advance_one(step, *lane, Span(*span)), (keys, chains)
+            lambda lane: self._advance_one(step, span, *lane), (blocks, chains)
         )
 
     def _advance_one(
-        self, step: Step, key: jax.Array, chain: Chain, span: Span
+        self, step: Step, span: Span, block: Block, chain: Chain
     ) -> tuple[Chain, PyTree, jax.Array]:
+        centre, noise = block
         base = span.start - span.start % self.block_size
-        steps = base + jnp.arange(self.block_size, dtype=base.dtype)
-        keys = map_rows(functools.partial(jax.random.fold_in, key), steps)
-        fresh, centre, noise = step.prepare(keys, chain.point.position)
-        # An image moves with its position and is recomputed at the start of a block.
+        # An image moves with its position, and is recomputed at the start of a block.
+        fresh = step.locate(chain.point.position)
         chain = chain._replace(point=select(span.start == base, fresh, chain.point))
 
         def keep(is_kept: jax.Array, flat: jax.Array) -> PyTree:
@@ -143,7 +156,9 @@ class Program:
             chain, draws, table = carry
             row = index - base
             now = jax.tree.map(lambda leaf: _row(leaf, row), noise)
-            point, logdensity, info = step.move(*chain, centre, now)
+            point, logdensity, info = step.move(
+                chain.point, chain.logdensity, centre, now
+            )
             # A slot is overwritten until the step that is kept in it.
             since = index - span.first_kept
             slot = jnp.maximum(jax.lax.div(since + span.thin - 1, span.thin), 0)
@@ -160,7 +175,7 @@ class Program:
 def get_program(model: Model, prior: Prior) -> Program:
     """The program for a model, compiled once for as long as the model is unchanged."""
     leaves, structure = jax.tree.flatten(prior)
-    layout = structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+    layout = structure, tuple(map(jax.typeof, leaves)), float_dtype()
     try:
         hash(model)
     except TypeError:

@@ -79,7 +79,7 @@ class Summary(Mapping[str, np.ndarray]):
 
 def named_leaves(samples: PyTree) -> dict[str, np.ndarray]:
     """The arrays by their keys in the position; "x" stands for a missing name."""
-    named = {}
+    named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(samples):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not name or isinstance(path[0], jax.tree_util.SequenceKey):

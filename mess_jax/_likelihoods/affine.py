@@ -20,7 +20,7 @@ _Dependence = bool | str
 _LINEAR = frozenset(
     """
     add add_any bcoo_todense broadcast_in_dim complex concatenate conj
-    copy cumsum device_put dynamic_slice
+    copy cumsum dynamic_slice
     dynamic_update_slice expand_dims fft gather imag name neg pad pvary real
     reduce_sum reduce_window_sum reshape reshard rev scatter scatter-add scatter-sub
     select_n sharding_constraint slice split squeeze stack stop_gradient sub tile
@@ -76,6 +76,8 @@ def _outputs(function: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
 
 def _apply(equation: JaxprEqn, operands: list[_Dependence]) -> list[_Dependence]:
     name, params = equation.primitive.name, equation.params
+    if name in ("device_put", "optimization_barrier"):
+        return operands
     if name in _CALLS:
         return _outputs(params.get("jaxpr") or params["call_jaxpr"], operands)
     if name == "cond" and not operands[0]:

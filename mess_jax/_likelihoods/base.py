@@ -29,9 +29,9 @@ class Likelihood(abc.ABC):
         return False
 
     @property
-    def spans_devices(self) -> bool:
-        """Whether it chooses its own devices."""
-        return False
+    def sharding(self) -> jax.sharding.Sharding | None:
+        """Where a chain must live, if the likelihood chooses its own devices."""
+        return None
 
     @abc.abstractmethod
     def __call__(self, position: PyTree) -> jax.Array:

@@ -48,7 +48,9 @@ class Host(Likelihood):
             arrays = [np.asarray(leaf) for leaf in leaves]
             shape = arrays[0].shape[: arrays[0].ndim - position_rank]
             each = [
-                structure.unflatten([np.array(array[index]) for array in arrays])
+                jax.tree.unflatten(
+                    structure, [np.array(array[index]) for array in arrays]
+                )
                 for index in np.ndindex(shape)
             ]
             with _tagged_errors():
@@ -60,9 +62,13 @@ class Host(Likelihood):
     def _evaluate(self, positions: list[PyTree]) -> list[float]:
         if self.executor is None:
             return [_number(self.function(position)) for position in positions]
+        # Dask would hash every task, and answer a resumed run with a cached failure.
+        is_dask = type(self.executor).__module__.startswith("distributed.")
+        submit: Any = self.executor.submit
+        options = {"pure": False} if is_dask else {}
         futures: list[Future] = []
         try:
-            futures.extend(self.executor.submit(self.function, x) for x in positions)
+            futures.extend(submit(self.function, x, **options) for x in positions)
             return [_number(future.result()) for future in futures]
         except BaseException:
             for future in futures:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mess_jax._arrays import PyTree
 from mess_jax._likelihoods.affine import require_affine
@@ -31,8 +31,8 @@ class _Wrapper(Likelihood):
         return self.inner.is_on_host
 
     @property
-    def spans_devices(self) -> bool:
-        return self.inner.spans_devices
+    def sharding(self) -> Sharding | None:
+        return self.inner.sharding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +75,8 @@ class Sharded(_Wrapper):
     mesh: Mesh
 
     @property
-    def spans_devices(self) -> bool:
-        return True
+    def sharding(self) -> Sharding:
+        return NamedSharding(self.mesh, PartitionSpec())
 
     def along(self, curve: Curve, offsets: jax.Array) -> jax.Array:
         # Each device makes its own points, so only M scalars travel in a round.

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._arrays import PyTree, flatten, float_dtype, shape_like, tree_size
+from mess_jax._trees import dot
 
 
 class Prior(abc.ABC):
@@ -111,7 +112,7 @@ class Factor(Prior):
 
     def _color(self, white: jax.Array) -> jax.Array:
         # In this order, a batch of draws comes out with no need to be transposed.
-        return jnp.dot(white, self.factor.astype(white.dtype).T, precision="highest")
+        return dot(white, self.factor.astype(white.dtype).T)
 
 
 @jax.tree_util.register_dataclass
@@ -213,7 +214,7 @@ class Blocks(Prior):
         return flatten([block._signature() for block in self._blocks])
 
     def _like(self, position: PyTree) -> Self:
-        structure = jax.tree.structure(self.tree, is_leaf=is_prior)
+        structure: Any = jax.tree.structure(self.tree, is_leaf=is_prior)
         try:
             parts = structure.flatten_up_to(position)
         except (TypeError, ValueError) as error:

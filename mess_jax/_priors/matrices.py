@@ -25,7 +25,7 @@ def square_matrix(value: Any, name: str) -> Any:
 
 
 def covariance_factor(cov: Any) -> Any:
-    """An n x n matrix L with L L' = cov, for any semidefinite `cov`."""
+    """A lower triangular L with L L' = cov, for any semidefinite `cov`."""
     if not is_concrete(cov):
         return _traced_factor(cov)
     tolerance = _rounding_level(cov.dtype)
@@ -41,7 +41,8 @@ def covariance_factor(cov: Any) -> Any:
     for scale in (np.where(deviations > 0, deviations, 1.0), np.ones(len(cov))):
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
         if values[0] >= -tolerance * values[-1]:
-            return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+            root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+            return np.linalg.qr(root.T, mode="r").T
     raise ValueError(
         "Expected `cov` to be positive semidefinite, got an indefinite matrix with "
         f"eigenvalues from {values[0]:.3g} to {values[-1]:.3g}. Check the covariance "
@@ -97,7 +98,8 @@ def _traced_factor(cov: jax.Array) -> jax.Array:
         values, vectors = jnp.linalg.eigh(cov / jnp.outer(scale, scale))
         basis = scale[:, None] * vectors
         lost = jnp.sum(basis**2 * jnp.maximum(-values, 0)[None], axis=1).max()
-        factor = basis * jnp.sqrt(jnp.maximum(values, 0))[None]
+        root = basis * jnp.sqrt(jnp.maximum(values, 0))[None]
+        factor = jnp.linalg.qr(root.T, mode="r").T
         return jnp.where(lost <= tolerance * variances.sum(), factor, jnp.nan)
 
     cholesky = jnp.linalg.cholesky(cov)

@@ -38,7 +38,7 @@ class Proposals(NamedTuple):
 
 class Rule(Protocol):
     def __call__(
-        self, uniform: jax.Array, proposals: Proposals
+        self, uniform: jax.Array, proposals: Proposals, /
     ) -> tuple[jax.Array, jax.Array]:
         """The index of the winning proposal, and whether a solver fell back."""
 

@@ -53,11 +53,12 @@ class BlindDeconvolution(Problem):
 
     def loglikelihood(self, position: jax.Array) -> jax.Array:
         matrix = self.convolution(position)
-        return jax.scipy.stats.multivariate_normal.logpdf(
+        density = jax.scipy.stats.multivariate_normal.logpdf(
             self.observations,
             matrix @ self.signal_mean,
             matrix @ self.signal_cov @ matrix.T + self.noise_cov,
         )
+        return jnp.asarray(density)
 
     @classmethod
     def simulate(cls, seed: int = 6) -> Self:

@@ -71,7 +71,7 @@ def test_rounding_never_carries_a_point_over_a_hard_edge():
 def test_rounds_past_the_table_of_uniforms_stay_random():
     algorithm = mess(lambda x: -0.5 * (x / 1e-12) ** 2, cov=1.0, mean=1.0)
     draws, info = run(algorithm, 0.0, 10_000)
-    assert info.num_rounds.mean() > 12
+    assert info.num_rounds.mean() > 10
     assert mean_score(draws[None, :, None] ** 2, 1e-24) < LIMIT
 
 

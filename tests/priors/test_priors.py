@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +98,19 @@ def test_a_singular_covariance_needs_no_jitter(dtype, transform):
         assert prior.mean.dtype == dtype
         tolerance = 1000 * np.finfo(dtype).eps
         np.testing.assert_allclose(implied_covariance(prior), cov, atol=tolerance)
+
+
+@pytest.mark.parametrize(("length", "is_smooth"), [(0.3, True), (0.002, False)])
+@pytest.mark.parametrize("jitter", [0, 1e-9, 0.1])
+def test_a_large_covariance_is_exact_with_or_without_its_shortcut(
+    length, is_smooth, jitter
+):
+    x = np.linspace(0, 1, 450)
+    cov = np.exp(-((x[:, None] - x) ** 2) / (2 * length**2)) + jitter * np.eye(450)
+    prior = priors.dense(0, cov)
+    assert prior.shortcut.is_valid == is_smooth
+    np.testing.assert_allclose(implied_covariance(prior), cov, rtol=0, atol=1e-12)
+    chex.assert_trees_all_equal_shapes(prior, priors.dense(0, np.eye(450)))
 
 
 def test_small_variances_survive_beside_large_ones_in_a_singular_covariance():

@@ -1,0 +1,51 @@
+"""The problems, with real data if MESS_JAX_DATA names a directory that has them."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from mess_jax import problems
+
+
+def _find(name: str) -> Path | None:
+    directory = os.environ.get("MESS_JAX_DATA")
+    if directory and (path := Path(directory, name)).exists():
+        return path
+    print(f"No {name} under MESS_JAX_DATA: using simulated data instead.")
+    return None
+
+
+def usps() -> problems.GPClassification:
+    if (path := _find("usps/usps_3v5.npz")) is None:
+        return problems.GPClassification.simulate(dimension=767)
+    with np.load(path) as data:
+        images, labels = data["pixels_milli"] / 1000, data["y"]
+        train = data["train"]
+    return problems.GPClassification(
+        images[train], labels[train], length_scale=np.exp(2.5), scale=np.exp(3.5)
+    )
+
+
+def coal() -> problems.CoxProcess:
+    if (path := _find("coal/bins.csv")) is None:
+        return problems.CoxProcess.simulate()
+    centres, counts = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+    return problems.CoxProcess(centres, counts, length_scale=13500)
+
+
+_MAKERS: dict[str, Callable[[], problems.Problem]] = {
+    "solute transport": problems.SoluteTransport,
+    "deconvolution": problems.BlindDeconvolution.simulate,
+    "GP regression": problems.GPRegression.simulate,
+    "USPS classification": usps,
+    "Cox process": coal,
+    "logistic regression": problems.LogisticRegression.simulate,
+}
+
+
+@functools.cache
+def problem(name: str) -> problems.Problem:
+    return _MAKERS[name]()

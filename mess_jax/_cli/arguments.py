@@ -1,0 +1,113 @@
+"""The flags, and the problem that they describe."""
+
+import argparse
+import inspect
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mess_jax import problems
+from mess_jax._core.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
+
+PROBLEMS: dict[str, Any] = {
+    "solute-transport": problems.SoluteTransport,
+    "blind-deconvolution": problems.BlindDeconvolution,
+    "gp-regression": problems.GPRegression,
+    "gp-classification": problems.GPClassification,
+    "cox-process": problems.CoxProcess,
+    "logistic-regression": problems.LogisticRegression,
+    "darcy-flow": problems.DarcyFlow,
+}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m mess_jax",
+        description="Sample a posterior by multiproposal elliptical slice sampling, in "
+        "float64. Solute transport has the paper's data; the others simulate theirs.",
+        allow_abbrev=False,
+    )
+
+    def add(*names: str, text: str, **options: Any) -> None:
+        suffix = " (default: %(default)s)" if "default" in options else ""
+        if options.get("type") is int:
+            options["metavar"] = "N"
+        parser.add_argument(*names, help=text + suffix, **options)
+
+    add(
+        "problem",
+        nargs="?",
+        choices=PROBLEMS,
+        default="solute-transport",
+        metavar="PROBLEM",
+        text=", ".join(PROBLEMS),
+    )
+    add("-d", "--dimension", type=int, text="matrix order, grid side, or unknowns")
+    add("--data", type=Path, metavar="FILE", text="an .npz of the problem's arguments")
+    add(
+        "-M",
+        "--num-proposals",
+        type=int,
+        default=DEFAULT_NUM_PROPOSALS,
+        text="proposals a round",
+    )
+    add("--transition", choices=TRANSITIONS, default="angular", text="which one wins")
+    add("--solver", choices=SOLVERS, default="auto", text="of the transition's LP")
+    add("--reference", choices=["laplace", "moments"], text="slice around such a fit")
+    add("--steps", type=int, text="a chain, after warm-up (40000; darcy-flow: 2000)")
+    add("--warmup", type=int, default=2000, text="steps dropped first")
+    add("--thin", type=int, default=10, text="steps for each draw kept")
+    add("--chains", type=int, default=4, text="independent chains")
+    add("--seed", type=int, default=0, text="of the sampler; the data do not change")
+    add("--output", type=_new_file, metavar="FILE", text="save the draws as .npz")
+    add("--plot", type=_new_file, metavar="FILE", text="save a picture of the run")
+    add("--checkpoint", type=Path, metavar="DIR", text="save progress, and resume it")
+    return parser
+
+
+def _new_file(name: str) -> Path:
+    """Find out before the run, not after, that its result cannot be saved."""
+    path = Path(name).expanduser()
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise argparse.ArgumentTypeError(
+            f"cannot write {name}; name a file in an existing, writable directory"
+        )
+    return path
+
+
+def make_problem(
+    name: str, dimension: int | None, data: Path | None
+) -> problems.Problem:
+    kind = PROBLEMS[name]
+    has_data = data is not None or kind is problems.SoluteTransport
+    make = kind if has_data else kind.simulate
+    keywords = {} if data is None else _read(data)
+    if dimension is not None:
+        if "dimension" not in inspect.signature(make).parameters:
+            raise ValueError(
+                f"The size of {name} is fixed here. Leave --dimension out."
+            )
+        keywords["dimension"] = dimension
+    try:
+        inspect.signature(make).bind(**keywords)
+    except TypeError as error:
+        raise ValueError(
+            f"Expected {data} to hold the arguments of {kind.__name__} "
+            f"({', '.join(inspect.signature(make).parameters)}), got {list(keywords)}: "
+            f"{error}. Name the arrays in `numpy.savez` accordingly."
+        ) from None
+    return make(**keywords)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except (EOFError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or "it is not an .npz file of numbers"
+        raise ValueError(
+            f"Cannot read {path}: {reason}. Save the data with `numpy.savez`."
+        ) from error

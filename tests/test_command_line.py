@@ -1,0 +1,76 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from mess_jax._cli.arguments import PROBLEMS, make_problem
+from mess_jax._cli.main import main
+
+SHORT = ["--warmup", "5", "--chains", "2", "--thin", "2"]
+
+
+def test_the_main_job_prints_saves_plots_and_resumes(tmp_path, capsys):
+    def run(steps, name, *flags):
+        output = tmp_path / name
+        assert main([*SHORT, "--steps", steps, "--output", str(output), *flags]) == 0
+        return np.load(output)["samples"]
+
+    flags = ["--checkpoint", str(tmp_path / "run")]
+    run("8", "first.npz", *flags, "--plot", str(tmp_path / "run.png"))
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+    printed = capsys.readouterr().out
+    for word in (
+        "45 unknowns",
+        "mean",
+        "sd",
+        "ess_bulk",
+        "r_hat",
+        "x[9]",
+        "rounds per step",
+    ):
+        assert word in printed
+    resumed = run("14", "second.npz", *flags)
+    assert resumed.shape == (2, 7, 45)
+    assert (resumed == run("14", "whole.npz")).all()
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_problem_is_ready_to_sample(name):
+    problem = make_problem(name, None, None)
+    assert np.isfinite(problem.loglikelihood(problem.prior.mean))
+
+
+def test_the_users_own_data(tmp_path, capsys):
+    path = tmp_path / "data.npz"
+    np.savez(path, design=np.eye(3), labels=[True, False, True], scale=2)
+    assert (
+        main(["logistic-regression", "--data", str(path), "--steps", "4", *SHORT]) == 0
+    )
+    assert "3 unknowns" in capsys.readouterr().out
+    assert main(["gp-regression", "--data", str(path)]) == 2
+    assert "inputs, targets" in capsys.readouterr().err
+    path.write_text("1,2,3")
+    assert main(["gp-regression", "--data", str(path)]) == 2
+    assert "numpy.savez" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["-M", "0"], "at least 1"),
+        (["--steps", "0"], "--steps"),
+        (["-d", "3"], "at least 7"),
+        (["blind-deconvolution", "-d", "5"], "fixed"),
+        (["--plot", "picture.docx"], ".png"),
+    ],
+)
+def test_bad_flags_get_one_line(flags, message, capsys):
+    assert main(flags) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_help():
+    command = [sys.executable, "-m", "mess_jax", "--help"]
+    assert "--num-proposals" in subprocess.check_output(command, text=True)
