@@ -15,13 +15,14 @@ from mess_jax._core.noise import typed_key
 from mess_jax._core.options import check_options, reject_unknown
 from mess_jax._core.reference import Reference, make_source
 from mess_jax._driver import advice
-from mess_jax._driver.chains import Runner, start_chains
+from mess_jax._driver.chains import Runner
 from mess_jax._driver.checkpoint import Checkpoint
 from mess_jax._driver.identity import Run
 from mess_jax._driver.program import Model, get_program
 from mess_jax._driver.progress import Progress
 from mess_jax._driver.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._driver.result import Result
+from mess_jax._driver.starts import start_chains
 from mess_jax._fitting.fit import check_method, fit_reference
 from mess_jax._likelihoods.base import as_likelihood
 from mess_jax._likelihoods.host import original_errors

@@ -1,7 +1,6 @@
 """Run chains side by side, on threads and devices."""
 
 import concurrent.futures
-import os
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -12,15 +11,14 @@ import numpy as np
 
 from mess_jax._arrays import PyTree, float_dtype
 from mess_jax._core.sources import Source
-from mess_jax._core.step import MESSInfo, Point
+from mess_jax._core.step import MESSInfo
+from mess_jax._driver import placement
 from mess_jax._driver.program import Block, Chain, Program, Span
 from mess_jax._driver.record import Draws, Schedule, Snapshot, Totals
 from mess_jax._trees import take
 
 _LEG_SECONDS = 0.5  # between the moments at which all chains are level
 _LEG_GROWTH = 16
-_START_ATTEMPTS = 100
-_MAX_HOST_THREADS = 64
 
 
 class _Group(NamedTuple):
@@ -35,50 +33,6 @@ class _Group(NamedTuple):
 class _Calls(NamedTuple):
     draw_block: Any
     advance: Any
-
-
-def start_chains(
-    program: Program,
-    source: Source,
-    rng_key: jax.Array,
-    num_chains: int,
-    position: jax.Array | None,
-) -> Snapshot:
-    """Chains at the given flat position, or else at draws with a finite likelihood."""
-
-    def candidates(chain: int) -> Iterator[tuple[jax.Array, jax.Array]]:
-        for attempt in range(_START_ATTEMPTS):
-            draw = _draw_start(source, rng_key, chain * _START_ATTEMPTS + attempt)
-            yield draw, program.evaluate(source.prior, draw)
-
-    if position is None:
-        attempts = map(candidates, range(num_chains))
-        found = [
-            next((c for c in each if np.isfinite(c[1])), None) for each in attempts
-        ]
-        starts = [start for start in found if start is not None]
-        if not starts:
-            raise ValueError(
-                "Found no start with a finite log-likelihood in "
-                f"{num_chains * _START_ATTEMPTS} random draws. Pass an "
-                "`initial_position` where it is finite, or check it for NaN."
-            )
-    else:
-        starts = [(position, program.evaluate(source.prior, position))]
-        if not np.isfinite(starts[0][1]):
-            raise ValueError(
-                "Expected a finite log-likelihood at `initial_position`, got "
-                f"{starts[0][1]}. Pass another, or none to start from the prior."
-            )
-    positions, values = zip(
-        *(starts[chain % len(starts)] for chain in range(num_chains)), strict=True
-    )
-    images = jax.tree.map(
-        lambda like: np.zeros((num_chains, *like.shape), like.dtype),
-        program.chain_like.point.image,
-    )
-    chains: Any = Point(np.stack(positions), images), np.stack(values)  # type: ignore[arg-type]
-    return Snapshot(0, Chain(*chains), Totals())
 
 
 class Runner:
@@ -98,39 +52,35 @@ class Runner:
         draws: Draws,
     ) -> None:
         self._program, self.schedule, self.draws = program, schedule, draws
-        self._stop = threading.Event()
+        self._stop, self._has_spare_core = threading.Event(), False
         self._uses_x64 = float_dtype() == np.float64
-        likelihood = program.model.likelihood
-        devices = [likelihood.sharding] if likelihood.sharding else _devices()
+        devices = placement.choose_devices(program.model.likelihood)
         devices = devices[: schedule.num_chains]
-        sources = [jax.device_put(source, device) for device in devices]
-        num_groups = len(devices) if _is_vectorized(devices[0]) else schedule.num_chains
+        sources = [placement.put(source, device) for device in devices]
+        num_groups = (
+            len(devices) if placement.is_vectorized(devices[0]) else schedule.num_chains
+        )
         self._groups = []
         chains = np.arange(schedule.num_chains, dtype=np.int32)
         for index, members in enumerate(np.array_split(chains, num_groups)):
             device = devices[index % len(devices)]
-            keys = jax.device_put(_chain_keys(rng_key, members), device)
+            keys = placement.put(_chain_keys(rng_key, members), device)
             lanes = slice(members[0], members[-1] + 1)
             self._groups.append(
                 _Group(lanes, device, sources[index % len(devices)], keys)
             )
-        self._has_spare_core = (
-            not _is_vectorized(devices[0]) and num_groups < _num_cores()
-        )
-        if likelihood.sharding:
-            self._has_spare_core = False
-            self._num_threads = 1  # collectives from several threads can deadlock
-        elif likelihood.is_on_host:
-            self._num_threads = _MAX_HOST_THREADS
-        else:
-            self._num_threads = max(4 * _num_cores(), len(devices))
 
     def legs(self, snapshot: Snapshot) -> Generator[Snapshot, None, None]:
         """Run to the end of the schedule, yielding about twice a second."""
         if snapshot.step >= self.schedule.num_steps:
             return
         calls = [self._compile(group, snapshot) for group in self._groups]
-        pool = concurrent.futures.ThreadPoolExecutor(self._num_threads, "mess_jax")
+        devices = [group.device for group in self._groups]
+        num_threads = placement.max_threads(
+            self._program.model.likelihood, devices, list(calls[0])
+        )
+        self._has_spare_core = len(calls) < min(num_threads, placement.num_cores())
+        pool = concurrent.futures.ThreadPoolExecutor(num_threads, "mess_jax")
         length = 1
         futures: list[concurrent.futures.Future] = []
         try:
@@ -166,7 +116,7 @@ class Runner:
         """Compile here, under the caller's JAX settings, and not in each thread."""
         program, source = self._program, group.source
         draw_block = program.draw_block.lower(source, group.keys, np.int32(0)).compile()
-        chains = jax.device_put(take(snapshot.chains, group.lanes), group.device)
+        chains = placement.put(take(snapshot.chains, group.lanes), group.device)
         bounds = np.zeros(len(Span._fields), np.int32)
         advance = program.advance.lower(source, draw_block.out_info, chains, bounds)
         return _Calls(draw_block, advance.compile())
@@ -199,7 +149,7 @@ class Runner:
         bases = range(snapshot.step - snapshot.step % size, stop, size)
         blocks = _one_ahead(draw, bases) if self._has_spare_core else map(draw, bases)
         with jax.enable_x64(self._uses_x64):
-            chains = jax.device_put(take(snapshot.chains, group.lanes), group.device)
+            chains = placement.put(take(snapshot.chains, group.lanes), group.device)
             for base, block in zip(bases, blocks, strict=True):
                 for span in self._spans(
                     max(base, snapshot.step), min(base + size, stop)
@@ -249,27 +199,4 @@ def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block
         yield result
 
 
-@jax.jit
-def _draw_start(source: Source, rng_key: jax.Array, index: int) -> jax.Array:
-    return source.centre + sum(source.draw(jax.random.fold_in(rng_key, index))[0])
-
-
 _chain_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))
-
-
-def _devices() -> list[Any]:
-    """All local devices, unless the user chose one with `jax.default_device`."""
-    chosen = jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def _is_vectorized(device: Any) -> bool:
-    return getattr(device, "platform", "cpu") != "cpu"
-
-
-def _num_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -11,10 +11,11 @@ from mess_jax._arrays import PyTree, flatten, tree_size
 from mess_jax._core.options import Options
 from mess_jax._core.reference import make_source
 from mess_jax._core.sources import Source
-from mess_jax._driver.chains import Runner, start_chains
+from mess_jax._driver.chains import Runner
 from mess_jax._driver.program import Model, get_program
 from mess_jax._driver.progress import Progress
 from mess_jax._driver.record import Schedule, allocate_draws
+from mess_jax._driver.starts import start_chains
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import Subspace, color, numpy_rng, whiten
 from mess_jax._likelihoods.base import Likelihood
@@ -54,14 +55,14 @@ def fit_moments(
                 for snapshot in legs:
                     progress.update(snapshot.step)
             samples = draws.samples.astype(float)
-            variances, rotation = np.linalg.eigh(_shrunken_covariance(samples))
+            location, variances, rotation = _estimate(samples)
             floor = (100 * np.finfo(prior._dtype).eps) ** 2
             fit = Fit(
-                mean + samples.mean(axis=(0, 1)) @ directions,
-                rotation.T @ subspace.functionals,
+                mean + location @ rotation @ directions,
+                rotation @ subspace.functionals,
                 np.sqrt(np.maximum(variances, floor)),
             )
-    return fit._replace(doubts=_doubts(samples @ rotation, num_steps))
+    return fit._replace(doubts=_doubts(samples @ rotation.T, num_steps))
 
 
 def _coordinates(
@@ -92,6 +93,26 @@ def _leading_subspace(rng: np.random.Generator, prior: Prior) -> Subspace:
         for _ in range(3):
             candidates = np.linalg.qr(color(prior, whiten(prior, candidates)).T)[0].T
     return Subspace.empty(prior).extended(prior, candidates, floor=0)
+
+
+def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Means and variances along principal axes, and those axes as rows.
+
+    Under the prior they are 0 and 1. Variances that sampling noise could explain go
+    back to 1, and the means along those axes shrink towards 0, as James and Stein's do.
+    """
+    variances, axes = np.linalg.eigh(_shrunken_covariance(samples))
+    chain_means = samples.mean(axis=1) @ axes
+    location = chain_means.mean(axis=0)
+    errors = chain_means.var(axis=0, ddof=1) / len(samples)
+    noise = np.sqrt(
+        np.sum(errors / np.maximum(variances, 1e-300))
+    )  # rank / ESS, rooted
+    is_plain = variances > max(1 - noise, 0.5) ** 2
+    is_plain &= variances < (1 + noise) ** 2
+    signal = np.sum(location[is_plain] ** 2)
+    location[is_plain] *= max(signal - errors[is_plain].sum(), 0) / max(signal, 1e-300)
+    return location, np.where(is_plain, 1, variances), axes.T
 
 
 def _shrunken_covariance(samples: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import pytest
 
 import mess_jax
 from mess_jax import SamplingWarning, priors, sample
-from mess_jax._driver import chains, program
+from mess_jax._driver import chains, placement, program
 from mess_jax._driver.progress import Progress
 from tests import harness
 from tests.driver.job import COV, everything, job, loglikelihood
@@ -106,9 +106,18 @@ def test_chains_spread_over_devices_give_the_same_draws(monkeypatch):
 
 def test_the_vectorised_path_of_accelerators_gives_the_same_draws(monkeypatch):
     expected = everything(job(num_chains=3, num_samples=20))
-    monkeypatch.setattr(chains, "_is_vectorized", lambda device: True)
+    monkeypatch.setattr(placement, "is_vectorized", lambda device: True)
     got = everything(job(num_chains=3, num_samples=20))
     chex.assert_trees_all_close(got, expected, atol=1e-9)
+
+
+def test_chains_whose_likelihood_factors_large_batches_do_not_deadlock():
+    problem = mess_jax.problems.SoluteTransport(dimension=40)
+    options = {"num_proposals": 50, "num_samples": 100, "num_warmup": 0}
+    result = sample(
+        KEY, problem.loglikelihood, prior=problem.prior, progress=False, **options
+    )
+    assert result.info.is_accepted.all()
 
 
 def test_float32_legacy_keys_and_a_given_start():
