@@ -49,3 +49,13 @@ _MAKERS: dict[str, Callable[[], problems.Problem]] = {
 @functools.cache
 def problem(name: str) -> problems.Problem:
     return _MAKERS[name]()
+
+
+NAMES = list(_MAKERS)
+
+# The entries of A behind the paper's tables.
+_SOLUTE_ENTRIES = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (1, 3), (1, 9), (2, 3)]
+
+
+def solute_components(problem: problems.SoluteTransport) -> np.ndarray:
+    return np.array([problem.index(*entry) for entry in _SOLUTE_ENTRIES])

@@ -11,7 +11,7 @@ from mess_jax._transitions.matrix import MAX_PROPOSALS
 
 Transition = str | Callable[[rules.Candidate, rules.Candidate], Any]
 
-DEFAULT_NUM_PROPOSALS = 8
+DEFAULT_NUM_PROPOSALS = 4
 TRANSITIONS = ("uniform", "angular", "euclidean")
 SOLVERS = ("auto", "sinkhorn", "exact")
 

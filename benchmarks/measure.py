@@ -1,0 +1,104 @@
+"""Time, compile time, memory and mixing."""
+
+import concurrent.futures
+import contextlib
+import ctypes
+import multiprocessing
+import resource
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import arviz
+import jax
+import numpy as np
+import psutil
+
+Name = TypeVar("Name")
+_COMPILE_EVENTS = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - began
+
+
+def interleaved(
+    runs: dict[Name, tuple[int, Callable[[], Any]]], repeats: int
+) -> dict[Name, float]:
+    """Median steps a second of compiled runs, each given as (steps, function)."""
+    rates: dict[Name, list[float]] = {name: [] for name in runs}
+    for _ in range(repeats):
+        for name, (steps, function) in runs.items():
+            rates[name].append(steps / timed(function)[1])
+    return {name: float(np.median(values)) for name, values in rates.items()}
+
+
+def compile_seconds(function: Callable[[], Any]) -> float:
+    """What JAX spends on lowering and compiling during a call."""
+    durations = []
+
+    def listen(event: str, duration: float, **_: Any) -> None:
+        if event.endswith(_COMPILE_EVENTS):
+            durations.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jax.block_until_ready(function())
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return sum(durations)
+
+
+@contextlib.contextmanager
+def memory_growth() -> Iterator[list[float]]:
+    """Yields a list that receives the peak growth of resident memory, in MiB."""
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)  # or freed memory would hide the growth
+    process, is_done, growth = psutil.Process(), threading.Event(), [0.0]
+    baseline = process.memory_info().rss
+
+    def watch() -> None:
+        while not is_done.wait(0.01):
+            growth[0] = max(growth[0], (process.memory_info().rss - baseline) / 2**20)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield growth
+    finally:
+        is_done.set()
+        watcher.join()
+
+
+def in_fresh_process(
+    function: Callable[..., Any], *arguments: Any
+) -> tuple[Any, float]:
+    """A function's result, and the peak MiB of a process that did nothing else."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = function(*arguments)
+    if sys.platform == "darwin":
+        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    with open("/proc/self/status") as status:  # ru_maxrss would include the parent's
+        line = next(line for line in status if line.startswith("VmHWM"))
+    return result, int(line.split()[1]) / 2**10
+
+
+def ess(draws: np.ndarray) -> np.ndarray:
+    """Of the mean of each column of (chain, draw, column) draws."""
+    columns = np.moveaxis(np.asarray(draws), 2, 0)
+    return np.array([float(arviz.ess(column, method="mean")) for column in columns])
+
+
+def worst_ess(draws: np.ndarray) -> float:
+    """The lowest over the columns' means and variances."""
+    draws = np.asarray(draws)
+    return float(min(ess(draws).min(), ess((draws - draws.mean((0, 1))) ** 2).min()))

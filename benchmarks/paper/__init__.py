@@ -1,0 +1,1 @@
+"""The experiments of section 6 of the paper."""
