@@ -1,14 +1,13 @@
 from benchmarks import report
-from benchmarks.paper import classification, deconvolution, dimensions, tables
+from benchmarks.paper import classification, darcy, deconvolution, dimensions, tables
+
+PARTS = {
+    "classification": classification.run,
+    "deconvolution": deconvolution.run,
+    "tables": tables.run,
+    "dimensions": dimensions.run,
+    "darcy": darcy.run,
+}
 
 if __name__ == "__main__":
-    report.main(
-        "Reproduce the paper's experiments.",
-        "paper.md",
-        {
-            "classification": classification.run,
-            "deconvolution": deconvolution.run,
-            "tables": tables.run,
-            "dimensions": dimensions.run,
-        },
-    )
+    report.main("Reproduce the paper's experiments.", "paper.md", PARTS)

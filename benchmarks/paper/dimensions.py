@@ -12,7 +12,7 @@ from benchmarks.paper import solute
 from benchmarks.report import Report
 
 _METROPOLIS = "Metropolis"
-# Steps at d = 10 and 50, which are compared. The dimensions between get a fifth.
+# Steps at d = 10 and 50, which are compared. The dimensions between get a tenth.
 _STEPS = {1: 300_000, 10: 160_000, 50: 60_000, 100: 40_000}
 
 
@@ -22,7 +22,7 @@ def run(report: Report) -> None:
     runs: dict[str, dict[int, np.ndarray]] = {}
     for dimension in dimensions:
         problem = mess_jax.problems.SoluteTransport(dimension=dimension)
-        share = 1 if dimension in (10, 50) else 5
+        share = 1 if dimension in (10, 50) else 10
         for size in [1] if report.is_quick else _STEPS:
             steps = report.size(_STEPS[size] // share, 200)
             runs.setdefault(f"M = {size}", {})[dimension] = solute.draws(

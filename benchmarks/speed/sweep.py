@@ -14,14 +14,14 @@ from benchmarks.report import JAX_VERSION, Report
 NUM_CHAINS = 4
 BASELINE = "elliptical_slice"
 _TRACKED = 10
-_TIMED_SECONDS, _MIXING_SECONDS = 0.3, 2.0
+_TIMED_SECONDS, _MIXING_SECONDS = 0.25, 2.0
 _WANTED_ESS = 10_000
 
 
 class Ours:
     """`sample`, behind the interface of `peers.Chains`."""
 
-    chunk = 250
+    chunk = 2000  # `sample` compiles its diagnostics anew only for shorter runs
 
     def __init__(self, likelihood: Callable, **options: Any) -> None:
         self._sample = functools.partial(
@@ -67,7 +67,7 @@ def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
     chains = functools.partial(peers.Chains, num_chains=NUM_CHAINS, keep=keep)
     is_costly = isinstance(problem, mess_jax.problems.GPClassification)
     nuts, white, factor = peers.whitened_nuts(
-        problem, start, report.size(150 if is_costly else 500, 20)
+        problem, start, report.size(100 if is_costly else 300, 20)
     )
     mgrad = peers.mgrad(problem, start, report.size(3000, 20))
     samplers: dict[str, Any] = {
@@ -84,7 +84,7 @@ def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
     ours = functools.partial(
         Ours, likelihood, prior=prior, initial_position=start, transform=keep
     )
-    for size in (4,) if report.is_quick else (1, 2, 4, 8):
+    for size in (4,) if report.is_quick else (1, 4, 8):
         samplers[f"M = {size}"] = ours(num_proposals=size)
     reference, seconds = measure.timed(
         lambda: mess_jax.fit_reference(key, likelihood, prior=prior)
@@ -100,20 +100,12 @@ def compare(
     compiles, runs, mixing, memory = {}, {}, {}, {}
     for label, sampler in samplers.items():
         compiles[label] = measure.compile_seconds(sampler.compile)
-        call = functools.partial(sampler, sampler.chunk)
-        seconds = min(measure.timed(call)[1] for _ in range(2))
-        if isinstance(sampler, Ours):  # a short call is mostly set-up
-            sampler(2000)
-            seconds = measure.timed(functools.partial(sampler, 2000))[1] / 8
-        chunks = 0 if report.is_quick else _TIMED_SECONDS / seconds
-        steps = _whole(chunks) * sampler.chunk
-        steps = max(steps, 2000) if isinstance(sampler, Ours) else steps
-        sampler(steps)
+        seconds = measure.timed(functools.partial(sampler, sampler.chunk))[1]
+        chunks = 0 if report.is_quick else 1 / seconds  # that fit in a second
+        steps = _whole(chunks * _TIMED_SECONDS) * sampler.chunk
         runs[label] = steps, functools.partial(sampler, steps)
-        effort = 1 if label.startswith("M =") else 2
-        length = (
-            _whole(effort * chunks * _MIXING_SECONDS / _TIMED_SECONDS) * sampler.chunk
-        )
+        effort = 2 if label == BASELINE else 1  # every ratio depends on it
+        length = _whole(effort * chunks * _MIXING_SECONDS) * sampler.chunk
         with measure.memory_growth() as memory[label]:
             draws = sampler(length)[:, length // 10 :]
         mixing[label] = measure.worst_ess(draws), draws.shape[1]

@@ -57,7 +57,7 @@ def _kernel(report: Report) -> Rows:
     def time_ratio(ours: Any, other: Any, steps: int) -> str:
         pair = {0: ours, 1: other}
         steps = report.size(steps, 10)
-        speeds = _speeds(report, {i: _in_scan(pair[i], start, steps) for i in pair}, 7)
+        speeds = _speeds(report, {i: _in_scan(pair[i], start, steps) for i in pair}, 5)
         return f"{speeds[1] / speeds[0]:.2f}"
 
     def compile_time() -> float:
@@ -173,7 +173,7 @@ def _waiting_host(report: Report) -> Rows:
         speeds, rounds = _on_host(
             report,
             likelihoods.host(waits, pool),
-            {1: 30, 8: 100},
+            {1: 20, 8: 70},
             cov=np.ones(10),
             initial_position=np.full(10, 0.1),
         )
@@ -191,7 +191,7 @@ def _solving_host(report: Report) -> Rows:
         speeds, rounds = _on_host(
             report,
             likelihoods.host(problem.python_loglikelihood, pool),
-            {1: 60, 2: 80},
+            {1: 40, 2: 60},
             prior=problem.prior,
             initial_position=problem.truth,
         )

@@ -105,7 +105,12 @@ class Step:
         if forward_fn is None:
             return None, None, [None] * len(parts)
         ends = jnp.vstack([position, centre, centre[None] + jnp.vstack(parts)])
-        mapped = jax.vmap(lambda flat: forward_fn(self.unravel(flat)))(ends)
+
+        def image(flat: jax.Array) -> PyTree:
+            return forward_fn(self.unravel(flat))
+
+        # On a CPU, a product with three vectors takes twice as long as three with one.
+        mapped = jax.lax.map(image, ends) if size == 1 else jax.vmap(image)(ends)
         axes = jax.tree.map(lambda leaf: leaf[2:] - leaf[1:2], mapped)
         images = [
             take(axes, slice(i * size, (i + 1) * size)) for i in range(len(parts))

@@ -81,7 +81,7 @@ def screen(draws: Draws) -> Mixing:
             "cannot be estimated. Raise `num_samples`."
         )
         return Mixing({"ess": message})
-    thinned = slice(None, None, math.ceil(num_draws / _SCREENED_DRAWS))
+    thinned = np.linspace(0, num_draws - 1, min(num_draws, _SCREENED_DRAWS)).astype(int)
     columns = {"the log-likelihood": draws.logdensity[:, thinned]}
     leaves = named_leaves(draws.samples)
     for name, leaf in leaves.items():
@@ -89,7 +89,7 @@ def screen(draws: Draws) -> Mixing:
         share = min(size, math.ceil(_SCREENED_ENTRIES / len(leaves)))
         for flat in np.linspace(0, size - 1, share).astype(int):
             index = tuple(map(int, np.unravel_index(flat, leaf.shape[2:])))
-            columns[entry_name(name, index)] = leaf[:, thinned][(..., *index)]
+            columns[entry_name(name, index)] = leaf[(..., *index)][:, thinned]
     values = np.stack(list(columns.values()), axis=-1).astype(float)
     with np.errstate(invalid="ignore", divide="ignore"):
         values -= np.median(values, axis=(0, 1))

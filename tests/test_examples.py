@@ -1,0 +1,52 @@
+"""The code in the docs, the notebooks and the paper's experiments all run."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from benchmarks import report
+from benchmarks.paper.__main__ import PARTS
+from mess_jax._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def name(path):
+    return path.name
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+def test_a_notebook_runs_and_draws(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_a_page_has_working_examples_and_links(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+    for flags in re.findall("python -m mess_jax([^#\n]*)", "".join(blocks(page, "sh"))):
+        assert main([*shlex.split(flags), "--steps", "100", "--warmup", "0"]) == 0
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_an_experiment_runs_in_quick_mode(part, capsys, monkeypatch):
+    before = (ROOT / "docs/paper.md").read_bytes()
+    monkeypatch.setattr(sys, "argv", ["benchmarks.paper", "--quick", "--only", part])
+    report.main("", "paper.md", PARTS)
+    assert "| --- |" in capsys.readouterr().out
+    assert (ROOT / "docs/paper.md").read_bytes() == before
