@@ -38,7 +38,7 @@ def scanned(
 
 
 class Chains:
-    """Several chains of a peer, run for any multiple of `chunk` steps on one compile."""
+    """Chains of a peer, compiled once for any multiple of `chunk` steps."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ def elliptical_slice(problem: Problem) -> SamplingAlgorithm:
 def whitened_nuts(
     problem: Problem, start: jax.Array, num_warmup: int
 ) -> tuple[SamplingAlgorithm, jax.Array, jax.Array]:
-    """NUTS after window adaptation, its start, and the factor that undoes the whitening."""
+    """Adapted NUTS, its start, and the factor that undoes the whitening."""
     cov = covariance(problem)
     factor = jnp.linalg.cholesky(cov) if cov.ndim == 2 else jnp.diag(jnp.sqrt(cov))
 

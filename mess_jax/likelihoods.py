@@ -49,7 +49,8 @@ def host(
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "Expected `executor` to be a `concurrent.futures.Executor`, got "
-            f"{type(executor).__name__}. For a Dask client, pass `client.get_executor()`."
+            f"{type(executor).__name__}. For a Dask client, pass "
+            "`client.get_executor()`."
         )
     if isinstance(executor, ProcessPoolExecutor) and _will_fork(executor):
         raise ValueError(

@@ -69,7 +69,7 @@ def _pair_plot(draws: np.ndarray) -> Figure:
         if row < column:
             axes.remove()
         elif row == column:
-            axes.hist(draws[:, row], 80, ranges[row], density=True)
+            axes.hist(draws[:, row], 80, range=ranges[row], density=True)
             axes.set(xlabel=names[column], ylabel="density")
         else:
             pair = [column, row]

@@ -25,7 +25,7 @@ def run(report: Report) -> None:
 
 
 def _narrow() -> tuple[Callable, np.ndarray]:
-    """20 correlated unknowns, with sds from 1/60 to 1/15 of the prior's, and a start."""
+    """20 correlated unknowns, 15 to 60 times narrower than the prior, and a start."""
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.standard_normal((20, 20)))[0]
     operator = 30 * np.geomspace(0.5, 2, 20)[:, None] * rotation

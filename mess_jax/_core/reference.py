@@ -39,7 +39,7 @@ class Reference:
 
 
 def make_source(prior: Prior, reference: Any) -> Source:
-    """Where ellipses come from. Any pair is exact, even if fitted under another prior."""
+    """Where ellipses come from. It is exact even for a fit under another prior."""
     if reference is None:
         return Source(prior)
     if not isinstance(reference, Reference):
@@ -52,8 +52,8 @@ def make_source(prior: Prior, reference: Any) -> Source:
         prior = prior._like(reference.mean)
     except ValueError as error:
         raise ValueError(
-            f"Expected a reference that matches the prior, got {reference}. Fit it with "
-            "this prior."
+            f"Expected a reference that matches the prior, got {reference}. Fit it "
+            "with this prior."
         ) from error
     source = _join(prior, reference)
     if is_concrete(source) and not jnp.isfinite(source.scales).all():

@@ -1,4 +1,4 @@
-"""Which ellipse: one drawn from the prior, or from a reference fitted to the posterior."""
+"""Which ellipse: one drawn from the prior, or from a fit to the posterior."""
 
 import dataclasses
 from collections.abc import Callable
@@ -45,10 +45,10 @@ class Source:
 class FittedSource(Source):
     """The prior, with the law of r coordinates replaced.
 
-    Under the prior, ``a = functionals @ (x - mean)`` is standard normal, and independent
-    of the rest, ``x - mean - a @ directions``. The source keeps the rest and makes
-    ``b = (a - location) / scales`` Student-t. So prior / source depends on r numbers
-    only, and needs no inverse of the covariance.
+    Under the prior, ``a = functionals @ (x - mean)`` is standard normal, and
+    independent of the rest, ``x - mean - a @ directions``. The source keeps the rest
+    and makes ``b = (a - location) / scales`` Student-t. So prior / source depends on r
+    numbers only, and needs no inverse of the covariance.
 
     A Student-t is a Gaussian with a random scale. A step draws that scale given the
     state, then an ellipse given the scale (Nishihara, Murray and Adams, 2014).
@@ -113,7 +113,7 @@ class FittedSource(Source):
 def _change_of_square(
     centre: jax.Array, radius: jax.Array, axis: jax.Array
 ) -> Correction:
-    """How the squared norm changes along an ellipse: O(1) an offset, after five sums."""
+    """The squared norm's change along an ellipse: O(1) an offset, after five sums."""
     origin = centre + radius
     left = jnp.stack([2 * origin, 2 * origin, radius, 2 * radius, axis])
     right = jnp.stack([radius, axis, radius, axis, axis])

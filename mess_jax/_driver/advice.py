@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class Mixing(NamedTuple):
 def about_steps(totals: Totals, options: Options) -> Iterator[str]:
     if totals.rejected:
         yield (
-            f"{totals.rejected:,} of {totals.steps:,} steps found no point on the slice "
+            f"{totals.rejected:,} of {totals.steps:,} steps found no valid point "
             f"within max_rounds={options.max_rounds}, and stayed put. That slows the "
             "chains without biasing them. Raise `max_rounds` or `num_proposals`, and "
             "check that the likelihood is deterministic and not a point mass."
@@ -54,9 +54,9 @@ def about_mixing(
     if np.any(r_hat > _MAX_R_HAT):
         worst = int(np.nanargmax(r_hat))
         messages["r_hat"] = (
-            f"The chains disagree: R-hat is {r_hat[worst]:.3f} for {names[worst]}, above "
-            f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples` or `thin`. If it "
-            "stays high, the posterior may have several modes."
+            f"The chains disagree: R-hat is {r_hat[worst]:.3f} for {names[worst]}, "
+            f"above {_MAX_R_HAT}. Raise `num_warmup` and `num_samples` or `thin`. If "
+            "it stays high, the posterior may have several modes."
         )
     if np.any(ess < _MIN_ESS_PER_CHAIN * num_chains):
         worst = int(np.nanargmin(ess))
@@ -89,7 +89,8 @@ def screen(draws: Draws) -> Mixing:
         share = min(size, math.ceil(_SCREENED_ENTRIES / len(leaves)))
         for flat in np.linspace(0, size - 1, share).astype(int):
             index = tuple(map(int, np.unravel_index(flat, leaf.shape[2:])))
-            columns[entry_name(name, index)] = leaf[(..., *index)][:, thinned]
+            entry: Any = (..., *index)
+            columns[entry_name(name, index)] = leaf[entry][:, thinned]
     values = np.stack(list(columns.values()), axis=-1).astype(float)
     with np.errstate(invalid="ignore", divide="ignore"):
         values -= np.median(values, axis=(0, 1))
@@ -117,9 +118,9 @@ def about_reference(mixing: Mixing, totals: Totals, model: Model) -> Iterator[st
         method = "moments" if model.likelihood.is_on_host else "laplace"
         yield (
             f"Steps took {rounds:.1f} rounds, and an effective sample about "
-            f"{totals.steps / max(mixing.ess, 1):,.0f} steps, so the posterior looks much "
-            f"narrower than the prior. If it has one mode, reference='{method}' may be "
-            "far faster."
+            f"{totals.steps / max(mixing.ess, 1):,.0f} steps, so the posterior looks "
+            "much narrower than the prior. If it has one mode, "
+            f"reference='{method}' may be far faster."
         )
 
 

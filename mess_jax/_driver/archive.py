@@ -34,7 +34,7 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
             partial.unlink()
         raise CheckpointError(
             f"Could not write {path}: {error.strerror or error}. What was saved before "
-            "is intact. Free some space or fix the directory, then call again to resume."
+            "is intact. Free some space or fix the directory, and call again to resume."
         ) from error
     with contextlib.suppress(OSError):  # not every system can sync a directory
         descriptor = os.open(path.parent, os.O_RDONLY)

@@ -74,8 +74,8 @@ def fit_reference(
             )
     if not len(fit.scales):
         raise ValueError(
-            f"All {tree_size(gaussian.mean)} unknowns have prior variance zero, so there "
-            "is nothing to fit. Check the covariance."
+            f"All {tree_size(gaussian.mean)} unknowns have prior variance zero, so "
+            "there is nothing to fit. Check the covariance."
         )
     for doubt in fit.doubts:
         message = f"{doubt} Sampling with this fit is still exact, but may be slow."
@@ -89,6 +89,6 @@ def fit_reference(
 def check_method(method: Any) -> None:
     if not isinstance(method, str) or method not in ("laplace", "moments"):
         raise ValueError(
-            f"Expected the method of the fit to be 'laplace' or 'moments', got {method!r}."
-            " Use 'laplace' if JAX can differentiate the likelihood."
+            "Expected the method of the fit to be 'laplace' or 'moments', got "
+            f"{method!r}. Use 'laplace' if JAX can differentiate the likelihood."
         )

@@ -1,4 +1,4 @@
-"""The Laplace fit: the mode, and the curvature there in the directions that have any."""
+"""The Laplace fit: the mode, and the curvature in the directions that have any."""
 
 import functools
 from collections.abc import Callable
@@ -56,8 +56,8 @@ def fit_laplace(
     doubts = []
     if not gradient.any() and not len(scales):
         doubts.append(
-            "The likelihood's gradient and curvature are zero, so the reference is just "
-            f"the prior. If the likelihood is not flat: {_USE_MOMENTS}"
+            "The likelihood's gradient and curvature are zero, so the reference is "
+            f"just the prior. If the likelihood is not flat: {_USE_MOMENTS}"
         )
     if not distance < _MODE_TOLERANCE:
         doubts.append(
@@ -67,13 +67,14 @@ def fit_laplace(
         )
     if np.any(curvatures <= -1):
         doubts.append(
-            "The optimiser stopped at negative curvature, so in those directions the fit "
-            "keeps the prior's width. Try another `initial_position`, or method='moments'."
+            "The optimiser stopped at negative curvature, so in those directions the "
+            "fit keeps the prior's width. Try another `initial_position`, or "
+            "method='moments'."
         )
     if not is_complete:
         doubts.append(
             f"The data inform more than the {len(scales)} directions that the fit can "
-            "hold, so it will help little. Prefer a gradient-based sampler such as NUTS."
+            "hold, so it will help little. Try a gradient-based sampler such as NUTS."
         )
     # The mode may also be shifted in a direction with no curvature: the gradient's.
     if np.linalg.norm(white - (subspace.whitened @ white) @ subspace.whitened) > 0.1:
@@ -104,8 +105,8 @@ class _Model:
             jax.eval_shape(products, self.mean, self.mean[None])
         except (NotImplementedError, TypeError, ValueError) as error:
             raise ValueError(
-                "The Laplace fit needs the likelihood's gradient and Hessian, which JAX "
-                f"cannot take ({str(error).splitlines()[0]}). {_USE_MOMENTS}"
+                "The Laplace fit needs the likelihood's gradient and Hessian, which "
+                f"JAX cannot take ({str(error).splitlines()[0]}). {_USE_MOMENTS}"
             ) from error
         self._value_and_gradient = jax.jit(jax.value_and_grad(loglikelihood))
         self._products = jax.jit(products)

@@ -138,6 +138,6 @@ def _doubts(samples: np.ndarray, num_steps: int) -> tuple[str, ...]:
         return ()
     return (
         f"The chains of the moment fit still disagree after {num_steps} steps. Call "
-        "`fit_reference` with a larger `num_steps`; the posterior may also have several "
-        "modes.",
+        "`fit_reference` with a larger `num_steps`; the posterior may also have "
+        "several modes.",
     )

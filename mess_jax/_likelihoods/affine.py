@@ -48,8 +48,8 @@ def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> 
         if isinstance(dependence, str):
             raise ValueError(
                 "Expected `forward_fn` to be linear or affine, got a function that "
-                f"passes the position through `{dependence}`, which is not known to be. "
-                "Move that step into `loglikelihood_fn`, or do without "
+                f"passes the position through `{dependence}`, which is not known to "
+                "be. Move that step into `loglikelihood_fn`, or do without "
                 "`likelihoods.linear`."
             )
     dtypes = [aval.dtype for aval in traced.out_avals]

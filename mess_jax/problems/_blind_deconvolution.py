@@ -20,7 +20,7 @@ _SHIFTS = (_SIZE // 2 + _SITES[:, None] - _SITES) % _SIZE
 
 
 class BlindDeconvolution(Problem):
-    """Recover ten values of a blur from a blurred, noisy signal on a circle of 24 sites.
+    """Recover ten values of a blur from a blurred, noisy signal on a ring of 24 sites.
 
     The signal is integrated out. Blur and signal could swap signs together, so the
     posterior tends to have two modes.

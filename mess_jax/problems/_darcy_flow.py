@@ -53,8 +53,8 @@ class DarcyFlow(Problem):
         if self.locations.shape[1] != 2 or np.any(np.abs(self.locations - 0.5) >= 0.5):
             raise ValueError(
                 "Expected `locations` to be pairs of coordinates between 0 and 1, got "
-                f"shape {self.locations.shape} and values from {self.locations.min()} to "
-                f"{self.locations.max()}. Rescale the domain to the unit square."
+                f"shape {self.locations.shape} and values from {self.locations.min()} "
+                f"to {self.locations.max()}. Rescale the domain to the unit square."
             )
         self.readings = vector(readings, "readings", len(self.locations), "location")
         self.prior = _prior(integer(dimension, "dimension", minimum=2))

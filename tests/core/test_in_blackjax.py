@@ -23,11 +23,12 @@ def test_thin_algorithm():
     assert harness.invariance_score(thinned, num_steps=2) < LIMIT
 
 
-def test_progress_bar(capsys):
+def test_progress_bar():
     algorithm = mess(ridges, mean=MEAN, cov=COV)
-    with blackjax.progress_bar(label="MESS"):
+    with blackjax.progress_bar() as bar:
         draws, _ = jax.block_until_ready(run(algorithm, MEAN, 40))
-    assert "40/40" in capsys.readouterr().err
+    # The bar's own count, since a short run can end before the bar is first drawn.
+    assert (bar.current_step, bar.n_steps) == (39, 40)
     chex.assert_trees_all_close(draws, run(algorithm, MEAN, 40)[0])
 
 

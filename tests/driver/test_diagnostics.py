@@ -33,6 +33,9 @@ def test_the_summary_agrees_with_arviz_which_gets_the_statistics_too():
         data.sample_stats["num_rounds"], result.info.num_rounds
     )
     theirs = arviz.summary(data, round_to="none").loc[table.names]
+    # ArviZ 1 takes other quantiles for the tails unless it is told.
+    tails = arviz.ess(data, method="tail", prob=(0.05, 0.95))
+    theirs["ess_tail"] = np.hstack([tails["scale"], tails["w"]])
     for column in ("mean", "sd", "ess_bulk", "ess_tail", "r_hat"):
         tolerance = 0.02 if "ess" in column else 1e-4
         np.testing.assert_allclose(
