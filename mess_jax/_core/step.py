@@ -18,7 +18,7 @@ from mess_jax._core.shrink import Round, find_slice
 from mess_jax._core.sources import Source
 from mess_jax._likelihoods.base import Likelihood
 from mess_jax._transitions.rules import Proposals
-from mess_jax._trees import map_rows, select, take, varying_like
+from mess_jax._trees import map_rows, select, varying_like
 
 
 class MESSInfo(NamedTuple):
@@ -79,10 +79,9 @@ class Step:
     ) -> tuple[Point, Point, Noise]:
         """The start, the ellipses' centre, and the noise of a step for each key."""
         uniforms, parts, extra = map_rows(self._draw, rng_keys)
-        centre = self.source.centre
-        start_image, centre_image, images = self._images(position, centre, parts)
-        noise = Noise(uniforms, list(map(Point, parts, images)), extra)
-        return Point(position, start_image), Point(centre, centre_image), noise
+        centre = self.locate(self.source.centre)
+        noise = Noise(uniforms, [self._axes(centre, part) for part in parts], extra)
+        return self.locate(position), centre, noise
 
     def locate(self, position: jax.Array) -> Point:
         forward_fn = self.likelihood.forward_fn
@@ -97,25 +96,16 @@ class Step:
         log_level = jnp.where(jnp.isnan(parts[0].sum()), jnp.nan, uniforms.log_level)
         return uniforms._replace(log_level=log_level), parts, extra
 
-    def _images(
-        self, position: jax.Array, centre: jax.Array, parts: list[jax.Array]
-    ) -> tuple[PyTree, PyTree, list[PyTree]]:
+    def _axes(self, centre: Point, axes: jax.Array) -> Point:
         """An affine map takes ellipses to ellipses, so one call serves every round."""
-        forward_fn, size = self.likelihood.forward_fn, len(parts[0])
-        if forward_fn is None:
-            return None, None, [None] * len(parts)
-        ends = jnp.vstack([position, centre, centre[None] + jnp.vstack(parts)])
+        if centre.image is None:
+            return Point(axes, None)
 
-        def image(flat: jax.Array) -> PyTree:
-            return forward_fn(self.unravel(flat))
+        def image(axis: jax.Array) -> PyTree:
+            end = self.locate(centre.position + axis)
+            return jax.tree.map(jnp.subtract, end.image, centre.image)
 
-        # On a CPU, a product with three vectors takes twice as long as three with one.
-        mapped = jax.lax.map(image, ends) if size == 1 else jax.vmap(image)(ends)
-        axes = jax.tree.map(lambda leaf: leaf[2:] - leaf[1:2], mapped)
-        images = [
-            take(axes, slice(i * size, (i + 1) * size)) for i in range(len(parts))
-        ]
-        return take(mapped, 0), take(mapped, 1), images
+        return Point(axes, map_rows(image, axes))
 
     def move(
         self, point: Point, logdensity: jax.Array, centre: Point, noise: Noise
