@@ -19,6 +19,7 @@ from mess_jax._trees import take
 
 _LEG_SECONDS = 0.5  # between the moments at which all chains are level
 _LEG_GROWTH = 16
+_MAX_HELD_BLOCKS = 32  # of noise, about 2 MiB each, held from one leg to the next
 
 
 class _Group(NamedTuple):
@@ -53,6 +54,7 @@ class Runner:
     ) -> None:
         self._program, self.schedule, self.draws = program, schedule, draws
         self._stop, self._has_spare_core = threading.Event(), False
+        self._unfinished: dict[int, Block] = {}  # by the first chain of a group
         self._uses_x64 = float_dtype() == np.float64
         devices = placement.choose_devices(program.model.likelihood)
         devices = devices[: schedule.num_chains]
@@ -85,10 +87,8 @@ class Runner:
         futures: list[concurrent.futures.Future] = []
         try:
             while snapshot.step < self.schedule.num_steps:
-                began, stop = (
-                    time.perf_counter(),
-                    self._end_of_leg(snapshot.step, length),
-                )
+                began = time.perf_counter()
+                stop = self._end_of_leg(snapshot.step, length)
                 futures = [
                     pool.submit(self._run_leg, call, group, snapshot, stop)
                     for call, group in zip(calls, self._groups, strict=True)
@@ -142,6 +142,8 @@ class Runner:
         size, totals = self._program.block_size, Totals()
 
         def draw(base: int) -> Block:
+            if held := self._unfinished.pop(group.lanes.start, None):
+                return held
             with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
                 block = calls.draw_block(group.source, group.keys, np.int32(base))
                 return jax.block_until_ready(block)
@@ -161,6 +163,8 @@ class Runner:
                         group.source, block, chains, bounds
                     )
                     totals = totals.plus(self._store(group.lanes, span, kept, table))
+            if stop % size and group.lanes.start < _MAX_HELD_BLOCKS:
+                self._unfinished[group.lanes.start] = block
             return jax.device_get(chains), totals
 
     def _store(self, lanes: slice, span: Span, kept: PyTree, table: Any) -> Totals:
