@@ -13,7 +13,7 @@ from benchmarks.report import Report
 
 _METROPOLIS = "Metropolis"
 # Steps at d = 10 and 50, which are compared. The dimensions between get a tenth.
-_STEPS = {1: 300_000, 10: 160_000, 50: 60_000, 100: 40_000}
+_STEPS = {1: 600_000, 10: 300_000, 50: 120_000, 100: 80_000}
 
 
 def run(report: Report) -> None:

@@ -29,7 +29,7 @@ _REFERENCE_RMS = [0.1764, 0.0888, 0.0448, 0.0238, 0.0509, 0.0211, 0.00176, 0.016
 
 
 def run(report: Report) -> None:
-    problem, steps = mess_jax.problems.SoluteTransport(), report.size(300_000, 200)
+    problem, steps = mess_jax.problems.SoluteTransport(), report.size(1_200_000, 200)
     sizes = [10] if report.is_quick else [10, 50]
     columns = dict(list(_COLUMNS.items())[: report.size(4, 1)])
     runs = {

@@ -14,7 +14,7 @@ from benchmarks.report import JAX_VERSION, Report
 NUM_CHAINS = 4
 BASELINE = "elliptical_slice"
 _TRACKED = 10
-_TIMED_SECONDS, _MIXING_SECONDS = 0.25, 2.0
+_TIMED_SECONDS, _MIXING_SECONDS = 0.4, 3.0
 _WANTED_ESS = 10_000
 
 
@@ -47,7 +47,8 @@ def run(report: Report) -> None:
     names = ["logistic regression"] if report.is_quick else data.NAMES
     for name in names:
         samplers, fit_seconds = _samplers(data.problem(name), report)
-        compare(report, f"{name}, JAX {JAX_VERSION}", samplers, fit_seconds)
+        patience = 4 if name == "USPS classification" else 1  # it mixes slowly
+        compare(report, f"{name}, JAX {JAX_VERSION}", samplers, fit_seconds, patience)
 
 
 def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
@@ -60,18 +61,17 @@ def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
     def keep(position: jax.Array) -> jax.Array:
         return position[tracked]
 
-    warm = peers.scanned(peers.elliptical_slice(problem), report.size(5000, 10), keep)
-    start = warm(key, peers.elliptical_slice(problem).init(prior.sample(key)))[
-        0
-    ].position
+    baseline = peers.elliptical_slice(problem)
+    warm = peers.scanned(baseline, report.size(10_000, 10), keep)
+    start = warm(key, baseline.init(prior.sample(key)))[0].position
     chains = functools.partial(peers.Chains, num_chains=NUM_CHAINS, keep=keep)
     is_costly = isinstance(problem, mess_jax.problems.GPClassification)
     nuts, white, factor = peers.whitened_nuts(
-        problem, start, report.size(100 if is_costly else 300, 20)
+        problem, start, report.size(200 if is_costly else 500, 20)
     )
     mgrad = peers.mgrad(problem, start, report.size(3000, 20))
     samplers: dict[str, Any] = {
-        BASELINE: chains(peers.elliptical_slice(problem), start, chunk=500),
+        BASELINE: chains(baseline, start, chunk=500),
         "NUTS": chains(
             nuts,
             white,
@@ -84,7 +84,7 @@ def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
     ours = functools.partial(
         Ours, likelihood, prior=prior, initial_position=start, transform=keep
     )
-    for size in (4,) if report.is_quick else (1, 4, 8):
+    for size in (4,) if report.is_quick else (1, 2, 4, 8, 16):
         samplers[f"M = {size}"] = ours(num_proposals=size)
     reference, seconds = measure.timed(
         lambda: mess_jax.fit_reference(key, likelihood, prior=prior)
@@ -94,7 +94,11 @@ def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
 
 
 def compare(
-    report: Report, name: str, samplers: dict[str, Any], fit_seconds: float
+    report: Report,
+    name: str,
+    samplers: dict[str, Any],
+    fit_seconds: float,
+    patience: int = 1,
 ) -> None:
     """Time short runs in turn, and take mixing and memory from one longer run each."""
     compiles, runs, mixing, memory = {}, {}, {}, {}
@@ -104,12 +108,12 @@ def compare(
         chunks = 0 if report.is_quick else 1 / seconds  # that fit in a second
         steps = _whole(chunks * _TIMED_SECONDS) * sampler.chunk
         runs[label] = steps, functools.partial(sampler, steps)
-        effort = 2 if label == BASELINE else 1  # every ratio depends on it
+        effort = patience * (3 if label == BASELINE else 1)  # every ratio depends on it
         length = _whole(effort * chunks * _MIXING_SECONDS) * sampler.chunk
         with measure.memory_growth() as memory[label]:
             draws = sampler(length)[:, length // 10 :]
         mixing[label] = measure.worst_ess(draws), draws.shape[1]
-    speeds = measure.interleaved(runs, report.size(3, 1))
+    speeds = measure.interleaved(runs, report.size(5, 1))
 
     rates = {
         label: speeds[label] * ess / steps for label, (ess, steps) in mixing.items()

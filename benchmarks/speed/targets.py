@@ -98,9 +98,9 @@ def _kernel(report: Report) -> Rows:
 
 def _driver(report: Report) -> Rows:
     cases = [
-        ("logistic regression", 4, 2.5, 4000),
-        ("GP regression", 4, 2.5, 4000),
-        ("solute transport", 4, 2.5, 2000),
+        ("logistic regression", 4, 2.5, 8000),
+        ("GP regression", 4, 2.5, 8000),
+        ("solute transport", 4, 2.5, 4000),
         ("Cox process", 1, 4, 2500),
         ("USPS classification", 1, 3, 2000),
     ]
@@ -108,7 +108,7 @@ def _driver(report: Report) -> Rows:
         problem, steps = data.problem(name), report.size(steps, 10)
         peer = peers.elliptical_slice(problem)
         runs = {0: _in_scan(peer, problem.prior.sample(KEY), steps, num_chains)}
-        for size in (1, 4)[: report.size(2, 1)]:
+        for size in (1, 2, 4)[: report.size(3, 1)]:
             runs[size] = _in_sample(
                 problem.loglikelihood,
                 4 * steps,
@@ -116,7 +116,7 @@ def _driver(report: Report) -> Rows:
                 num_chains=num_chains,
                 num_proposals=size,
             )
-        speeds = _speeds(report, runs, 3)
+        speeds = _speeds(report, runs)
         best = max(runs.keys() - {0}, key=speeds.__getitem__)
         yield [
             f"`sample`, {num_chains} chain{'s' * (num_chains > 1)}, {name}",
