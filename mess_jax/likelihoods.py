@@ -24,8 +24,8 @@ def linear(
 ) -> LogDensityFn:
     """``x -> loglikelihood_fn(forward_fn(x))``, for a linear or affine `forward_fn`.
 
-    The map is applied once a step, not to every proposal. It may return any pytree of
-    real or complex arrays. A map that is not affine is refused when it is first used.
+    The map is applied to a step's ellipse, not to every proposal. It may return any
+    pytree of real or complex arrays. A map that is not affine is refused on first use.
     """
     require_callable(forward_fn, "forward_fn")
     return Linear(as_likelihood(loglikelihood_fn), forward_fn)

@@ -74,10 +74,11 @@ def step_program(likelihood, size, num_proposals):
     return str(jax.make_jaxpr(algorithm.step)(jax.random.key(0), state))
 
 
-def test_the_linear_map_is_applied_once_and_outside_the_loop():
+def test_the_linear_map_sees_the_ellipse_and_no_proposal():
     text = step_program(linear(lambda x: np.ones((7, 5)) @ x, jnp.sum), 5, 8)
-    assert text.count("dot_general") == 1
-    assert text.index("dot_general") < text.index("while[")
+    # The centre, the state and the axis, each a single vector.
+    assert text.count("dot_general") == text.count("[7] = dot_general") == 3
+    assert text.rindex("dot_general") < text.index("while[")
 
 
 def test_batched_never_holds_all_proposals():
