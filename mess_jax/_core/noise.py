@@ -60,6 +60,14 @@ def draw_uniforms(
     return uniforms, _key_like(keys[1], rng_key)
 
 
+def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.Array:
+    """Two degrees for each exponential: `jax.random.chisquare` compiles for seconds."""
+    pairs, odd = divmod(freedom, 2)
+    pairs_key, odd_key = jax.random.split(rng_key)
+    total = 2 * jnp.sum(jax.random.exponential(pairs_key, (pairs,), dtype))
+    return total + jax.random.normal(odd_key, (), dtype) ** 2 if odd else total
+
+
 def typed_key(rng_key: jax.Array) -> jax.Array:
     """One key of the kind that `jax.random.key` makes, from either kind."""
     dtype = getattr(rng_key, "dtype", None)

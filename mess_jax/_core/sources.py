@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from mess_jax._arrays import PyTree, flatten
 from mess_jax._core.ellipse import weights
+from mess_jax._core.noise import draw_chi_squared
 from mess_jax._priors.kinds import Prior
 from mess_jax._trees import dot
 
@@ -82,8 +83,8 @@ class FittedSource(Source):
         fitted = dot(normal * self.scales, self.directions)
         chi_squared = None
         if self.degrees_of_freedom is not None:
-            shape = (self.degrees_of_freedom + len(normal),)
-            chi_squared = jnp.sum(jax.random.normal(scale_key, shape, draw.dtype) ** 2)
+            freedom = self.degrees_of_freedom + len(normal)
+            chi_squared = draw_chi_squared(scale_key, freedom, draw.dtype)
         return [rest, fitted], (normal, chi_squared)
 
     def choose(
