@@ -97,8 +97,9 @@ def _figure(blurs: dict[str, np.ndarray], truth: np.ndarray) -> Figure:
         lines = top.plot(sites, draws[:: max(len(draws) // 150, 1)].T, "C0", alpha=0.12)
         (true,) = top.plot(sites, truth, "k")
         top.set(title=name, xlabel="site")
-        bottom.plot(np.arange(len(draws))[::25], draws[::25, 7], ".", markersize=1.5)
-        bottom.set(xlabel="step")
+        thousands = np.arange(len(draws)) / 1000
+        bottom.plot(thousands[::25], draws[::25, 7], ".", markersize=1.5)
+        bottom.set(xlabel="step, in thousands")
     tops[0].set(ylabel="blur")
     bottoms[0].set(ylabel="blur at site 14")
     legend = figure.legend(

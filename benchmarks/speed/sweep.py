@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import mess_jax
@@ -14,7 +15,7 @@ from benchmarks.report import JAX_VERSION, Report
 NUM_CHAINS = 4
 BASELINE = "elliptical_slice"
 _TRACKED = 10
-_TIMED_SECONDS, _MIXING_SECONDS = 0.4, 3.0
+_TIMED_SECONDS, _MIXING_SECONDS = 1.0, 3.0
 _WANTED_ESS = 10_000
 
 
@@ -41,6 +42,10 @@ class Ours:
         result = self._sample(num_samples=num_steps)
         self.rounds = result.info.num_rounds.mean()
         return result.samples
+
+
+def quarter_turn(a: Any, b: Any) -> jax.Array:
+    return jnp.sin(a.angle - b.angle) ** 2
 
 
 def run(report: Report) -> None:
@@ -90,6 +95,9 @@ def _samplers(problem: Any, report: Report) -> tuple[dict[str, Any], float]:
         lambda: mess_jax.fit_reference(key, likelihood, prior=prior)
     )
     samplers["M = 1, Laplace"] = ours(num_proposals=1, reference=reference)
+    samplers["M = 8, sin², Laplace"] = ours(
+        num_proposals=8, transition=quarter_turn, reference=reference
+    )
     return samplers, seconds
 
 
@@ -113,7 +121,7 @@ def compare(
         with measure.memory_growth() as memory[label]:
             draws = sampler(length)[:, length // 10 :]
         mixing[label] = measure.worst_ess(draws), draws.shape[1]
-    speeds = measure.interleaved(runs, report.size(5, 1))
+    speeds = measure.interleaved(runs, report.size(3, 1))
 
     rates = {
         label: speeds[label] * ess / steps for label, (ess, steps) in mixing.items()

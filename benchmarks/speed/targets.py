@@ -15,7 +15,7 @@ import numpy as np
 import mess_jax
 from benchmarks import data, measure, peers
 from benchmarks.report import JAX_VERSION, Report
-from benchmarks.speed.sweep import Ours
+from benchmarks.speed.sweep import Ours, quarter_turn
 from mess_jax import likelihoods
 
 KEY = jax.random.key(0)
@@ -82,10 +82,6 @@ def _kernel(report: Report) -> Rows:
             2500,
         ),
     ]
-
-    def quarter_turn(a: Any, b: Any) -> jax.Array:
-        return jnp.sin(a.angle - b.angle) ** 2
-
     yield [
         "Sinkhorn with sin² at M = 10, time over uniform",
         "≤ 1.5",
