@@ -15,13 +15,15 @@ def run(report: Report) -> None:
     rows = []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for side in (8,) if report.is_quick else (8, 16, 32):
-            problem = mess_jax.problems.DarcyFlow.simulate(dimension=side)
+            problem = mess_jax.problems.DarcyFlow.simulate(
+                dimension=side, noise_sd=0.01
+            )
             result = mess_jax.sample(
                 jax.random.key(side),
                 mess_jax.likelihoods.host(problem.python_loglikelihood, pool),
                 prior=problem.prior,
                 num_warmup=report.size(200, 0),
-                num_samples=report.size(1200, 5),
+                num_samples=report.size(2000, 5),
                 num_proposals=2,
                 progress=False,
             )

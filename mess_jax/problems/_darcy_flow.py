@@ -66,7 +66,9 @@ class DarcyFlow(Problem):
         return likelihoods.host(self.python_loglikelihood)(position)
 
     @classmethod
-    def simulate(cls, seed: int = 0, *, dimension: int = 16) -> Self:
+    def simulate(
+        cls, seed: int = 0, *, dimension: int = 16, noise_sd: float = _NOISE_SD
+    ) -> Self:
         """Nine readings of a field on 128 x 128 cells, the same for any dimension."""
         rng = np.random.default_rng(seed)
         fine = _prior(_SIMULATED_DIMENSION)
@@ -75,10 +77,9 @@ class DarcyFlow(Problem):
             fine.mean.shape
         )
         locations = 0.2 + 0.3 * np.indices((3, 3)).reshape(2, -1).T
-        readings = _read(_pressure(field), locations) + _NOISE_SD * rng.standard_normal(
-            9
-        )
-        problem = cls(locations, readings, dimension=dimension)
+        noise = positive(noise_sd, "noise_sd") * rng.standard_normal(len(locations))
+        readings = _read(_pressure(field), locations) + noise
+        problem = cls(locations, readings, dimension=dimension, noise_sd=noise_sd)
         centres = (np.indices((dimension, dimension)) + 0.5) / dimension
         truth = map_coordinates(
             field, centres * len(field) - 0.5, order=1, mode="nearest"
