@@ -41,6 +41,7 @@ class Report:
         with tempfile.TemporaryDirectory() as scratch:
             directory = Path(scratch) if self.is_quick else DOCS / "figures"
             figure.savefig(directory / f"{name}.png", dpi=110)
+        print(f"Drew {name}.png", flush=True)
 
 
 def main(

@@ -1,9 +1,17 @@
 from benchmarks import report
-from benchmarks.paper import classification, darcy, deconvolution, dimensions, tables
+from benchmarks.paper import (
+    classification,
+    darcy,
+    deconvolution,
+    dimensions,
+    pairs,
+    tables,
+)
 
 PARTS = {
     "classification": classification.run,
     "deconvolution": deconvolution.run,
+    "pairs": pairs.run,
     "tables": tables.run,
     "dimensions": dimensions.run,
     "darcy": darcy.run,

@@ -1,7 +1,6 @@
-"""The paper's two tables of transitions, and its pair plot, at d = 10."""
+"""The paper's two tables of transitions at d = 10."""
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import mess_jax
 from benchmarks.paper import solute
@@ -57,24 +56,3 @@ def run(report: Report) -> None:
         ["Root mean square", "a01", "a02", "a03", "a04", "a12", "a13", "a19", "a23"],
         [["MESS", *(f"{x:.3g}" for x in rms)], ["Reference", *_REFERENCE_RMS]],
     )
-    report.figure("solute-pairs", _pair_plot(pooled[:, [0, 1, 4]]))
-
-
-def _pair_plot(draws: np.ndarray) -> Figure:
-    names = ["$a_{01}$", "$a_{02}$", "$a_{12}$"]
-    ranges = np.quantile(draws, [0.002, 0.998], axis=0).T
-    figure = Figure(figsize=(7, 6), layout="constrained")
-    grid = figure.subplots(3, 3)
-    for (row, column), axes in np.ndenumerate(grid):
-        if row < column:
-            axes.remove()
-        elif row == column:
-            axes.hist(draws[:, row], 80, range=ranges[row], density=True)
-            axes.set(xlabel=names[column], ylabel="density")
-        else:
-            pair = [column, row]
-            counts, *edges = np.histogram2d(*draws[:, pair].T, 80, ranges[pair])
-            mesh = axes.pcolormesh(*edges, counts.T / counts.max(), cmap="Blues")
-            axes.set(xlabel=names[column], ylabel=names[row])
-    figure.colorbar(mesh, ax=grid[2, 2], label="joint density, relative to its peak")
-    return figure
