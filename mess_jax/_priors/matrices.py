@@ -42,7 +42,7 @@ def covariance_factor(cov: Any) -> Any:
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
         if values[0] >= -tolerance * values[-1]:
             root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-            return np.linalg.qr(root.T, mode="r").T
+            return np.transpose(np.linalg.qr(root.T, mode="r"))
     raise ValueError(
         "Expected `cov` to be positive semidefinite, got an indefinite matrix with "
         f"eigenvalues from {values[0]:.3g} to {values[-1]:.3g}. Check the covariance "
