@@ -57,7 +57,7 @@ def fit_laplace(
     if not gradient.any() and not len(scales):
         doubts.append(
             "The likelihood's gradient and curvature are zero, so the reference is "
-            f"just the prior. If the likelihood is not flat: {_USE_MOMENTS}"
+            f"just the prior. {_USE_MOMENTS}"
         )
     if not distance < _MODE_TOLERANCE:
         doubts.append(
