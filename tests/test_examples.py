@@ -48,5 +48,6 @@ def test_an_experiment_runs_in_quick_mode(part, capsys, monkeypatch):
     before = (ROOT / "docs/paper.md").read_bytes()
     monkeypatch.setattr(sys, "argv", ["benchmarks.paper", "--quick", "--only", part])
     report.main("", "paper.md", PARTS)
-    assert re.search(r"\| --- \||\.png", capsys.readouterr().out)
+    expected = "solute-pairs.png" if part == "pairs" else "| --- |"
+    assert expected in capsys.readouterr().out
     assert (ROOT / "docs/paper.md").read_bytes() == before
