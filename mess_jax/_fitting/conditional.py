@@ -1,24 +1,21 @@
 """Pseudo-observations of a hierarchical model's field, at given hyperparameters."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mess_jax._base.arrays import flatten
-from mess_jax._fitting.ep import SiteTerms
-from mess_jax._fitting.pseudo import propagate
-from mess_jax._fitting.result import Budget, Fit
+from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import whiten
-from mess_jax._moves.base import Model
-from mess_jax._moves.fields import site_fields
 from mess_jax.priors.base import Prior
 
-MAX_OBSERVED = 2048
 _MAX_MISFIT = 3  # of the posterior's mean, in a pseudo-observation's deviations
 _SPAN = 2.0  # standard deviations of h, between the points that are interpolated
-_FAINT = 0.02  # of the prior variance at the centre
 _MAX_SLOPE = 1.0  # of the logarithm of a root precision, for a deviation of h
+
+# The values and the log root precisions, as two rows, at some hyperparameters.
+FitAt = Callable[[np.ndarray], np.ndarray]
 
 
 class Observed(NamedTuple):
@@ -53,7 +50,7 @@ def from_fit(fit: Fit, priors: list[Prior], hyper: np.ndarray) -> Observed:
     weights = fit.functionals @ (fit.mean - means) / typical
     if len(priors) > 1:
         weights = np.where(precisions > 0, weights, 0)
-    values, log_roots = _bounded(
+    values, log_roots = bounded(
         fit.functionals @ fit.mean, weights, precisions, typical
     )
     return unobserved(hyper)._replace(
@@ -64,95 +61,32 @@ def from_fit(fit: Fit, priors: list[Prior], hyper: np.ndarray) -> Observed:
     )
 
 
-class SiteObserver:
-    """Expectation propagation on the observed sites, with slopes in h.
+def following(
+    rows: np.ndarray,
+    centre: np.ndarray,
+    fit_at: FitAt,
+    hyper: np.ndarray,
+    axes: np.ndarray,
+    gauge: np.ndarray,
+) -> Observed:
+    """Those that pass through `centre` at `hyper`, and near fits to either side.
 
-    The slopes matter where the field's size follows the kernel's amplitude, as with
-    classes that are nearly separable, and where the noise level is unknown.
+    `axes` are steps of one standard deviation in h, which `gauge` measures. The slopes
+    matter where the field's size follows the kernel's amplitude, as with classes that
+    are nearly separable, and where h holds a noise level or an intercept.
     """
-
-    def __init__(self, model: Model, leaf: int) -> None:
-        prior: Any = model.prior
-        self._model, self._terms = model, SiteTerms(model, leaf)
-
-        def moments(hyper: jax.Array, places: jax.Array) -> tuple[jax.Array, jax.Array]:
-            latent = prior.given(prior.unravel_hyper(hyper))
-            return flatten(latent.mean), latent.covariance_among(places)
-
-        self._moments = jax.jit(moments)
-        self.strength = 1.0  # below 1, the same mean with heavier tails
-
-    @classmethod
-    def of(cls, model: Model) -> "SiteObserver | None":
-        """For a field that is the whole latent part, and has a term for each site."""
-        last = len(jax.tree.leaves(model.prior.mean)) - 1
-        is_alone = len(jax.tree.leaves(model.prior.mean["latent"])) == 1
-        return cls(model, last) if is_alone and last in site_fields(model) else None
-
-    def observe(
-        self, hyper: np.ndarray, axes: np.ndarray, gauge: np.ndarray, budget: Budget
-    ) -> Observed:
-        """`axes` are steps of one standard deviation in h, which `gauge` measures."""
-        position = np.append(hyper, flatten(self._model.prior.mean["latent"]))
-        sites = self._terms.find_observed(position, np.ones(len(position)), budget)
-        if not 0 < len(sites) <= MAX_OBSERVED:
-            raise ValueError(
-                f"It takes up to {MAX_OBSERVED:,} observed sites, not {len(sites):,}."
-            )
-        mean, cov = self._prior_at(hyper, sites)
-        centre = self._fit(hyper, mean, cov, sites, budget)
-        least = _FAINT * np.diag(cov)
-
-        def fit_at(moved: np.ndarray) -> np.ndarray:
-            mean, cov = self._prior_at(moved, sites)
-            # In the neck of a funnel the terms have no effect that EP could measure.
-            is_faint = (np.diag(cov) < least) & (np.diag(cov) < np.exp(-2 * centre[1]))
-            return np.where(
-                is_faint, centre, self._fit(moved, mean, cov, sites, budget)
-            )
-
-        ends = np.array(
-            [[fit_at(hyper + step * axis) for axis in axes] for step in (-_SPAN, _SPAN)]
-        ).reshape(2, len(axes), *centre.shape)
-        pivots = _pivots(np.vstack([centre[None], *ends]))
-        for each in (centre, ends):
-            each[..., 0, :] = (each[..., 0, :] - pivots) * np.exp(each[..., 1, :])
-        slopes = (ends[1] - ends[0]) / (2 * _SPAN)
-        bends = (ends[1] + ends[0] - 2 * centre) / (2 * _SPAN**2)
-        slopes[:, 1], bends[:, 1] = np.clip(slopes[:, 1], -_MAX_SLOPE, _MAX_SLOPE), 0
-        offsets, roots = np.concatenate([centre[None], slopes, bends]).swapaxes(0, 1)
-        return Observed(sites.astype(np.int32), pivots, offsets, roots, hyper, gauge)
-
-    def _prior_at(
-        self, hyper: np.ndarray, sites: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        dtype = self._model.prior.dtype
-        mean, cov = (
-            np.asarray(x, float) for x in self._moments(hyper.astype(dtype), sites)
-        )
-        if not np.isfinite(cov).all():
-            raise ValueError("The covariance would not factorise there.")
-        jitter = len(cov) * np.finfo(dtype).eps * np.diag(cov) + 1e-30
-        return mean, cov + np.diag(jitter)
-
-    def _fit(
-        self,
-        hyper: np.ndarray,
-        mean: np.ndarray,
-        cov: np.ndarray,
-        sites: np.ndarray,
-        budget: Budget,
-    ) -> np.ndarray:
-        pseudo = propagate(
-            cov, self._terms.about(np.append(hyper, mean), sites, budget)
-        )
-        weights = pseudo.weights(cov)
-        posterior = mean[sites] + cov @ weights
-        return np.array(
-            _bounded(
-                posterior, weights, self.strength * pseudo.precisions, np.diag(cov)
-            )
-        )
+    centre = centre.copy()
+    ends = np.tile(centre, (2, len(gauge), 1, 1))
+    for index, axis in enumerate(axes):
+        ends[:, index] = [fit_at(hyper + step * axis) for step in (-_SPAN, _SPAN)]
+    pivots = _pivots(np.vstack([centre[None], *ends]))
+    for each in (centre, ends):
+        each[..., 0, :] = (each[..., 0, :] - pivots) * np.exp(each[..., 1, :])
+    slopes = (ends[1] - ends[0]) / (2 * _SPAN)
+    bends = (ends[1] + ends[0] - 2 * centre) / (2 * _SPAN**2)
+    slopes[:, 1], bends[:, 1] = np.clip(slopes[:, 1], -_MAX_SLOPE, _MAX_SLOPE), 0
+    offsets, roots = np.concatenate([centre[None], slopes, bends]).swapaxes(0, 1)
+    return Observed(rows, pivots, offsets, roots, hyper, gauge)
 
 
 def _pivots(fits: np.ndarray) -> np.ndarray:
@@ -166,9 +100,9 @@ def _pivots(fits: np.ndarray) -> np.ndarray:
     return first + np.mean(shifts * changes, axis=0) / (roots.var(axis=0) + 1e-3)
 
 
-def _bounded(
+def bounded(
     mean: np.ndarray, weights: np.ndarray, precisions: np.ndarray, variances: Any
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """Values and log root precisions that give this mean.
 
     A term that pulls but hardly narrows would be a weak observation very far away, too
@@ -176,4 +110,4 @@ def _bounded(
     """
     least = np.maximum((weights / _MAX_MISFIT) ** 2, 1e-6 / variances)
     precisions = np.maximum(precisions, least)
-    return mean + weights / precisions, np.log(precisions) / 2
+    return np.array([mean + weights / precisions, np.log(precisions) / 2])

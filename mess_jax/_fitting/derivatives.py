@@ -15,17 +15,27 @@ USE_MOMENTS = "Use method='moments', which needs no derivatives."
 
 
 class Derivatives:
-    """A gradient, or a product with the Hessian, counts as one evaluation."""
+    """A gradient, or a product with the Hessian, counts as one evaluation.
 
-    def __init__(self, program: Program, prior: Prior, budget: Budget) -> None:
+    For the field of a hierarchical model, `held` is that model's prior and its flat
+    hyperparameters.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        prior: Prior,
+        budget: Budget,
+        held: tuple[Prior, np.ndarray] | None = None,
+    ) -> None:
         if program.likelihood.is_on_host:
             raise ValueError(f"A host likelihood has no gradient. {USE_MOMENTS}")
         self.program, self.prior = program, prior
         self.mean = np.asarray(flatten(prior.mean))
-        self._spend = budget.spend
+        self._spend, self._held = budget.spend, held or (prior, None)
         try:
             program.curvature.eval_shape(
-                prior, self.mean, np.stack([self.mean] * BATCH)
+                *self._held, self.mean, np.stack([self.mean] * BATCH)
             )
         except (NotImplementedError, TypeError, ValueError) as error:
             raise ValueError(
@@ -39,14 +49,14 @@ class Derivatives:
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         self._spend(1)
         value, gradient = self.program.gradient(
-            self.prior, position.astype(self.mean.dtype)
+            *self._held, position.astype(self.mean.dtype)
         )
         return float(value), np.asarray(gradient, float)
 
     def curvature_at(self, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Multiplies rows by minus the Hessian of the log-likelihood."""
         products = functools.partial(
-            self.program.curvature, self.prior, position.astype(self.mean.dtype)
+            self.program.curvature, *self._held, position.astype(self.mean.dtype)
         )
 
         def multiply(rows: np.ndarray) -> np.ndarray:

@@ -43,6 +43,7 @@ class MomentFit:
         self.keeper = Keeper(project, prior.mean)
         self.fit = Fit(self._mean, self._functionals, np.ones(len(self._directions)))
         self._rotation, self.do_chains_agree = np.eye(len(self._directions)), False
+        self.median = self._mean  # along the fit's axes
 
     @property
     def reference(self) -> Reference:
@@ -52,6 +53,11 @@ class MomentFit:
     def axes(self) -> np.ndarray:
         """Steps of one standard deviation along the fit's principal axes."""
         return self.fit.scales[:, None] * (self._rotation @ self._directions)
+
+    @property
+    def gauge(self) -> np.ndarray:
+        """The functionals that count steps along `axes`."""
+        return self.fit.functionals / self.fit.scales[:, None]
 
     def update(self, coordinates: np.ndarray) -> None:
         samples = coordinates.astype(float)
@@ -63,6 +69,8 @@ class MomentFit:
             np.sqrt(np.maximum(variances, floor)),
         )
         samples, self._rotation = samples @ rotation.T, rotation
+        middle = np.median(samples, axis=(0, 1))
+        self.median = self._mean + middle @ rotation @ self._directions
         between = samples.mean(axis=1).var(axis=0)
         within = samples.var(axis=1).mean(axis=0)
         self.do_chains_agree = bool(np.all(between < 0.25 * within))

@@ -94,13 +94,23 @@ def _hasty_options(is_random: bool) -> dict[str, Any]:
     return options
 
 
-def _gradient(model: Model, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.value_and_grad(lambda x: model.likelihood(model.unravel(x)))(position)
+def _gradient(
+    model: Model, held: jax.Array | None, position: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """In the entries of a flat position that follow those `held`."""
+
+    def loglikelihood(x: jax.Array) -> jax.Array:
+        whole = x if held is None else jnp.append(held, x)
+        return model.likelihood(model.unravel(whole))
+
+    return jax.value_and_grad(loglikelihood)(position)
 
 
-def _curvature(model: Model, position: jax.Array, rows: jax.Array) -> jax.Array:
+def _curvature(
+    model: Model, held: jax.Array | None, position: jax.Array, rows: jax.Array
+) -> jax.Array:
     """The rows times minus the Hessian of the log-likelihood."""
-    product = jax.linearize(lambda x: _gradient(model, x)[1], position)[1]
+    product = jax.linearize(lambda x: _gradient(model, held, x)[1], position)[1]
     return -jax.vmap(product)(rows)
 
 

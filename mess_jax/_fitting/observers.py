@@ -1,0 +1,165 @@
+"""Two ways to fit a field's pseudo-observations, at and about given hyperparameters."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import flatten
+from mess_jax._fitting.conditional import FitAt, bounded
+from mess_jax._fitting.derivatives import Derivatives
+from mess_jax._fitting.ep import SiteTerms
+from mess_jax._fitting.laplace import fit_laplace
+from mess_jax._fitting.mode import counted_descent
+from mess_jax._fitting.pseudo import propagate
+from mess_jax._fitting.result import Budget
+from mess_jax._fitting.subspace import BATCH, Subspace, color, whiten
+from mess_jax._moves.base import Model
+from mess_jax._moves.fields import site_fields
+from mess_jax._running.program import Program
+from mess_jax.priors.base import Prior
+
+_MAX_OBSERVED, _MAX_RANK = 2048, 256
+_FAINT = 0.02  # of the prior variance at the centre
+
+
+class Observer(Protocol):
+    method: str
+    strength: float  # below 1, the same mean with heavier tails
+
+    def about(
+        self, hyper: np.ndarray, budget: Budget
+    ) -> tuple[np.ndarray, np.ndarray, FitAt]:
+        """The rows to observe, their fit at `hyper`, and their fit elsewhere."""
+
+
+class SiteObserver:
+    """Expectation propagation on the observed sites."""
+
+    method, strength = "EP", 1.0
+
+    def __init__(self, model: Model, leaf: int) -> None:
+        prior: Any = model.prior
+        self._model, self._terms = model, SiteTerms(model, leaf)
+
+        def moments(hyper: jax.Array, places: jax.Array) -> tuple[jax.Array, jax.Array]:
+            latent = prior.given(prior.unravel_hyper(hyper))
+            return flatten(latent.mean), latent.covariance_among(places)
+
+        self._moments = jax.jit(moments)
+
+    @classmethod
+    def of(cls, model: Model) -> "SiteObserver | None":
+        """For a field that is the whole latent part, and has a term for each site."""
+        last = len(jax.tree.leaves(model.prior.mean)) - 1
+        is_alone = len(jax.tree.leaves(model.prior.mean["latent"])) == 1
+        return cls(model, last) if is_alone and last in site_fields(model) else None
+
+    def about(
+        self, hyper: np.ndarray, budget: Budget
+    ) -> tuple[np.ndarray, np.ndarray, FitAt]:
+        position = np.append(hyper, flatten(self._model.prior.mean["latent"]))
+        sites = self._terms.find_observed(position, np.ones(len(position)), budget)
+        if not 0 < len(sites) <= _MAX_OBSERVED:
+            raise ValueError(
+                f"It takes up to {_MAX_OBSERVED:,} observed sites, not {len(sites):,}."
+            )
+        mean, cov = self._prior_at(hyper, sites)
+        centre = self._fit(hyper, mean, cov, sites, budget)
+        least = _FAINT * np.diag(cov)
+
+        def fit_at(moved: np.ndarray) -> np.ndarray:
+            mean, cov = self._prior_at(moved, sites)
+            # In the neck of a funnel the terms have no effect that EP could measure.
+            is_faint = (np.diag(cov) < least) & (np.diag(cov) < np.exp(-2 * centre[1]))
+            return np.where(
+                is_faint, centre, self._fit(moved, mean, cov, sites, budget)
+            )
+
+        return sites.astype(np.int32), centre, fit_at
+
+    def _prior_at(
+        self, hyper: np.ndarray, sites: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        dtype = self._model.prior.dtype
+        mean, cov = (
+            np.asarray(x, float) for x in self._moments(hyper.astype(dtype), sites)
+        )
+        if not np.isfinite(cov).all():
+            raise ValueError("The covariance would not factorise there.")
+        jitter = len(cov) * np.finfo(dtype).eps * np.diag(cov) + 1e-30
+        return mean, cov + np.diag(jitter)
+
+    def _fit(
+        self,
+        hyper: np.ndarray,
+        mean: np.ndarray,
+        cov: np.ndarray,
+        sites: np.ndarray,
+        budget: Budget,
+    ) -> np.ndarray:
+        pseudo = propagate(
+            cov, self._terms.about(np.append(hyper, mean), sites, budget)
+        )
+        weights = pseudo.weights(cov)
+        posterior = mean[sites] + cov @ weights
+        precisions = self.strength * pseudo.precisions
+        return bounded(posterior, weights, precisions, np.diag(cov))
+
+
+class ModeObserver:
+    """The likelihood's slope and curvature at the field's mode.
+
+    Its rows are the directions that the data inform at the first hyperparameters.
+    """
+
+    method, strength = "Laplace", 1.0
+
+    def __init__(
+        self, program: Program, prior: Prior, given: Callable[[np.ndarray], Prior]
+    ) -> None:
+        self._program, self._prior, self._given = program, prior, given
+
+    def about(
+        self, hyper: np.ndarray, budget: Budget
+    ) -> tuple[np.ndarray, np.ndarray, FitAt]:
+        def at(hyper: np.ndarray) -> Derivatives:
+            held = self._prior, hyper.astype(self._prior.dtype)
+            return Derivatives(self._program, self._given(held[1]), budget, held)
+
+        first = at(hyper)
+        fit = fit_laplace(jax.random.key(0), first, None, counted_descent(first))
+        rows, scales = fit.functionals[:_MAX_RANK], fit.scales[:_MAX_RANK]
+        # Each of these changes what one row sees, by one.
+        duals = color(first.prior, whiten(first.prior, rows))
+        spare = -len(rows) % BATCH  # rows of no weight save most recompiles
+
+        def read(model: Derivatives, mode: np.ndarray) -> np.ndarray:
+            slopes = duals @ model.value_and_gradient(mode)[1]
+            curvatures = np.sum(model.curvature_at(mode)(duals) * duals, axis=1)
+            found = bounded(rows @ mode, slopes, self.strength * curvatures, 1.0)
+            return np.pad(found, ((0, 0), (0, spare)))
+
+        def fit_at(moved: np.ndarray) -> np.ndarray:
+            model = at(moved)
+            return read(model, _find_mode(model, rows, scales, fit.mean))
+
+        return np.pad(rows, ((0, spare), (0, 0))), read(first, fit.mean), fit_at
+
+
+def _find_mode(
+    model: Derivatives, rows: np.ndarray, scales: np.ndarray, near: np.ndarray
+) -> np.ndarray:
+    """From a neighbour's mode, with its posterior's widths along the rows."""
+    roots = np.sqrt(np.maximum(scales**-2 - 1, 0))
+    seen = roots[:, None] * whiten(model.prior, rows)
+    if not np.isfinite(seen).all():
+        raise ValueError("The covariance would not factorise there.")
+    left, values, basis = np.linalg.svd(seen, full_matrices=False)
+    gaps = roots * (rows @ (near - model.mean))
+    start = (gaps @ left * values / (1 + values**2)) @ basis
+    descend = counted_descent(model)
+    return model.position(
+        descend(start, Subspace(rows, basis), (1 + values**2) ** -0.5)
+    )
