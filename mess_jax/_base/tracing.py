@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 _was_x64 = False
 
@@ -107,3 +107,13 @@ def dependencies(
         name: read([next(outputs) for _ in jax.tree.leaves(result[name])])
         for name in sorted(result)
     }
+
+
+def pruned(jaxpr: Jaxpr) -> Jaxpr:
+    """Without the operations that its results do not need, as XLA will run it."""
+    needed, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+            needed |= set(map(id, equation.invars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1])

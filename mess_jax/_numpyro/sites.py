@@ -11,6 +11,7 @@ from numpyro import distributions, handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_uniform
 
+from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.tracing import dependencies
 from mess_jax._numpyro.gaussians import as_prior, base_of
 
@@ -127,7 +128,7 @@ class Sites:
         keys = jax.random.split(jax.random.key(0), _NUM_DRAWS)
         warps = {}
         for name, draws in (
-            jax.jit(lambda: jax.lax.map(draw, keys))() if names else {}
+            jit_for_a_few_calls(lambda: jax.lax.map(draw, keys))() if names else {}
         ).items():
             low, middle, high = np.quantile(
                 np.nan_to_num(draws, posinf=1e30, neginf=-1e30),

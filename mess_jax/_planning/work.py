@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from mess_jax._base.tracing import pruned
+
 ROUND_WORK = 1000  # beside its evaluations
 _CALLBACK = 1e6  # a Python likelihood, of whose cost nothing is known
 _PER_ENTRY = {
@@ -24,9 +26,8 @@ _CUBIC = {"cholesky": 0.04, "lu": 0.08, "qr": 0.3, "eigh": 1.0, "svd": 2.0}
 
 def count_work(traced: Any, iterations: float = 1) -> float:
     """A `while` loop counts as `iterations` of its body."""
-    return sum(
-        _work(each, iterations) for each in getattr(traced, "jaxpr", traced).eqns
-    )
+    live = pruned(getattr(traced, "jaxpr", traced))
+    return sum(_work(each, iterations) for each in live.eqns)
 
 
 def _work(equation: Any, iterations: float) -> float:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, flatten, tree_size
+from mess_jax._base.compiling import hasty_options
 from mess_jax._base.trees import map_rows, row, select, set_row
 from mess_jax._moves.base import Chain, MESSInfo, Model, Point, Report, Step
 from mess_jax._moves.sources import Source
@@ -80,18 +81,10 @@ class Program:
             return function(Model(likelihood, prior), *arguments)
 
         on_model.__name__ = function.__name__
-        hasty = _hasty_options(is_random) if self._is_hasty else None
+        # This halves the compiling, or better, and costs little in a sweep. LLVM
+        # labours over each copy of the random generator, to little effect.
+        hasty = hasty_options(1 if is_random else None) if self._is_hasty else None
         return jax.jit(on_model, compiler_options=hasty, **options)
-
-
-def _hasty_options(is_random: bool) -> dict[str, Any]:
-    """These halve the compiling, or better, and cost little in a sweep."""
-    options: dict[str, Any] = {}
-    if is_random:  # LLVM labours over each copy of the generator, to little effect
-        options["xla_backend_optimization_level"] = 1
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
 
 
 def _gradient(

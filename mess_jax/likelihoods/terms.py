@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree, describe, is_concrete
 from mess_jax._base.labels import entry_name
+from mess_jax._base.tracing import pruned
 from mess_jax._base.trees import layout, with_leaf
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Plain, explaining_tracers
@@ -105,7 +106,8 @@ class _Probe:
     ) -> None:
         self.first, self._second = jax.device_get((first, second))
         self.count = 0
-        self._traced = jax.make_jaxpr(lambda x: terms_fn(x))(first)
+        traced = jax.make_jaxpr(lambda x: terms_fn(x))(first)
+        self._traced = traced.replace(jaxpr=pruned(traced.jaxpr))
 
     def find_fields(self) -> tuple[int, ...]:
         alike = _alike(self._traced.out_avals[0], self.first)

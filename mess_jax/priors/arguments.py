@@ -1,5 +1,6 @@
 """Read the prior and the positions that every entry point takes."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, is_concrete, real_array, real_tree
+from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.labels import labels_of
 from mess_jax.priors import constructors
 from mess_jax.priors.base import Prior, is_prior
@@ -78,10 +80,15 @@ def typical_positions(prior: Prior | None, like: PyTree) -> Callable[[], PyTree]
     """
     seeds = itertools.count()
 
-    def draw() -> PyTree:
+    @functools.cache
+    def sampler() -> Callable[[jax.Array], PyTree]:
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
         unit = Diagonal(zeros, jnp.ones(()))
-        source = prior if prior is not None and is_concrete(prior) else unit
-        return source.like(zeros).sample(jax.random.key(next(seeds)))
+        source = (prior if prior is not None and is_concrete(prior) else unit).like(
+            zeros
+        )
+        if source.is_gaussian:
+            return source.sample
+        return jit_for_a_few_calls(lambda key: source.sample(key))
 
-    return draw
+    return lambda: sampler()(jax.random.key(next(seeds)))

@@ -1,0 +1,22 @@
+"""Compile for less time, where the code will not run long enough to repay more."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def hasty_options(level: int | None) -> dict[str, Any]:
+    """For `jax.jit` on a CPU. `level` is LLVM's, whose default is 3."""
+    options: dict[str, Any] = {}
+    if level is not None:
+        options["xla_backend_optimization_level"] = level
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def jit_for_a_few_calls(function: Callable[..., Any]) -> Callable[..., Any]:
+    """It cannot be called inside another `jit`."""
+    is_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, compiler_options=hasty_options(0) if is_cpu else None)
