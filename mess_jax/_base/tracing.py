@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+_SUMS = ("add", "add_any", "concatenate", "scatter", "scatter-add", "stack", "sub")
 _was_x64 = False
 
 
@@ -86,27 +87,43 @@ def _parts(traced: Any) -> Iterator[Any]:
                 yield from _parts(inner)
 
 
-def dependencies(
-    function: Callable[[dict], dict], inputs: dict[str, Any]
-) -> dict[str, set[str]]:
-    """For each entry of the result, the named arrays on which it may depend."""
-    traced, result = jax.make_jaxpr(function, return_shape=True)(inputs)
-    known: dict[Any, set[str]] = {
-        variable: {name}
-        for variable, name in zip(traced.jaxpr.invars, sorted(inputs), strict=True)
-    }
+class Flow:
+    """How some named arrays flow through a function of them."""
 
-    def read(variables: Iterable[Any]) -> set[str]:
-        found = (known.get(x, ()) for x in variables if not isinstance(x, Literal))
+    def __init__(
+        self, function: Callable[[dict], dict], inputs: dict[str, Any]
+    ) -> None:
+        traced, self._result = jax.make_jaxpr(function, return_shape=True)(inputs)
+        self._jaxpr = pruned(traced.jaxpr)
+        self._known: dict[Any, set[str]] = {
+            variable: {name}
+            for variable, name in zip(self._jaxpr.invars, sorted(inputs), strict=True)
+        }
+        for equation in self._jaxpr.eqns:
+            self._known |= dict.fromkeys(equation.outvars, self._read(equation.invars))
+
+    def sources(self) -> dict[str, set[str]]:
+        """For each entry of the result, the arrays on which it may depend."""
+        outputs = iter(self._jaxpr.outvars)
+        return {
+            name: self._read([next(outputs) for _ in jax.tree.leaves(entry)])
+            for name, entry in sorted(self._result.items())
+        }
+
+    def factors(self, name: str) -> set[str]:
+        """The arrays that this one first meets in anything but a sum."""
+        found: set[str] = set()
+        for equation in self._jaxpr.eqns:
+            is_first = any(self._read([x]) == {name} for x in equation.invars)
+            if is_first and equation.primitive.name not in _SUMS:
+                found |= self._read(equation.invars)
+        return found - {name}
+
+    def _read(self, variables: Iterable[Any]) -> set[str]:
+        found = (
+            self._known.get(x, ()) for x in variables if not isinstance(x, Literal)
+        )
         return set().union(*found)
-
-    for equation in traced.jaxpr.eqns:
-        known |= dict.fromkeys(equation.outvars, read(equation.invars))
-    outputs = iter(traced.jaxpr.outvars)
-    return {
-        name: read([next(outputs) for _ in jax.tree.leaves(result[name])])
-        for name in sorted(result)
-    }
 
 
 def pruned(jaxpr: Jaxpr) -> Jaxpr:

@@ -19,7 +19,6 @@ from mess_jax.likelihoods.base import Likelihood, Plain, Posterior
 from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.priors.arguments import resolve_prior, typical_positions
 
-_SMALL = 20  # entries of a site that goes with the hyperparameters if in doubt
 _NUM_CHECKS = 4
 
 
@@ -34,15 +33,7 @@ class NumPyroModel(Posterior):
         refresh_converted_arrays()
         self._model, self._sites = model, Sites(model)
         sites = self._sites
-        parents = set().union(*sites.parents.values())
-        ends = [name for name in sites.parents if name not in parents]
-        self._field = [name for name in ends if sites.parents[name]]
-        if self._field:
-            self._field += [
-                k
-                for k in ends
-                if not sites.parents[k] and sites.values[k].size > _SMALL
-            ]
+        self._field = sites.field()
         self._ways: dict[str, Any] = {}
         for name in sites.parents:
             if name in self._field or not sites.parents[name]:

@@ -12,9 +12,10 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_uniform
 
 from mess_jax._base.compiling import jit_for_a_few_calls
-from mess_jax._base.tracing import dependencies
+from mess_jax._base.tracing import Flow
 from mess_jax._numpyro.gaussians import as_prior, base_of
 
+_SMALL = 20  # entries of a site that goes with the hyperparameters if in doubt
 _NUM_DRAWS = 101
 _FLAT_GROWTH = 3.0  # under an improper prior on the line, 1e4 is 3.3 deviations away
 _MAX_LOCATION, _MAX_SCALE = 10.0, 3.0  # of a vague prior's logarithm or logit
@@ -113,7 +114,32 @@ class Sites:
             trace = run(model, lambda site: values[site["name"]])
             return {k: as_prior(trace[k]) for k in values if self.is_gaussian[k]}
 
-        self.parents = dependencies(parameters, self.values)
+        self.parents = Flow(parameters, self.values).sources()
+
+    def field(self) -> list[str]:
+        """The Gaussian sites that the others shape, and the large ones beside them."""
+        parents = set().union(*self.parents.values())
+        ends = [name for name in self.parents if name not in parents]
+        shaped = {name for name in ends if self.parents[name]} | self._scaled(ends)
+        large = {name for name in ends if self.values[name].size > _SMALL}
+        return [name for name in ends if shaped and name in shaped | large]
+
+    def _scaled(self, names: list[str]) -> set[str]:
+        """Those that fewer unknowns multiply, as a scale or a Cholesky factor does."""
+
+        def observations(values: dict[str, Any]) -> dict[str, Any]:
+            trace = run(self._model, lambda site: values[site["name"]])
+            return {
+                name: [
+                    x for x in jax.tree.leaves(site["fn"]) if isinstance(x, jax.Array)
+                ]
+                for name, site in trace.items()
+                if site["type"] == "sample" and site["is_observed"]
+            }
+
+        flow = Flow(observations, self.values)
+        counts = {k: sum(self.values[x].size for x in flow.factors(k)) for k in names}
+        return {k for k in names if 0 < counts[k] < min(self.values[k].size, _SMALL)}
 
     def warps(self, names: list[str]) -> dict[str, Warped]:
         """Centred and scaled by the quartiles of draws from the prior."""
