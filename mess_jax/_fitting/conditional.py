@@ -80,11 +80,14 @@ def following(
     for index, axis in enumerate(axes):
         ends[:, index] = [fit_at(hyper + step * axis) for step in (-_SPAN, _SPAN)]
     pivots = _pivots(np.vstack([centre[None], *ends]))
+    # The log roots are linear in h, and the offsets are taken against that line.
+    rises = (ends[1, :, 1] - ends[0, :, 1]) / (2 * _SPAN)
+    rises = _SPAN * np.clip(rises, -_MAX_SLOPE, _MAX_SLOPE)
+    ends[:, :, 1] = centre[1] - rises, centre[1] + rises
     for each in (centre, ends):
         each[..., 0, :] = (each[..., 0, :] - pivots) * np.exp(each[..., 1, :])
     slopes = (ends[1] - ends[0]) / (2 * _SPAN)
     bends = (ends[1] + ends[0] - 2 * centre) / (2 * _SPAN**2)
-    slopes[:, 1], bends[:, 1] = np.clip(slopes[:, 1], -_MAX_SLOPE, _MAX_SLOPE), 0
     offsets, roots = np.concatenate([centre[None], slopes, bends]).swapaxes(0, 1)
     return Observed(rows, pivots, offsets, roots, hyper, gauge)
 
@@ -94,10 +97,13 @@ def _pivots(fits: np.ndarray) -> np.ndarray:
 
     That product extrapolates far better than y does. Where only the noise changes, c
     is y itself. Where the whole field scales with the kernel, it is the prior's mean.
+    It stays near y, since their gap multiplies every error in S.
     """
     first, roots = fits[0, 0], np.exp(fits[:, 1] - fits[0, 1])
     shifts, changes = roots * (fits[:, 0] - first), roots - roots.mean(axis=0)
-    return first + np.mean(shifts * changes, axis=0) / (roots.var(axis=0) + 1e-3)
+    gaps = np.mean(shifts * changes, axis=0) / (roots.var(axis=0) + 1e-3)
+    most = _MAX_MISFIT * np.exp(-fits[0, 1])
+    return first + np.clip(gaps, -most, most)
 
 
 def bounded(
