@@ -14,7 +14,16 @@ from mess_jax._base.arrays import PyTree, float_dtype, real_tree
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.tracing import refresh_converted_arrays
 from mess_jax._numpyro.gaussians import as_prior
-from mess_jax._numpyro.sites import AsItIs, Sites, Standardized, Trace, is_latent, run
+from mess_jax._numpyro.reach import far_position
+from mess_jax._numpyro.sites import (
+    AsItIs,
+    Sites,
+    Standardized,
+    Trace,
+    Warped,
+    is_latent,
+    run,
+)
 from mess_jax.likelihoods.base import Likelihood, Plain, Posterior
 from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.priors.arguments import resolve_prior, typical_positions
@@ -44,6 +53,7 @@ class NumPyroModel(Posterior):
             [name for name in sites.values if name not in self._ways]
         )
         self.prior = self._make_prior()
+        self._widen_warps()
         self._require_same_density()
         self.likelihood = self._make_likelihood()
 
@@ -105,6 +115,22 @@ class NumPyroModel(Posterior):
         if not self._field:
             return resolve_prior(0.0, None, blocks)
         return priors.hierarchical(blocks, lambda hyper: given(hyper, self._field))
+
+    def _widen_warps(self) -> None:
+        """Those on the whole line; elsewhere a logarithm or a logit reaches far."""
+        warps = {
+            name: way
+            for name, way in self._ways.items()
+            if isinstance(way, Warped) and self._sites.is_real[name]
+        }
+
+        def log_stretch(position: PyTree) -> Any:
+            coordinates = self._merged(position)
+            return sum(way.log_stretch(coordinates[k]) for k, way in warps.items())
+
+        if warps and (far := far_position(self._total, log_stretch, self.prior)):
+            for name, way in warps.items():
+                self._ways[name] = way.reaching(self._merged(far)[name])
 
     def _parts(self, position: PyTree) -> list[jax.Array]:
         """Arrays whose entries sum to the log-likelihood."""

@@ -86,9 +86,17 @@ class Warped:
 
     def log_jacobian(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         transform, free = biject_to(distribution.support), self._free(coordinate)
-        stretched = self.growth * coordinate
         outer = transform.log_abs_det_jacobian(free, transform(free))
-        return jnp.sum(outer) + jnp.sum(jnp.logaddexp(stretched, -stretched))
+        return jnp.sum(outer) + self.log_stretch(coordinate)
+
+    def log_stretch(self, coordinate: jax.Array) -> jax.Array:
+        stretched = self.growth * coordinate
+        return jnp.sum(jnp.logaddexp(stretched, -stretched))
+
+    def reaching(self, coordinate: np.ndarray) -> "Warped":
+        """Wide enough to be nearly linear as far as that coordinate's value."""
+        distance = np.abs(np.sinh(self.growth * coordinate))
+        return Warped(self.location, self.scale * np.maximum(distance, 1))
 
     def _free(self, coordinate: jax.Array) -> jax.Array:
         return self.location + self.scale * jnp.sinh(self.growth * coordinate)
@@ -101,7 +109,7 @@ class Sites:
         self._model = model
         self.is_gaussian: dict[str, bool] = {}
         self.is_normal: dict[str, bool] = {}
-        self._is_real: dict[str, bool] = {}
+        self.is_real: dict[str, bool] = {}
         self._is_flat: dict[str, bool] = {}
         self.values, self.free = jax.eval_shape(self._survey)
         if not self.values:
@@ -162,10 +170,10 @@ class Sites:
                 axis=0,
             )
             scale = np.where(high > low, (high - low) / 1.45, 1)
-            if not self._is_real[name]:
+            if not self.is_real[name]:
                 middle = np.clip(middle, -_MAX_LOCATION, _MAX_LOCATION)
                 scale = np.minimum(scale, _MAX_SCALE)
-            is_wide = self._is_flat[name] and self._is_real[name]
+            is_wide = self._is_flat[name] and self.is_real[name]
             location, scale = (np.asarray(x, draws.dtype) for x in (middle, scale))
             warps[name] = Warped(location, scale, _FLAT_GROWTH if is_wide else 1.0)
         return warps
@@ -199,7 +207,7 @@ class Sites:
             )
             while isinstance(support, distributions.constraints.independent):
                 support = support.base_constraint
-            self._is_real[name] = type(support) is type(distributions.constraints.real)
+            self.is_real[name] = type(support) is type(distributions.constraints.real)
             self._is_flat[name] = not _can_draw(base)
         values = {name: site["value"] for name, site in latent.items()}
         return values, {name: _unconstrained(site) for name, site in latent.items()}

@@ -1,0 +1,99 @@
+"""Find how far from its prior the data take a site.
+
+A hyperbolic sine reaches any distance, but far out it bends a straight ridge, such as
+that of an intercept and a slope, and can split it into modes. So it must be about as
+wide as the distance to the posterior.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
+
+from mess_jax._base.arrays import PyTree
+from mess_jax._base.compiling import jit_for_a_few_calls
+
+_SHARES = (0.0, 0.0, 0.0, 0.0, 1.0)  # of the stretch, in each descent
+_MAX_ITERATIONS, _NUM_PROBES = 200, 16
+_FIRST_UNIT, _MAX_UNIT = 0.01, 0.3
+_NUDGE = 0.1  # off the saddle that the stretch has at the prior's centre
+
+Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def far_position(
+    loglikelihood: Callable[[PyTree], jax.Array],
+    log_stretch: Callable[[PyTree], jax.Array],
+    prior: Any,
+) -> PyTree | None:
+    """Near the posterior's mode, or None if the likelihood has no usable gradient.
+
+    `log_stretch` is the likelihood's share from the sines. The search first leaves it
+    out, to avoid its false modes. With it, a site whose mode is at the prior's centre
+    then moves out by about its posterior width.
+    """
+
+    def energy(white: jax.Array, share: jax.Array) -> tuple[jax.Array, PyTree]:
+        position = _colored(prior, white)
+        level = loglikelihood(position) - (1 - share) * log_stretch(position)
+        return jnp.sum(white**2) / 2 - level, position
+
+    compiled = jit_for_a_few_calls(jax.value_and_grad(energy, has_aux=True))
+
+    def evaluate(share: float, white: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), gradient = compiled(white.astype(prior.dtype), share)
+        return float(value), np.asarray(gradient, float)
+
+    white, rng = np.zeros(sum(_white_sizes(prior))), np.random.default_rng(0)
+    try:
+        if not np.isfinite(np.append(*evaluate(0.0, white))).all():
+            return None
+    except (NotImplementedError, ValueError):  # JAX cannot differentiate it
+        return None
+    for share in _SHARES:
+        white = _descend(functools.partial(evaluate, share), white, rng)
+    return jax.device_get(compiled(white.astype(prior.dtype), 1.0)[0][1])
+
+
+def _descend(energy: Energy, white: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """By L-BFGS, in units of like curvature, without which float32 stalls."""
+    (level, slope), units = energy(white), np.full(len(white), _FIRST_UNIT)
+    for step in rng.standard_normal((_NUM_PROBES, len(white))):
+        # Ruiz's equilibration of the Hessian, from differences of the gradient.
+        bends = np.abs(units * (energy(white + units * step)[1] - slope))
+        bends = np.clip(np.nan_to_num(bends, nan=np.inf), 0.1, 100)
+        units = np.minimum(units / np.sqrt(bends), _MAX_UNIT)
+
+    def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = energy(white + units * step)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, units * gradient
+        return level + abs(level) + 1, 0 * step  # finite, so that the search steps back
+
+    start = np.full(len(white), _NUDGE)
+    limits = {"maxiter": _MAX_ITERATIONS, "ftol": 0}
+    found = scipy.optimize.minimize(
+        scaled, start, jac=True, method="L-BFGS-B", options=limits
+    )
+    return white + units * found.x if found.fun < level else white
+
+
+def _white_sizes(prior: Any) -> list[int]:
+    if prior.is_gaussian:
+        return [prior.white_size]
+    field = jax.eval_shape(prior.given, prior.hyperprior.mean)
+    return [prior.hyperprior.white_size, field.white_size]
+
+
+def _colored(prior: Any, white: jax.Array) -> PyTree:
+    if prior.is_gaussian:
+        mean, unravel = ravel_pytree(prior.mean)
+        return unravel(mean + prior.color(white))
+    first, rest = jnp.split(white, [prior.hyperprior.white_size])
+    hyper = _colored(prior.hyperprior, first)
+    return {"hyper": hyper, "latent": _colored(prior.given(hyper), rest)}
