@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import tinygp
 from numpyro.contrib.control_flow import scan
+from numpyro.contrib.hsgp.approximation import hsgp_matern
 from numpyro.infer.reparam import LocScaleReparam
 
 MODELS: dict[str, Callable[[], None]] = {}
@@ -19,6 +20,9 @@ _AREAS, _AGES = _RNG.normal(1500, 400, 40), _RNG.normal(0.03, 0.01, 40)
 _PRICES = 300 + 0.2 * _AREAS - 900 * _AGES + _RNG.normal(0, 20, 40)
 _PAIRS = _RNG.multivariate_normal([0, 0], [[1, 0.6], [0.6, 2]], 30)
 _EFFECTS, _ERRORS = _RNG.normal(5, 12, 8), _RNG.uniform(9, 18, 8)
+_GROUPS, _DOSES = _RNG.integers(0, 30, 300), _RNG.standard_normal(300)
+_CASES = _RNG.poisson(np.exp(1 + _DOSES / 2 + _RNG.normal(0, 0.8, 30)[_GROUPS]))
+_EVENTS = _RNG.poisson(np.exp(2 + _WAVE))
 
 
 def _model(function: Callable[[], None]) -> Callable[[], None]:
@@ -135,6 +139,36 @@ def tinygp_counts() -> None:
     numpyro.sample(
         "y", dist.Poisson(jnp.exp(log_rate)), obs=np.round(np.exp(1 + _WAVE))
     )
+
+
+@_model
+def mixed_effects() -> None:
+    intercept = numpyro.sample("intercept", dist.StudentT(3, 0, 2.5))
+    slope = numpyro.sample("slope", dist.Normal(0, 10))
+    spread = numpyro.sample("spread", dist.HalfCauchy(2))
+    with numpyro.plate("groups", 30):
+        effects = numpyro.sample("effects", dist.Normal(0, spread))
+    rate = jnp.exp(intercept + slope * _DOSES + effects[_GROUPS])
+    numpyro.sample("y", dist.Poisson(rate), obs=_CASES)
+
+
+@_model
+def cholesky_times_noise() -> None:
+    intercept = numpyro.sample("intercept", dist.Normal(0, 5))
+    length = numpyro.sample("length", dist.LogNormal(0, 1))
+    scale = numpyro.sample("scale", dist.HalfNormal(2))
+    cov = tinygp.kernels.Matern32(length)(_TIMES, _TIMES) + 1e-4 * np.eye(20)
+    white = numpyro.sample("white", dist.Normal().expand([20]))
+    field = numpyro.deterministic("field", jnp.linalg.cholesky(scale**2 * cov) @ white)
+    numpyro.sample("y", dist.Poisson(jnp.exp(intercept + field)), obs=_EVENTS)
+
+
+@_model
+def basis_functions() -> None:
+    length = numpyro.sample("length", dist.LogNormal(0, 0.5))
+    variance = numpyro.sample("variance", dist.HalfNormal(2))
+    field = hsgp_matern(jnp.asarray(_TIMES - 1.5), 1.5, variance, length, 4.0, 16)
+    numpyro.sample("y", dist.Poisson(jnp.exp(2 + field)), obs=_EVENTS)
 
 
 # The same posteriors, in a form on which NUTS can be trusted.

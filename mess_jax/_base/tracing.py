@@ -90,19 +90,17 @@ def _parts(traced: Any) -> Iterator[Any]:
 class Flow:
     """How some named arrays flow through a function of them."""
 
-    def __init__(
-        self, function: Callable[[dict], dict], inputs: dict[str, Any]
-    ) -> None:
-        traced, self._result = jax.make_jaxpr(function, return_shape=True)(inputs)
-        self._jaxpr = pruned(traced.jaxpr)
-        self._known: dict[Any, set[str]] = {
+    def __init__(self, function: Callable[[dict], dict], inputs: dict) -> None:
+        self._traced, self._result = jax.make_jaxpr(function, return_shape=True)(inputs)
+        self._jaxpr = pruned(self._traced.jaxpr)
+        self._known: dict[Any, set[Any]] = {
             variable: {name}
             for variable, name in zip(self._jaxpr.invars, sorted(inputs), strict=True)
         }
         for equation in self._jaxpr.eqns:
             self._known |= dict.fromkeys(equation.outvars, self._read(equation.invars))
 
-    def sources(self) -> dict[str, set[str]]:
+    def sources(self) -> dict[str, set[Any]]:
         """For each entry of the result, the arrays on which it may depend."""
         outputs = iter(self._jaxpr.outvars)
         return {
@@ -110,16 +108,16 @@ class Flow:
             for name, entry in sorted(self._result.items())
         }
 
-    def factors(self, name: str) -> set[str]:
+    def factors(self, name: str) -> set[Any]:
         """The arrays that this one first meets in anything but a sum."""
-        found: set[str] = set()
+        found: set[Any] = set()
         for equation in self._jaxpr.eqns:
             is_first = any(self._read([x]) == {name} for x in equation.invars)
             if is_first and equation.primitive.name not in _SUMS:
                 found |= self._read(equation.invars)
         return found - {name}
 
-    def _read(self, variables: Iterable[Any]) -> set[str]:
+    def _read(self, variables: Iterable[Any]) -> set[Any]:
         found = (
             self._known.get(x, ()) for x in variables if not isinstance(x, Literal)
         )

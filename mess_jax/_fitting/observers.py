@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import flatten
+from mess_jax._base.tracing import Flow
 from mess_jax._fitting.conditional import FitAt, bounded
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import SiteTerms
@@ -51,10 +52,22 @@ class SiteObserver:
 
     @classmethod
     def of(cls, model: Model) -> "SiteObserver | None":
-        """For a field that is the whole latent part, and has a term for each site."""
-        last = len(jax.tree.leaves(model.prior.mean)) - 1
-        is_alone = len(jax.tree.leaves(model.prior.mean["latent"])) == 1
-        return cls(model, last) if is_alone and last in site_fields(model) else None
+        """If the likelihood reads one latent array, with a term for each site."""
+        if not (fields := site_fields(model)):
+            return None
+        leaves, structure = jax.tree.flatten(model.prior.mean)
+        first = len(jax.tree.leaves(model.prior.mean["hyper"]))
+        latent = dict(enumerate(leaves[first:], first))
+
+        def terms(latent: dict) -> dict:
+            position = jax.tree.unflatten(
+                structure, [*leaves[:first], *latent.values()]
+            )
+            return {"terms": model.likelihood.pointwise.terms(position)}
+
+        read = Flow(terms, latent).sources()["terms"] if len(latent) > 1 else {first}
+        leaf = read.pop() if len(read) == 1 else None
+        return cls(model, leaf) if leaf in fields else None
 
     def about(
         self, hyper: np.ndarray, budget: Budget
@@ -65,6 +78,7 @@ class SiteObserver:
             raise ValueError(
                 f"It takes up to {_MAX_OBSERVED:,} observed sites, not {len(sites):,}."
             )
+        sites = self._terms.places[sites] - len(hyper)  # within the latent part
         mean, cov = self._prior_at(hyper, sites)
         centre = self._fit(hyper, mean, cov, sites, budget)
         least = _FAINT * np.diag(cov)
@@ -99,9 +113,8 @@ class SiteObserver:
         sites: np.ndarray,
         budget: Budget,
     ) -> np.ndarray:
-        pseudo = propagate(
-            cov, self._terms.about(np.append(hyper, mean), sites, budget)
-        )
+        own = len(hyper) + sites - self._terms.places[0]
+        pseudo = propagate(cov, self._terms.about(np.append(hyper, mean), own, budget))
         weights = pseudo.weights(cov)
         posterior = mean[sites] + cov @ weights
         precisions = self.strength * pseudo.precisions

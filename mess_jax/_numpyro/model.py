@@ -14,6 +14,7 @@ from mess_jax._base.arrays import PyTree, float_dtype, real_tree
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.tracing import refresh_converted_arrays
 from mess_jax._numpyro.gaussians import as_prior
+from mess_jax._numpyro.products import Products, WithProduct
 from mess_jax._numpyro.reach import far_position
 from mess_jax._numpyro.sites import (
     AsItIs,
@@ -52,6 +53,11 @@ class NumPyroModel(Posterior):
         self._ways |= sites.warps(
             [name for name in sites.values if name not in self._ways]
         )
+        self._products = Products(
+            lambda values: self._terms(run(model, lambda site: values[site["name"]])),
+            sites.values,
+            self._field,
+        )
         self.prior = self._make_prior()
         self._widen_warps()
         self._require_same_density()
@@ -73,12 +79,12 @@ class NumPyroModel(Posterior):
             )
         given = real_tree({name: values[name] for name in self._ways}, "the start")
         trace = run(self._model, lambda site: given[site["name"]])
-        return self._split(
-            {
-                k: way.coordinate(given[k], trace[k]["fn"])
-                for k, way in self._ways.items()
-            }
-        )
+        coordinates = {
+            k: way.coordinate(given[k], trace[k]["fn"]) for k, way in self._ways.items()
+        }
+        for name in self._products.names:
+            coordinates[name] = given[name], self._products.product(name, given)
+        return self._split(coordinates)
 
     def _merged(self, position: PyTree) -> dict[str, Any]:
         return position["hyper"] | position["latent"] if self._field else position
@@ -101,7 +107,10 @@ class NumPyroModel(Posterior):
     def _make_prior(self) -> priors.Prior:
         def given(hyper: dict[str, Any], names: list[str]) -> dict[str, Any]:
             trace = self._trace(hyper)
-            return {name: as_prior(trace[name]) for name in names}
+            blocks: dict[str, Any] = {name: as_prior(trace[name]) for name in names}
+            for name in (k for k in self._products.names if k in names):
+                blocks[name] = self._products.prior(name, blocks[name], _values(trace))
+            return blocks
 
         rest = [name for name in self._ways if name not in self._field]
         roots = [name for name in rest if isinstance(self._ways[name], AsItIs)]
@@ -132,24 +141,31 @@ class NumPyroModel(Posterior):
             for name, way in warps.items():
                 self._ways[name] = way.reaching(self._merged(far)[name])
 
+    def _terms(self, trace: Trace) -> dict[str, jax.Array]:
+        """The log densities of the sites that the prior does not account for."""
+        found = {}
+        for name, site in trace.items():
+            is_in_prior = isinstance(self._ways.get(name), AsItIs | Standardized)
+            if site["type"] == "sample" and not is_in_prior:
+                terms = site["fn"].log_prob(site["value"])
+                found[name] = terms if site["scale"] is None else site["scale"] * terms
+        return found
+
     def _parts(self, position: PyTree) -> list[jax.Array]:
         """Arrays whose entries sum to the log-likelihood."""
-        coordinates, parts = self._merged(position), []
-        for name, site in self._trace(coordinates).items():
-            way = self._ways.get(name)
-            if site["type"] != "sample" or isinstance(way, AsItIs | Standardized):
-                continue
-            terms = site["fn"].log_prob(site["value"])
-            terms = terms if site["scale"] is None else site["scale"] * terms
-            if way is not None:
-                pseudo = -jnp.sum(coordinates[name] ** 2) / 2
-                terms = (
-                    jnp.sum(terms)
-                    + way.log_jacobian(coordinates[name], site["fn"])
-                    - pseudo
-                )
-            parts.append(jnp.asarray(terms, float_dtype()))
-        return parts
+        coordinates = self._merged(position)
+        trace = self._trace(coordinates)
+        if products := {k: x[1] for k, x in coordinates.items() if type(x) is tuple}:
+            parts = self._products.result(_values(trace), products)
+        else:
+            parts = self._terms(trace)
+        for name in sorted(parts.keys() & self._ways.keys()):
+            pseudo = -jnp.sum(coordinates[name] ** 2) / 2
+            jacobian = self._ways[name].log_jacobian(
+                coordinates[name], trace[name]["fn"]
+            )
+            parts[name] = jnp.sum(parts[name]) + jacobian - pseudo
+        return [jnp.asarray(terms, float_dtype()) for terms in parts.values()]
 
     def _total(self, position: PyTree) -> jax.Array:
         return sum(map(jnp.sum, self._parts(position)), jnp.zeros((), float_dtype()))
@@ -206,6 +222,8 @@ class NumPyroModel(Posterior):
         def place(blocks: dict[str, Any], key: jax.Array) -> None:
             nonlocal ours
             for index, (name, block) in enumerate(blocks.items()):
+                # Two roundings of a near-singular factor would seem a misreading.
+                block = block.base if isinstance(block, WithProduct) else block
                 # A smooth direction, which even a singular covariance resolves.
                 normal = jax.random.normal(
                     jax.random.fold_in(key, index), (block.mean.size,), block.dtype
@@ -230,7 +248,10 @@ class NumPyroModel(Posterior):
                 parts.append(distribution.log_prob(means[name]))
             else:
                 parts.append(-way.log_jacobian(coordinates[name], distribution))
-        values = {name: trace[name]["value"] for name in self._ways}
-        theirs = log_density(handlers.seed(self._model, 0), (), {}, values)[0]
+        theirs = log_density(handlers.seed(self._model, 0), (), {}, _values(trace))[0]
         size = sum(jnp.sum(jnp.abs(part)) for part in parts)
         return theirs - ours - sum(map(jnp.sum, parts)), jnp.asarray(size)
+
+
+def _values(trace: Trace) -> dict[str, jax.Array]:
+    return {name: site["value"] for name, site in trace.items() if is_latent(site)}

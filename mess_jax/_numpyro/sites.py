@@ -44,8 +44,9 @@ def is_latent(site: dict[str, Any]) -> bool:
 class AsItIs:
     """A Gaussian site, whose value is its coordinate and whose prior is ours."""
 
-    def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
-        return coordinate
+    def value(self, coordinate: Any, distribution: Any) -> jax.Array:
+        """A coordinate may be a pair, as `products.py` explains."""
+        return coordinate[0] if type(coordinate) is tuple else coordinate
 
     def coordinate(self, value: jax.Array, distribution: Any) -> jax.Array:
         return value
