@@ -1,6 +1,7 @@
 """A prior given by a full covariance matrix, stored so that draws are cheap."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any, NamedTuple, Self
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, cast, is_concrete
 from mess_jax._base.labels import Labels
-from mess_jax._base.trees import dot, static
+from mess_jax._base.trees import dot
 from mess_jax.priors.base import Prior
-from mess_jax.priors.matrices import covariance_factor, precision_of
+from mess_jax.priors.matrices import covariance_factor, precision_of, traced_factor
 from mess_jax.priors.precisions import DenseOperator
 from mess_jax.priors.resolution import factor_deviations
 
@@ -29,7 +30,12 @@ class _Shortcut(NamedTuple):
     basis: Any
 
 
-@jax.tree_util.register_dataclass
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["mean", "bands", "shortcut"],
+    meta_fields=["labels"],
+    drop_fields=["cov"],
+)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense(Prior):
     """A lower triangular factor, in bands of rows that leave out most of its zeros.
@@ -42,16 +48,21 @@ class Dense(Prior):
     mean: PyTree
     bands: tuple[jax.Array, ...]  # each transposed
     shortcut: _Shortcut | None
-    labels: Labels = static(default=None)
+    labels: Labels = None
+    # A traced matrix, while it is at hand. It is no leaf, so no loop carries it.
+    cov: jax.Array | None = None
 
     @classmethod
     def of(cls, mean: PyTree, cov: Any, labels: Labels) -> Self:
-        size, factor = len(cov), covariance_factor(cov)
+        size = len(cov)
+        factor, kept = (
+            (covariance_factor(cov), None) if is_concrete(cov) else traced_factor(cov)
+        )
         num_bands = min(max(size // _MIN_BAND_ROWS, 1), _MAX_BANDS)
         edges = itertools.pairwise(np.linspace(0, size, num_bands + 1).astype(int))
         bands = tuple(factor[start:stop, :stop].T for start, stop in edges)
         shortcut = _find_shortcut(cov) if size >= _MIN_SHORTCUT_SIZE else None
-        return cls(mean, bands, shortcut, labels)
+        return cls(mean, bands, shortcut, labels, kept)
 
     def deviations(self, dtype: np.dtype) -> np.ndarray:
         return factor_deviations(self.factor())
@@ -60,6 +71,8 @@ class Dense(Prior):
         return precision_of(self.factor(), self.dtype)
 
     def covariance_among(self, places: jax.Array) -> jax.Array:
+        if self.cov is not None:
+            return self.cov.astype(self.dtype)[places][:, places]
         rows = jnp.asarray(self.factor(), self.dtype)[places]
         return dot(rows, rows.T)
 

@@ -1,5 +1,6 @@
 """The functions of `mess_jax.priors`, which check their arguments."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,7 +24,8 @@ def dense(mean: PyTree, cov: Any) -> Prior:
     cov = matrices.square_matrix(cov, "cov")
     dtype = arrays.float_dtype(mean, cov)
     mean = _mean(mean, len(cov), dtype, "`cov`")
-    return _checked(Dense.of(mean, cov, labels))
+    prior = Dense.of(mean, cov, labels)
+    return dataclasses.replace(_checked(prior), cov=prior.cov)  # type: ignore[type-var]
 
 
 def diagonal(mean: PyTree, variances: PyTree) -> Prior:

@@ -26,10 +26,8 @@ def square_matrix(value: Any, name: str) -> Any:
     return matrix
 
 
-def covariance_factor(cov: Any) -> Any:
+def covariance_factor(cov: np.ndarray) -> np.ndarray:
     """A lower triangular L with L L' = cov, for any semidefinite `cov`."""
-    if not is_concrete(cov):
-        return _traced_factor(cov)
     tolerance = rounding_level(cov.dtype)
     cov = _symmetrized(cov, "cov")
     try:
@@ -91,11 +89,12 @@ def _symmetrized(matrix: np.ndarray, name: str) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def _traced_factor(cov: jax.Array) -> jax.Array:
+def traced_factor(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """As `covariance_factor`, with L L', which mostly needs no product."""
     cov = cov if cov.dtype.kind == "f" else cov.astype(float)
-    tolerance = rounding_level(cov.dtype)
+    cov, tolerance = (cov + cov.T) / 2, rounding_level(cov.dtype)
 
-    def by_eigenvalues() -> jax.Array:
+    def by_eigenvalues() -> tuple[jax.Array, jax.Array]:
         # As in the concrete case, but one decomposition must do: the floor on the
         # scales keeps rounding noise from being blown up.
         variances = jnp.diag(cov)
@@ -106,10 +105,12 @@ def _traced_factor(cov: jax.Array) -> jax.Array:
         lost = jnp.sum(basis**2 * jnp.maximum(-values, 0)[None], axis=1).max()
         root = basis * jnp.sqrt(jnp.maximum(values, 0))[None]
         factor = jnp.linalg.qr(root.T, mode="r").T
-        return jnp.where(lost <= tolerance * variances.sum(), factor, jnp.nan)
+        factor = jnp.where(lost <= tolerance * variances.sum(), factor, jnp.nan)
+        return factor, dot(factor, factor.T)
 
-    cholesky = jnp.linalg.cholesky(cov)
-    return jax.lax.cond(jnp.isfinite(cholesky).all(), lambda: cholesky, by_eigenvalues)
+    cholesky = jax.lax.linalg.cholesky(cov, symmetrize_input=False)
+    is_valid = jnp.isfinite(jnp.diag(cholesky)).all()
+    return jax.lax.cond(is_valid, lambda: (cholesky, cov), by_eigenvalues)
 
 
 def precision_of(factor: Any, dtype: np.dtype) -> DenseOperator | None:
