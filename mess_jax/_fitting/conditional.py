@@ -8,10 +8,10 @@ import numpy as np
 from mess_jax._base.arrays import flatten
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import whiten
+from mess_jax._moves.hierarchical import SPAN
 from mess_jax.priors.base import Prior
 
 _MAX_MISFIT = 3  # of the posterior's mean, in a pseudo-observation's deviations
-_SPAN = 2.0  # standard deviations of h, between the points that are interpolated
 _MAX_SLOPE = 1.0  # of the logarithm of a root precision, for a deviation of h
 
 # The values and the log root precisions, as two rows, at some hyperparameters.
@@ -69,7 +69,7 @@ def following(
     axes: np.ndarray,
     gauge: np.ndarray,
 ) -> Observed:
-    """Those that pass through `centre` at `hyper`, and near fits to either side.
+    """Those that pass through `centre` at `hyper`, and through fits to either side.
 
     `axes` are steps of one standard deviation in h, which `gauge` measures. The slopes
     matter where the field's size follows the kernel's amplitude, as with classes that
@@ -78,17 +78,16 @@ def following(
     centre = centre.copy()
     ends = np.tile(centre, (2, len(gauge), 1, 1))
     for index, axis in enumerate(axes):
-        ends[:, index] = [fit_at(hyper + step * axis) for step in (-_SPAN, _SPAN)]
+        ends[:, index] = [fit_at(hyper + step * axis) for step in (-SPAN, SPAN)]
     pivots = _pivots(np.vstack([centre[None], *ends]))
-    # The log roots are linear in h, and the offsets are taken against that line.
-    rises = (ends[1, :, 1] - ends[0, :, 1]) / (2 * _SPAN)
-    rises = _SPAN * np.clip(rises, -_MAX_SLOPE, _MAX_SLOPE)
-    ends[:, :, 1] = centre[1] - rises, centre[1] + rises
+    most = SPAN * _MAX_SLOPE
+    ends[:, :, 1] = np.clip(ends[:, :, 1], centre[1] - most, centre[1] + most)
     for each in (centre, ends):
         each[..., 0, :] = (each[..., 0, :] - pivots) * np.exp(each[..., 1, :])
-    slopes = (ends[1] - ends[0]) / (2 * _SPAN)
-    bends = (ends[1] + ends[0] - 2 * centre) / (2 * _SPAN**2)
-    offsets, roots = np.concatenate([centre[None], slopes, bends]).swapaxes(0, 1)
+    # A line to each side. A parabola would overshoot in a long tail of h.
+    slopes = (ends[1] - ends[0]) / (2 * SPAN)
+    kinks = (ends[1] + ends[0] - 2 * centre) / (2 * SPAN)
+    offsets, roots = np.concatenate([centre[None], slopes, kinks]).swapaxes(0, 1)
     return Observed(rows, pivots, offsets, roots, hyper, gauge)
 
 

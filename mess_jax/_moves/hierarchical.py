@@ -23,7 +23,8 @@ from mess_jax._slice.noise import draw_chi_squared, draw_uniforms
 from mess_jax._slice.options import Options, check_options
 from mess_jax.likelihoods.base import Plain
 
-_REACH = 5  # standard deviations, beyond which pseudo-observations stop following h
+# In standard deviations of h: how far out pseudo-observations are fitted, and followed.
+SPAN, _REACH = 3.0, 10.0
 _MAX_ERROR = 0.1  # of the field, beyond which h counts as one that will not factorise
 
 
@@ -35,7 +36,7 @@ class HierarchicalMove(Move):
     hyper_move: EllipseMove
     rows: jax.Array  # as in `Observations`
     pivots: jax.Array
-    # A row for h = `anchor`, then the slopes and the bends along the rows of `gauge`.
+    # A row for h = `anchor`, then the slopes and the kinks along the rows of `gauge`.
     offsets: jax.Array  # S (y - pivots)
     log_roots: jax.Array
     anchor: jax.Array
@@ -76,11 +77,16 @@ class HierarchicalMove(Move):
         )
 
     def observations(self, hyper: jax.Array) -> Observations:
-        place = jnp.clip(dot(self.gauge, hyper - self.anchor), -_REACH, _REACH)
-        weights = jnp.pad(jnp.append(place, place**2), (1, 0), constant_values=1)
-        roots = jnp.exp(dot(weights, self.log_roots))
-        values = self.pivots + dot(weights, self.offsets) / roots
-        return Observations(self.rows, values, roots)
+        """Beyond `SPAN` they may only weaken: strong and wrong ones trap a chain."""
+        place = dot(self.gauge, hyper - self.anchor)
+
+        def follow(table: jax.Array, limit: float) -> jax.Array:
+            near = jnp.clip(place, -limit, limit)
+            return table[0] + dot(jnp.append(near, abs(near)), table[1:])
+
+        roots, fitted = (jnp.exp(follow(self.log_roots, x)) for x in (_REACH, SPAN))
+        values = self.pivots + follow(self.offsets, _REACH) / roots
+        return Observations(self.rows, values, jnp.minimum(roots, fitted))
 
 
 @jax.tree_util.register_dataclass
