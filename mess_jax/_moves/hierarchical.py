@@ -24,7 +24,7 @@ from mess_jax._slice.options import Options, check_options
 from mess_jax.likelihoods.base import Plain
 
 # In standard deviations of h: how far out pseudo-observations are fitted, and followed.
-SPAN, _REACH = 3.0, 10.0
+SPAN, _REACH = 4.0, 10.0
 _MAX_ERROR = 0.1  # of the field, beyond which h counts as one that will not factorise
 
 

@@ -26,7 +26,7 @@ _FIRST_WINDOW, _GROWTH, _MAX_STEPS = 16, 1.4, 3000
 _REFITS = (0, 1, 3)  # the windows before which the field is always fitted anew
 _DRIFT = 2.0  # of h's centre, in deviations, or of its width, that calls for a refit
 _PRIOR_SHARE, _LEAPS = 0.02, 0.7
-_ROUGH, _WEAKENED = 2.5, 0.7  # rounds that show a field far from Gaussian; the remedy
+_ROUGH, _WEAKENED = 2.5, 0.5  # rounds that show a field far from Gaussian; the remedy
 _BESIDES = 6  # evaluations of a sweep that are not the ellipses' of the field
 _MANY, _FEW, _LARGE = 20, 3, 4096  # ellipses of the field; few if it is large or dear
 
