@@ -1,4 +1,4 @@
-"""NumPyro models are read as NumPyro reads them. benchmarks/ samples all twelve."""
+"""NumPyro models are read as NumPyro reads them. benchmarks/ samples them all."""
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +85,46 @@ def test_a_heavy_tailed_scale_matches_quadrature_from_a_far_start(float32):
         KEY, from_numpyro(model), initial_position=start, progress=False
     ).samples
     assert harness.moment_score(np.log(draws["tau"])[..., None], mean, sd) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("multiply", "is_centred"),
+    [
+        (lambda scale, z: scale * z, True),
+        (lambda scale, z: scale * np.tri(3) @ z[:, None], True),
+        (lambda scale, z: scale * z + z**2, False),
+    ],
+    ids=["scale", "factor", "used twice"],
+)
+def test_a_non_centred_site_is_a_field_with_the_same_likelihood(multiply, is_centred):
+    counts = np.array([3, 0, 7])
+
+    def model():
+        scale = numpyro.sample("scale", dist.Normal(1, 0.3))
+        z = numpyro.sample("z", dist.Normal(0.2, 0.5).expand([3]))
+        numpyro.sample(
+            "y", dist.Poisson(jnp.exp(multiply(scale, z).ravel())), obs=counts
+        )
+
+    posterior = from_numpyro(model)
+    position = jax.jit(posterior.prior.sample)(KEY)
+    assert isinstance(position["latent"]["z"], tuple) == is_centred
+    values = posterior.constrain(position)
+    rates = np.exp(multiply(values["scale"], values["z"]).ravel())
+    np.testing.assert_allclose(
+        posterior.likelihood(position), stats.poisson(rates).logpmf(counts).sum()
+    )
+
+
+def test_a_stand_in_is_nearly_linear_as_far_as_the_data_take_its_site(float32):
+    posterior = from_numpyro(MODELS["unscaled_regression"])
+    values = {"slopes": np.zeros(2), "noise": 20.0}
+    low, middle, high = (
+        posterior.unconstrain(values | {"intercept": x})["intercept"]
+        for x in (250.0, 300.0, 350.0)
+    )
+    assert 0.3 < middle < 3
+    np.testing.assert_allclose(high - middle, middle - low, 0.12)
 
 
 def test_a_misread_model_is_an_error(monkeypatch):

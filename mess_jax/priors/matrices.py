@@ -26,7 +26,7 @@ def square_matrix(value: Any, name: str) -> Any:
     return matrix
 
 
-def covariance_factor(cov: np.ndarray) -> np.ndarray:
+def covariance_factor(cov: np.ndarray) -> Any:
     """A lower triangular L with L L' = cov, for any semidefinite `cov`."""
     tolerance = rounding_level(cov.dtype)
     cov = _symmetrized(cov, "cov")

@@ -104,6 +104,16 @@ def test_a_singular_covariance_needs_no_jitter(dtype, transform):
         np.testing.assert_allclose(implied_covariance(prior), cov, atol=tolerance)
 
 
+@pytest.mark.parametrize("cov", [COV, BASIS @ BASIS.T - 1e-15 * np.eye(3)])
+def test_a_traced_covariance_is_that_of_its_factor(cov):
+    def read(cov):
+        prior = priors.dense(0.0, cov)
+        return prior, prior.covariance_among(jnp.array([2, 0]))
+
+    prior, among = jax.jit(read)(cov)
+    np.testing.assert_allclose(among, implied_covariance(prior)[::-2, ::-2], 1e-14)
+
+
 @pytest.mark.parametrize(("length", "is_smooth"), [(0.3, True), (0.002, False)])
 @pytest.mark.parametrize("jitter", [0, 1e-9, 0.1])
 def test_a_large_covariance_is_exact_with_or_without_its_shortcut(
