@@ -32,13 +32,13 @@ class Outcome(NamedTuple):
     draws: np.ndarray
 
 
-def run(sampler: str, name: str, patience: float) -> Outcome | None:
+def run(sampler: str, name: str, patience: float, seed: int = 0) -> Outcome | None:
     """None if the sampler does not apply. A peer samples for `patience` seconds."""
     case = CASES[name]()
     if sampler == "mgrad_gaussian" and case.cov is None:
         return None
     setup, pace, rate, draws, dropped = (
-        _ours(case, patience)
+        _ours(case, patience, seed)
         if sampler == "mess_jax"
         else _peer(PEERS[sampler], case, patience)
     )
@@ -74,11 +74,11 @@ def _shortest(case: Case, draws: np.ndarray, dropped: float) -> int | None:
     return None
 
 
-def _ours(case: Case, patience: float) -> tuple:
+def _ours(case: Case, patience: float, seed: int) -> tuple:
     """A longer run begins with the shorter, so its later draws are not charged."""
     sample = functools.partial(
         mess_jax.sample,
-        jax.random.key(0),
+        jax.random.key(seed),
         case.posterior.loglikelihood,
         prior=case.posterior.prior,
         transform=case.keep,

@@ -8,6 +8,7 @@ if __name__ == "__main__":
         {
             "kernel": kernel.run,
             "hyperparameters": hyperparameters.run,
+            "translated": hyperparameters.run_translated,
             "large": hyperparameters.run_large,
             "numpyro": hyperparameters.run_numpyro,
             "sparse": sparse.run,

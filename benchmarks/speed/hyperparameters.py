@@ -8,21 +8,62 @@ from numpyro.infer import MCMC, NUTS
 
 import mess_jax
 from benchmarks import measure, models
+from benchmarks.headline import runs
 from benchmarks.numpyro_models import MODELS, WHITENED
 from benchmarks.report import Report
 
+_NUM_KEYS = {"Coal": 3, "Counts": 3, "Cancer": 8}
+_NUTS_SECONDS, _NUM_CALLS = 120, 3
+
 
 def run(report: Report) -> None:
+    """As in the headline race, with more keys for us and more time for NUTS."""
+
+    def race(*arguments: Any) -> runs.Outcome:
+        outcome = measure.in_fresh_process(runs.run, *arguments)[0]
+        print(*arguments, outcome[:3], flush=True)
+        return outcome
+
     rows = []
-    cases = [("coal", 0), ("counts", 0), *(("cancer", seed) for seed in range(3))]
-    for name, seed in cases[: report.size(len(cases), 1)]:
-        row = [f"{name.title()}, key {seed}"]
-        for is_numpyro in (False, True)[: 1 + (seed == 0)]:
-            figures = measure.in_fresh_process(_call, name, seed, is_numpyro)[0]
-            row += [f"{each:,.0f}" for each in figures]
-        rows.append([*row, "", ""][:5])
-    header = ["Posterior", "Call, s", "Least ESS", "From NumPyro, s", "Least ESS"]
-    report.table("hyperparameters", header, rows)
+    for name, count in list(_NUM_KEYS.items())[: report.size(len(_NUM_KEYS), 1)]:
+        patience, count = report.size(_NUTS_SECONDS, 0), report.size(count, 1)
+        nuts = race("NUTS", name, patience)
+        ours = [race("mess_jax", name, patience, seed) for seed in range(count)]
+        score = max(measure.disagreement(each.draws, nuts.draws) for each in ours)
+        rows.append(
+            [
+                name,
+                count,
+                f"{nuts.rate:.1f}",
+                _span([each.rate / nuts.rate for each in ours], ".0f"),
+                _span([nuts.seconds / each.seconds for each in ours], ".1f"),
+                f"{score:.1f}",
+            ]
+        )
+    header = ["Posterior", "Keys", "NUTS, ESS/s", "Ours over it", "With planning"]
+    report.table("hyperparameters", [*header, "Largest z"], rows)
+
+
+def _span(values: list[float], form: str) -> str:
+    return f"{min(values):{form}} to {max(values):{form}}"
+
+
+def run_translated(report: Report) -> None:
+    rows = []
+    for name in list(_NUM_KEYS)[: report.size(len(_NUM_KEYS), 1)]:
+        calls = [
+            [
+                measure.in_fresh_process(_call, name.lower(), seed, is_numpyro)[0]
+                for is_numpyro in (False, True)
+            ]
+            for seed in range(report.size(_NUM_CALLS, 1))
+        ]
+        print(name, calls, flush=True)
+        medians = np.median(calls, axis=0)
+        ratio = medians[1, 0] / medians[0, 0]
+        rows.append([name, *(f"{x:,.0f}" for x in medians.flat), f"{ratio:.2f}"])
+    header = ["Posterior", "Native, s", "ESS", "From NumPyro, s", "ESS"]
+    report.table("translated", [*header, "Ratio of times"], rows)
 
 
 def _call(name: str, seed: int, is_numpyro: bool) -> tuple[float, float]:
