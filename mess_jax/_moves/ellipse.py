@@ -67,6 +67,12 @@ class _Noise(NamedTuple):
     extra: PyTree  # whatever else the source drew
     is_leap: Any
 
+    def is_among_first_leaps(self, share: float) -> Any:
+        """Whether it would still be a leap if `leap_share` were no more than this."""
+        return self.is_leap is not None and self.is_leap & (
+            self.uniforms.choice < share
+        )
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, flatten, tree_size
-from mess_jax._base.trees import dot, map_rows, static, take
+from mess_jax._base.trees import dot, map_rows, select, static, take
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.latent import JUMP_FREEDOM, FieldNoise, WhitenedField
+from mess_jax._moves.latent import JUMP_FREEDOM, FieldNoise, WhitenedField, jump_weight
 from mess_jax._moves.sweep import join_reports
 from mess_jax._moves.whitening import Observations, Whitening
 from mess_jax._slice.noise import draw_chi_squared, draw_uniforms
@@ -25,6 +25,7 @@ from mess_jax.likelihoods.base import Plain
 
 # In standard deviations of h: how far out pseudo-observations are fitted, and followed.
 SPAN, _REACH = 4.0, 10.0
+JOINT_SHARE = 0.1  # of the steps of h, which are leaps that take the field along
 _MAX_ERROR = 0.1  # of the field, beyond which h counts as one that will not factorise
 
 
@@ -125,12 +126,20 @@ class HierarchicalStep(Step):
         structure = jax.tree.structure(
             jax.eval_shape(lambda: self._whiten(model, hyper))
         )
-        z, u, whitening = _unpack(chain.carried, structure)
+        *held, whitening = _unpack(chain.carried, structure)
+        # Where t is wrong, h and the field pin each other. So some leaps renew both.
+        hyper_noise, field_noise = noise
+        is_joint = hyper_noise.is_among_first_leaps(JOINT_SHARE)
+        far = [field_noise.stretch * each[0] for each in field_noise.normals]
+        offered = select(is_joint, far, held)
+        bonus = jnp.where(is_joint, jump_weight(*far) - jump_weight(*held), 0)
 
-        def weigh(hyper: jax.Array, whitening: Whitening) -> Value:
+        def weigh(
+            hyper: jax.Array, whitening: Whitening, normals: list, bonus: Any = 0
+        ) -> Value:
             """The log target less p(h), with the likelihood as its main part."""
             seen = self.move.observations(hyper)
-            latent, error = whitening.latent_and_error(seen, z, u)
+            latent, error = whitening.latent_and_error(seen, *normals)
             rest = whitening.log_evidence(seen) + jnp.sum(seen.misfit(latent) ** 2) / 2
             is_valid = jnp.isfinite(rest) & jnp.isfinite(latent).all()
             is_valid &= error < _MAX_ERROR
@@ -140,23 +149,25 @@ class HierarchicalStep(Step):
             )
             value = model.evaluate(position).value
             rounded = jnp.where(is_valid, value.rounded, jnp.nan)
-            rest += 0 if value.remainder is None else value.remainder
-            return Value(rounded, rest, (value, position[len(hyper) :], whitening))
+            rest += bonus + (0 if value.remainder is None else value.remainder)
+            state = position[len(hyper) :], *normals
+            return Value(rounded, rest, (value, state, whitening))
 
         def propose(hyper: PyTree) -> Value:
-            return weigh(flatten(hyper), self._whiten(model, flatten(hyper)))
+            hyper = flatten(hyper)
+            return weigh(hyper, self._whiten(model, hyper), offered, bonus)
 
         # The field is made anew from (z, u), so that no rounding builds up.
         moved, report = self.hyper_step.apply(
             _of_hyper(model, propose),
-            Chain(Point(hyper, None), weigh(hyper, whitening), {}),
+            Chain(Point(hyper, None), weigh(hyper, whitening, held), {}),
             shared,
-            noise[0],
+            hyper_noise,
         )
-        hyper, (value, latent, whitening) = moved.point.position, moved.value.payload
+        hyper, (value, state, whitening) = moved.point.position, moved.value.payload
         field = WhitenedField(model, hyper, whitening, self.move.observations(hyper))
         (latent, z, u), value, reports = field.move(
-            (latent, z, u), value, noise[1], self.move.options
+            state, value, field_noise.without_jump(is_joint), self.move.options
         )
         report = join_reports(
             reports, report._replace(num_evaluations=report.num_evaluations + 1)

@@ -32,6 +32,23 @@ class FieldNoise(NamedTuple):
     normals: tuple[jax.Array, jax.Array]
     chi_squared: jax.Array
 
+    @property
+    def stretch(self) -> jax.Array:
+        """This makes the first row of normals a Student-t draw."""
+        return jnp.sqrt(JUMP_FREEDOM / self.chi_squared)
+
+    def without_jump(self, is_spent: jax.Array) -> "FieldNoise":
+        levels = self.uniforms.log_level
+        levels = levels.at[0].set(jnp.where(is_spent, jnp.inf, levels[0]))
+        return self._replace(uniforms=self.uniforms._replace(log_level=levels))
+
+
+def jump_weight(z: jax.Array, u: jax.Array) -> jax.Array:
+    """The log ratio of the normal density to the Student-t."""
+    square = jnp.sum(z**2) + jnp.sum(u**2)
+    tails = (JUMP_FREEDOM + len(z) + len(u)) * jnp.log1p(square / JUMP_FREEDOM)
+    return (tails - square) / 2
+
 
 class WhitenedField:
     def __init__(
@@ -50,8 +67,7 @@ class WhitenedField:
         fields = jax.vmap(lambda z, u: whitening.axis(seen, z, u))(*noise.normals)
         rows = noise.uniforms, (fields, *noise.normals)
         uniforms, axis = take(rows, 0)
-        stretch = jnp.sqrt(JUMP_FREEDOM / noise.chi_squared)
-        far = jax.tree.map(lambda c, a: c + stretch * a, centre, axis)
+        far = jax.tree.map(lambda c, a: c + noise.stretch * a, centre, axis)
 
         def step(carry: tuple, row: tuple) -> tuple[tuple, Report]:
             return self._ellipse(carry[0], carry[1], centre, row[0], row[1], options)
@@ -80,9 +96,7 @@ class WhitenedField:
         """
 
         def weigh(latent: jax.Array, z: jax.Array, u: jax.Array) -> jax.Array:
-            square, freedom = jnp.sum(z**2) + jnp.sum(u**2), JUMP_FREEDOM
-            tails = (freedom + len(z) + len(u)) * jnp.log1p(square / freedom)
-            return (jnp.sum(self._seen.misfit(latent) ** 2) - square + tails) / 2
+            return jnp.sum(self._seen.misfit(latent) ** 2) / 2 + jump_weight(z, u)
 
         new = self._model.evaluate(self._place(proposal[0])).value
         new = new._replace(rounded=new.rounded.astype(value.rounded.dtype))

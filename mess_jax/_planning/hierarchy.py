@@ -14,7 +14,7 @@ from mess_jax._fitting.moments import MomentFit
 from mess_jax._fitting.observers import ModeObserver, Observer, SiteObserver
 from mess_jax._fitting.result import Budget
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.hierarchical import HierarchicalMove
+from mess_jax._moves.hierarchical import JOINT_SHARE, HierarchicalMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.race import Entry
@@ -82,7 +82,7 @@ class HierarchyFitter:
                 or pilots.affordable(window) < 4 * length
             ):
                 break
-        kinds = {"slices": 0.0} | (
+        kinds = {"slices": JOINT_SHARE} | (
             {} if is_rough or not self._hyper else {"leaps": _LEAPS}
         )
         return [
@@ -92,7 +92,7 @@ class HierarchyFitter:
             for kind, leaps in kinds.items()
         ]
 
-    def _sweep(self, observed: Observed, leaps: float = 0.0) -> Sweep:
+    def _sweep(self, observed: Observed, leaps: float = JOINT_SHARE) -> Sweep:
         options = dataclasses.replace(self._options, num_proposals=1)
         reference = self._hyper.reference if self._hyper else None
         hyper_move = EllipseMove(

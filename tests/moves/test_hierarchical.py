@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from mess_jax import Reference, mess, priors
-from mess_jax._moves import whitening
+from mess_jax._moves import hierarchical, whitening
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hierarchical import HierarchicalMove
 from mess_jax._slice.options import check_options
@@ -66,6 +67,14 @@ OBSERVATIONS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def many_wild_leaps(monkeypatch):
+    """So that a wrong weight of theirs would show."""
+    monkeypatch.setattr(hierarchical, "JOINT_SHARE", 0.3)
+    for module in ("hierarchical", "latent"):
+        monkeypatch.setattr(f"mess_jax._moves.{module}.JUMP_FREEDOM", 2)
+
+
 def make_algorithm(kind, quality):
     prior = priors.hierarchical(priors.diagonal(0.2, 0.64), LATENT[kind])
     fit = Reference(jnp.array(0.1), jnp.array([[1.25]]), jnp.array([0.7]), 4)
@@ -112,9 +121,34 @@ def test_the_move_leaves_the_posterior_invariant(case, dtype):
     assert score(*case) < LIMIT
 
 
-def test_the_harness_rejects_a_move_without_the_evidence(monkeypatch):
-    monkeypatch.setattr(whitening.Whitening, "log_evidence", lambda *_: 0.0)
+@pytest.mark.parametrize(
+    "term", [(whitening.Whitening, "log_evidence"), (hierarchical, "jump_weight")]
+)
+def test_the_harness_rejects_a_move_without_one_of_its_terms(term, monkeypatch):
+    monkeypatch.setattr(*term, lambda *_: 0.0)
     assert score("dense", "good") > LIMIT
+
+
+def test_a_chain_comes_in_from_where_an_intercept_and_its_field_pin_each_other():
+    prior = priors.hierarchical(
+        priors.diagonal(0.0, 25.0), lambda _: priors.diagonal(np.zeros(30), 1.0)
+    )
+    fit = Reference(jnp.array(0.0), jnp.array([[0.2]]), jnp.array([0.04]), 4)
+    offsets = np.zeros((3, 30))
+    offsets[1] = -10 * 0.2  # follows the intercept, but only as far as 2
+    move = HierarchicalMove(
+        EllipseMove(check_options(1), fit, 0.02, 0.3),
+        *(np.arange(30), np.zeros(30), offsets, np.log([[10], [1], [1]]) * np.ones(30)),
+        *(np.zeros(1), np.array([[5.0]]), check_options(1), 2),
+    )
+    algorithm = mess(
+        lambda x: -50 * jnp.sum((x["hyper"] + x["latent"]) ** 2),
+        prior=prior,
+        plan=plan_of(move, position=prior.mean),
+    )
+    start = {"hyper": 6.0, "latent": np.full(30, -6.0)}
+    positions, _ = harness.run(algorithm, start, 100, jax.random.key(0))
+    assert abs(positions["hyper"][-1]) < LIMIT / 30**0.5
 
 
 def test_a_prior_too_wide_for_the_dtype_is_noticed(float32):
