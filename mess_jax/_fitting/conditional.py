@@ -8,7 +8,7 @@ import numpy as np
 from mess_jax._base.arrays import flatten
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import whiten
-from mess_jax._moves.hierarchical import SPAN
+from mess_jax._moves.hierarchical import KNOTS
 from mess_jax.priors.base import Prior
 
 _MAX_MISFIT = 3  # of the posterior's mean, in a pseudo-observation's deviations
@@ -75,19 +75,21 @@ def following(
     matter where the field's size follows the kernel's amplitude, as with classes that
     are nearly separable, and where h holds a noise level or an intercept.
     """
+    knots = np.array([0, *KNOTS])[:, None, None]
+    fits = np.tile(centre, (2, len(knots), len(gauge), 1, 1))  # side, knot, axis
+    for side, knot, axis in np.ndindex(2, len(KNOTS), len(axes)):
+        step = (-1) ** side * KNOTS[knot] * axes[axis]
+        fits[side, 1 + knot, axis] = fit_at(hyper + step)
+    pivots = _pivots(np.vstack([centre[None], fits[:, 1:].reshape(-1, *centre.shape)]))
+    most = _MAX_SLOPE * knots
+    fits[..., 1, :] = np.clip(fits[..., 1, :], centre[1] - most, centre[1] + most)
     centre = centre.copy()
-    ends = np.tile(centre, (2, len(gauge), 1, 1))
-    for index, axis in enumerate(axes):
-        ends[:, index] = [fit_at(hyper + step * axis) for step in (-SPAN, SPAN)]
-    pivots = _pivots(np.vstack([centre[None], *ends]))
-    most = SPAN * _MAX_SLOPE
-    ends[:, :, 1] = np.clip(ends[:, :, 1], centre[1] - most, centre[1] + most)
-    for each in (centre, ends):
+    for each in (centre, fits):
         each[..., 0, :] = (each[..., 0, :] - pivots) * np.exp(each[..., 1, :])
-    # A line to each side. A parabola would overshoot in a long tail of h.
-    slopes = (ends[1] - ends[0]) / (2 * SPAN)
-    kinks = (ends[1] + ends[0] - 2 * centre) / (2 * SPAN)
-    offsets, roots = np.concatenate([centre[None], slopes, kinks]).swapaxes(0, 1)
+    # Lines between the knots. A parabola would overshoot in a long tail of h.
+    right, left = np.diff(fits, axis=1) / np.diff(knots, axis=0)[..., None]
+    table = [centre[None], *(right - left) / 2, *(right + left) / 2]
+    offsets, roots = np.concatenate(table).swapaxes(0, 1)
     return Observed(rows, pivots, offsets, roots, hyper, gauge)
 
 

@@ -23,8 +23,8 @@ from mess_jax._slice.noise import draw_chi_squared, draw_uniforms
 from mess_jax._slice.options import Options, check_options
 from mess_jax.likelihoods.base import Plain
 
-# In standard deviations of h: how far out pseudo-observations are fitted, and followed.
-SPAN, _REACH = 4.0, 10.0
+# In standard deviations of h: where pseudo-observations are fitted; how far followed.
+KNOTS, _REACH = (1.5, 4.0), 10.0
 JOINT_SHARE = 0.1  # of the steps of h, which are leaps that take the field along
 _MAX_ERROR = 0.1  # of the field, beyond which h counts as one that will not factorise
 
@@ -37,7 +37,8 @@ class HierarchicalMove(Move):
     hyper_move: EllipseMove
     rows: jax.Array  # as in `Observations`
     pivots: jax.Array
-    # A row for h = `anchor`, then the slopes and the kinks along the rows of `gauge`.
+    # A row for h = `anchor`. Then the slopes along the rows of `gauge`, within and
+    # beyond the first knot, and then half of what they differ by on its two sides.
     offsets: jax.Array  # S (y - pivots)
     log_roots: jax.Array
     anchor: jax.Array
@@ -78,14 +79,15 @@ class HierarchicalMove(Move):
         )
 
     def observations(self, hyper: jax.Array) -> Observations:
-        """Beyond `SPAN` they may only weaken: strong and wrong ones trap a chain."""
+        """Past their fits they only weaken: strong and wrong ones trap a chain."""
         place = dot(self.gauge, hyper - self.anchor)
+        near = jnp.clip(place, -KNOTS[0], KNOTS[0])
 
         def follow(table: jax.Array, limit: float) -> jax.Array:
-            near = jnp.clip(place, -limit, limit)
-            return table[0] + dot(jnp.append(near, abs(near)), table[1:])
+            steps = jnp.append(near, jnp.clip(place, -limit, limit) - near)
+            return table[0] + dot(jnp.append(steps, abs(steps)), table[1:])
 
-        roots, fitted = (jnp.exp(follow(self.log_roots, x)) for x in (_REACH, SPAN))
+        roots, fitted = (jnp.exp(follow(self.log_roots, x)) for x in (_REACH, KNOTS[1]))
         values = self.pivots + follow(self.offsets, _REACH) / roots
         return Observations(self.rows, values, jnp.minimum(roots, fitted))
 

@@ -8,7 +8,7 @@ from mess_jax import priors
 from mess_jax._fitting.conditional import following
 from mess_jax._fitting.observers import ModeObserver
 from mess_jax._fitting.result import Budget
-from mess_jax._moves.hierarchical import SPAN, HierarchicalMove
+from mess_jax._moves.hierarchical import KNOTS, HierarchicalMove
 from mess_jax._running.program import Program
 from mess_jax.likelihoods.base import Plain
 
@@ -25,18 +25,27 @@ def of_sites(fit_at):
     return observations(np.arange(3), fit_at(ORIGIN), fit_at)
 
 
-@pytest.mark.parametrize("hyper", [-8.0, -1.0, 0.0, SPAN, 8.0])
+@pytest.mark.parametrize("hyper", [-8.0, -1.0, 0.0, KNOTS[1], 8.0])
 def test_they_follow_an_intercept_far_beyond_their_fits(hyper):
     seen = of_sites(lambda h: np.array([DATA - h, np.ones(3)]))(hyper)
     np.testing.assert_allclose(seen.values, DATA - hyper)
     np.testing.assert_allclose(seen.roots, np.e)
 
 
-@pytest.mark.parametrize("hyper", [-8.0, -SPAN, 1.0, 8.0])
+@pytest.mark.parametrize("hyper", [-8.0, -KNOTS[1], 1.0, 8.0])
 def test_they_follow_a_noise_level_but_only_weaken_beyond_their_fits(hyper):
     seen = of_sites(lambda h: np.array([DATA, -np.ones(3) * h / 2]))(hyper)
     np.testing.assert_allclose(seen.values, DATA)
-    np.testing.assert_allclose(seen.roots, np.exp(-max(hyper, -SPAN) / 2))
+    np.testing.assert_allclose(seen.roots, np.exp(-max(hyper, -KNOTS[1]) / 2))
+
+
+@pytest.mark.parametrize("hyper", [*KNOTS, *np.negative(KNOTS)])
+def test_they_pass_through_every_fit_of_a_curve(hyper):
+    def fit_at(h):
+        return np.array([DATA - np.exp(h), np.ones(3) * np.sin(h) / 2])
+
+    seen = of_sites(fit_at)(hyper)
+    np.testing.assert_allclose([seen.values, np.log(seen.roots)], fit_at(hyper))
 
 
 def test_a_laplace_fit_finds_the_data_at_other_hyperparameters():

@@ -56,13 +56,13 @@ TARGET = Hierarchy(
 OBSERVATIONS = {
     "good": (
         np.arange(2),
-        [[1.6, -0.7], [0, -0.3], [0, 0]],
-        [[0.7, -0.7], [-0.15, 0], [0, 0]],
+        [[1.6, -0.7], [0, -0.3], [0, -0.3], [0, 0], [0, 0]],
+        [[0.7, -0.7], [-0.15, 0], [-0.15, 0], [0, 0], [0, 0]],
     ),
     "bad": (
         np.array([[1.0, -1], [0.3, 2]]),
-        [[-1.0, 1], [1, 0], [0, 0.3]],
-        [[0.0, -0.5], [0.5, 0.5], [0, 0]],
+        [[-1.0, 1], [1, 0], [-1, 0], [0, 0.3], [0.5, 0]],
+        [[0.0, -0.5], [0.5, 0.5], [0, -0.5], [0, 0], [0, 0.3]],
     ),
 }
 
@@ -134,12 +134,18 @@ def test_a_chain_comes_in_from_where_an_intercept_and_its_field_pin_each_other()
         priors.diagonal(0.0, 25.0), lambda _: priors.diagonal(np.zeros(30), 1.0)
     )
     fit = Reference(jnp.array(0.0), jnp.array([[0.2]]), jnp.array([0.04]), 4)
-    offsets = np.zeros((3, 30))
-    offsets[1] = -10 * 0.2  # follows the intercept, but only as far as 2
+    rows, offsets, log_roots = np.arange(30), *np.zeros((2, 5, 30))
+    log_roots[0], offsets[1:3] = np.log(10), -2  # they follow h, but only as far as 2
     move = HierarchicalMove(
         EllipseMove(check_options(1), fit, 0.02, 0.3),
-        *(np.arange(30), np.zeros(30), offsets, np.log([[10], [1], [1]]) * np.ones(30)),
-        *(np.zeros(1), np.array([[5.0]]), check_options(1), 2),
+        rows,
+        np.zeros(30),
+        offsets,
+        log_roots,
+        np.zeros(1),
+        np.array([[5.0]]),
+        check_options(1),
+        2,
     )
     algorithm = mess(
         lambda x: -50 * jnp.sum((x["hyper"] + x["latent"]) ** 2),
