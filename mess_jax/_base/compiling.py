@@ -20,3 +20,12 @@ def jit_for_a_few_calls(function: Callable[..., Any]) -> Callable[..., Any]:
     """It cannot be called inside another `jit`."""
     is_cpu = jax.default_backend() == "cpu"
     return jax.jit(function, compiler_options=hasty_options(0) if is_cpu else None)
+
+
+def map_over_keys(function: Callable[[jax.Array], Any], count: int) -> Any:
+    """Its stacked results for some fixed keys, from one program that runs once."""
+
+    def mapped() -> Any:
+        return jax.lax.map(function, jax.random.split(jax.random.key(0), count))
+
+    return jit_for_a_few_calls(mapped)()

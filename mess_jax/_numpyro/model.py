@@ -11,7 +11,7 @@ from numpyro.infer.util import log_density
 
 from mess_jax import priors
 from mess_jax._base.arrays import PyTree, float_dtype, real_tree
-from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.compiling import map_over_keys
 from mess_jax._base.tracing import refresh_converted_arrays
 from mess_jax._numpyro.gaussians import as_prior
 from mess_jax._numpyro.products import Products, WithProduct
@@ -197,10 +197,7 @@ class NumPyroModel(Posterior):
 
     def _require_same_density(self) -> None:
         """NumPyro's log density less ours must be the same at a few positions."""
-        keys = jax.random.split(jax.random.key(0), _NUM_CHECKS)
-        gaps, sizes = np.asarray(
-            jit_for_a_few_calls(lambda: jax.lax.map(self._compare, keys))(), float
-        )
+        gaps, sizes = np.asarray(map_over_keys(self._compare, _NUM_CHECKS), float)
         is_finite = np.isfinite(gaps) & np.isfinite(sizes)
         eps = float(np.finfo(float_dtype()).eps)
         allowed = (eps**0.25 + 100 * eps * sizes)[is_finite]

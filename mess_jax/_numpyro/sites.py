@@ -11,7 +11,7 @@ from numpyro import distributions, handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_uniform
 
-from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.compiling import map_over_keys
 from mess_jax._base.tracing import Flow
 from mess_jax._numpyro.gaussians import as_prior, base_of
 
@@ -160,11 +160,8 @@ class Sites:
             trace = run(self._model, choose, key)
             return {k: _unconstrained(trace[k]) for k in names}
 
-        keys = jax.random.split(jax.random.key(0), _NUM_DRAWS)
         warps = {}
-        for name, draws in (
-            jit_for_a_few_calls(lambda: jax.lax.map(draw, keys))() if names else {}
-        ).items():
+        for name, draws in (map_over_keys(draw, _NUM_DRAWS) if names else {}).items():
             low, middle, high = np.quantile(
                 np.nan_to_num(draws, posinf=1e30, neginf=-1e30),
                 [0.25, 0.5, 0.75],
