@@ -19,6 +19,7 @@ from benchmarks.headline.cases import CASES, Case
 
 GOAL, _MAX_R_HAT, _CHAINS = 400, 1.01, 4
 LIMIT = 4.5  # standard errors
+LEAST_ESS = 50  # at which a run can be judged
 _NUTS_WARMUP, _MGRAD_WARMUP = 200, 2000
 _MAX_DRAWS = 4000  # of a chain, that a diagnostic looks at
 _RATE_SECONDS = 2.0
@@ -147,14 +148,16 @@ def _peer(make: Callable, case: Case, patience: float) -> tuple:
     return setup, pace, ess / (settled.shape[1] * pace), draws, dropped
 
 
-def _nuts(case: Case) -> tuple:
+def _nuts(case: Case, acceptance: float = 0.8) -> tuple:
     """On the whitened posterior. The chains share the adaptation of one."""
     posterior = case.posterior
 
     def logdensity(white: jax.Array) -> jax.Array:
         return posterior.loglikelihood(posterior.color(white)) - jnp.sum(white**2) / 2
 
-    adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, logdensity, target_acceptance_rate=acceptance
+    )
     start = 0.1 * np.random.default_rng(1).standard_normal(posterior.white_size)
     (state, parameters), _ = adaptation.run(jax.random.key(0), start, _NUTS_WARMUP)
     algorithm = blackjax.nuts(logdensity, **parameters)
@@ -196,4 +199,9 @@ def _mgrad(case: Case) -> tuple:
     return algorithm, [state] * _CHAINS, case.keep, 500, 0
 
 
-PEERS = {"NUTS": _nuts, "elliptical_slice": _elliptical_slice, "mgrad_gaussian": _mgrad}
+PEERS: dict[str, Callable[[Case], tuple]] = {
+    "NUTS": _nuts,
+    "careful NUTS": functools.partial(_nuts, acceptance=0.95),
+    "elliptical_slice": _elliptical_slice,
+    "mgrad_gaussian": _mgrad,
+}

@@ -10,7 +10,6 @@ from benchmarks.headline.runs import Outcome
 from benchmarks.report import Report
 
 _PATIENCE = {"mess_jax": 30, "NUTS": 30, "elliptical_slice": 8, "mgrad_gaussian": 8}
-_LEAST_ESS = 50  # at which a run can be judged
 
 Row = dict[str, Outcome]
 
@@ -39,7 +38,8 @@ def run(report: Report) -> None:
 
 
 def _has_failed(outcome: Outcome) -> bool:
-    return outcome.score > runs.LIMIT and measure.worst_ess(outcome.draws) > _LEAST_ESS
+    is_judged = measure.worst_ess(outcome.draws) > runs.LEAST_ESS
+    return is_judged and outcome.score > runs.LIMIT
 
 
 def _cell(outcome: Outcome | None, field: str) -> str:

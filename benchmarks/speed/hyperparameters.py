@@ -28,6 +28,8 @@ def run(report: Report) -> None:
     for name, count in list(_NUM_KEYS.items())[: report.size(len(_NUM_KEYS), 1)]:
         patience, count = report.size(_NUTS_SECONDS, 0), report.size(count, 1)
         nuts = race("NUTS", name, patience)
+        if measure.worst_ess(nuts.draws) < runs.LEAST_ESS:  # a chain got stuck
+            nuts = race("careful NUTS", name, patience)
         ours = [race("mess_jax", name, patience, seed) for seed in range(count)]
         score = max(measure.disagreement(each.draws, nuts.draws) for each in ours)
         rows.append(
