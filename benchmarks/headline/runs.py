@@ -39,9 +39,9 @@ def run(sampler: str, name: str, patience: float, seed: int = 0) -> Outcome | No
     if sampler == "mgrad_gaussian" and case.cov is None:
         return None
     setup, pace, rate, draws, dropped = (
-        _ours(case, patience, seed)
-        if sampler == "mess_jax"
-        else _peer(PEERS[sampler], case, patience)
+        _peer(PEERS[sampler], case, patience)
+        if sampler in PEERS
+        else _ours(case, patience, seed, sampler == "from_numpyro")
     )
     needed = _shortest(case, draws, dropped)
     draws = _thinned(draws[:, int(dropped * draws.shape[1]) :])
@@ -75,13 +75,17 @@ def _shortest(case: Case, draws: np.ndarray, dropped: float) -> int | None:
     return None
 
 
-def _ours(case: Case, patience: float, seed: int) -> tuple:
+def _ours(case: Case, patience: float, seed: int, is_numpyro: bool) -> tuple:
     """A longer run begins with the shorter, so its later draws are not charged."""
+    (model, prior), reading = case.posterior[:2], 0.0
+    if is_numpyro:
+        read = functools.partial(mess_jax.from_numpyro, case.posterior.in_numpyro)
+        (model, reading), prior = measure.timed(read), None
     sample = functools.partial(
         mess_jax.sample,
         jax.random.key(seed),
-        case.posterior.loglikelihood,
-        prior=case.posterior.prior,
+        model,
+        prior=prior,
         transform=case.keep,
         progress=False,
     )
@@ -107,7 +111,7 @@ def _ours(case: Case, patience: float, seed: int) -> tuple:
     pace = (run[1] - overhead) / size
     rate = measure.worst_ess(run[0]) / (run[1] - overhead)
     draws = np.concatenate([result.samples, run[0]], axis=1)
-    return seconds - 600 * pace, pace, rate, draws, 0.0
+    return reading + seconds - 600 * pace, pace, rate, draws, 0.0
 
 
 def _peer(make: Callable, case: Case, patience: float) -> tuple:

@@ -13,24 +13,18 @@ from benchmarks.numpyro_models import MODELS, WHITENED
 from benchmarks.report import Report
 
 _NUM_KEYS = {"Coal": 3, "Counts": 3, "Cancer": 8}
-_NUTS_SECONDS, _NUM_CALLS = 120, 3
+_NUTS_SECONDS, _NUM_PAIRS = 120, 3
 
 
 def run(report: Report) -> None:
     """As in the headline race, with more keys for us and more time for NUTS."""
-
-    def race(*arguments: Any) -> runs.Outcome:
-        outcome = measure.in_fresh_process(runs.run, *arguments)[0]
-        print(*arguments, outcome[:3], flush=True)
-        return outcome
-
     rows = []
     for name, count in list(_NUM_KEYS.items())[: report.size(len(_NUM_KEYS), 1)]:
         patience, count = report.size(_NUTS_SECONDS, 0), report.size(count, 1)
-        nuts = race("NUTS", name, patience)
+        nuts = _race("NUTS", name, patience)
         if measure.worst_ess(nuts.draws) < runs.LEAST_ESS:  # a chain got stuck
-            nuts = race("careful NUTS", name, patience)
-        ours = [race("mess_jax", name, patience, seed) for seed in range(count)]
+            nuts = _race("careful NUTS", name, patience)
+        ours = [_race("mess_jax", name, patience, seed) for seed in range(count)]
         score = max(measure.disagreement(each.draws, nuts.draws) for each in ours)
         rows.append(
             [
@@ -50,37 +44,27 @@ def _span(values: list[float], form: str) -> str:
     return f"{min(values):{form}} to {max(values):{form}}"
 
 
+def _race(*arguments: Any) -> runs.Outcome:
+    outcome = measure.in_fresh_process(runs.run, *arguments)[0]
+    print(*arguments, outcome[:3], flush=True)
+    return outcome
+
+
 def run_translated(report: Report) -> None:
-    rows = []
+    rows, forms = [], ("mess_jax", "from_numpyro")
     for name in list(_NUM_KEYS)[: report.size(len(_NUM_KEYS), 1)]:
-        calls = [
+        pairs = [
             [
-                measure.in_fresh_process(_call, name.lower(), seed, is_numpyro)[0]
-                for is_numpyro in (False, True)
+                _race(form, name, report.size(_NUTS_SECONDS, 0), seed)[:2]
+                for form in forms
             ]
-            for seed in range(report.size(_NUM_CALLS, 1))
+            for seed in range(report.size(_NUM_PAIRS, 1))
         ]
-        print(name, calls, flush=True)
-        medians = np.median(calls, axis=0)
-        ratio = medians[1, 0] / medians[0, 0]
-        rows.append([name, *(f"{x:,.0f}" for x in medians.flat), f"{ratio:.2f}"])
-    header = ["Posterior", "Native, s", "ESS", "From NumPyro, s", "ESS"]
-    report.table("translated", [*header, "Ratio of times"], rows)
-
-
-def _call(name: str, seed: int, is_numpyro: bool) -> tuple[float, float]:
-    posterior = getattr(models, name)()
-
-    def call() -> np.ndarray:
-        model, prior = posterior[:2]
-        if is_numpyro:
-            model, prior = mess_jax.from_numpyro(posterior.in_numpyro), None
-        return mess_jax.sample(
-            jax.random.key(seed), model, prior=prior, transform=models.hyper_and_entries
-        ).samples
-
-    draws, seconds = measure.timed(call)
-    return seconds, measure.worst_ess(draws)
+        seconds, rates = np.median(pairs, axis=0).T
+        cells = [f"{rates[0] / rates[1]:.2f}", f"{seconds[1] / seconds[0]:.2f}"]
+        rows.append([name, *cells])
+    header = ["Posterior", "Time for an effective sample", "With planning"]
+    report.table("translated", header, rows)
 
 
 def run_large(report: Report) -> None:
