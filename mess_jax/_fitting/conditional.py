@@ -79,7 +79,10 @@ def following(
     fits = np.tile(centre, (2, len(knots), len(gauge), 1, 1))  # side, knot, axis
     for side, knot, axis in np.ndindex(2, len(KNOTS), len(axes)):
         step = (-1) ** side * KNOTS[knot] * axes[axis]
-        fits[side, 1 + knot, axis] = fit_at(hyper + step)
+        try:
+            fits[side, 1 + knot, axis] = fit_at(hyper + step)
+        except ValueError:  # as where the covariance will not factorise
+            fits[side, 1 + knot, axis] = fits[side, knot, axis]
     pivots = _pivots(np.vstack([centre[None], fits[:, 1:].reshape(-1, *centre.shape)]))
     most = _MAX_SLOPE * knots
     fits[..., 1, :] = np.clip(fits[..., 1, :], centre[1] - most, centre[1] + most)

@@ -48,6 +48,18 @@ def test_they_pass_through_every_fit_of_a_curve(hyper):
     np.testing.assert_allclose([seen.values, np.log(seen.roots)], fit_at(hyper))
 
 
+def test_they_stop_following_where_no_fit_can_be_made():
+    def fit_at(h):
+        if h > KNOTS[0]:
+            raise ValueError("The covariance would not factorise there.")
+        return np.array([DATA - h, np.ones(3)])
+
+    np.testing.assert_allclose(
+        of_sites(fit_at)(3.0).values, DATA - KNOTS[0], atol=1e-12
+    )
+    np.testing.assert_allclose(of_sites(fit_at)(-3.0).values, DATA + 3)
+
+
 def test_a_laplace_fit_finds_the_data_at_other_hyperparameters():
     def loglikelihood(x):
         misfit = x["latent"] + x["hyper"] - DATA
