@@ -18,15 +18,15 @@ from mess_jax import likelihoods, problems
 
 
 class _Timed:
-    """A solver that adds up its own seconds."""
+    """A solver that adds up its own CPU seconds."""
 
     def __init__(self, function: Callable) -> None:
         self._function, self.seconds, self.calls = function, 0.0, 0
 
     def __call__(self, position: np.ndarray) -> Any:
-        began = time.perf_counter()
+        began = time.thread_time()
         outputs = self._function(position)
-        self.seconds += time.perf_counter() - began
+        self.seconds += time.thread_time() - began
         self.calls += 1
         return outputs
 
@@ -49,18 +49,18 @@ def planned(report: Report) -> None:
     (problem, means), rows = data.aristoff_bangerth(), []
     for seed in range(report.size(3, 1)):
         solver = _Timed(problem.solve)
-        result, seconds = measure.timed(
-            lambda seed=seed, solver=solver: mess_jax.sample(
-                jax.random.key(seed),
-                likelihoods.simulator(solver, problem.misfit),
-                prior=problem.prior,
-                max_evaluations=report.size(100_000, 1000),
-            )
+        began = time.process_time()
+        result = mess_jax.sample(
+            jax.random.key(seed),
+            likelihoods.simulator(solver, problem.misfit),
+            prior=problem.prior,
+            max_evaluations=report.size(100_000, 1000),
         )
+        seconds = time.process_time() - began
         scores = _score(result.samples, means, solver.calls)
         rows.append([seed, *scores, f"{seconds - solver.seconds:.0f}"])
         print(result.plan, rows[-1], flush=True)
-    report.table("aristoff-bangerth", ["Key", *_SCORES, "Our own seconds"], rows)
+    report.table("aristoff-bangerth", ["Key", *_SCORES, "Our CPU seconds"], rows)
 
 
 def by_baselines(report: Report) -> None:

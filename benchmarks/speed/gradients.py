@@ -1,5 +1,6 @@
 """Large fields that are beyond site moves and pseudo-observations alone."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -73,11 +74,11 @@ MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
 
 def _cells(name: str, size: int) -> list[str]:
     likelihood, prior, keep = MODELS[name][0](size)
-    result, seconds = measure.timed(
-        lambda: mess_jax.sample(
-            jax.random.key(0), likelihood, prior=prior, plan="auto", transform=keep
-        )
+    began, key = time.process_time(), jax.random.key(0)
+    result = mess_jax.sample(
+        key, likelihood, prior=prior, plan="auto", transform=keep, num_samples=500
     )
+    seconds = time.process_time() - began
     print(result.plan, flush=True)
     table = result.summary()
     ess = min(table["ess_bulk"].min(), table["ess_tail"].min())
@@ -90,5 +91,5 @@ def run(report: Report) -> None:
     for name, (_, size) in MODELS.items():
         cells, peak = measure.in_fresh_process(_cells, name, report.size(size, 8))
         rows.append([name, *cells, f"{peak:,.0f}"])
-    header = ["Field", "Plan", "Call, s", "Least ESS", "R-hat", "Peak MiB"]
+    header = ["Field", "Plan", "CPU seconds", "Least ESS", "R-hat", "Peak MiB"]
     report.table("gradients", header, rows)

@@ -90,7 +90,12 @@ class Pilots:
             request.program, request.prior, step, recorder, phase.sweep.max_evaluations
         )
         runner = Runner(job, *self.new_keys(self.num_chains), schedule, draws)
-        arrays = dict(zip("abc", (*draws.samples, draws.logdensity), strict=True))
+        watched, summaries = draws.samples
+        arrays = {
+            "draws": watched,
+            "logdensity": draws.logdensity,
+            "summaries": summaries,
+        }
 
         # A Python function may take any time, so its first chunk is one step.
         most = phase.sweep.max_evaluations(8) * evaluation_work * self.num_chains
@@ -128,14 +133,12 @@ class Pilots:
         budget.is_exhausted |= last.step < schedule.num_steps
         divergent = last.totals.divergent / steps
         return Window(
-            made["a"],
-            made["c"],
-            made["b"],
-            thin,
-            evaluations,
-            work,
-            divergent,
-            last.chains,
+            **made,
+            thin=thin,
+            evaluations=evaluations,
+            work=work,
+            divergent=divergent,
+            chains=last.chains,
         )
 
     def recorded(

@@ -108,9 +108,10 @@ class _Tuner:
                 np.isnan(paths.scales), self._factors, paths.scales
             )
             self._steps = np.maximum(self._steps, _FIRST_STEP)
-            if self._have_met(paths):
+            have_met, is_outlier = self._weigh_regions(paths)
+            if have_met:
                 break
-            self._centre(paths := self._restart_outliers(paths))
+            self._centre(paths := self._restart(paths, is_outlier))
         # Then they pool their draws, until a window shows that they mix.
         length, history = float(_WINDOW), [paths]
         for index in range(_MAX_POOLED_WINDOWS):
@@ -119,8 +120,8 @@ class _Tuner:
                 self._centre(history[-1], is_pooled=True)
                 history = []
             window = yield self._phase(round(length), 2 / length**0.5)
-            self._have_met(paths := self._read(window))
-            history = [*history[-1:], self._restart_outliers(paths)]
+            is_outlier = self._weigh_regions(paths := self._read(window))[1]
+            history = [*history[-1:], self._restart(paths, is_outlier)]
             if window.ess_per_chain >= MIXED_PER_CHAIN / 2 or window.is_split:
                 break
             length *= _GROWTH
@@ -143,8 +144,8 @@ class _Tuner:
             sweeps["of greater length"] = self.sweep
         return sweeps
 
-    def _have_met(self, paths: _Paths) -> bool:
-        """Whether the pilots' regions hold like masses, which have stopped growing.
+    def _weigh_regions(self, paths: _Paths) -> tuple[bool, np.ndarray]:
+        """Update the pilots' masses. Are they alike and settled, and which lag?
 
         A log mass is a typical log density plus the logarithm of a volume.
         """
@@ -154,27 +155,21 @@ class _Tuner:
         masses = np.fmax(masses, _NO_MASS)
         # Under a Gaussian, the log density has a variance of half the dimension.
         margin, gains = 10 + 4 * np.sqrt(self._size), masses - self._masses
-        gaps, has_settled = (
-            masses.max() - masses,
-            masses.max() < self._masses.max() + margin,
-        )
+        gaps = masses.max() - masses
+        has_settled = masses.max() < self._masses.max() + margin
         self._masses = masses
-        self._is_outlier = has_settled & (
-            gaps > margin + _PATIENCE * np.maximum(gains, 0)
-        )
-        return bool(has_settled and np.all(gaps < margin))
+        lags = gaps > margin + _PATIENCE * np.maximum(gains, 0)
+        return bool(has_settled and np.all(gaps < margin)), has_settled & lags
 
-    def _restart_outliers(self, paths: _Paths) -> _Paths:
+    def _restart(self, paths: _Paths, is_outlier: np.ndarray) -> _Paths:
         """Those that are stuck where there is no mass to speak of go on from others."""
         members = np.arange(len(self._steps))
-        if not self._is_outlier.any():
+        if not is_outlier.any():
             return paths
         leaders = np.argsort(-self._masses, kind="stable")[
-            : np.sum(~self._is_outlier) // 2 + 1
+            : np.sum(~is_outlier) // 2 + 1
         ]
-        members[self._is_outlier] = np.resize(
-            leaders[~self._is_outlier[leaders]], self._is_outlier.sum()
-        )
+        members[is_outlier] = np.resize(leaders[~is_outlier[leaders]], is_outlier.sum())
         self._pilots.notes["outliers"] = (
             "Some pilots were stuck in regions of negligible mass, and were restarted."
         )
