@@ -19,6 +19,7 @@ from mess_jax._base.arrays import (
 from mess_jax._base.internals import refresh_converted_arrays
 from mess_jax._base.trees import take
 from mess_jax._fitting.fit import check_method
+from mess_jax._fitting.weights import require_normals
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, require_gaussian
 from mess_jax._running.recording import InUsersTerms
@@ -55,6 +56,7 @@ def check_request(
     num_warmup: int | None = None,
     thin: int | None = None,
     transform: Any = None,
+    evidence: bool = False,
 ) -> Request:
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
@@ -78,7 +80,11 @@ def check_request(
             initial_positions = front.unconstrain(initial_positions, has_chains=True)
     if reference is not None:
         require_gaussian(resolved)
-    if plan is None and (likelihood.needs_plan or not resolved.is_gaussian):
+    if not isinstance(evidence, bool | np.bool_):
+        raise TypeError(f"Expected `evidence` to be True or False, got {evidence!r}.")
+    if evidence and isinstance(front, Posterior):
+        front.log_constant()  # refused now if there is none
+    if plan is None and (evidence or likelihood.needs_plan or not resolved.is_gaussian):
         plan = "auto"
     if plan is None:
         options = vars(check_options(**options))
@@ -89,6 +95,8 @@ def check_request(
     if not isinstance(reference, Reference | None):
         check_method(reference)
     gaussian, starts = _place_starts(resolved, initial_position, initial_positions)
+    if evidence:
+        require_normals(gaussian)
     if num_chains is None:
         num_chains = 4 if initial_positions is None or starts is None else len(starts)
     num_chains = integer(num_chains, "num_chains")
@@ -132,6 +140,7 @@ def check_request(
         plan,
         max_evaluations,
         num_checks,
+        bool(evidence),
     )
 
 

@@ -18,6 +18,7 @@ from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._moves.sources import Source
 from mess_jax._moves.sweep import Sweep
+from mess_jax._planning.evidence import estimate_evidence
 from mess_jax._planning.other_data import check_plan
 from mess_jax._planning.planner import plan_run
 from mess_jax._results import advice, export, screening
@@ -52,6 +53,7 @@ def sample(
     initial_positions: PyTree = None,
     transform: Callable[[PyTree], PyTree] | None = None,
     reference: Reference | str | None = None,
+    evidence: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     **options: Any,
@@ -91,6 +93,9 @@ def sample(
     reference
         A fit to the posterior from which to draw the ellipses, and without a plan the
         starts: what `fit_reference` returned, or the name of one of its methods.
+    evidence
+        Whether to estimate the marginal likelihood after the run, which is then
+        planned. The likelihood counts exactly as it is written, constants and all.
     checkpoint
         A directory in which the run is saved as it goes. The same call resumes it, and
         a larger `num_samples` extends it.
@@ -113,6 +118,7 @@ def sample(
         initial_position=initial_position,
         initial_positions=initial_positions,
         transform=transform,
+        evidence=evidence,
         reference=reference,
         options=options,
     )
@@ -215,7 +221,30 @@ class _Run:
         )
         advice.warn(*plan.warnings)  # now, and not after a run that may take minutes
         snapshot, is_interrupted = self._advance(job, plan, schedule, snapshot)
-        return self._report(plan, schedule, snapshot, is_interrupted)
+        result, is_doubtful = self._report(plan, schedule, snapshot, is_interrupted)
+        if request.evidence and not is_interrupted:
+            self._add_evidence(result, plan, snapshot, is_doubtful)
+        return result
+
+    def _add_evidence(
+        self, result: Result, plan: Plan, snapshot: Snapshot, is_doubtful: bool
+    ) -> None:
+        if self._directory:
+            self._directory.flush()
+        try:
+            result.evidence, count, messages = estimate_evidence(
+                self._request, plan, snapshot, self._directory, self._is_shown
+            )
+        except KeyboardInterrupt:
+            advice.warn("The evidence was interrupted: the result has the draws alone.")
+            return
+        result.num_evaluations = snapshot.evaluations + self._request.overhead + count
+        if is_doubtful:
+            messages.append(
+                "The evidence leaves out any part of the posterior that the chains "
+                "missed, so it may be too low. Heed the warning about their mixing."
+            )
+        advice.warn(*messages)
 
     def _given_plan(self) -> Plan:
         """The user's plan, or else the plain kernel's, with the other arguments."""
@@ -299,7 +328,8 @@ class _Run:
 
     def _report(
         self, plan: Plan, schedule: Schedule, snapshot: Snapshot, is_interrupted: bool
-    ) -> Result:
+    ) -> tuple[Result, bool]:
+        """The result, and whether the chains may have missed part of the posterior."""
         request, is_planned = self._request, self._request.plan is not None
         num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
         draws = self._draws.between(0, num_draws)
@@ -338,7 +368,7 @@ class _Run:
         terms = front or request.program.likelihood.pointwise
         if terms and not request.recorder.is_whole:
             terms = export.TRANSFORMED
-        return Result(
+        result = Result(
             draws,
             plan.reference,
             mixing.messages,
@@ -346,3 +376,4 @@ class _Run:
             snapshot.evaluations + request.overhead,
             terms,
         )
+        return result, bool(plan.warnings) or "r_hat" in mixing.messages

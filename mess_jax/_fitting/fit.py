@@ -20,15 +20,23 @@ from mess_jax._fitting.ep import fit_ep
 from mess_jax._fitting.laplace import fit_laplace
 from mess_jax._fitting.mode import compiled_descent
 from mess_jax._fitting.moments import DEFAULT_NUM_STEPS, MIN_NUM_STEPS, fit_moments
-from mess_jax._fitting.result import Counter
+from mess_jax._fitting.result import Counter, Fit
+from mess_jax._fitting.subspace import numpy_rng, white_size
+from mess_jax._fitting.tempered import fit_tempered, search_evaluations
+from mess_jax._fitting.weights import Weights
 from mess_jax._moves.base import Model
 from mess_jax._moves.reference import Reference, require_square_root
 from mess_jax._results.advice import warn
+from mess_jax._running.progress import Progress
 from mess_jax._running.reuse import get_program
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options
 from mess_jax.likelihoods.base import Posterior, unpack
 from mess_jax.likelihoods.workers import original_errors
 from mess_jax.priors.arguments import place, resolve_prior, typical_positions
+from mess_jax.priors.base import Prior
+
+TEMPERED = "mixture", "flow"
+_METHODS = "laplace", "moments", "ep", *TEMPERED
 
 
 def fit_reference(
@@ -58,20 +66,31 @@ def fit_reference(
         "laplace" takes the mode and the curvature there. "moments" needs no
         derivatives: it runs four chains, and fits at most 100 directions. "ep" is
         expectation propagation, for `likelihoods.pointwise` with up to 4096 observed
-        sites; it needs no derivatives either.
+        sites; it needs no derivatives either. "mixture" and "flow" search for peaks,
+        temper particles from the prior to each, and fit a mixture of Student-t laws or
+        a normalising flow in at most 100 directions. They suit several modes and curved
+        ridges, and need no derivatives.
     initial_position
         Where the optimiser or the chains start.
     degrees_of_freedom
         Of the Student-t tails: a whole number, or `math.inf` for Gaussian tails. By
-        default it grows with the rank of the fit.
-    num_steps, num_proposals, progress
-        For "moments": the steps of each chain, their M, and whether to show progress.
+        default it grows with the rank of the fit, as it always does for a mixture or a
+        flow.
+    num_steps, num_proposals
+        For "moments": the steps of each chain, and their M.
+    progress
+        Whether the methods that take long show their progress.
     """
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     check_method(method)
     if degrees_of_freedom is not None and degrees_of_freedom != math.inf:
         integer(degrees_of_freedom, "degrees_of_freedom")
+    if degrees_of_freedom is not None and method in TEMPERED:
+        raise ValueError(
+            f"Expected no `degrees_of_freedom` beside method={method!r}, which sets "
+            "its own tails. Leave it out."
+        )
     num_steps = integer(num_steps, "num_steps", MIN_NUM_STEPS)
     options = check_options(num_proposals)
     gaussian, start = resolve_prior(mean, cov, prior), None
@@ -89,6 +108,9 @@ def fit_reference(
             fit = fit_laplace(rng_key, model, start, compiled_descent(model))
         elif method == "ep":
             fit = fit_ep(Model(likelihood, gaussian), start, Counter())
+        elif method in TEMPERED:
+            weights, is_flow = Weights(program, gaussian), method == "flow"
+            fit = _fit_tempered(rng_key, weights, gaussian, start, is_flow, progress)
         else:
             fit = fit_moments(
                 rng_key, program, gaussian, start, options, num_steps, progress
@@ -106,10 +128,32 @@ def fit_reference(
     return fit.as_reference(gaussian, None if is_gaussian else int(degrees_of_freedom))
 
 
+def _fit_tempered(
+    rng_key: jax.Array,
+    weights: Weights,
+    prior: Prior,
+    start: np.ndarray | None,
+    is_flow: bool,
+    is_shown: bool,
+) -> Fit:
+    rng, known = numpy_rng(rng_key), np.zeros((0, white_size(prior)))
+    if start is not None:
+        known = weights.rows_at(start[None], rng)
+    with Progress(0, 1, is_shown, "Fit") as progress:
+        counter = Counter(show=lambda spent: progress.note(f"{spent:,} evaluations"))
+
+        def log_weights(rows: np.ndarray) -> np.ndarray:
+            counter.spend(weights.cost(len(rows)))
+            return weights(rows)
+
+        search = search_evaluations(known.shape[1], weights.calls_python)
+        return fit_tempered(rng, prior, log_weights, known, is_flow, search)
+
+
 def check_method(method: Any) -> None:
-    if not isinstance(method, str) or method not in ("laplace", "moments", "ep"):
+    if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(
-            "Expected the method of the fit to be 'laplace' or 'moments', or 'ep' for "
-            f"a pointwise likelihood, got {method!r}. "
-            "Use 'laplace' if JAX can differentiate the likelihood."
+            "Expected the method of the fit to be 'laplace' or 'moments', 'mixture' or "
+            f"'flow', or 'ep' for a pointwise likelihood, got {method!r}. Use "
+            "'laplace' if there is one mode and JAX can differentiate the likelihood."
         )

@@ -146,24 +146,3 @@ class ParticleMover:
     def _cast(self, array: Any) -> Any:
         with np.errstate(over="ignore"):
             return np.asarray(array, self._dtype)
-
-
-def tempering_step(log_weights: np.ndarray, share: float) -> float:
-    """The largest power, up to 1, that leaves an effective share of the weights."""
-    finite = log_weights[np.isfinite(log_weights)]
-    powers = np.logspace(-15, 0, 301)[:, None]
-    weights = np.exp(powers * (finite - finite.max()))
-    shares = weights.sum(axis=1) ** 2 / np.sum(weights**2, axis=1) / len(finite)
-    return float(powers[max(np.sum(shares >= share) - 1, 0), 0])
-
-
-def resample(
-    rng: np.random.Generator, log_weights: np.ndarray, share: float
-) -> np.ndarray:
-    """Systematically, with weights flattened to leave that share effective."""
-    log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    weights = np.exp(
-        tempering_step(log_weights, share) * (log_weights - log_weights.max())
-    )
-    levels = (np.arange(len(weights)) + rng.uniform(0.01, 0.99)) / len(weights)
-    return np.searchsorted(np.cumsum(weights) / weights.sum(), levels)

@@ -18,7 +18,7 @@ def diagonal_scales(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 
 def low_rank_correction(
-    draws: np.ndarray, gradients: np.ndarray, rank: int
+    draws: np.ndarray, gradients: np.ndarray, rank: int, least: float = _ROUND
 ) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal directions and their standard deviations, padded to `rank` rows.
 
@@ -38,7 +38,7 @@ def low_rank_correction(
     )
     variances, axes = geometric_mean(spread, steepness)
     sizes = np.abs(np.log(variances)) / 2
-    kept = np.argsort(-sizes, kind="stable")[: min(rank, sum(sizes > np.log(_ROUND)))]
+    kept = np.argsort(-sizes, kind="stable")[: min(rank, sum(sizes > np.log(least)))]
     spare = rank - len(kept)
     return (
         np.pad(axes.T[kept] @ basis, ((0, spare), (0, 0))),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -11,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.subspace import Subspace
 from mess_jax._moves.reference import Reference
+from mess_jax._moves.transport import Transport
 from mess_jax.priors.base import Prior
 
 
@@ -19,6 +21,7 @@ class Fit(NamedTuple):
     functionals: np.ndarray
     scales: np.ndarray
     warnings: tuple[str, ...] = ()
+    transport: Transport | None = None
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -30,7 +33,12 @@ class Fit(NamedTuple):
             jnp.asarray(array.astype(prior.dtype)) for array in self[:3]
         )
         unravel = ravel_pytree(prior.mean)[1]
-        return Reference(unravel(mean), functionals, scales, degrees_of_freedom)
+        transport = jax.tree.map(
+            lambda array: jnp.asarray(array.astype(prior.dtype)), self.transport
+        )
+        return Reference(
+            unravel(mean), functionals, scales, degrees_of_freedom, transport
+        )
 
 
 class Counter:

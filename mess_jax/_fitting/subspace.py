@@ -7,10 +7,9 @@ applies L; the small factorisations are NumPy's, in float64.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import tree_size
@@ -80,13 +79,13 @@ def whiten(prior: Prior, rows: np.ndarray) -> np.ndarray:
 
 
 def in_batches(
-    function: Callable[[jax.Array], jax.Array], rows: np.ndarray, dtype: np.dtype
+    function: Callable[[Any], Any], rows: np.ndarray, dtype: np.dtype, size: int = BATCH
 ) -> np.ndarray:
-    """Apply a function of `BATCH` rows to any number: one compile, bounded memory."""
-    padded = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0)))
-    batches = padded.reshape(-1, BATCH, rows.shape[1])
-    results = [function(jnp.asarray(batch.astype(dtype))) for batch in batches]
-    return np.vstack(results, dtype=float)[: len(rows)]
+    """Apply a function of `size` rows to any number: one compile, bounded memory."""
+    padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)))
+    batches = padded.reshape(-1, size, rows.shape[1])
+    results = [function(batch.astype(dtype)) for batch in batches]
+    return np.concatenate(results, dtype=float)[: len(rows)]
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import map_rows, num_bytes
+from mess_jax._base.trees import map_rows, num_bytes, select
 from mess_jax._base.value import Value
 from mess_jax._slice.options import Options
 from mess_jax.likelihoods.base import Curve, Likelihood
@@ -193,10 +193,46 @@ class Step(abc.ABC):
         """What a warm-up sees of a step beside the position."""
         return []
 
+    def to_standard(
+        self, model: Model, position: jax.Array, rng_key: jax.Array
+    ) -> jax.Array:
+        """A draw, given a position, of the variables that `from_standard` takes."""
+        prior = model.prior
+        noise = jax.random.normal(rng_key, (prior.num_normals or 0,), prior.dtype)
+        return prior.to_white(position, noise)
+
+    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
+        """A position and its log weight, which make standard normals a prior draw.
+
+        The evidence is an integral over them. A step that knows variables in which the
+        posterior is nearer to Gaussian than in the prior's own gives those.
+        """
+        return model.prior.from_white(normals), 0.0
+
     def footprint(self, model: Model) -> int:
         """The bytes that a step's noise takes."""
         keys = jax.random.key(0)[None]
         return num_bytes(jax.eval_shape(lambda: self.draw(model, keys)[1]))
+
+
+def metropolis(
+    model: Model, chain: Chain, proposal: jax.Array, gain: Any, log_level: jax.Array
+) -> tuple[Chain, Report]:
+    """Accept or reject. `gain` is the log ratio's part beside the likelihood's."""
+    new = model.evaluate(proposal)._replace(carried=chain.carried)
+    rounded = new.value.rounded.astype(chain.value.rounded.dtype)
+    new = new._replace(value=new.value._replace(rounded=rounded))
+    gain = new.value.minus(chain.value).astype(proposal.dtype) + gain
+    is_valid = (gain > log_level) & jnp.isfinite(rounded)
+    info = MESSInfo(
+        theta=jnp.zeros((), proposal.dtype),
+        num_rounds=jnp.int32(1),
+        num_valid=is_valid.astype(jnp.int32),
+        num_nonfinite=(~(rounded < jnp.inf)).astype(jnp.int32),
+        is_accepted=is_valid,
+        used_fallback=jnp.array(False),
+    )
+    return select(is_valid, new, chain), Report(info, jnp.int32(1))
 
 
 class Move(Stored, abc.ABC):

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import dot, map_rows, select, static
-from mess_jax._moves.base import Chain, MESSInfo, Model, Move, Report, Step
+from mess_jax._base.trees import dot, map_rows, static
+from mess_jax._moves.base import Chain, Model, Move, Report, Step, metropolis
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.emulator import JITTER, Subchain, Weights, emulate
 from mess_jax._moves.reference import Reference, make_source
@@ -129,20 +129,7 @@ class _DelayedStep(Step):
     ) -> tuple[Chain, Report]:
         position, log_level = chain.point.position, noise[1]
         proposal, promised = self.propose(model, position, shared, noise[0])
-        new = model.evaluate(proposal)._replace(carried=chain.carried)
-        rounded = new.value.rounded.astype(chain.value.rounded.dtype)
-        new = new._replace(value=new.value._replace(rounded=rounded))
-        gain = new.value.minus(chain.value).astype(position.dtype)
-        is_valid = (gain - promised > log_level) & jnp.isfinite(rounded)
-        info = MESSInfo(
-            theta=jnp.zeros((), position.dtype),
-            num_rounds=jnp.int32(1),
-            num_valid=is_valid.astype(jnp.int32),
-            num_nonfinite=(~(rounded < jnp.inf)).astype(jnp.int32),
-            is_accepted=is_valid,
-            used_fallback=jnp.array(False),
-        )
-        return select(is_valid, new, chain), Report(info, jnp.int32(1))
+        return metropolis(model, chain, proposal, -promised, log_level)
 
     def coordinates(self, position: jax.Array) -> jax.Array:
         source = self.source

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.trees import map_rows, select, static
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
-from mess_jax._moves.reference import Reference, make_source
+from mess_jax._moves.reference import Reference, make_source, transport_of
 from mess_jax._moves.slicing import slice_along
 from mess_jax._moves.sources import Source
+from mess_jax._moves.transport import Transport
+from mess_jax._moves.transported import TransportStep
 from mess_jax._slice.ellipse import Ellipse
 from mess_jax._slice.noise import Uniforms, draw_uniforms
 from mess_jax._slice.options import Options, check_options
@@ -26,6 +28,9 @@ class EllipseMove(Move):
     An independence proposal tries only the point a quarter turn away, which is a fresh
     draw from the fit, and else stays. With a good fit it mixes variances twice as fast
     as a random angle does.
+
+    A mixture or a flow has a step of its own. It holds the prior as a component, and
+    begins every step with an independence proposal, so it needs neither share.
     """
 
     options: Options = static()
@@ -33,17 +38,28 @@ class EllipseMove(Move):
     prior_share: float = static(default=0.0)  # of the ellipses, beside a reference
     independence_share: float = static(default=0.0)  # of the fit's, at M = 1
 
-    def bind(self, model: Model) -> "EllipseStep":
-        source = make_source(model.prior, self.reference, self.prior_share)
+    def bind(self, model: Model) -> Step:
+        source: Any = make_source(model.prior, self.reference, self.prior_share)
+        if self._transport is not None:
+            transport = cast(self._transport, model.prior.dtype)
+            return TransportStep(source.like(model.prior.mean), transport, self.options)
         can_propose = self.prior_share and self.options.num_proposals == 1
         share = np.float32(self.independence_share) if can_propose else None
         return EllipseStep(source.like(model.prior.mean), share, self.options)
 
     def max_evaluations(self, max_rounds: int) -> int:
-        return self.options.num_proposals * min(self.options.max_rounds, max_rounds)
+        rounds = min(self.options.max_rounds, max_rounds)
+        return self.options.num_proposals * rounds + (self._transport is not None)
 
     def __str__(self) -> str:
         origin = "the prior"
+        if (transport := self._transport) is not None:
+            count, rank = transport.means.shape
+            return (
+                "an independence proposal and an ellipse, from "
+                f"{'a flow with' if transport.layers else 'a mixture of'} {count} "
+                f"components of rank {rank}; {self.options}"
+            )
         if self.reference is not None:
             origin = f"a fit of rank {self.reference.rank}"
             if self.prior_share:
@@ -59,6 +75,10 @@ class EllipseMove(Move):
             options=check_options(**vars(self.options) | options),
             reference=self.reference if reference is None else reference,
         )
+
+    @property
+    def _transport(self) -> Transport | None:
+        return transport_of(self.reference) if self.prior_share < 1 else None
 
 
 class _Noise(NamedTuple):

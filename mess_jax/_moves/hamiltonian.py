@@ -177,6 +177,17 @@ class _HamiltonianStep(Step):
     def observe(self, chain: Chain) -> list[jax.Array]:
         return [chain.carried[name] for name in (*PathRecord._fields, "step_factor")]
 
+    def to_standard(
+        self, model: Model, position: jax.Array, rng_key: jax.Array
+    ) -> jax.Array:
+        shift, log_stretch = self._centring(model, position)
+        return position * jnp.exp(log_stretch) + shift
+
+    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
+        shift, log_stretch = self._centring(model, normals)
+        white = (normals - shift) * jnp.exp(-log_stretch)
+        return white, jnp.sum((normals - white) * (normals + white) / 2 - log_stretch)
+
     def footprint(self, model: Model) -> int:
         return max(2 * self.ellipse.footprint(model), _BLOCK_BYTES)
 

@@ -158,13 +158,8 @@ class HierarchicalStep(Step):
             hyper: jax.Array, whitening: Whitening, normals: list, bonus: Any = 0
         ) -> Value:
             """The log target less p(h), with the likelihood as its main part."""
-            seen = self.move.observations(hyper)
-            latent, error = whitening.latent_and_error(seen, *normals)
-            rest = (
-                whitening.log_evidence(seen) + jnp.sum(seen.residuals(latent) ** 2) / 2
-            )
-            is_valid = jnp.isfinite(rest) & jnp.isfinite(latent).all()
-            is_valid &= error < self.move.max_error
+            latent, rest = self._field(hyper, whitening, *normals)
+            is_valid = jnp.isfinite(rest)
             # The user's function never sees a NaN of our making.
             position = jnp.where(
                 is_valid, jnp.append(hyper, latent), chain.point.position
@@ -199,6 +194,33 @@ class HierarchicalStep(Step):
         value = value._replace(rounded=value.rounded.astype(chain.value.rounded.dtype))
         point = model.locate(jnp.append(hyper, latent))
         return Chain(point, value, chain.carried | _pack(z, u, whitening)), report
+
+    def to_standard(
+        self, model: Model, position: jax.Array, rng_key: jax.Array
+    ) -> jax.Array:
+        keys, hyper = jax.random.split(rng_key), _split(model, position)[0]
+        carried = self.start(model, Point(position, None), keys[0])
+        white = super().to_standard(_of_hyper(model), hyper, keys[1])
+        return jnp.concatenate([white, carried["z"], carried["u"]])
+
+    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
+        prior: Any = model.prior
+        white, z, u = jnp.split(
+            normals, [prior.hyperprior.white_size, prior.num_normals]
+        )
+        hyper = prior.hyperprior.from_white(white)
+        latent, rest = self._field(hyper, self._whiten(model, hyper), z, u)
+        return jnp.append(hyper, latent), rest
+
+    def _field(
+        self, hyper: jax.Array, whitening: Whitening, z: jax.Array, u: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The field, and log Z(h) / t(f), which is NaN where either is spoilt."""
+        seen = self.move.observations(hyper)
+        latent, error = whitening.latent_and_error(seen, z, u)
+        rest = whitening.log_evidence(seen) + jnp.sum(seen.residuals(latent) ** 2) / 2
+        is_valid = jnp.isfinite(latent).all() & (error < self.move.max_error)
+        return latent, jnp.where(is_valid, rest, jnp.nan)
 
     def _whiten(self, model: Model, hyper: jax.Array) -> Whitening:
         prior: Any = model.prior

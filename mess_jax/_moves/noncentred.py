@@ -14,6 +14,7 @@ import numpy as np
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Diagonal
 
 WHITE = "white"  # the name under which a chain carries those variables
@@ -21,14 +22,16 @@ WHITE = "white"  # the name under which a chain carries those variables
 
 def non_centred(model: Model) -> Model:
     """The posterior of the standard normals."""
-    if (size := model.prior.num_normals) is None:
+    return model.through(model.prior.from_white, standard_prior(model.prior))
+
+
+def standard_prior(prior: Prior) -> Prior:
+    if (size := prior.num_normals) is None:
         raise UnsuitedError(
             "The prior gives draws, but no covariance. Use another kind of prior, such "
             "as `priors.from_factor`, or make a plan for this model."
         )
-    dtype = model.prior.dtype
-    standard = Diagonal(np.zeros(size, dtype), np.ones((), dtype))  # type: ignore[arg-type]
-    return model.through(model.prior.from_white, standard)
+    return Diagonal(np.zeros(size, prior.dtype), np.ones((), prior.dtype))  # type: ignore[arg-type]
 
 
 @jax.tree_util.register_dataclass
@@ -84,6 +87,16 @@ class _NonCentredStep(Step):
 
     def observe(self, chain: Chain) -> list[jax.Array]:
         return self.step.observe(chain)
+
+    def to_standard(
+        self, model: Model, position: jax.Array, rng_key: jax.Array
+    ) -> jax.Array:
+        white = super().to_standard(model, position, rng_key)
+        return self.step.to_standard(non_centred(model), white, rng_key)
+
+    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
+        white, log_weight = self.step.from_standard(non_centred(model), normals)
+        return model.prior.from_white(white), log_weight
 
     def footprint(self, model: Model) -> int:
         return self.step.footprint(non_centred(model))

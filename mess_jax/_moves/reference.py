@@ -18,6 +18,7 @@ from mess_jax._base.arrays import (
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import dot
 from mess_jax._moves.sources import FittedSource, MixedSource, Source
+from mess_jax._moves.transport import Transport
 from mess_jax.priors.base import Prior
 
 _MAX_ERROR = 0.02  # of the fit's coordinates, in its own standard deviations
@@ -40,6 +41,8 @@ class Reference:
     _functionals: jax.Array  # (rank, n), standard normal under the prior
     _scales: jax.Array  # (rank,), of those functionals under the fit
     _degrees_of_freedom: int | None = dataclasses.field(metadata={"static": True})
+    # The law of the functionals, in units of the scales, if it is not one Student-t.
+    _transport: Transport | None = None
 
     @property
     def rank(self) -> int:
@@ -58,7 +61,7 @@ def make_source(prior: Prior, reference: Any, prior_share: float = 0.0) -> Sourc
     if not isinstance(reference, Reference):
         raise TypeError(
             f"Expected `reference` to be what `fit_reference` returned, got "
-            f"{reference!r}. Only `sample` can fit one by name: 'laplace' or 'moments'."
+            f"{reference!r}. Only `sample` can fit one by name, such as 'laplace'."
         )
     require_square_root(prior)
     try:
@@ -135,19 +138,27 @@ def _join(prior: Prior, reference: Reference) -> FittedSource:
     )
 
 
+def transport_of(reference: Reference | None) -> Transport | None:
+    return reference._transport if isinstance(reference, Reference) else None
+
+
 def reference_arrays(reference: Reference) -> dict[str, Any]:
+    parts = enumerate(jax.tree.leaves(reference._transport))
     return {
         "reference_mean": flatten(reference.mean),
         "reference_functionals": reference._functionals,
         "reference_scales": reference._scales,
         "reference_tails": np.array(reference._degrees_of_freedom or 0),
-    }
+    } | {f"reference_transport_{index}": part for index, part in parts}
 
 
 def reference_from(arrays: dict[str, np.ndarray], prior: Prior) -> Reference:
+    count = sum(name.startswith("reference_transport_") for name in arrays)
+    parts = [jnp.asarray(arrays[f"reference_transport_{i}"]) for i in range(count)]
     return Reference(
         ravel_pytree(prior.mean)[1](jnp.asarray(arrays["reference_mean"])),
         jnp.asarray(arrays["reference_functionals"]),
         jnp.asarray(arrays["reference_scales"]),
         int(arrays["reference_tails"]) or None,
+        Transport._make([*parts[:4], tuple(parts[4:])]) if parts else None,
     )

@@ -55,6 +55,10 @@ class Angle:
         log_square = jnp.log(jnp.sum(coordinate**2, axis=-1))
         return -jnp.sum(log_square**2 / (8 * _RADIUS_SD**2) + log_square)
 
+    def log_constant(self, shape: tuple[int, ...]) -> float:
+        """What `log_jacobian` leaves out, for a coordinate of that shape."""
+        return -math.prod(shape[:-1]) * math.log(_RADIUS_SD * math.sqrt(2 * math.pi))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Warped:
@@ -78,6 +82,11 @@ class Warped:
         transform, free = biject_to(distribution.support), self._free(coordinate)
         outer = transform.log_abs_det_jacobian(free, transform(free))
         return jnp.sum(outer) + self.log_stretch(coordinate)
+
+    def log_constant(self, shape: tuple[int, ...]) -> float:
+        """What `log_jacobian` leaves out, for a coordinate of that shape."""
+        slopes = np.asarray(self.scale, float) * self.growth / 2
+        return float(np.sum(np.broadcast_to(np.log(slopes), shape)))
 
     def log_stretch(self, coordinate: jax.Array) -> jax.Array:
         stretched = self.growth * coordinate

@@ -105,6 +105,20 @@ class NumPyroModel(Posterior):
         starts.require_no_faults(faults, supports)
         return position
 
+    def log_constant(self) -> float:
+        if names := sorted(self._sites.improper | self._sites.scaled):
+            raise ValueError(
+                f"The evidence needs normalised priors, and those of {names} are flat, "
+                "masked or scaled. Give each a proper distribution, or leave "
+                "`evidence` out."
+            )
+        total = 0.0
+        for name in sorted(self._ways.keys() - self._in_prior):
+            zeros = self._zeros(name)
+            total += zeros.size * np.log(2 * np.pi) / 2  # of the pseudo-prior
+            total += self._ways[name].log_constant(zeros.shape)
+        return float(total)
+
     def observed_terms(self, values: PyTree) -> dict[str, jax.Array]:
         found = {}
         for name, site in run_at(self._model, values).items():

@@ -46,6 +46,7 @@ class Sites:
         self.real: set[str] = set()
         self.angles: set[str] = set()
         self.improper: set[str] = set()
+        self.scaled: set[str] = set()
         self._undrawable: set[str] = set()
         self.values, self.free = jax.eval_shape(self._survey)
         if not self.values:
@@ -171,6 +172,7 @@ class Sites:
                 (self.real, type(support) is type(distributions.constraints.real)),
                 (self.angles, is_angle),
                 (self.improper, (is_flat or is_masked) and not is_angle),
+                (self.scaled, site["scale"] is not None),
                 (self._undrawable, not is_gaussian and not _can_draw(site["fn"])),
             ]:
                 names.update([name] * is_member)

@@ -29,9 +29,11 @@ class Budget:
         Of the likelihood, of a draw from the prior, and of compiling a plain sweep.
     """
 
-    def __init__(self, request: Request, spent_before: int = 0) -> None:
+    def __init__(
+        self, request: Request, spent_before: int = 0, share: float = _SHARE
+    ) -> None:
         self._request, self._cap = request, request.max_evaluations
-        self._allowance = spent_before + _SHARE * (request.allowance - spent_before)
+        self._allowance = spent_before + share * (request.allowance - spent_before)
         self.evaluations, self.num_steps, self.work = spent_before, 0, 0.0
         self.is_exhausted = False
         program, prior = request.program, request.prior
@@ -53,6 +55,15 @@ class Budget:
     @property
     def evaluations_left(self) -> float:
         return self._allowance - self.evaluations
+
+    @property
+    def spare_evaluations(self) -> float:
+        """How many particles may yet be evaluated, under a cap or without one."""
+        if self._cap is not None:
+            return self.evaluations_left
+        return (_SHARE * _MAX_WORK - self.work) / (
+            self.evaluation_work + self.draw_work
+        )
 
     @property
     def num_pilots(self) -> int:

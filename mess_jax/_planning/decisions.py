@@ -33,6 +33,8 @@ class Tally(NamedTuple):
     sweep_work: float
     sweeps_per_sample: float = 1.0
     can_go_on: bool = True  # within the budget of planning
+    crosses_modes: bool = False  # by its design, if it is untried
+    are_apart: bool = False  # whether its pilots have settled in separate modes
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
@@ -61,6 +63,10 @@ def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
     A short window flatters a slow sweep, so each is run until it is measured, or until
     another looks better. All the work on losers counts against any hope of a gain.
     """
+    if any(x.are_apart for x in tallies):  # there may be more modes than they found
+        for index, tally in enumerate(tallies):
+            if tally.crosses_modes and tally.can_go_on:
+                return index
     best = leader(tallies, num_samples)
     wasted = sum(
         x.work

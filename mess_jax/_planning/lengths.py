@@ -83,5 +83,6 @@ def _about_modes(window: Window) -> str:
         "The pilot chains settled in separate modes, and no move crosses between them "
         "often enough, so the draws do not give the modes their right weights. Their "
         f"mean log-likelihoods run from {levels.min():.6g} to {levels.max():.6g}. "
-        "Sample each mode from its own `initial_position`, or use tempered SMC."
+        "Raise `max_evaluations` so that tempered particles can weigh them, or sample "
+        "each mode from its own `initial_position`."
     )

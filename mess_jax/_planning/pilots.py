@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
+from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._moves.base import Chain, Move
 from mess_jax._moves.sources import Source
 from mess_jax._planning.budget import Budget
@@ -44,7 +46,12 @@ class Pilots:
     """`chains` are those from which a new candidate sets out."""
 
     def __init__(
-        self, request: Request, budget: Budget, journal: Journal, progress: Progress
+        self,
+        request: Request,
+        budget: Budget,
+        journal: Journal,
+        progress: Progress,
+        chains: Chain | None = None,
     ) -> None:
         self.request, self.budget = request, budget
         self._journal, self.progress = journal, progress
@@ -52,7 +59,7 @@ class Pilots:
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
         self._bind = functools.lru_cache(4)(lambda move: move.bind(request.model))
         self._watched = _choose_entries(request.prior.mean)
-        self.chains = self.recorded("starts", self._start).snapshot.chains
+        self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains = len(self.chains.point.position)
 
     def new_keys(self, *shape: int) -> tuple[Any, Any]:
@@ -64,6 +71,10 @@ class Pilots:
     def new_key(self) -> jax.Array:
         data, kind = self.new_keys()
         return jax.random.wrap_key_data(data, impl=kind)
+
+    def watched(self, positions: np.ndarray) -> np.ndarray:
+        """The entries of flat positions that a window keeps."""
+        return positions[..., self._watched]
 
     def equipped(self, sweep: Move, chains: Chain) -> Chain:
         """The chains, with a fresh draw of what the sweep carries."""
@@ -79,7 +90,7 @@ class Pilots:
 
         def keep(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             summaries = phase.summarize(rows[..., :size], rows[..., size:])
-            return rows[..., self._watched], summaries
+            return self.watched(rows), summaries
 
         assert phase.chains is not None
         first = Snapshot(0, phase.chains)
@@ -176,6 +187,33 @@ class Pilots:
         if facts:
             raise UnsuitedError(facts["failure"])
         return arrays
+
+    def counted(self, weights: Weights, allowance: float) -> LogWeights:
+        """The weights, charged to the budget, until they have taken `allowance`.
+
+        A checkpoint keeps those of a Python function. Others are quickly made again.
+        """
+        budget, counter = self.budget, Counter(allowance)
+
+        def log_weights(rows: np.ndarray) -> np.ndarray:
+            def compute(stored: Stage | None) -> Iterator[Stage]:
+                logs = stored.arrays["logs"] if stored else np.zeros(0)
+                yield self.stage({"logs": logs}, weights.cost(len(logs)))
+                while (done := len(logs)) < len(rows):
+                    batch = rows[done : done + weights.batch_size]
+                    logs = np.append(logs, weights(batch))
+                    yield self.stage({"logs": logs}, weights.cost(len(logs)))
+
+            counter.spend(count := weights.cost(len(rows)))
+            budget.work += count * (budget.evaluation_work + budget.draw_work)
+            self.progress.note(f"particles, {budget.evaluations:,} evaluations")
+            if not self.request.program.calls_python:
+                budget.evaluations += count
+                return weights(rows)
+            label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
+            return self.recorded(label, compute).arrays["logs"]
+
+        return log_weights
 
     def _start(self, _: Stage | None) -> Iterator[Stage]:
         request, count = self.request, self.budget.num_pilots

@@ -64,9 +64,13 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
     while trials:
         tallies = [trial.tally for trial in trials]
         if (index := decisions.next_turn(tallies, num_samples)) is None:
-            if _choose(trials, num_samples).revisit(trials):
+            best = _choose(trials, num_samples)
+            if best.revisit(trials):
                 continue
-            return trials
+            needed = (x for x in trials if x.is_needed_beside(best, num_samples))
+            if (first := next(needed, None)) is None:
+                return trials
+            index = trials.index(first)
         trial = trials[index]
         if tallies[index].state is State.UNTRIED:
             source = _choose(trials, num_samples, default=trial)
@@ -75,6 +79,9 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
             trials[index : index + 1] = trial.advance()
         except UnsuitedError as error:
             decline(trials.pop(index).name, error)
+        for lost in [x for x in trials if any(y.shows_mode_beyond(x) for y in trials)]:
+            pilots.notes[lost.name] = f"Dropped {lost.name}: its pilots missed a mode."
+            trials.remove(lost)
     raise ValueError(
         f"No move suits this model. {list(pilots.notes.values())[-1]} Leave "
         "`reference` to the plan, or raise `max_evaluations`."

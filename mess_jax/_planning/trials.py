@@ -30,6 +30,7 @@ class Cost(NamedTuple):
     beside_evaluation: float = 0.0  # work that each of those takes, as for a gradient
     beside_sweep: float = 0.0
     beside_warm_up: float = 0.0
+    crosses_modes: bool = False  # whether it is sure enough to, that modes call for it
 
 
 class Strategy(NamedTuple):
@@ -42,6 +43,8 @@ class Strategy(NamedTuple):
     cost: Callable[[Pilots], Cost | None]
     warm_up: Callable[[Pilots], WarmUp]
     needs_starts: bool = False  # whether its sweep is of little use far from the mode
+    # Whether a leader with that window and that work left would give a wrong answer.
+    is_needed: Callable[[Pilots, Window, float], bool] = lambda *_: False
 
 
 class Trial:
@@ -57,6 +60,7 @@ class Trial:
         )
         self._warm_up: WarmUp | None = None
         self._is_frozen, self._has_revisited, self._work = False, False, 0.0
+        self._has_looked = False
         self.sweep = Sweep(())
         self.window: Window | None = None  # the latest; once frozen, all as one
         self.chains = pilots.chains
@@ -69,7 +73,8 @@ class Trial:
             evaluations = max(self._cost.evaluations / count, MIN_WINDOW)
             can_start = budget.affordable(count, evaluations, 1.0) >= 1
             setup = self._setup + self._cost.evaluations * self._evaluation_work
-            return Tally(State.UNTRIED, setup, self._best_sweep, can_go_on=can_start)
+            crosses = self._cost.crosses_modes
+            return Tally(State.UNTRIED, setup, self._best_sweep, 1, can_start, crosses)
         window, state = self.window.settled, State.ADAPTING
         sweeps = window.sweeps_per_sample
         if self._is_frozen:
@@ -80,7 +85,10 @@ class Trial:
         most = budget.most_thinning(window.evaluations, window.work)
         is_hopeless = decisions.is_hopeless(window.sweeps_per_sample, most)
         can_go_on = self._affordable >= MIN_WINDOW and not is_hopeless
-        return Tally(state, self._work, window.work, sweeps, can_go_on)
+        are_apart = window.is_split or (self._is_frozen and window.has_gap)
+        return Tally(
+            state, self._work, window.work, sweeps, can_go_on, False, are_apart
+        )
 
     def begin(self, chains: Chain, num_steps: int) -> None:
         self._pilots.chains = self.chains = chains
@@ -103,6 +111,32 @@ class Trial:
             self._work += spent * self._evaluation_work
         self.window = self._run(phase)
         return [self]
+
+    def is_needed_beside(self, leader: "Trial", num_samples: float) -> bool:
+        """Whether it is to be tried, however fast the leader is. It looks once."""
+        if (
+            self._has_looked
+            or self.window
+            or not (leader.window and self.tally.can_go_on)
+        ):
+            return False
+        self._has_looked, window = True, leader.window.settled
+        work = decisions.remaining_work(leader.tally, num_samples)
+        return window.has_enough_draws and self.strategy.is_needed(
+            self._pilots, window, work
+        )
+
+    def shows_mode_beyond(self, other: "Trial") -> bool:
+        """Whether it crosses between modes, to one that the other has missed."""
+        if not (self._cost.crosses_modes and self.window and other.window):
+            return False
+        ours, theirs = self.window.settled, other.window.settled
+        if other._cost.crosses_modes or not (
+            ours.has_enough_draws and theirs.has_enough_draws
+        ):
+            return False
+        visits = theirs.is_far(ours.draws).any(axis=1)  # one chain may be an outlier
+        return bool(visits.sum() > 1)
 
     def revisit(self, others: list["Trial"]) -> bool:
         """Whether it sent pilots to regions that only the others have found, once.

@@ -75,6 +75,16 @@ class Window:
             return False
         return self.within.ess_per_chain >= 4 * MIXED_PER_CHAIN
 
+    @property
+    def has_gap(self) -> bool:
+        """Whether an entry's draws form two groups, with most of its range between."""
+        if not self.has_enough_draws:
+            return False
+        ordered = np.sort(np.vstack(list(self._columns[..., 1:])), axis=0)
+        least = len(ordered) // 10  # fewer may be on their way in
+        gaps = np.diff(ordered[least:-least], axis=0).max(axis=0)
+        return bool(np.any(gaps > 0.75 * (ordered[-1] - ordered[0])))
+
     def misses(self, other: "Window") -> np.ndarray:
         """Which of the other's chains have settled far from all of these draws.
 
@@ -82,11 +92,14 @@ class Window:
         """
         if not (self.has_enough_draws and other.has_enough_draws):
             return np.zeros(len(other.draws), bool)
-        low, high = self.draws.min(axis=(0, 1)), self.draws.max(axis=(0, 1))
-        gaps = np.maximum(low - other.draws[:, -1], other.draws[:, -1] - high)
         floor = self.logdensity.min() - np.ptp(self.logdensity)
         has_settled = (other.logdensity[:, -1] >= floor) | other.is_split
-        return has_settled & np.any(gaps > high - low, axis=1)
+        return has_settled & self.is_far(other.draws[:, -1])
+
+    def is_far(self, rows: np.ndarray) -> np.ndarray:
+        """Which rows have an entry that is farther from these draws than they span."""
+        low, high = self.draws.min(axis=(0, 1)), self.draws.max(axis=(0, 1))
+        return np.any(np.maximum(low - rows, rows - high) > high - low, axis=-1)
 
     @property
     def jump_distance(self) -> float:

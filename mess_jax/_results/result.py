@@ -9,6 +9,7 @@ from mess_jax._base.arrays import LogDensityFn, describe
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._results import advice, export
+from mess_jax._results.estimates import Evidence
 from mess_jax._results.summary import Summary, summarize
 from mess_jax._running.record import Draws
 from mess_jax.likelihoods.base import Posterior, as_likelihood
@@ -32,10 +33,13 @@ class Result:
     num_evaluations
         How often the likelihood was evaluated, with planning, checks and look-ahead.
         Of a simulator, the solves of its `python_fn`.
+    evidence
+        Under ``evidence=True``, the `log_z` of the model and its `standard_error`.
     """
 
     plan: Plan | None = None  # the defaults serve older pickles
     num_evaluations: int | None = None
+    evidence: Evidence | None = None
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
 
     def __init__(

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.compiling import quick_compile_options
 from mess_jax._base.trees import map_rows, row, select, set_row
+from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, MESSInfo, Model, Point, Report, Step
 from mess_jax._moves.sources import Source
 from mess_jax.likelihoods.base import Likelihood
@@ -58,6 +59,9 @@ class Program:
         self.gradient = self._jit(_gradient)
         self.curvature = self._jit(_curvature)
         self.covariance = self._jit(lambda model, units: model.prior.signature(units))
+        self.to_standard = self._jit(_to_standard, level=0)
+        self.log_weights = self._jit(_log_weights)
+        self.weight_gradients = self._jit(_weight_gradients)
         self.draw_start = self._jit(_draw_start, level=0)
         self.start = self._jit(_start, level=0)
         # LLVM labours over each copy of the random generator, to little effect.
@@ -112,6 +116,40 @@ def _curvature(
     """The rows times minus the Hessian of the log-likelihood."""
     product = jax.linearize(lambda x: _gradient(model, held, x)[1], position)[1]
     return -jax.vmap(product)(rows)
+
+
+def _to_standard(
+    model: Model, step: Step, positions: jax.Array, rng_key: jax.Array
+) -> jax.Array:
+    rows = positions, jax.random.split(rng_key, len(positions))
+    return _each_row(model, lambda row: step.to_standard(model, *row), rows)
+
+
+def _log_weights(model: Model, step: Step, rows: jax.Array) -> tuple[Value, jax.Array]:
+    """The log-likelihoods and the other log weights, as in `Step.from_standard`."""
+    positions, rest = _each_row(model, lambda x: step.from_standard(model, x), rows)
+    is_valid = jnp.isfinite(rest) & jnp.isfinite(positions).all(axis=1)
+    positions = jnp.where(is_valid[:, None], positions, flatten(model.prior.mean)[None])
+    # As a round of proposals, they go to the likelihood's workers and devices.
+    values = model.likelihood.along(
+        lambda index: model.seen(model.locate(positions[index])), jnp.arange(len(rows))
+    )
+    return values, jnp.where(is_valid, rest, -jnp.inf)
+
+
+def _weight_gradients(model: Model, step: Step, rows: jax.Array) -> jax.Array:
+    def log_weight(normals: jax.Array) -> jax.Array:
+        position, rest = step.from_standard(model, normals)
+        return model.likelihood(model.unravel(position)).astype(rows.dtype) + rest
+
+    return jax.lax.map(jax.grad(log_weight), rows)
+
+
+def _each_row(model: Model, function: Callable[[Any], Any], rows: Any) -> Any:
+    """At once, unless each row has a covariance of its own to hold in memory."""
+    if model.prior.is_gaussian:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows)
 
 
 def _draw_start(_: Model, source: Source, rng_key: jax.Array, index: int) -> jax.Array:

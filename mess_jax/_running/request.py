@@ -14,6 +14,8 @@ from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder
 from mess_jax.priors.base import Prior
 
+_FOR_EVIDENCE = 0.3  # of `max_evaluations`
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
@@ -33,6 +35,7 @@ class Request:
     plan: Plan | str | None
     max_evaluations: int | None
     num_checks: int  # evaluations that tried what the likelihood declares
+    evidence: bool = False
 
     @property
     def model(self) -> Model:
@@ -40,10 +43,11 @@ class Request:
 
     @property
     def allowance(self) -> float:
-        """The evaluations that the chains may make. The rest are kept for checks."""
+        """The evaluations that the chains may make. Some are kept for other work."""
         if self.max_evaluations is None:
             return math.inf
-        return self.max_evaluations - self.overhead
+        reserved = int(_FOR_EVIDENCE * self.max_evaluations) * self.evidence
+        return self.max_evaluations - self.overhead - reserved
 
     @property
     def overhead(self) -> int:

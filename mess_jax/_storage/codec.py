@@ -10,11 +10,13 @@ import numpy as np
 from mess_jax._base.migrations import upgraded
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Move, Point
+from mess_jax._moves.noncentred import standard_prior
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._running.record import Draws, Snapshot, Totals
 from mess_jax._running.request import Request
 from mess_jax._slice.options import Options
+from mess_jax.priors.base import Prior
 
 Arrays = dict[str, Any]
 
@@ -43,22 +45,24 @@ def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
 def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
     types = {kind.__name__: kind for kind in (Plan, Options, *Move.__subclasses__())}
 
-    def decode(node: Any) -> Any:
+    def decode(node: Any, fitted: Prior) -> Any:
+        """`fitted` is the prior that a reference in that node replaces."""
         if isinstance(node, list):
-            return tuple(map(decode, node))
+            return tuple(decode(item, fitted) for item in node)
         if not isinstance(node, dict):
             return node
         if node["type"] == "Reference":
-            fitted = getattr(request.prior, "hyperprior", request.prior)
             return reference_from(unprefixed(f"{node['path']}.", arrays), fitted)
         if node["type"] == "array":
             return jnp.asarray(arrays[node["path"]])
         if node["type"] == "function":  # only the user can have given it
             return request.options["transition"]
-        fields = {name: decode(value) for name, value in node["fields"].items()}
+        if node["type"] == "NonCentred":
+            fitted = standard_prior(request.prior)
+        fields = {name: decode(x, fitted) for name, x in node["fields"].items()}
         return types[node["type"]](**upgraded(node["type"], fields))
 
-    return decode(tree)
+    return decode(tree, getattr(request.prior, "hyperprior", request.prior))
 
 
 def encode_snapshot(snapshot: Snapshot) -> tuple[dict[str, Any], Arrays]:

@@ -64,6 +64,10 @@ class Directory:
         if time.monotonic() - self._flushed_at >= interval:
             self._flush()
 
+    def flush(self) -> None:
+        """Make any write that is waiting, before one to another file replaces it."""
+        self._flush()
+
     def claim(self) -> None:
         """Take the lock, which is held to the end."""
         if self._is_locked:

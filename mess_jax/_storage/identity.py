@@ -118,7 +118,8 @@ def signatures(run: Request, probe: np.ndarray) -> dict[str, Signature]:
     if isinstance(reference, Reference):
         arrays = jax.device_get(reference_arrays(reference))
         rows = np.abs(arrays["reference_functionals"] * units).max(axis=1)
-        scales = deviations, rows[:, None] / units, arrays["reference_scales"], 0.0
+        scales = [deviations, rows[:, None] / units, arrays["reference_scales"]]
+        scales += [0.0] * (len(arrays) - len(scales))
         found |= zip(arrays, map(Signature, arrays.values(), scales), strict=True)
     return found
 
@@ -143,6 +144,8 @@ def find_difference(
     for name, ours in signatures(run, stored["probe"]).items():
         if name in _OPTIONAL and name not in stored:
             continue
+        if name not in stored and name.startswith("reference_transport"):
+            return "it has another reference"
         if not ours.matches(archive.retyped(stored[name], ours.value.dtype)):
             return f"it has another {name.replace('_', ' ')}"
     return None

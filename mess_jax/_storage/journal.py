@@ -17,7 +17,7 @@ from mess_jax._storage import codec, identity
 from mess_jax._storage.directory import Directory, blaming
 
 _SAVE_SECONDS = 2.0
-_STAGE = "planning-{:04d}.npz"
+_PLANNING, _SUFFIX = "planning", "-{:04d}.npz"
 
 
 class Stage(NamedTuple):
@@ -32,9 +32,9 @@ class Journal:
     `earlier` is where the pilots of an earlier release stood, if one began the run.
     """
 
-    def __init__(self, directory: Directory | None) -> None:
-        self._directory, self._index = directory, -1
-        self._num_stored = self._count(_STAGE)
+    def __init__(self, directory: Directory | None, name: str = _PLANNING) -> None:
+        self._directory, self._index, self._pattern = directory, -1, name + _SUFFIX
+        self._num_stored = self._count(self._pattern)
         self.earlier: Snapshot | None = None
         self._inherited: collections.deque = collections.deque()
         if count := self._count(migrations.OLD_STAGE):
@@ -50,7 +50,7 @@ class Journal:
         if self._inherited and self._inherited[0][0] == label:
             _, stage, is_done = self._inherited.popleft()
         if self._index < self._num_stored:
-            header, stored = self._read(_STAGE, self._index)
+            header, stored = self._read(self._pattern, self._index)
             if header["label"] != label:  # another release planned otherwise from here
                 self._num_stored = self._index
             elif header["is_done"]:
@@ -77,7 +77,7 @@ class Journal:
             "max_evaluations": directory.request.max_evaluations,
         }
         arrays |= codec.prefixed("stage_", stage.arrays)
-        name = _STAGE.format(self._index)
+        name = self._pattern.format(self._index)
         directory.save(
             lambda: directory.write(name, header, arrays),
             0 if is_done else _SAVE_SECONDS,
@@ -110,7 +110,7 @@ class Journal:
 
 
 def discard(directory: Directory) -> None:
-    for pattern in (_STAGE, migrations.OLD_STAGE):
+    for pattern in (_PLANNING + _SUFFIX, migrations.OLD_STAGE):
         for path in sorted(
             directory.path.glob(pattern.replace("{:04d}", "*")), reverse=True
         ):

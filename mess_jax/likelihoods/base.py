@@ -127,6 +127,10 @@ class Posterior(abc.ABC):
         """The inverse of `constrain`, which refuses values that make no start."""
 
     @abc.abstractmethod
+    def log_constant(self) -> float:
+        """What `likelihood` leaves out of the evidence. A model may have none."""
+
+    @abc.abstractmethod
     def observed_terms(self, values: PyTree) -> dict[str, jax.Array]:
         """The log-likelihood of each observation, given what `constrain` returned."""
 

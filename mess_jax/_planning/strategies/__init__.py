@@ -5,6 +5,7 @@ from mess_jax._planning.strategies import (
     fits,
     gradients,
     hierarchy,
+    mixtures,
     simulators,
     sites,
 )
@@ -18,6 +19,7 @@ STRATEGIES = (
     fits.EXPECTATION_PROPAGATION,
     fits.MOMENTS,
     gradients.GRADIENTS,
+    mixtures.MIXTURE,
     hierarchy.PSEUDO_OBSERVATIONS,
     simulators.COARSE_MODEL,
     simulators.EMULATOR,

@@ -1,38 +1,41 @@
 """Find a simulator's posterior by tempered SMC, and learn its outputs there.
 
 Each round fits an emulator to the solves so far, moves particles on its posterior, and
-solves at them. The likelihood is raised to an inverse temperature, beta, that grows to
-1. Nothing here needs to be exact: it only prepares a move that is.
+solves at them.
 """
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.emulator import Solves, fit_emulator
-from mess_jax._fitting.particles import ParticleMover, resample, tempering_step
+from mess_jax._fitting.particles import ParticleMover
 from mess_jax._fitting.subspace import numpy_rng
+from mess_jax._fitting.tempering import SHARE, Tempering, resample
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.strategies.solving import Batches
 
 _MAX_PARTICLES, _MIN_BATCHES = 256, 24
 _MAX_SOLVES, _MAX_NUMBERS = 24_000, 2**26  # that an emulator learns from
 _RECENT = 6  # batches that are remembered while beta grows
-_SHARE = 0.4  # of the particles, that stay effective in a step of beta
 _LOST = 4.0  # the error at which beta waits a round
 _GOOD = 0.25  # and at which an emulator is finished
 _OUTLIER = 20  # spreads of the log-likelihood below the latest batch
-_MAX_TEMPERATURES = 100
 _LAST_STEPS = 2  # of training, for each solve
 _MIN_STEPS, _MAX_STEPS = 1000, 40_000  # of training
 
 
-class TemperedEmulator:
+class TemperedEmulator(Tempering):
     """`error` is the spread of the emulator's error in the log-likelihood."""
 
-    def __init__(self, pilots: Pilots, batches: Batches, budget: float) -> None:
+    def __init__(
+        self,
+        pilots: Pilots,
+        batches: Batches,
+        budget: float,
+        solve: Callable[[np.ndarray], Solves],
+    ) -> None:
         self._pilots, self._batches = pilots, batches
         simulator = pilots.request.program.likelihood.simulator
         prior = pilots.request.prior
@@ -47,32 +50,30 @@ class TemperedEmulator:
         workers = simulator.num_workers
         self.size = int(size - size % workers if size > workers else size)
         self._history: list[Solves] = []
-        self._beta, self.error = 0.0, np.inf
+        self.solve, self.error, self._has_waited = solve, np.inf, True
         self.weights: tuple = ()
-
-    def anneal(self, solve: Callable[[np.ndarray], Solves]) -> None:
-        """From the prior to the posterior."""
         self._take(solve(self.rng.standard_normal((self.size, self._rank))))
-        growth, has_waited = 1 + np.sqrt(min(self._rank, 64)) / 8, False
-        for count in itertools.count():
-            if self._beta == 1:
-                return
-            if self._left < 2 * self.size or count > _MAX_TEMPERATURES:
-                raise UnsuitedError("Its solves ran out on the way from the prior.")
-            has_waited = self.error > _LOST and count > 0 and not has_waited
-            beta = self._beta
-            if not has_waited:
-                step = tempering_step(self.values, _SHARE)
-                beta = min(max(beta + step, growth * beta), 1.0)
-            del self._history[:-_RECENT]
-            self.learn(solve, beta, 1)
 
-    def refine(self, solve: Callable[[np.ndarray], Solves]) -> None:
+    def next_beta(self) -> float:
+        """It waits a round for a lost emulator, and else grows by a least factor."""
+        self._has_waited = self.error > _LOST and not self._has_waited
+        if self._has_waited:
+            return self.beta
+        growth = 1 + np.sqrt(min(self._rank, 64)) / 8
+        return min(max(super().next_beta(), growth * self.beta), 1.0)
+
+    def advance(self, beta: float) -> None:
+        if self._left < 2 * self.size:
+            raise UnsuitedError("Its solves ran out on the way from the prior.")
+        del self._history[:-_RECENT]
+        self.learn(beta, 1)
+
+    def refine(self) -> None:
         """Add ever more solves, until the emulator is good, or stops improving."""
         del self._history[: -_RECENT // 2]
         errors, count = [np.inf] * 3, 1
         while self._left >= self.size:
-            self.learn(solve, 1.0, min(count, int(self._left // self.size)))
+            self.learn(1.0, min(count, int(self._left // self.size)))
             errors.append(self.error)
             has_stalled = min(errors[-3:]) > 0.9 * min(errors[:-3])
             if self.error < _GOOD or (count > 4 and has_stalled):
@@ -89,12 +90,10 @@ class TemperedEmulator:
         kept = [x for x in old if np.median(self.mover.values(x.outputs)) > floor]
         self._history = kept + recent
 
-    def learn(
-        self, solve: Callable[[np.ndarray], Solves], beta: float, count: int
-    ) -> None:
+    def learn(self, beta: float, count: int) -> None:
         """Train, and then solve at `count` batches from the emulator's posterior."""
-        self._log_weights += (beta - self._beta) * _finite(self.values)
-        self._beta = beta
+        self._log_weights += (beta - self.beta) * _finite(self.values)
+        self.beta = beta
         self._train()
         mover, errors = self.mover, []
         particles = self.chosen()[0]
@@ -105,7 +104,7 @@ class TemperedEmulator:
             if index:
                 particles = self.chosen(0.7).inputs
                 particles = mover.move(self.weights, beta, preconditioner, particles, 4)
-            self._take(solve(particles))
+            self._take(self.solve(particles))
             errors.append(self._log_weights)
         self.error = _spread(np.concatenate(errors))
 
@@ -113,7 +112,7 @@ class TemperedEmulator:
     def particles(self) -> np.ndarray:
         return self._history[-1].inputs
 
-    def chosen(self, share: float = _SHARE) -> Solves:
+    def chosen(self, share: float = SHARE) -> Solves:
         """The latest batch, resampled towards the true posterior."""
         rows = resample(self.rng, self._log_weights, share)
         return Solves(*(part[rows] for part in self._history[-1]))
@@ -133,7 +132,7 @@ class TemperedEmulator:
         if self.weights:
             emulated = self.mover.outputs(self.weights, solves.inputs)
             errors = _finite(self.values) - _finite(self.mover.values(emulated))
-            errors *= self._beta
+            errors *= self.beta
         self._log_weights = np.where(np.isfinite(self.values), errors, -np.inf)
 
     def _train(self, steps_a_solve: int = 1) -> None:

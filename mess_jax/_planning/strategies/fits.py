@@ -15,11 +15,12 @@ from mess_jax._fitting.mode import counted_descent
 from mess_jax._fitting.result import Counter, Fit
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.fields import site_fields
-from mess_jax._moves.reference import Reference, require_square_root
+from mess_jax._moves.reference import Reference, require_square_root, transport_of
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Phase, Pilots
 from mess_jax._planning.strategies.ellipses import TRIAL_EVALUATIONS
+from mess_jax._planning.strategies.mixtures import FLOW, MIXTURE
 from mess_jax._planning.trials import Cost, Strategy, WarmUp
 
 PRIOR_SHARE = 0.03  # of the ellipses beside a fit's, to reach the modes that it hides
@@ -34,6 +35,8 @@ def round_a_fit(
 ) -> WarmUp:
     """With and without independence proposals, which need most ellipses to be valid."""
     options = choose_options(pilots, is_fitted=True)
+    if transport_of(fit) is not None:  # every one of its steps has such a proposal
+        return {"": Sweep((EllipseMove(options, fit),))}
     window = yield Phase(Sweep((EllipseMove(options, fit, prior_share),)), 32)
     sweeps = {"": Sweep((EllipseMove(options, fit, PRIOR_SHARE),))}
     if options.num_proposals == 1 and window.evaluations < _ROUNDS:
@@ -158,4 +161,10 @@ def _moments(pilots: Pilots) -> WarmUp:
 LAPLACE = Strategy("a Laplace fit", _laplace_cost, _laplace)
 EXPECTATION_PROPAGATION = Strategy("an EP fit", _ep_cost, _ep)
 MOMENTS = Strategy("a moment fit", _moments_cost, _moments)
-_BY_NAME = {"laplace": LAPLACE, "ep": EXPECTATION_PROPAGATION, "moments": MOMENTS}
+_BY_NAME = {
+    "laplace": LAPLACE,
+    "ep": EXPECTATION_PROPAGATION,
+    "moments": MOMENTS,
+    "mixture": MIXTURE,
+    "flow": FLOW,
+}

@@ -102,10 +102,10 @@ class _CheapModel:
         return _TEMPERING * self._pilots.budget.evaluations_left
 
     def emulated(self) -> list[Move]:
-        tempering = TemperedEmulator(self._pilots, self._batches, self._budget)
         solve = functools.partial(self._batches.solve, is_coarse=False)
-        tempering.anneal(solve)
-        tempering.refine(solve)
+        tempering = TemperedEmulator(self._pilots, self._batches, self._budget, solve)
+        tempering.anneal()
+        tempering.refine()
         preconditioner, particles = self._settle(tempering)
         mover, steps = tempering.mover, _length(tempering, preconditioner, particles)
         assert self.reference is not None
@@ -122,11 +122,10 @@ class _CheapModel:
 
     def coarse(self) -> list[Move]:
         """Temper on the coarse model, and then correct it by a few true solves."""
-        batches, tempering = (
-            self._batches,
-            TemperedEmulator(self._pilots, self._batches, math.inf),
-        )
-        tempering.anneal(functools.partial(batches.solve, is_coarse=True))
+        batches = self._batches
+        solve = functools.partial(batches.solve, is_coarse=True)
+        tempering = TemperedEmulator(self._pilots, batches, math.inf, solve)
+        tempering.anneal()
         errors: list[Solves] = []
         correction: tuple = ()
 
@@ -135,7 +134,8 @@ class _CheapModel:
             shift = tempering.mover.outputs(correction, inputs) if correction else 0
             return Solves(inputs, outputs + shift)
 
-        tempering.learn(corrected, 1.0, 2)
+        tempering.solve = corrected
+        tempering.learn(1.0, 2)
         for _ in range(min(_CORRECTIONS, int(self._budget // tempering.size))):
             fine = batches.solve(tempering.particles, is_coarse=False)
             rough = batches.solve(fine.inputs, is_coarse=True, is_new=False).outputs
@@ -147,7 +147,7 @@ class _CheapModel:
             correction = tempering.fit(pooled, 0)
             shift = tempering.mover.outputs(correction, fine.inputs)
             tempering.restart(Solves(fine.inputs, rough + shift))
-            tempering.learn(corrected, 1.0, 2)
+            tempering.learn(1.0, 2)
         preconditioner, _ = self._settle(tempering)
         assert self.reference is not None
         # An ellipse round a good fit forgets half, and a worse fit has larger errors.

@@ -1,0 +1,119 @@
+"""The evidence, by annealed importance sampling (Neal, 2001) from a fit.
+
+Each particle is drawn from the fit, and moved towards the posterior by a path of
+tempered laws. The fit, the temperatures and the steps are frozen before the particles
+that count are drawn. So their weights are independent, and their mean is unbiased.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from mess_jax._fitting.mixtures import Mixture, gaussians, with_direction
+from mess_jax._fitting.population import Population, tuned
+from mess_jax._fitting.preconditioner import low_rank_correction
+from mess_jax._fitting.weights import LogWeights
+
+GOOD_VARIANCE = 1.0  # of the log weights, up to which their tail is light
+_GOAL = 0.02  # of the standard error
+_MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
+_MAX_RANK = 1024
+_LEAST_STRETCH = 1.03  # of a direction that is fitted from gradients
+_GROWTH = 4  # of the number of temperatures, from one trial to the next
+
+
+class Estimate(NamedTuple):
+    log_z: float
+    standard_error: float
+    ess: float  # of the weights
+
+
+def estimate(logs: np.ndarray) -> Estimate:
+    """From independent log weights. The standard error is by the delta method."""
+    if not np.isfinite(logs).any():
+        return Estimate(math.nan, math.inf, 0.0)
+    log_z = float(scipy.special.logsumexp(logs) - np.log(len(logs)))
+    weights = np.exp(logs - log_z)
+    error = float(weights.std(ddof=1) / np.sqrt(len(logs)))
+    return Estimate(log_z, error, float(len(logs) / np.mean(weights**2)))
+
+
+def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
+    """One component, by nutpie's estimator. `gradients` are of the log weights."""
+    is_used = np.isfinite(gradients).all(axis=1)
+    rows, scores = rows[is_used], (gradients - rows)[is_used]
+    mean, slope = rows.mean(axis=0), scores.mean(axis=0)
+    rank = min(*rows.shape, _MAX_RANK)
+    basis, scales = low_rank_correction(
+        rows - mean, scores - slope, rank, _LEAST_STRETCH
+    )
+    basis, scales = basis[scales != 1], scales[scales != 1]
+    # The mean score should be zero. A Newton step takes most noise out of the mean.
+    mean = mean + slope + ((scales**2 - 1) * (basis @ slope)) @ basis
+    basis = with_direction(basis, mean)
+    variances = np.append(scales**2, np.ones(len(basis) - len(scales)))
+    return Mixture(
+        basis, gaussians(np.ones(1), (basis @ mean)[None], np.diag(variances)[None])
+    )
+
+
+class Annealing:
+    """`angles` holds the angle of the step at each temperature between the ends."""
+
+    def __init__(
+        self, rng: np.random.Generator, log_weights: LogWeights, fit: Mixture, size: int
+    ) -> None:
+        """Particles go in groups of a multiple of `size`."""
+        self._rng, self._log_weights, self.fit, self._size = rng, log_weights, fit, size
+        self.angles, self.spent = np.zeros(0), 0
+        self.variance = _variance(self._run(max(size, 256), is_tuning=False))
+
+    def estimate(self, allowance: float) -> Estimate:
+        """Add temperatures until the weights are even, and then draw many particles."""
+        while self.variance > GOOD_VARIANCE:
+            count = _GROWTH * (len(self.angles) + 1)
+            count = min(
+                count, int((allowance - self.spent) / (_MIN_PARTICLES / 2 + self._size))
+            )
+            if count < 1.5 * (len(self.angles) + 1):
+                break
+            self.angles = np.zeros(count - 1)
+            self.variance = _variance(self._run(self._size, is_tuning=True))
+        each = len(self.angles) + 1
+        wanted = max(np.expm1(min(2 * self.variance, 5)) / _GOAL**2, _MIN_PARTICLES)
+        wanted = min(wanted, 8 * _MIN_PARTICLES if each > 1 else math.inf)
+        groups = max(
+            int(
+                min(wanted + self._size, (allowance - self.spent) / each) // self._size
+            ),
+            1,
+        )
+        at_once = max(_MAX_ENTRIES // (self._size * self.fit.basis.shape[1]), 1)
+        at_once = min(at_once, 16)
+        sizes = np.diff([*range(0, groups, at_once), groups]) * self._size
+        return estimate(np.hstack([self._run(size, is_tuning=False) for size in sizes]))
+
+    def _run(self, count: int, is_tuning: bool) -> np.ndarray:
+        """The log weights of so many new particles."""
+        fit, angle = self.fit, 0.5
+        self.spent += count * (len(self.angles) + 1)
+        particles = Population(self._rng, self._log_weights, fit.draw(self._rng, count))
+        # The temperatures crowd at both ends, where either law's tails are at fault.
+        betas = np.sin(np.linspace(0, np.pi / 2, len(self.angles) + 2)) ** 2
+        logs = betas[1] * (particles.values - fit.log_ratio(particles.rows))
+        for index, beta in enumerate(betas[1:-1]):
+            if is_tuning:
+                self.angles[index] = angle
+            angle = tuned(angle, particles.step(fit, self.angles[index], beta, True))
+            gaps = particles.values - fit.log_ratio(particles.rows)
+            logs += (betas[index + 2] - beta) * gaps
+        return logs
+
+
+def _variance(logs: np.ndarray) -> float:
+    """Of a normal law with the same upper half. Low weights do little harm."""
+    finite = logs[np.isfinite(logs)]  # no temperature would bring back the others
+    middle, high = np.quantile(finite if len(finite) else 0.0, [0.5, 0.95])
+    return float(((high - middle) / 1.645) ** 2)

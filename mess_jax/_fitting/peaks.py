@@ -1,0 +1,127 @@
+"""Find the posterior's separate peaks, with no gradient.
+
+Tempering alone loses a mode that is much narrower than another, because at a high
+temperature it holds next to no mass. A search uphill from many starts still ends in it.
+"""
+
+import numpy as np
+import scipy.spatial
+
+from mess_jax._fitting.mixtures import SMALL
+from mess_jax._fitting.weights import LogWeights
+
+_MAX_PEAKS, _POLISHED = 16, 64
+_MAX_POLISHES = 6
+# For each dimension, the steps before most climbers are dropped, and those of the last.
+_STEPS, _LAST_STEPS = 2, 12
+_KEPT, _COMPARED = 4, 512  # one in so many goes on; how many each is held against
+_MAX_STARTS = 2**14
+_VALLEY = 2.0  # the fall in log density that parts two peaks
+_FRACTIONS = 0.1, 0.3, 0.6  # of the way to a higher point, where a valley is sought
+
+
+def least_evaluations(size: int) -> int:
+    """That any search makes."""
+    return _POLISHED * _LAST_STEPS * size
+
+
+def find_peaks(
+    rng: np.random.Generator,
+    log_weights: LogWeights,
+    known: np.ndarray,
+    allowance: float,
+) -> np.ndarray:
+    """Rows of standard normals, highest first, from prior draws and `known` rows.
+
+    The basin of a narrow mode is small, and ever more so as the dimension grows. So as
+    many start as `allowance` evaluations permit, and those near a higher one soon stop.
+    A large space is too large to search.
+    """
+
+    def height(rows: np.ndarray) -> np.ndarray:
+        return log_weights(rows) - np.sum(rows**2, axis=1) / 2
+
+    size = known.shape[1]
+    num_steps = _LAST_STEPS * size * (size <= SMALL)
+    count = min(allowance / (1.5 * _STEPS * size), _MAX_STARTS) * bool(num_steps)
+    count = _POLISHED * max(int(count / _POLISHED), 1)
+    fresh = rng.standard_normal((count if num_steps or not len(known) else 0, size))
+    rows = np.vstack([known, fresh[len(known) :]])
+    points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
+    while num_steps and len(points.rows) > _POLISHED:
+        points.climb(rng, height, _STEPS * size)
+        points = points.most_isolated(
+            _POLISHED * -(-len(points.rows) // (_KEPT * _POLISHED))
+        )
+    points.climb(rng, height, num_steps)
+    points = points.peaks(height)
+    for _ in range(_MAX_POLISHES if num_steps else 0):
+        if len(points.rows) < 2:
+            break
+        # Heights can be compared only once the climbs have ended.
+        points = points.chosen(np.resize(np.arange(len(points.rows)), _POLISHED))
+        gains = points.climb(rng, height, num_steps)
+        points = points.peaks(height)
+        if gains.max() < 1:
+            break
+    # A broad mode can be far lower than a narrow one of the same mass.
+    is_high = points.heights >= points.heights.max(initial=-np.inf) - 10 * (2 + size)
+    return points.rows[is_high][:_MAX_PEAKS]
+
+
+class _Climbers:
+    def __init__(
+        self, rows: np.ndarray, heights: np.ndarray, steps: np.ndarray
+    ) -> None:
+        self.rows, self.heights, self._steps = rows, heights, steps
+
+    def chosen(self, indices: np.ndarray) -> "_Climbers":
+        return _Climbers(
+            self.rows[indices], self.heights[indices], self._steps[indices]
+        )
+
+    def climb(
+        self, rng: np.random.Generator, height: LogWeights, num_steps: int
+    ) -> np.ndarray:
+        """By the (1+1) evolution strategy (Rechenberg, 1973). Returns the gains."""
+        before, rate = self.heights, (1 + self.rows.shape[1]) ** -0.5
+        for _ in range(num_steps):
+            new = self.rows + self._steps[:, None] * rng.standard_normal(
+                self.rows.shape
+            )
+            heights = height(new)
+            is_better = heights > self.heights
+            self.rows = np.where(is_better[:, None], new, self.rows)
+            self.heights = np.maximum(heights, self.heights)
+            self._steps = self._steps * np.exp(2 * rate * (is_better - 0.2))
+        with np.errstate(invalid="ignore"):
+            return self.heights - before
+
+    def most_isolated(self, count: int) -> "_Climbers":
+        """Those farthest from any higher one, as in Preuss (2010)."""
+        points = self.chosen(np.argsort(-self.heights, kind="stable"))
+        distances = _to_higher(points.rows, -(-len(points.rows) // _COMPARED)).min(
+            axis=1
+        )
+        distances[~np.isfinite(points.heights)] = 0
+        return points.chosen(np.argsort(-distances, kind="stable")[:count])
+
+    def peaks(self, height: LogWeights) -> "_Climbers":
+        """Those that a valley parts from the nearest higher one (Ursem, 1999)."""
+        order = np.argsort(-self.heights, kind="stable")
+        points = self.chosen(order[np.isfinite(self.heights[order])])
+        if (count := len(points.rows)) < 2:
+            return points
+        gaps = points.rows[np.argmin(_to_higher(points.rows, 1), 1)] - points.rows
+        probes = np.vstack([points.rows + share * gaps for share in _FRACTIONS])
+        floors = height(probes).reshape(-1, count).min(axis=0)
+        is_peak = (floors < points.heights - _VALLEY) | (np.arange(count) == 0)
+        return points.chosen(np.flatnonzero(is_peak))
+
+
+def _to_higher(rows: np.ndarray, stride: int) -> np.ndarray:
+    """The distances from each row to those of every `stride` that precede it."""
+    places = np.arange(len(rows))
+    distances = scipy.spatial.distance.cdist(rows, rows[::stride])
+    distances[places[:, None] <= places[::stride]] = np.inf
+    return distances

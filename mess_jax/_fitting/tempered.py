@@ -1,0 +1,170 @@
+"""A mixture or a flow, fitted to particles that are tempered from the prior.
+
+Each peak of the posterior gets particles of its own, which stay nearer to it than to
+any other. Importance sampling then weighs the peaks.
+"""
+
+import numpy as np
+import scipy.spatial
+import scipy.special
+
+from mess_jax._base.arrays import flatten
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting import moments
+from mess_jax._fitting.flow import fit_flow
+from mess_jax._fitting.mixtures import Mixture, fit_mixture, informed_basis, joined
+from mess_jax._fitting.peaks import find_peaks
+from mess_jax._fitting.population import Population, tuned
+from mess_jax._fitting.result import Fit
+from mess_jax._fitting.subspace import color, leading_subspace
+from mess_jax._fitting.tempering import Tempering, resample
+from mess_jax._fitting.weights import LogWeights
+from mess_jax.priors.base import Prior
+
+_RENEWED = 1.2  # times, that a particle is to be made anew at each temperature
+_MAX_STEPS = 40  # at each temperature
+_POOLED = 4  # populations, to which the last fit is made
+_PRIOR_DRAWS = 64  # for each particle, among which those near a peak are sought
+_CHEAP_SEARCH = 2**19  # evaluations
+_EVEN_SHARE = 0.2  # of the weight, that the peaks share evenly
+
+
+def num_particles(size: int) -> int:
+    """Enough for a covariance."""
+    return 64 * max(3, min(size, moments.MAX_RANK) // 4)
+
+
+def guess_evaluations(size: int) -> int:
+    """For one peak. The temperatures, and the steps at each, grow as root size."""
+    return num_particles(size) * 30 * min(size, moments.MAX_RANK)
+
+
+def search_evaluations(size: int, calls_python: bool) -> int:
+    """As many as tempering takes, or far more where they are likely to be cheap."""
+    return guess_evaluations(size) // 2 if calls_python else _CHEAP_SEARCH
+
+
+def fit_tempered(
+    rng: np.random.Generator,
+    prior: Prior,
+    log_weights: LogWeights,
+    known: np.ndarray,
+    is_flow: bool,
+    search: float,
+) -> Fit:
+    """`known` holds rows of the prior's normals at which the search also starts.
+
+    `search` is the number of evaluations that it may make.
+    """
+    subspace = leading_subspace(rng, prior, moments.MAX_RANK)
+    if not len(subspace.whitened):
+        raise UnsuitedError("The prior has no variance. Check the covariance.")
+    if not len(peaks := find_peaks(rng, log_weights, known, search)):
+        raise UnsuitedError(
+            "No draw from the prior had a finite log-likelihood. Pass an "
+            "`initial_position` that has."
+        )
+    clouds = [
+        _NearPeak(rng, log_weights, subspace.whitened, peaks, index).sample()
+        for index in range(len(peaks))
+    ]
+    basis = informed_basis(np.vstack(clouds), subspace.whitened)
+    fit = fit_flow if is_flow else fit_mixture
+    parts = [Mixture(basis, fit(rng, cloud @ basis.T)) for cloud in clouds]
+    weights = _weigh(rng, log_weights, parts)
+    whole = Mixture(basis, joined([x.transport for x in parts], list(weights)))
+
+    points = [cloud @ basis.T for cloud in clouds]
+    location = weights @ [x.mean(axis=0) for x in points]
+    scales = np.sqrt(weights @ [np.mean((x - location) ** 2, axis=0) for x in points])
+    scales = np.maximum(scales, 100 * np.finfo(prior.dtype).eps)
+    return Fit(
+        np.asarray(flatten(prior.mean)) + color(prior, (location @ basis)[None])[0],
+        basis @ subspace.whitened.T @ subspace.functionals,
+        scales,
+        transport=whole.with_prior().transport.in_terms_of(location, scales),
+    )
+
+
+def _weigh(
+    rng: np.random.Generator, log_weights: LogWeights, parts: list[Mixture]
+) -> np.ndarray:
+    """The parts' masses by importance sampling, made more even in case of error."""
+    if len(parts) == 1:
+        return np.ones(1)
+    count = 2 * num_particles(parts[0].basis.shape[1])
+    rows = np.vstack([part.draw(rng, count) for part in parts])
+    ratios = np.array([part.log_ratio(rows) for part in parts])
+    logs = log_weights(rows) + ratios - 2 * scipy.special.logsumexp(ratios, axis=0)
+    masses = np.fmax(scipy.special.logsumexp(logs, axis=1), -1e300)
+    return (1 - _EVEN_SHARE) * scipy.special.softmax(masses) + _EVEN_SHARE / len(parts)
+
+
+class _NearPeak(Tempering):
+    """The posterior where one peak is the nearest."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        log_weights: LogWeights,
+        within: np.ndarray,
+        peaks: np.ndarray,
+        index: int,
+    ) -> None:
+        def is_near(rows: np.ndarray) -> np.ndarray:
+            distances = scipy.spatial.distance.cdist(rows, peaks)
+            return np.argmin(distances, axis=1) == index
+
+        self._rng, self._within, self._angle = rng, within, 0.5
+        count, rows = num_particles(peaks.shape[1]), peaks[index, None]
+        for _ in range(_PRIOR_DRAWS):
+            if len(rows) < count:
+                draws = rng.standard_normal((count, peaks.shape[1]))
+                rows = np.vstack([rows, draws[is_near(draws)]])
+        self._particles = Population(
+            rng,
+            lambda rows: np.where(is_near(rows), log_weights(rows), -np.inf),
+            rows[np.arange(count) % len(rows)],
+        )
+        self._peak = rows[0], self._particles.values[0]
+        self.values = self._particles.values
+
+    def sample(self) -> np.ndarray:
+        self.anneal()
+        pooled = [self._particles.rows]
+        for _ in range(_POOLED - 1):
+            self._move(np.vstack(pooled))
+            pooled.append(self._particles.rows)
+        return np.vstack(pooled)
+
+    def advance(self, beta: float) -> None:
+        particles, before = self._particles, self._particles.rows
+        chosen = resample(self._rng, (beta - self.beta) * self.values, 0)
+        particles.rows, particles.values = before[chosen], self.values[chosen]
+        self.beta = beta
+        # Too few distinct particles may be left for a covariance.
+        is_enough = len(set(chosen)) > 2 * len(self._within)
+        self._move(particles.rows if is_enough else before, max_splits=0)
+        if beta < 1:  # the peak keeps its basin known while that holds little mass
+            particles.rows[0], particles.values[0] = self._peak
+        self.values = particles.values
+
+    def _move(self, fitted: np.ndarray, max_splits: int = 3) -> None:
+        """Until the particles are renewed, with proposals from a fit to some rows."""
+        particles, renewed, rate = self._particles, 0.0, 1.0
+        for index in range(_MAX_STEPS):
+            if index in (0, 2):
+                basis = informed_basis(fitted, self._within)
+                fit = Mixture(
+                    basis, fit_mixture(self._rng, fitted @ basis.T, max_splits)
+                )
+            if rate > 0.15:  # independent proposals serve while enough are accepted
+                renewed += (rate := particles.step(fit, None, self.beta, False))
+            else:
+                accepted = particles.step(fit, self._angle, self.beta, False)
+                renewed += accepted * np.sin(self._angle) ** 2
+                self._angle = tuned(self._angle, accepted)
+            if renewed >= _RENEWED:
+                return
+            if index == 1 and not max_splits:
+                fitted, max_splits = particles.rows, 3

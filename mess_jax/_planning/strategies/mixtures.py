@@ -1,0 +1,99 @@
+"""A mixture or a flow fitted to tempered particles, for modes and curved ridges."""
+
+import functools
+
+import numpy as np
+
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting import moments, tempered
+from mess_jax._fitting.mixtures import SMALL
+from mess_jax._fitting.peaks import find_peaks, least_evaluations
+from mess_jax._fitting.weights import Weights, require_normals
+from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.noncentred import NonCentred, standard_prior
+from mess_jax._moves.sweep import Sweep
+from mess_jax._planning.options import choose_options
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.trials import Cost, Strategy, WarmUp
+from mess_jax._planning.windows import Window
+
+_SHARE = 0.7  # of what planning has left
+_COMPILES = 4  # the fit's own programs, and a sweep
+_PARTICLE_WORK = 2000  # of NumPy, for each evaluation
+_SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
+_BRIEF = 0.05  # of the job's work, that it takes
+
+
+def _cost(pilots: Pilots) -> Cost | None:
+    prior, budget = pilots.request.prior, pilots.budget
+    require_normals(prior)
+    size = prior.num_normals or 0
+    evaluations = tempered.guess_evaluations(size)
+    # A hierarchical prior has no leading directions to fit in place of all.
+    if (size > SMALL and not prior.is_gaussian) or (
+        evaluations > _SHARE * budget.spare_evaluations
+    ):
+        return None
+    rank = min(size, moments.MAX_RANK)
+    each = budget.draw_work + rank * (size + 4 * rank) + _PARTICLE_WORK
+    return Cost(
+        _COMPILES,
+        evaluations,
+        3,
+        beside_warm_up=evaluations * each,
+        crosses_modes=size <= SMALL,
+    )
+
+
+def _warm_up(is_flow: bool, pilots: Pilots) -> WarmUp:
+    yield from ()
+    request, rng = pilots.request, np.random.default_rng(pilots.rng.integers(2**31))
+    prior = (
+        request.prior if request.prior.is_gaussian else standard_prior(request.prior)
+    )
+    weights = Weights(request.program, request.prior)
+    known = weights.rows_at(pilots.chains.point.position, rng)
+    allowance = _SHARE * pilots.budget.spare_evaluations
+    log_weights = pilots.counted(weights, allowance)
+    search = _search_evaluations(pilots)
+    fit = tempered.fit_tempered(rng, prior, log_weights, known, is_flow, search)
+    reference = fit.as_reference(prior, fit.degrees_of_freedom)
+    move = EllipseMove(choose_options(pilots, is_fitted=True), reference)
+    return {"": Sweep((move if request.prior.is_gaussian else NonCentred(move),))}
+
+
+def _search_evaluations(pilots: Pilots) -> float:
+    size, program = pilots.request.prior.num_normals or 0, pilots.request.program
+    most = _SHARE * pilots.budget.spare_evaluations / 3
+    return min(tempered.search_evaluations(size, program.calls_python), most)
+
+
+def _is_needed(pilots: Pilots, window: Window, remaining_work: float) -> bool:
+    """Whether a brief search finds a peak far from all of a window's draws.
+
+    The evidence is an integral over all modes, so for that the search is a full one.
+    """
+    request, budget = pilots.request, pilots.budget
+    size, count = request.prior.num_normals or 0, _search_evaluations(pilots)
+    if not request.evidence:
+        work = _BRIEF * (remaining_work + budget.compile_work)
+        count = min(count, work / (budget.evaluation_work + _PARTICLE_WORK))
+    if size > _SEARCHED or count < least_evaluations(size):
+        return False
+    weights, rng = Weights(request.program, request.prior), pilots.rng.spawn(1)[0]
+    log_weights = pilots.counted(weights, _SHARE * budget.spare_evaluations)
+    try:
+        peaks = find_peaks(rng, log_weights, np.zeros((0, size)), count)
+    except UnsuitedError:
+        return False
+    prior, from_white = request.prior, request.program.from_white
+    positions = [from_white(prior, row.astype(prior.dtype)) for row in peaks]
+    return len(peaks) > 1 and bool(
+        window.is_far(pilots.watched(np.array(positions))).any()
+    )
+
+
+MIXTURE, FLOW = (
+    Strategy(name, _cost, functools.partial(_warm_up, is_flow), is_needed=_is_needed)
+    for name, is_flow in [("a tempered mixture", False), ("a tempered flow", True)]
+)
