@@ -22,7 +22,10 @@ from mess_jax._fitting.weights import LogWeights
 from mess_jax.priors.base import Prior
 
 _RENEWED = 1.2  # times, that a particle is to be made anew at each temperature
-_MAX_STEPS = 40  # at each temperature
+_MAX_STEPS, _REFIT = 48, 8  # at each temperature; and between two fits
+_SPREADING = 0.1  # the growth of their log width at which they are moved further
+_USEFUL_RATE = 0.15
+_MAX_GROWTH = 4  # of beta, which halves the width of a mode
 _POOLED = 4  # populations, to which the last fit is made
 _PRIOR_DRAWS = 64  # for each particle, among which those near a peak are sought
 _CHEAP_SEARCH = 2**19  # evaluations
@@ -131,40 +134,61 @@ class _NearPeak(Tempering):
 
     def sample(self) -> np.ndarray:
         self.anneal()
-        pooled = [self._particles.rows]
-        for _ in range(_POOLED - 1):
-            self._move(np.vstack(pooled))
+        pooled: list[np.ndarray] = []
+        for _ in range(_POOLED):
+            self._move(self._particles.rows)
             pooled.append(self._particles.rows)
         return np.vstack(pooled)
+
+    def next_beta(self) -> float:
+        """Copies of the peak all have one value, and would allow any step."""
+        return min(super().next_beta(), _MAX_GROWTH * self.beta or 1)
 
     def advance(self, beta: float) -> None:
         particles, before = self._particles, self._particles.rows
         chosen = resample(self._rng, (beta - self.beta) * self.values, 0)
         particles.rows, particles.values = before[chosen], self.values[chosen]
         self.beta = beta
-        # Too few distinct particles may be left for a covariance.
-        is_enough = len(set(chosen)) > 2 * len(self._within)
-        self._move(particles.rows if is_enough else before, max_splits=0)
+        self._move(before)
         if beta < 1:  # the peak keeps its basin known while that holds little mass
             particles.rows[0], particles.values[0] = self._peak
         self.values = particles.values
 
-    def _move(self, fitted: np.ndarray, max_splits: int = 3) -> None:
-        """Until the particles are renewed, with proposals from a fit to some rows."""
-        particles, renewed, rate = self._particles, 0.0, 1.0
+    def _move(self, earlier: np.ndarray) -> None:
+        """Until the particles are renewed, and have stopped spreading out.
+
+        Proposals come from a fit to the particles. While most are copies of a few,
+        they come from one to `earlier` rows.
+        """
+        particles, renewed, rate, volume = self._particles, 0.0, 1.0, np.inf
+        fit = None
         for index in range(_MAX_STEPS):
-            if index in (0, 2):
-                basis = informed_basis(fitted, self._within)
-                fit = Mixture(
-                    basis, fit_mixture(self._rng, fitted @ basis.T, max_splits)
+            if index % _REFIT == 0 or renewed >= _RENEWED:
+                distinct = np.unique(particles.rows, axis=0)
+                is_varied = len(distinct) > len(earlier) // 4
+                before, volume = (
+                    volume,
+                    self._log_width(distinct) if is_varied else -np.inf,
                 )
-            if rate > 0.15:  # independent proposals serve while enough are accepted
+                if renewed >= _RENEWED and is_varied and volume < before + _SPREADING:
+                    return
+                if renewed >= _RENEWED:
+                    renewed, rate = _RENEWED / 2, 1.0
+                if is_varied or fit is None:
+                    fit = self._fit(distinct if is_varied else earlier)
+            assert fit is not None
+            if rate > _USEFUL_RATE:  # independent proposals serve while enough pass
                 renewed += (rate := particles.step(fit, None, self.beta, False))
             else:
                 accepted = particles.step(fit, self._angle, self.beta, False)
                 renewed += accepted * np.sin(self._angle) ** 2
                 self._angle = tuned(self._angle, accepted)
-            if renewed >= _RENEWED:
-                return
-            if index == 1 and not max_splits:
-                fitted, max_splits = particles.rows, 3
+
+    def _fit(self, rows: np.ndarray) -> Mixture:
+        basis = informed_basis(rows, self._within)
+        return Mixture(basis, fit_mixture(self._rng, rows @ basis.T, max_splits=3))
+
+    def _log_width(self, rows: np.ndarray) -> float:
+        """The mean over their principal axes."""
+        points = (rows - rows.mean(axis=0)) @ self._within.T / np.sqrt(len(rows))
+        return float(np.mean(np.log(np.linalg.svd(points, compute_uv=False) + 1e-30)))

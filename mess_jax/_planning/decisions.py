@@ -34,7 +34,7 @@ class Tally(NamedTuple):
     sweeps_per_sample: float = 1.0
     can_go_on: bool = True  # within the budget of planning
     crosses_modes: bool = False  # by its design, if it is untried
-    are_apart: bool = False  # whether its pilots have settled in separate modes
+    are_apart: bool = False  # whether its pilots, or a search, found separate modes
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:

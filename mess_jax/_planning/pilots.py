@@ -40,6 +40,7 @@ class Phase(NamedTuple):
     summarize: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda x, _: x[..., :0]
     chains: Chain | None = None  # to go on from, with what the sweep carries
     max_draws: int = MAX_DRAWS
+    is_judged: bool = True  # or else the next phase follows at once
 
 
 class Pilots:
@@ -72,10 +73,6 @@ class Pilots:
         data, kind = self.new_keys()
         return jax.random.wrap_key_data(data, impl=kind)
 
-    def watched(self, positions: np.ndarray) -> np.ndarray:
-        """The entries of flat positions that a window keeps."""
-        return positions[..., self._watched]
-
     def equipped(self, sweep: Move, chains: Chain) -> Chain:
         """The chains, with a fresh draw of what the sweep carries."""
         program, prior = self.request.program, self.request.prior
@@ -90,7 +87,7 @@ class Pilots:
 
         def keep(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             summaries = phase.summarize(rows[..., :size], rows[..., size:])
-            return self.watched(rows), summaries
+            return rows[..., self._watched], summaries
 
         assert phase.chains is not None
         first = Snapshot(0, phase.chains)

@@ -64,13 +64,9 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
     while trials:
         tallies = [trial.tally for trial in trials]
         if (index := decisions.next_turn(tallies, num_samples)) is None:
-            best = _choose(trials, num_samples)
-            if best.revisit(trials):
+            if _choose(trials, num_samples).revisit(trials):
                 continue
-            needed = (x for x in trials if x.is_needed_beside(best, num_samples))
-            if (first := next(needed, None)) is None:
-                return trials
-            index = trials.index(first)
+            return trials
         trial = trials[index]
         if tallies[index].state is State.UNTRIED:
             source = _choose(trials, num_samples, default=trial)

@@ -31,6 +31,7 @@ class Cost(NamedTuple):
     beside_sweep: float = 0.0
     beside_warm_up: float = 0.0
     crosses_modes: bool = False  # whether it is sure enough to, that modes call for it
+    is_needed: bool = False  # whether several modes are known before any pilot runs
 
 
 class Strategy(NamedTuple):
@@ -43,8 +44,6 @@ class Strategy(NamedTuple):
     cost: Callable[[Pilots], Cost | None]
     warm_up: Callable[[Pilots], WarmUp]
     needs_starts: bool = False  # whether its sweep is of little use far from the mode
-    # Whether a leader with that window and that work left would give a wrong answer.
-    is_needed: Callable[[Pilots, Window, float], bool] = lambda *_: False
 
 
 class Trial:
@@ -60,7 +59,6 @@ class Trial:
         )
         self._warm_up: WarmUp | None = None
         self._is_frozen, self._has_revisited, self._work = False, False, 0.0
-        self._has_looked = False
         self.sweep = Sweep(())
         self.window: Window | None = None  # the latest; once frozen, all as one
         self.chains = pilots.chains
@@ -73,8 +71,8 @@ class Trial:
             evaluations = max(self._cost.evaluations / count, MIN_WINDOW)
             can_start = budget.affordable(count, evaluations, 1.0) >= 1
             setup = self._setup + self._cost.evaluations * self._evaluation_work
-            crosses = self._cost.crosses_modes
-            return Tally(State.UNTRIED, setup, self._best_sweep, 1, can_start, crosses)
+            modes = self._cost.crosses_modes, self._cost.is_needed
+            return Tally(State.UNTRIED, setup, self._best_sweep, 1, can_start, *modes)
         window, state = self.window.settled, State.ADAPTING
         sweeps = window.sweeps_per_sample
         if self._is_frozen:
@@ -110,21 +108,7 @@ class Trial:
             spent = self._pilots.budget.evaluations - before
             self._work += spent * self._evaluation_work
         self.window = self._run(phase)
-        return [self]
-
-    def is_needed_beside(self, leader: "Trial", num_samples: float) -> bool:
-        """Whether it is to be tried, however fast the leader is. It looks once."""
-        if (
-            self._has_looked
-            or self.window
-            or not (leader.window and self.tally.can_go_on)
-        ):
-            return False
-        self._has_looked, window = True, leader.window.settled
-        work = decisions.remaining_work(leader.tally, num_samples)
-        return window.has_enough_draws and self.strategy.is_needed(
-            self._pilots, window, work
-        )
+        return [self] if phase.is_judged else self.advance()
 
     def shows_mode_beyond(self, other: "Trial") -> bool:
         """Whether it crosses between modes, to one that the other has missed."""

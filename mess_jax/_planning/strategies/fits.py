@@ -11,6 +11,7 @@ from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting import ep, laplace, moments
 from mess_jax._fitting.derivatives import Derivatives
+from mess_jax._fitting.fit import TEMPERED
 from mess_jax._fitting.mode import counted_descent
 from mess_jax._fitting.result import Counter, Fit
 from mess_jax._moves.ellipse import EllipseMove
@@ -51,10 +52,12 @@ def asked_for(reference: Reference | str) -> Strategy:
     def warm_up(pilots: Pilots) -> WarmUp:
         pilots.notes["reference"] = "The reference is the one asked for."
         if isinstance(reference, str):
-            yield Phase(Sweep((EllipseMove(choose_options(pilots)),)), 128)
+            if reference not in TEMPERED:  # particles start from the prior themselves
+                sweep = Sweep((EllipseMove(choose_options(pilots)),))
+                yield Phase(sweep, 128, is_judged=False)
             return (yield from _BY_NAME[reference].warm_up(pilots))
         move = EllipseMove(choose_options(pilots, is_fitted=True), reference, 1.0)
-        yield Phase(Sweep((move,)), 128)
+        yield Phase(Sweep((move,)), 128, is_judged=False)
         return (yield from round_a_fit(pilots, reference))
 
     name = (

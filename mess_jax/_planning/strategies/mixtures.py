@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting import moments, tempered
 from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.peaks import find_peaks, least_evaluations
@@ -15,13 +14,12 @@ from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.trials import Cost, Strategy, WarmUp
-from mess_jax._planning.windows import Window
 
 _SHARE = 0.7  # of what planning has left
 _COMPILES = 4  # the fit's own programs, and a sweep
 _PARTICLE_WORK = 2000  # of NumPy, for each evaluation
 _SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
-_BRIEF = 0.05  # of the job's work, that it takes
+_BRIEF = 0.05  # of the work of compiling, that it takes
 
 
 def _cost(pilots: Pilots) -> Cost | None:
@@ -42,6 +40,7 @@ def _cost(pilots: Pilots) -> Cost | None:
         3,
         beside_warm_up=evaluations * each,
         crosses_modes=size <= SMALL,
+        is_needed=_has_several_peaks(pilots),
     )
 
 
@@ -68,32 +67,24 @@ def _search_evaluations(pilots: Pilots) -> float:
     return min(tempered.search_evaluations(size, program.calls_python), most)
 
 
-def _is_needed(pilots: Pilots, window: Window, remaining_work: float) -> bool:
-    """Whether a brief search finds a peak far from all of a window's draws.
+def _has_several_peaks(pilots: Pilots) -> bool:
+    """By a brief search. Pilots miss a mode with a small basin, and then all agree.
 
     The evidence is an integral over all modes, so for that the search is a full one.
     """
     request, budget = pilots.request, pilots.budget
     size, count = request.prior.num_normals or 0, _search_evaluations(pilots)
     if not request.evidence:
-        work = _BRIEF * (remaining_work + budget.compile_work)
+        work = _BRIEF * budget.compile_work
         count = min(count, work / (budget.evaluation_work + _PARTICLE_WORK))
     if size > _SEARCHED or count < least_evaluations(size):
         return False
     weights, rng = Weights(request.program, request.prior), pilots.rng.spawn(1)[0]
     log_weights = pilots.counted(weights, _SHARE * budget.spare_evaluations)
-    try:
-        peaks = find_peaks(rng, log_weights, np.zeros((0, size)), count)
-    except UnsuitedError:
-        return False
-    prior, from_white = request.prior, request.program.from_white
-    positions = [from_white(prior, row.astype(prior.dtype)) for row in peaks]
-    return len(peaks) > 1 and bool(
-        window.is_far(pilots.watched(np.array(positions))).any()
-    )
+    return len(find_peaks(rng, log_weights, np.zeros((0, size)), count)) > 1
 
 
 MIXTURE, FLOW = (
-    Strategy(name, _cost, functools.partial(_warm_up, is_flow), is_needed=_is_needed)
+    Strategy(name, _cost, functools.partial(_warm_up, is_flow))
     for name, is_flow in [("a tempered mixture", False), ("a tempered flow", True)]
 )

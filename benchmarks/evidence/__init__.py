@@ -1,0 +1,1 @@
+"""Modes, curved posteriors and the evidence, against exact values."""
