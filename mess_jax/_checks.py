@@ -22,8 +22,8 @@ from mess_jax._fitting.fit import check_method
 from mess_jax._fitting.weights import require_normals
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, require_gaussian
-from mess_jax._running.recording import InUsersTerms
-from mess_jax._running.request import Request
+from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder
+from mess_jax._running.request import MAX_CHAINS, Request
 from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._slice.options import check_options, given
 from mess_jax.likelihoods.base import Posterior, unpack
@@ -57,6 +57,7 @@ def check_request(
     thin: int | None = None,
     transform: Any = None,
     evidence: bool = False,
+    expectations: Any = None,
 ) -> Request:
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
@@ -71,9 +72,12 @@ def check_request(
     resolved = resolve_prior(mean, cov, prior)
     if transform is not None:
         require_callable(transform, "transform")
+    if expectations is not None:
+        require_callable(expectations, "expectations")
     if isinstance(front := loglikelihood_fn, Posterior):
         plan = "auto" if plan is None else plan
         transform = InUsersTerms(front, transform)
+        expectations = expectations and AtEachStep(front, expectations)
         if initial_position is not None:
             initial_position = front.unconstrain(initial_position)
         if initial_positions is not None:
@@ -99,7 +103,11 @@ def check_request(
         require_normals(gaussian)
     if num_chains is None:
         num_chains = 4 if initial_positions is None or starts is None else len(starts)
-    num_chains = integer(num_chains, "num_chains")
+    if (num_chains := integer(num_chains, "num_chains")) > MAX_CHAINS:
+        raise ValueError(
+            f"Expected at most {MAX_CHAINS:,} chains, got {num_chains:,}. Lower "
+            "`num_chains` and raise `num_samples`, or make several calls."
+        )
     if (
         starts is not None
         and initial_positions is not None
@@ -141,7 +149,20 @@ def check_request(
         max_evaluations,
         num_checks,
         bool(evidence),
+        None if expectations is None else _averaged(expectations, gaussian),
     )
+
+
+def _averaged(function: Any, prior: Prior) -> Recorder:
+    recorder = get_recorder(function, prior.mean)
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(recorder.like)]
+    if not tree_size(recorder.like) or any(x.kind == "c" for x in dtypes):
+        raise ValueError(
+            "Expected `expectations` to return real numbers, got "
+            f"{describe(recorder.like)} and dtypes {list(map(str, dtypes))}. Return an "
+            "array or a pytree of them, with any real and imaginary parts apart."
+        )
+    return recorder
 
 
 def _place_starts(

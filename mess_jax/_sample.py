@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree
-from mess_jax._base.trees import layout
+from mess_jax._base.trees import layout, take
 from mess_jax._checks import check_request
 from mess_jax._fitting.fit import fit_reference
 from mess_jax._moves.ellipse import EllipseMove
@@ -22,11 +22,13 @@ from mess_jax._planning.evidence import estimate_evidence
 from mess_jax._planning.other_data import check_plan
 from mess_jax._planning.planner import plan_run
 from mess_jax._results import advice, export, screening
+from mess_jax._results.estimates import summarize_sums
 from mess_jax._results.result import Result
+from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
 from mess_jax._running.chains import Job, Runner, chain_keys
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
-from mess_jax._running.request import Request
+from mess_jax._running.request import NUM_SUPERCHAINS, Request
 from mess_jax._running.starts import equip, has_equipment, start_chains
 from mess_jax._slice.options import check_options, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
@@ -54,6 +56,7 @@ def sample(
     transform: Callable[[PyTree], PyTree] | None = None,
     reference: Reference | str | None = None,
     evidence: bool = False,
+    expectations: Callable[[PyTree], PyTree] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     **options: Any,
@@ -78,7 +81,8 @@ def sample(
     num_samples
         The draws kept for each chain, after thinning.
     num_chains
-        The number of independent chains: 4, or as many as `initial_positions` has.
+        The number of independent chains: 4, or as many as `initial_positions` has. At
+        most 65,536.
     num_warmup
         The steps dropped at the start of each chain; 500 without a plan.
     thin
@@ -96,6 +100,9 @@ def sample(
     evidence
         Whether to estimate the marginal likelihood after the run, which is then
         planned. The likelihood counts exactly as it is written, constants and all.
+    expectations
+        A JAX function of the position, whose mean and standard deviation are taken over
+        every step after the warm-up, kept or not.
     checkpoint
         A directory in which the run is saved as it goes. The same call resumes it, and
         a larger `num_samples` extends it.
@@ -119,6 +126,7 @@ def sample(
         initial_positions=initial_positions,
         transform=transform,
         evidence=evidence,
+        expectations=expectations,
         reference=reference,
         options=options,
     )
@@ -209,10 +217,16 @@ class _Run:
             num_warmup = plan.num_warmup
         step, program = plan.bind(request.model), request.program
         is_new = not stored and not isinstance(request.plan, str)
-        if is_new or not has_equipment(program, request.prior, step, snapshot.chains):
+        chains, sums = split_sums(snapshot.chains)
+        if is_new or not has_equipment(program, request.prior, step, chains):
             carry_key = jax.random.fold_in(self._keys[0], 2**31)
-            chains = equip(program, request.prior, step, snapshot.chains, carry_key)
-            snapshot = snapshot._replace(chains=chains)
+            chains = equip(program, request.prior, step, chains, carry_key)
+        if (function := request.expectations) is not None:
+            step = Averaging(step, function)
+            sums = sums or empty_sums(function, request.num_chains, num_warmup)
+        snapshot = snapshot._replace(
+            chains=chains._replace(carried=chains.carried | sums)
+        )
         job = Job(
             program, request.prior, step, request.recorder, plan.sweep.max_evaluations
         )
@@ -222,7 +236,12 @@ class _Run:
         advice.warn(*plan.warnings)  # now, and not after a run that may take minutes
         snapshot, is_interrupted = self._advance(job, plan, schedule, snapshot)
         result, is_doubtful = self._report(plan, schedule, snapshot, is_interrupted)
+        if function is not None:
+            result.expectations = summarize_sums(
+                read_sums(snapshot.chains), function.like
+            )
         if request.evidence and not is_interrupted:
+            snapshot = snapshot._replace(chains=split_sums(snapshot.chains)[0])
             self._add_evidence(result, plan, snapshot, is_doubtful)
         return result
 
@@ -286,18 +305,21 @@ class _Run:
         if request.plan is None:
             source = make_source(request.prior, plan.reference).like(request.prior.mean)
         starts = request.starts
+        count = NUM_SUPERCHAINS if request.is_nested else request.num_chains
         if starts is None and plan.starts is not None:
-            starts = np.asarray(plan.starts, request.prior.dtype)[: request.num_chains]
+            starts = np.asarray(plan.starts, request.prior.dtype)[:count]
         snapshot = start_chains(
             request.program,
             request.prior,
             functools.partial(
                 request.program.draw_start, source.prior, source, self._keys[0]
             ),
-            request.num_chains,
+            count,
             starts,
             request.allowance,
         )
+        members = np.arange(request.num_chains) % count
+        snapshot = snapshot._replace(chains=take(snapshot.chains, members))
         advice.warn(*advice.about_repeats(request, snapshot, 1))
         return snapshot
 
@@ -354,7 +376,7 @@ class _Run:
                 )
             # Calls that disturb one another show only after they have run side by side.
             messages += advice.about_repeats(request, snapshot, request.num_chains)
-            mixing = screening.screen(draws, is_planned)
+            mixing = screening.screen(draws, is_planned, request.is_nested)
             messages += screening.about_resolution(request, draws, snapshot)
             if front is not None:
                 last = map(request.recorder.split, snapshot.chains.point.position)
@@ -375,5 +397,6 @@ class _Run:
             followed,
             snapshot.evaluations + request.overhead,
             terms,
+            request.is_nested,
         )
         return result, bool(plan.warnings) or "r_hat" in mixing.messages

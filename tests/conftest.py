@@ -18,10 +18,12 @@ if jax.__version_info__ < (0, 11):
     )
 os.environ.setdefault("XLA_FLAGS", flags)
 
-# Many tests compile the same programs. Each worker's children share its cache.
-_CACHE = tempfile.TemporaryDirectory()
+# Many tests compile the same programs. The workers and their children share a cache.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["MESS_JAX_TEST_CACHE"] = _CACHE.name
 for name, value in {
-    "jax_compilation_cache_dir": _CACHE.name,
+    "jax_compilation_cache_dir": os.environ["MESS_JAX_TEST_CACHE"],
     "jax_persistent_cache_min_compile_time_secs": 0,
 }.items():
     os.environ[name.upper()] = str(value)
@@ -100,3 +102,16 @@ def data_dir():
     if not path or not Path(path).is_dir():
         pytest.skip("needs reference data: set MESS_JAX_DATA (see docs/problems.md)")
     return Path(path)
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Leaves the planner just the strategies that it is given by name."""
+
+    from mess_jax._planning import strategies
+
+    def keep(*names):
+        table = {strategy.name: strategy for strategy in strategies.STRATEGIES}
+        monkeypatch.setattr(strategies, "STRATEGIES", tuple(map(table.get, names)))
+
+    return keep

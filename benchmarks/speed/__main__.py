@@ -1,5 +1,6 @@
 from benchmarks import report
 from benchmarks.speed import (
+    chains,
     gradients,
     hyperparameters,
     kernel,
@@ -22,5 +23,9 @@ if __name__ == "__main__":
             "sparse": sparse.run,
             "references": references.run,
             "scaling": scaling.run,
+            "chains": chains.run_scaling,
+            "batches": chains.run_batches,
+            "recycling": chains.run_recycling,
+            "maps": chains.run_maps,
         },
     )

@@ -15,6 +15,7 @@ from mess_jax import likelihoods, priors
 
 # A log-likelihood, a prior, and what is kept of a position.
 Model = tuple[Callable, Any, Callable]
+_LARGE_CAP = 60_000  # evaluations, which show the memory of the largest field
 
 
 def _field(hyper: Any, side: int) -> Any:
@@ -75,9 +76,9 @@ MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
 def _cells(name: str, size: int) -> list[str]:
     likelihood, prior, keep = MODELS[name][0](size)
     began, key = time.process_time(), jax.random.key(0)
-    result = mess_jax.sample(
-        key, likelihood, prior=prior, plan="auto", transform=keep, num_samples=500
-    )
+    cap = _LARGE_CAP if size > 10_000 else None
+    options = {"transform": keep, "num_samples": 250, "max_evaluations": cap}
+    result = mess_jax.sample(key, likelihood, prior=prior, plan="auto", **options)
     seconds = time.process_time() - began
     print(result.plan, flush=True)
     table = result.summary()
@@ -91,5 +92,6 @@ def run(report: Report) -> None:
     for name, (_, size) in MODELS.items():
         cells, peak = measure.in_fresh_process(_cells, name, report.size(size, 8))
         rows.append([name, *cells, f"{peak:,.0f}"])
+        print(rows[-1], flush=True)
     header = ["Field", "Plan", "CPU seconds", "Least ESS", "R-hat", "Peak MiB"]
     report.table("gradients", header, rows)

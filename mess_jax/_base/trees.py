@@ -24,6 +24,11 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.dot(a, b, precision="highest")
 
 
+def full_precision() -> Any:
+    """A context, or a decorator, in which all products are as `dot`."""
+    return jax.default_matmul_precision("highest")
+
+
 def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

@@ -189,6 +189,15 @@ class Step(abc.ABC):
     ) -> tuple[Chain, Report]:
         """Take the step that one row of noise decides."""
 
+    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
+        """`apply` up to the `Search` with which it ends, or None if it has none."""
+        return None
+
+    @property
+    def is_one_slice(self) -> bool:
+        """Whether `search` evaluates nothing itself, and so is cheap to repeat."""
+        return False
+
     def observe(self, chain: Chain) -> list[jax.Array]:
         """What a warm-up sees of a step beside the position."""
         return []

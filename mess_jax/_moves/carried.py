@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import flatten
+from mess_jax._base.lanes import unless
 from mess_jax._base.trees import checksum, layout, zeros
 from mess_jax._moves.base import Model, Point, Step
 
@@ -36,9 +37,7 @@ def renewed(
     if layout(held) != layout(like):
         return step.start(model, point, rng_key)
     is_valid = jnp.all(carried[_OWNER] == _owner(model, point))
-    return jax.lax.cond(
-        is_valid, lambda: held, lambda: step.start(model, point, rng_key)
-    )
+    return unless(is_valid, held, lambda: step.start(model, point, rng_key))
 
 
 def to_store(

@@ -11,13 +11,14 @@ from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.trees import map_rows, select, static
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
 from mess_jax._moves.reference import Reference, make_source, transport_of
-from mess_jax._moves.slicing import slice_along
+from mess_jax._moves.slicing import Search, Slice
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transport import Transport
 from mess_jax._moves.transported import TransportStep
 from mess_jax._slice.ellipse import Ellipse
 from mess_jax._slice.noise import Uniforms, draw_uniforms
 from mess_jax._slice.options import Options, check_options
+from mess_jax._slice.shrink import Round
 
 
 @jax.tree_util.register_dataclass
@@ -36,15 +37,14 @@ class EllipseMove(Move):
     options: Options = static()
     reference: Reference | None = None
     prior_share: float = static(default=0.0)  # of the ellipses, beside a reference
-    independence_share: float = static(default=0.0)  # of the fit's, at M = 1
+    independence_share: float = static(default=0.0)  # of the fit's
 
     def bind(self, model: Model) -> Step:
         source: Any = make_source(model.prior, self.reference, self.prior_share)
         if self._transport is not None:
             transport = cast(self._transport, model.prior.dtype)
             return TransportStep(source.like(model.prior.mean), transport, self.options)
-        can_propose = self.prior_share and self.options.num_proposals == 1
-        share = np.float32(self.independence_share) if can_propose else None
+        share = np.float32(self.independence_share) if self.prior_share else None
         return EllipseStep(source.like(model.prior.mean), share, self.options)
 
     def max_evaluations(self, max_rounds: int) -> int:
@@ -65,7 +65,7 @@ class EllipseMove(Move):
             if self.prior_share:
                 origin += f", or {self.prior_share:.0%} of the time round the prior"
         text = f"an ellipse round {origin}; {self.options}"
-        if self.independence_share and self.options.num_proposals == 1:
+        if self.independence_share:
             text += f", or {self.independence_share:.0%} independence proposals"
         return text
 
@@ -110,6 +110,15 @@ class EllipseStep(Step):
     def apply(
         self, model: Model, chain: Chain, shared: list[Point], noise: _Noise
     ) -> tuple[Chain, Report]:
+        return self.search(model, chain, shared, noise).run()
+
+    @property
+    def is_one_slice(self) -> bool:
+        return True
+
+    def search(
+        self, model: Model, chain: Chain, shared: list[Point], noise: _Noise
+    ) -> Search:
         centre, axis, correction = self.source.choose(
             chain.point.position, shared, noise.parts, noise.extra
         )
@@ -122,7 +131,7 @@ class EllipseStep(Step):
         if noise.is_independent is not None:
             max_rounds = jnp.where(noise.is_independent, 1, jnp.int32(max_rounds))
         positions = Ellipse(*(part.position for part in ellipse))
-        offset, value, report = slice_along(
+        slice_ = Slice(
             positions,
             model.unravel,
             lambda offsets: model.likelihood.along(curve, offsets),
@@ -133,12 +142,16 @@ class EllipseStep(Step):
             max_rounds,
             model.look_ahead(curve, self.options.num_proposals),
         )
-        point = select(report.info.is_accepted, ellipse.at(offset), chain.point)
-        if noise.is_independent is not None:  # a rejection is not a failed slice
-            report = report._replace(
-                num_exhausted=jnp.where(noise.is_independent, 0, report.num_exhausted)
-            )
-        return chain._replace(point=point, value=value), report
+
+        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
+            offset, value, report = slice_.choose(last, count)
+            point = select(report.info.is_accepted, ellipse.at(offset), chain.point)
+            if noise.is_independent is not None:  # a rejection is not a failed slice
+                exhausted = jnp.where(noise.is_independent, 0, report.num_exhausted)
+                report = report._replace(num_exhausted=exhausted)
+            return chain._replace(point=point, value=value), report
+
+        return Search(slice_, positions.at, finish)
 
     def footprint(self, model: Model) -> int:
         # A reference does not count, so that it leaves the blocks as they are.
@@ -156,10 +169,15 @@ class EllipseStep(Step):
         log_level = jnp.where(jnp.isnan(parts[0].sum()), jnp.nan, uniforms.log_level)
         uniforms, is_independent = uniforms._replace(log_level=log_level), None
         if self.independence_share is not None:
-            # At M = 1 no transition needs `choice`.
-            is_independent = ~extra[0] & (
-                uniforms.choice < self.independence_share.astype(log_level.dtype)
+            share, choice = (
+                self.independence_share.astype(log_level.dtype),
+                uniforms.choice,
             )
+            is_independent = ~extra[0] & (choice < share)
+            # The transition needs a `choice` that is still uniform, given all that.
+            is_conditioned = ~extra[0] & ~is_independent
+            choice = jnp.where(is_conditioned, (choice - share) / (1 - share), choice)
+            uniforms = uniforms._replace(choice=choice)
             uniforms = uniforms.aimed_at_a_quarter_turn(is_independent)
         return uniforms, parts, extra, is_independent
 

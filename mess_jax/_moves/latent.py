@@ -13,7 +13,7 @@ from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import select, take
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Model, Report
-from mess_jax._moves.slicing import slice_along
+from mess_jax._moves.slicing import Slice
 from mess_jax._moves.sources import change_of_square
 from mess_jax._moves.whitening import Observations, Whitening
 from mess_jax._slice.ellipse import Ellipse
@@ -125,7 +125,7 @@ class WhitenedField:
         def curve(offset: jax.Array) -> PyTree:
             return model.seen(model.locate(self._place(field.at(offset))))
 
-        offset, value, report = slice_along(
+        offset, value, report = Slice(
             field,
             lambda latent: model.unravel(self._place(latent)),
             lambda offsets: model.likelihood.along(curve, offsets),
@@ -135,7 +135,7 @@ class WhitenedField:
             options,
             model.rounds_allowed(options),
             model.look_ahead(curve, options.num_proposals),
-        )
+        ).step()
         return (select(report.info.is_accepted, whole.at(offset), state), value), report
 
     def _place(self, latent: jax.Array) -> jax.Array:

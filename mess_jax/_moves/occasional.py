@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.lanes import of_first
 from mess_jax._base.trees import static, zeros
 from mess_jax._moves.base import Chain, Model, Move, Report, Step
 
@@ -13,7 +14,10 @@ from mess_jax._moves.base import Chain, Model, Move, Report, Step
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Occasional(Move):
-    """For a move that carries nothing."""
+    """For a move that carries nothing.
+
+    The choice does not depend on the state, so chains under `vmap` may share it.
+    """
 
     move: Move
     share: float = static()
@@ -53,4 +57,4 @@ class _OccasionalStep(Step):
         idle = idle._replace(
             info=idle.info._replace(is_accepted=~idle.info.is_accepted)
         )
-        return jax.lax.cond(noise[1], take, lambda: (chain, idle))
+        return jax.lax.cond(of_first(noise[1]), take, lambda: (chain, idle))

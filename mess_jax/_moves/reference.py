@@ -16,7 +16,7 @@ from mess_jax._base.arrays import (
     precision_remedy,
 )
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import dot
+from mess_jax._base.trees import dot, full_precision
 from mess_jax._moves.sources import FittedSource, MixedSource, Source
 from mess_jax._moves.transport import Transport
 from mess_jax.priors.base import Prior
@@ -109,7 +109,7 @@ def require_square_root(prior: Prior) -> None:
 def _join(prior: Prior, reference: Reference) -> FittedSource:
     # Exactness needs functionals that are orthonormal under *this* prior.
     functionals = reference._functionals.astype(prior.dtype)
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         directions = jax.lax.map(
             lambda row: prior.color(prior.whiten_gradient(row)),
             functionals,

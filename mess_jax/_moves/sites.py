@@ -18,7 +18,7 @@ from mess_jax._base.trees import UNCHECKED, corner, map_rows, pad_to, static, wi
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, MESSInfo, Model, Move, Point, Report, Step
 from mess_jax._moves.fields import MARGIN, Field, UnsuitedError, site_fields
-from mess_jax._moves.slicing import slice_along
+from mess_jax._moves.slicing import Slice
 from mess_jax._slice.ellipse import TWO_PI, Ellipse
 from mess_jax._slice.noise import draw_for_sites, draw_uniforms
 from mess_jax._slice.options import Options, check_options
@@ -217,7 +217,7 @@ def _by_shrinking(
             return Value(proposed.reshape(points.shape)[:, jax.lax.axis_index("site")])
 
         uniforms, _ = draw_uniforms(key, options.num_proposals, ellipse.origin.dtype)
-        offset, value, report = slice_along(
+        offset, value, report = Slice(
             ellipse,
             lambda x: x,
             evaluate,
@@ -226,7 +226,7 @@ def _by_shrinking(
             uniforms,
             options,
             options.max_rounds,
-        )
+        ).step()
         return offset, value.rounded, report
 
     offsets, terms, report = jax.vmap(one_site, axis_name="site")(

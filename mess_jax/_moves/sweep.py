@@ -8,6 +8,7 @@ import jax
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax._moves.slicing import Search
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +55,20 @@ class _SweepStep(Step):
             reports.append(report)
         return chain, functools.reduce(join_reports, reports)
 
+    def search(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> Search | None:
+        if len(self.steps) == 1:
+            return self.steps[0].search(model, chain, shared[0], noise[0])
+        earlier = _SweepStep(self.steps[:-1])
+        chain, report = earlier.apply(model, chain, shared[:-1], noise[:-1])
+        search = self.steps[-1].search(model, chain, shared[-1], noise[-1])
+        return search and after(report, search)
+
+    @property
+    def is_one_slice(self) -> bool:
+        return len(self.steps) == 1 and self.steps[0].is_one_slice
+
     def observe(self, chain: Chain) -> list[jax.Array]:
         return [array for step in self.steps for array in step.observe(chain)]
 
@@ -77,6 +92,16 @@ class _SweepStep(Step):
             return [(self.steps[0], rng_keys)]
         keys = jax.vmap(lambda key: jax.random.split(key, len(self.steps)))(rng_keys)
         return [(step, keys[:, index]) for index, step in enumerate(self.steps)]
+
+
+def after(earlier: Report, search: Search) -> Search:
+    """The search, with the report of the moves before it joined to its own."""
+
+    def finish(*found: Any) -> tuple[Chain, Report]:
+        chain, report = search.finish(*found)
+        return chain, join_reports(earlier, report)
+
+    return search._replace(finish=finish)
 
 
 def join_reports(first: Report, second: Report) -> Report:

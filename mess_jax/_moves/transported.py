@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import map_rows, select, static, take
+from mess_jax._base.trees import full_precision, map_rows, select, static, take
 from mess_jax._moves.base import Chain, Model, Report, Step, metropolis
-from mess_jax._moves.slicing import slice_along
+from mess_jax._moves.slicing import Search, Slice
 from mess_jax._moves.sources import FittedSource
+from mess_jax._moves.sweep import after
 from mess_jax._moves.transport import Transport, pick
 from mess_jax._slice.ellipse import Ellipse
 from mess_jax._slice.noise import Uniforms, draw_chi_squared, draw_uniforms
 from mess_jax._slice.options import Options
+from mess_jax._slice.shrink import Round
 
 
 class _Noise(NamedTuple):
@@ -59,23 +61,23 @@ class TransportStep(Step):
             noise = _Noise(normals, rests, jnp.stack(chi_squares), numbers[1:])
             return uniforms, jnp.log1p(-numbers[0]), noise
 
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             return None, map_rows(draw_one, rng_keys)
 
     def apply(
         self, model: Model, chain: Chain, shared: None, noise: PyTree
     ) -> tuple[Chain, Report]:
+        return self.search(model, chain, shared, noise).run()
+
+    def search(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Search:
         uniforms, log_level, rows = noise
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             proposal, gain = self._propose(chain.point.position, take(rows, 0))
         chain, proposed = metropolis(model, chain, proposal, gain, log_level)
-        chain, report = self._slice(model, chain, uniforms, take(rows, 1))
-        info = report.info._replace(
-            num_rounds=report.info.num_rounds + 1,
-            num_nonfinite=report.info.num_nonfinite + proposed.info.num_nonfinite,
-        )
-        count = report.num_evaluations + 1
-        return chain, report._replace(info=info, num_evaluations=count)
+        # A rejection leaves the step to the slice, so it is no failure.
+        info = proposed.info._replace(is_accepted=jnp.array(True))
+        search = self._slice(model, chain, uniforms, take(rows, 1))
+        return after(proposed._replace(info=info), search)
 
     def _propose(self, position: jax.Array, noise: _Noise) -> tuple[jax.Array, Any]:
         """A draw from q, and its gain in the log of the prior over q."""
@@ -89,10 +91,10 @@ class TransportStep(Step):
 
     def _slice(
         self, model: Model, chain: Chain, uniforms: Uniforms, noise: _Noise
-    ) -> tuple[Chain, Report]:
+    ) -> Search:
         transport, source, position = self.transport, self.source, chain.point.position
         rank = len(source.scales)
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             here = self._coordinates(position)
             bases, logs = transport.inverse(here[None], jnp)
             (index,) = pick(logs, noise.choices[None], jnp)
@@ -105,16 +107,16 @@ class TransportStep(Step):
         ellipse = Ellipse(start, start, jnp.append(axis, noise.rests))
 
         # Both are changes from the state, so that rounding cannot move its own point.
-        @jax.default_matmul_precision("highest")
+        @full_precision()
         def change(point: jax.Array) -> jax.Array:
             return own.forward(point[None, :rank], jnp)[0, 0] - origin
 
-        @jax.default_matmul_precision("highest")
+        @full_precision()
         def place(point: jax.Array) -> jax.Array:
             fitted = (source.scales * change(point)) @ source.directions
             return position + (fitted + (point[rank:] - rest))
 
-        @jax.default_matmul_precision("highest")
+        @full_precision()
         def correction(offsets: jax.Array) -> jax.Array:
             changes = jax.vmap(lambda offset: change(ellipse.at(offset)))(offsets)
             ratios = self._log_ratio(here[None] + jnp.pad(changes, ((1, 0), (0, 0))))
@@ -123,7 +125,7 @@ class TransportStep(Step):
         def curve(offset: jax.Array) -> PyTree:
             return model.seen(model.locate(place(ellipse.at(offset))))
 
-        offset, value, report = slice_along(
+        slice_ = Slice(
             ellipse,
             lambda point: model.unravel(place(point)),
             lambda offsets: model.likelihood.along(curve, offsets),
@@ -134,9 +136,14 @@ class TransportStep(Step):
             model.rounds_allowed(self.options),
             model.look_ahead(curve, self.options.num_proposals),
         )
-        moved = model.locate(place(ellipse.at(offset)))
-        point = select(report.info.is_accepted, moved, chain.point)
-        return chain._replace(point=point, value=value), report
+
+        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
+            offset, value, report = slice_.choose(last, count)
+            moved = model.locate(place(ellipse.at(offset)))
+            point = select(report.info.is_accepted, moved, chain.point)
+            return chain._replace(point=point, value=value), report
+
+        return Search(slice_, lambda offset: place(ellipse.at(offset)), finish)
 
     def _coordinates(self, position: jax.Array) -> jax.Array:
         source = self.source

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from numpyro import distributions
 
 from mess_jax import priors
+from mess_jax._base.trees import full_precision
 from mess_jax.priors.kinds import RandomWalk
 
 _MAX_DENSE = 4096  # entries of a batch of multivariate sites, which become one matrix
@@ -19,6 +20,7 @@ def base_of(distribution: Any) -> Any:
     return distribution
 
 
+@full_precision()
 def as_prior(site: dict[str, Any], is_field: bool = False) -> priors.Prior | None:
     """Subclasses do not count, nor sites whose density is masked or scaled."""
     base, shape = base_of(site["fn"]), jnp.shape(site["value"])

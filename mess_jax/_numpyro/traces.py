@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from numpyro import distributions, handlers
 
+from mess_jax._base.trees import full_precision
+
 Site = dict[str, Any]
 Trace = dict[str, Site]
 
 
+@full_precision()
 def run(
     model: Callable[[], Any], choose: Callable[[Site], Any], key: Any = None
 ) -> Trace:
@@ -56,6 +59,7 @@ def latent_values(trace: Trace) -> dict[str, jax.Array]:
     return {name: site["value"] for name, site in trace.items() if is_latent(site)}
 
 
+@full_precision()
 def log_densities(trace: Trace) -> dict[str, jax.Array]:
     """NumPyro's own terms, for each site that has a density."""
     found = {}

@@ -7,8 +7,8 @@ import numpy as np
 
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.tracing import equations
+from mess_jax._base.work import compile_work, count_work
 from mess_jax._planning.decisions import NUM_DRAWS
-from mess_jax._planning.work import compile_work, count_work
 from mess_jax._running.request import Request
 
 _SHARE = 0.4  # of the job, that planning may take

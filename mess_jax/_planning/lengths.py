@@ -25,9 +25,11 @@ def finish(
     has_mixed = window.ess_per_chain >= MIXED_PER_CHAIN
     is_split = window.is_split
     sweeps = (window.within if is_split else window).sweeps_per_sample
-    wanted = decisions.thinning(sweeps)
+    # Many chains share the effective samples that four would have to make.
+    share = 4 / request.num_chains if request.is_nested else 1
+    wanted = decisions.thinning(share * sweeps)
     most = budget.most_thinning(window.evaluations, window.work)
-    thin = min(wanted, most) if has_mixed or is_split else most
+    thin = min(wanted, most) if has_mixed or is_split else math.ceil(share * most)
     reasons = [
         *reasons,
         f"{pilots.num_chains} pilot chains took {budget.num_steps:,} sweeps each. An "
@@ -64,12 +66,11 @@ def finish(
         tuple(warnings),
     ).overridden({}, None, request.thin, request.num_warmup)
     members = np.arange(request.num_chains) % pilots.num_chains
-    if not has_mixed and request.starts is None:
+    if request.is_nested or (not has_mixed and request.starts is None):
         # Chains from both ends of the disagreement keep it in the diagnostics.
-        places = np.linspace(0, pilots.num_chains - 1, request.num_chains).round()
-        members = np.argsort(window.levels, kind="stable")[places.astype(int)]
+        members = request.spread_over(np.argsort(window.levels, kind="stable"))
     chains = pilots.equipped(winner.sweep, take(winner.chains, members))
-    settling = min(math.ceil(_SETTLING * sweeps), 20 * thin)
+    settling = min(math.ceil(_SETTLING * sweeps), round(20 * thin / share))
     return (
         plan,
         Snapshot(0, chains, evaluations=budget.evaluations),

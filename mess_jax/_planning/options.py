@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from mess_jax._base.work import ROUND_WORK, overhead
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.work import ROUND_WORK, overhead
 from mess_jax._running import placement
 from mess_jax._slice.options import Options, check_options
 

@@ -66,8 +66,9 @@ def check_plan(
         phase = Phase(sweep, max(plan.num_warmup, 64), chains=chains)
         last: Any = pilots.run(phase, budget.evaluation_work).chains
     order = np.argsort(-last.value.rounded, kind="stable")
-    places = np.linspace(0, len(order) - 1, request.num_chains).round().astype(int)
-    snapshot = Snapshot(0, take(last, order[places]), evaluations=budget.evaluations)
+    snapshot = Snapshot(
+        0, take(last, request.spread_over(order)), evaluations=budget.evaluations
+    )
     return plan, snapshot, count
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.work import ROUND_WORK, count_work
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.weights import LogWeights, Weights
@@ -17,7 +18,6 @@ from mess_jax._moves.base import Chain, Move
 from mess_jax._moves.sources import Source
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.windows import MAX_DRAWS, Window
-from mess_jax._planning.work import ROUND_WORK, count_work
 from mess_jax._results import advice
 from mess_jax._running.chains import Job, Runner
 from mess_jax._running.progress import Progress

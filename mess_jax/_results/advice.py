@@ -10,10 +10,11 @@ import numpy as np
 from mess_jax._base.arrays import precision_remedy
 from mess_jax._base.trees import take
 from mess_jax._running.record import Snapshot, Totals
-from mess_jax._running.request import Request
+from mess_jax._running.request import NUM_SUPERCHAINS, Request
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
+_BY_CHANCE = 4.3  # times its mean, which a variance of 8 exceeds once in 10,000
 _NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
 _MAX_ROUNDING = 0.1  # of a log-likelihood
 _MAX_DISCREPANCY = 0.01  # between two evaluations at one position
@@ -111,21 +112,27 @@ def about_mixing(
     r_hat: np.ndarray,
     num_chains: int,
     is_planned: bool,
+    is_nested: bool = False,
 ) -> dict[str, str]:
     """Messages by their kind. A NaN, as for a constant, gives none."""
     messages, hint = {}, "" if is_planned else _USE_PLAN
-    if np.any(r_hat > _MAX_R_HAT):
-        worst = int(np.nanargmax(r_hat))
+    limits, least = np.full(len(ess), _MAX_R_HAT), _MIN_ESS_PER_CHAIN * num_chains
+    if is_nested:  # the means of short superchains differ by chance too
+        limits = np.sqrt(_MAX_R_HAT**2 + _BY_CHANCE * NUM_SUPERCHAINS / ess)
+        least = _MIN_ESS_PER_CHAIN * 4
+    if np.any(r_hat > limits):
+        worst = int(np.nanargmax(r_hat - limits))
         messages["r_hat"] = (
-            f"The chains disagree: R-hat is {r_hat[worst]:.3f} for {names[worst]}, "
-            f"above {_MAX_R_HAT}. Raise `num_warmup` and `num_samples` or `thin`. If "
-            f"it stays high, the posterior may have several modes.{hint}"
+            f"The chains disagree: {'nested ' * is_nested}R-hat is "
+            f"{r_hat[worst]:.3f} for {names[worst]}, above {limits[worst]:.3g}. Raise "
+            "`num_warmup` and `num_samples` or `thin`. If it stays high, the posterior "
+            f"may have several modes.{hint}"
         )
-    if np.any(ess < _MIN_ESS_PER_CHAIN * num_chains):
+    if np.any(ess < least):
         worst = int(np.nanargmin(ess))
         messages["ess"] = (
             f"The effective sample size is only about {ess[worst]:.0f} for "
-            f"{names[worst]}, below {_MIN_ESS_PER_CHAIN} a chain, so estimates are "
+            f"{names[worst]}, below {least:,} for these chains, so estimates are "
             f"noisy. Raise `num_samples` or `thin`.{hint}"
         )
     return messages

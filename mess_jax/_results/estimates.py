@@ -2,6 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import PyTree
+from mess_jax._base.trees import take
+from mess_jax._running.averages import Sums
+from mess_jax._running.request import FEW_CHAINS
+
 
 class Evidence(NamedTuple):
     """The marginal likelihood Z: the mean of the likelihood under the prior.
@@ -16,3 +24,50 @@ class Evidence(NamedTuple):
 
     log_z: float
     standard_error: float
+
+
+class Expectations(NamedTuple):
+    """Of a function of the position, over all chains and all steps after the warm-up.
+
+    Each attribute is a pytree of float64 arrays, like what the function returns.
+
+    Attributes
+    ----------
+    mean, sd
+        Its posterior mean and standard deviation.
+    standard_error
+        The Monte Carlo standard error of `mean`, which allows for autocorrelation.
+    """
+
+    mean: PyTree
+    sd: PyTree
+    standard_error: PyTree
+
+
+@np.errstate(all="ignore")
+def summarize_sums(sums: Sums, like: PyTree) -> Expectations:
+    """The error is from batch means, or from the chains' means if there are many."""
+    num_chains, count = len(sums.count), max(int(sums.count[0]), 0)
+    means, variances, centres, scatter = [], 0.0, [], 0.0
+    for index in range(num_chains):
+        own = Sums(*(np.asarray(x, float) for x in take(sums, index)))
+        own = own.with_batch_closed(np)
+        first, second = own.total / count
+        means.append(own.shift + first)
+        centres.append(own.shift + own.centre)
+        variances, scatter = variances + second - first**2, scatter + own.scatter
+    mean, between = np.mean(means, axis=0), np.var(means, axis=0)
+    sd = np.sqrt(np.maximum(variances / num_chains + between, 0))
+    if num_chains > FEW_CHAINS:
+        error = np.sqrt(between / (num_chains - 1))
+    else:
+        scatter += own.weight * np.sum((centres - mean) ** 2, axis=0)
+        error = np.sqrt(scatter / ((num_chains * count) ** 2 - num_chains * own.weight))
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
+
+    def unravel(flat: np.ndarray) -> PyTree:
+        parts = zip(np.split(flat, ends), leaves, strict=True)
+        return jax.tree.unflatten(structure, [x.reshape(y.shape) for x, y in parts])
+
+    return Expectations(*map(unravel, (mean, sd, error)))

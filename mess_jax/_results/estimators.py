@@ -9,6 +9,8 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
+from mess_jax._running.request import NUM_SUPERCHAINS
+
 MIN_DRAWS = 8
 _ENTRIES_AT_ONCE = 2**21
 _ROUNDINGS = 16  # that a few operations on a constant may gather
@@ -43,23 +45,50 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
         return np.sqrt(total / within)
 
 
-def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def ess_across_chains(draws: np.ndarray) -> np.ndarray:
+    """From the spread of many chains' means, however short the chains are."""
+    count = draws.shape[0] * draws.shape[1]
+    with np.errstate(all="ignore"):
+        sizes = len(draws) * draws.var(axis=(0, 1)) / draws.mean(axis=1).var(axis=0)
+    sizes = np.minimum(sizes, count * np.log10(count))
+    return np.where(np.ptp(draws, axis=(0, 1)) > 0, sizes, np.nan)
+
+
+def nested_r_hat(draws: np.ndarray) -> np.ndarray:
+    """Of Margossian et al. (2024). Chain i is in superchain i % NUM_SUPERCHAINS."""
+    groups = [draws[first::NUM_SUPERCHAINS] for first in range(NUM_SUPERCHAINS)]
+    between = np.var([group.mean(axis=(0, 1)) for group in groups], axis=0, ddof=1)
+    freedom = min(draws.shape[1] - 1, 1)
+    within = [
+        x.mean(axis=1).var(axis=0, ddof=1) + x.var(axis=1, ddof=freedom).mean(axis=0)
+        for x in groups
+    ]
+    with np.errstate(all="ignore"):
+        ratios = between / np.mean(within, axis=0)
+    return np.where(np.ptp(draws, axis=(0, 1)) > 0, np.sqrt(1 + ratios), np.nan)
+
+
+def convergence(
+    draws: np.ndarray, is_nested: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bulk and tail effective sample sizes, and R-hat, all by ranks."""
+    size, ratio = (ess_across_chains, nested_r_hat) if is_nested else (ess, r_hat)
     scores = normal_scores(draws)
     folded = normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     tails = []
     for level in np.quantile(draws, [0.05, 0.95], axis=(0, 1)):
         # Where a discrete quantity has its top value as the quantile, cut below it.
         is_top = level == draws.max(axis=(0, 1))
-        tails.append(ess(np.where(is_top, draws < level, draws <= level) * 1.0))
-    results = ess(scores), np.fmin(*tails), np.fmax(r_hat(scores), r_hat(folded))
+        tails.append(size(np.where(is_top, draws < level, draws <= level) * 1.0))
+    results = size(scores), np.fmin(*tails), np.fmax(ratio(scores), ratio(folded))
     has_nan = np.isnan(draws).any(axis=(0, 1))
     return tuple(np.where(has_nan, np.nan, x) for x in results)  # type: ignore[return-value]
 
 
-def ess_of_spread(draws: np.ndarray) -> np.ndarray:
+def ess_of_spread(draws: np.ndarray, is_nested: bool = False) -> np.ndarray:
     """Of the distance from the median, since spreads can mix far worse than means."""
-    return ess(normal_scores(np.abs(draws - np.median(draws, axis=(0, 1)))))
+    size = ess_across_chains if is_nested else ess
+    return size(normal_scores(np.abs(draws - np.median(draws, axis=(0, 1)))))
 
 
 def slowness(draws: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from mess_jax._base.arrays import LogDensityFn, describe
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._results import advice, export
-from mess_jax._results.estimates import Evidence
+from mess_jax._results.estimates import Evidence, Expectations
 from mess_jax._results.summary import Summary, summarize
 from mess_jax._running.record import Draws
 from mess_jax.likelihoods.base import Posterior, as_likelihood
@@ -35,11 +35,16 @@ class Result:
         Of a simulator, the solves of its `python_fn`.
     evidence
         Under ``evidence=True``, the `log_z` of the model and its `standard_error`.
+    expectations
+        Under ``expectations=fn``, the `mean` and `sd` of ``fn(position)``, and the
+        `standard_error` of that mean.
     """
 
     plan: Plan | None = None  # the defaults serve older pickles
     num_evaluations: int | None = None
     evidence: Evidence | None = None
+    expectations: Expectations | None = None
+    _is_nested = False  # whether the chains form superchains
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
 
     def __init__(
@@ -50,11 +55,12 @@ class Result:
         plan: Plan | None = None,
         num_evaluations: int | None = None,
         terms: Any = None,
+        is_nested: bool = False,
     ) -> None:
         self.reference, self.plan = reference, plan
         self.num_evaluations, self._terms = num_evaluations, terms
         self.samples, self.logdensity, self.info = draws
-        self._warned = set(warned)
+        self._warned, self._is_nested = set(warned), is_nested
 
     def __repr__(self) -> str:
         return f"Result(samples of {describe(self.samples)})"
@@ -63,6 +69,7 @@ class Result:
         """Mean, sd, quantiles, effective sample sizes and R-hat of every scalar.
 
         `sample` looks closely only at the worst, so this may warn where that did not.
+        For a planned run of more than 32 chains, R-hat is the nested one.
         """
         num_chains, num_draws = self.logdensity.shape
         if num_draws == 0:
@@ -70,10 +77,15 @@ class Result:
                 "There is nothing to summarise: the run was interrupted before its "
                 "first kept draw. Run it again, or resume its checkpoint."
             )
-        table = summarize(self.samples)
+        table = summarize(self.samples, self._is_nested)
         ess = np.fmin(table["ess_bulk"], table["ess_tail"])
         messages = advice.about_mixing(
-            table.names, ess, table["r_hat"], num_chains, self.plan is not None
+            table.names,
+            ess,
+            table["r_hat"],
+            num_chains,
+            self.plan is not None,
+            self._is_nested,
         )
         for kind in sorted(messages.keys() - self._warned):
             advice.warn(messages[kind])

@@ -12,7 +12,7 @@ from mess_jax._base.labels import entry_name
 from mess_jax._results import advice, estimators
 from mess_jax._results.summary import named_leaves
 from mess_jax._running.record import Draws, Snapshot
-from mess_jax._running.request import Request
+from mess_jax._running.request import NUM_SUPERCHAINS, Request
 
 _CLOSELY = 16  # scalars
 _CHEAP_DRAWS, _CLOSE_DRAWS = 1000, 8000  # of all chains, in the two passes
@@ -25,22 +25,31 @@ class Mixing(NamedTuple):
     ess: float = math.inf  # the lowest, where it could be measured
 
 
-def screen(draws: Draws, is_planned: bool = False) -> Mixing:
+def screen(draws: Draws, is_planned: bool = False, is_nested: bool = False) -> Mixing:
     """A check of mixing whose cost does not grow with the length of the run."""
     num_chains, num_draws = draws.logdensity.shape
-    if num_draws < estimators.MIN_DRAWS:
+    if num_draws < (1 if is_nested else estimators.MIN_DRAWS):
         message = (
             f"With {num_draws} draws a chain, R-hat and the effective sample size "
             "cannot be estimated. Raise `num_samples`."
         )
         return Mixing({"ess": message})
     few, many = (
-        slice(None, None, max(num_draws // max(count // num_chains, 100), 1))
+        slice(
+            None,
+            None,
+            max(num_draws // max(count // num_chains, 8 if is_nested else 100), 1),
+        )
         for count in (_CHEAP_DRAWS, _CLOSE_DRAWS)
     )
     leaves, ranked = named_leaves(draws.samples), []
     for name, leaf in leaves.items():
-        scores = estimators.slowness(_columns(leaf[:, few]))
+        rows = _columns(leaf[:, few])
+        if is_nested:  # each superchain is then one chain of batches
+            whole = rows[: num_chains - num_chains % NUM_SUPERCHAINS]
+            whole = whole.reshape(-1, NUM_SUPERCHAINS, *rows.shape[1:]).swapaxes(0, 1)
+            rows = whole.reshape(NUM_SUPERCHAINS, -1, rows.shape[2])
+        scores = estimators.slowness(rows)
         for flat in np.argsort(-scores, kind="stable")[:_CLOSELY]:
             ranked.append((-scores[flat], name, np.unravel_index(flat, leaf.shape[2:])))
     columns = {"the log-likelihood": draws.logdensity[:, many]}
@@ -51,10 +60,12 @@ def screen(draws: Draws, is_planned: bool = False) -> Mixing:
     values = np.stack(
         list(map(estimators.without_rounding_noise, columns.values())), -1
     )
-    bulk, tail, r_hat = estimators.convergence(values)
-    ess = np.fmin(np.fmin(bulk, tail), estimators.ess_of_spread(values))
+    bulk, tail, r_hat = estimators.convergence(values, is_nested)
+    ess = np.fmin(np.fmin(bulk, tail), estimators.ess_of_spread(values, is_nested))
     lowest = np.nanmin(ess, initial=np.inf)
-    messages = advice.about_mixing(list(columns), ess, r_hat, num_chains, is_planned)
+    messages = advice.about_mixing(
+        list(columns), ess, r_hat, num_chains, is_planned, is_nested
+    )
     # Draws that are close to independent only bound the effective sample size.
     return Mixing(messages, lowest if lowest < values[..., 0].size / 4 else math.inf)
 

@@ -104,24 +104,24 @@ def unused_name(name: str, taken: Container[str]) -> str:
     return name
 
 
-def summarize(samples: PyTree) -> Summary:
+def summarize(samples: PyTree, is_nested: bool = False) -> Summary:
     names, parts = [], []
     for name, leaf in named_leaves(samples).items():
         names += [entry_name(name, index) for index in np.ndindex(leaf.shape[2:])]
         columns = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
         width = max(1, _ENTRIES_AT_ONCE // (leaf.shape[0] * leaf.shape[1]))
         for start in range(0, columns.shape[2], width):
-            parts.append(_statistics(columns[..., start : start + width]))
+            parts.append(_statistics(columns[..., start : start + width], is_nested))
     return Summary(names, dict(zip(_FORMATS, np.hstack(parts), strict=True)))
 
 
-def _statistics(draws: np.ndarray) -> np.ndarray:
+def _statistics(draws: np.ndarray, is_nested: bool) -> np.ndarray:
     pooled = draws.reshape(-1, draws.shape[2]).astype(float)
     convergence = np.full((3, draws.shape[2]), np.nan)
     with np.errstate(invalid="ignore"):
-        if draws.shape[1] >= estimators.MIN_DRAWS:
+        if is_nested or draws.shape[1] >= estimators.MIN_DRAWS:
             convergence[:] = estimators.convergence(
-                estimators.without_rounding_noise(draws)
+                estimators.without_rounding_noise(draws), is_nested
             )
         spread = pooled.std(axis=0, ddof=min(1, len(pooled) - 1))
         quantiles = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)

@@ -14,17 +14,21 @@ import numpy as np
 from mess_jax._base.arrays import float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.trees import take
+from mess_jax._base.work import count_work
 from mess_jax._moves.base import Chain, Step
 from mess_jax._running import placement
-from mess_jax._running.program import Block, Program, Span, read_table
+from mess_jax._running.batching import count_groups
+from mess_jax._running.blocks import Block, Span, read_table
+from mess_jax._running.program import Program
 from mess_jax._running.record import Draws, Schedule, Snapshot, Totals
 from mess_jax._running.recording import Recorder, RowRecorder
 from mess_jax.priors.base import Prior
 
 _CHUNK_SECONDS = 0.5  # between the moments at which all chains are level
+_GROUP_SECONDS = 0.005  # more for each group, so that its calls stay a small part
+_BATCH_SECONDS = 5.0  # of a batch, whose chains wait for one another at the end
 _CHUNK_GROWTH = 16
 _ANY_ROUNDS = 2**31 - 1
-_MAX_HELD_BLOCKS = 32  # of noise, about 2 MiB each, held from one chunk to the next
 
 
 class Job(NamedTuple):
@@ -55,9 +59,8 @@ class _Calls(NamedTuple):
 class Runner:
     """Moves all chains through a schedule, and fills in their draws.
 
-    On a CPU each chain is a call of its own, from a thread, since `vmap` would make
-    every chain wait for the one with the most rounds. An accelerator gets its share of
-    the chains under `vmap`.
+    A group of chains is a call of its own, from a thread. A few chains on a CPU are a
+    group each. Many form batches, as does an accelerator's share of any number.
     """
 
     def __init__(
@@ -65,17 +68,20 @@ class Runner:
     ) -> None:
         """`keys` holds the data of a JAX key of that kind for each chain."""
         self._job, self.schedule, self.draws = job, schedule, draws
-        self.block_size = job.program.block_size(job.prior, job.step)
         self._stop, self._has_spare_core = threading.Event(), False
         self._unfinished: dict[int, Block] = {}  # by the first chain of a group
         self._uses_x64 = float_dtype() == np.float64
         devices = placement.choose_devices(job.program.likelihood)
         devices = devices[: schedule.num_chains]
         operands = [placement.put((job.prior, job.step), device) for device in devices]
-        # Under `vmap`, Python would also be called for the chains that are waiting.
-        is_shared = placement.is_vectorized(devices[0]) and not job.program.calls_python
-        num_groups = len(devices) if is_shared else schedule.num_chains
+        self._is_remote = placement.is_vectorized(devices[0])
+        num_groups = count_groups(
+            job.program, job.prior, job.step, devices, schedule.num_chains
+        )
         self.width = -(-schedule.num_chains // num_groups)  # chains in the first group
+        self.block_size = job.program.block_size(
+            job.prior, job.step, schedule.num_chains, self.width > 1 or self._is_remote
+        )
         self._groups = []
         chains = np.arange(schedule.num_chains, dtype=np.int32)
         for index, members in enumerate(np.array_split(chains, num_groups)):
@@ -90,7 +96,7 @@ class Runner:
     def chunks(
         self, snapshot: Snapshot, allowance: float = math.inf, length: int = 1
     ) -> Generator[Snapshot, None, None]:
-        """Run to the end of the schedule, yielding about twice a second.
+        """Run to the end of the schedule, yielding every few seconds at most.
 
         The first chunk takes `length` steps.
 
@@ -114,7 +120,11 @@ class Runner:
         most, max_rounds = next_chunk()
         if most < 1:
             return
-        calls, num_threads = self._compile_all(snapshot)
+        calls, num_threads, work = self._compile_all(snapshot)
+        seconds = _CHUNK_SECONDS + _GROUP_SECONDS * len(calls)
+        if self.width > 1:  # a unit of work is a nanosecond, and a step a few rounds
+            seconds = max(seconds, _BATCH_SECONDS)
+            length = max(length, int(seconds * 1e9 / (4 * work * len(calls))))
         self._has_spare_core = len(calls) < min(num_threads, placement.num_cores())
         pool = concurrent.futures.ThreadPoolExecutor(num_threads, "mess_jax")
         futures: list[concurrent.futures.Future] = []
@@ -135,7 +145,7 @@ class Runner:
                     *(f.result() for f in futures), strict=True
                 )
                 pace = (stop - snapshot.step) / (time.perf_counter() - began)
-                length = max(1, min(int(pace * _CHUNK_SECONDS), _CHUNK_GROWTH * length))
+                length = max(1, min(int(pace * seconds), _CHUNK_GROWTH * length))
                 if jax.process_count() > 1:
                     length = self.block_size  # all must make the same calls
                 if max_rounds < _ANY_ROUNDS and any(x.rejected for x in whole):
@@ -177,10 +187,11 @@ class Runner:
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*group.operands, block, chains, bounds, sharing)
 
-    def _compile_all(self, snapshot: Snapshot) -> tuple[list[_Calls], int]:
+    def _compile_all(self, snapshot: Snapshot) -> tuple[list[_Calls], int, float]:
         """Trace here, under the caller's JAX settings, and not in each thread.
 
         The compiler releases the interpreter's lock, so it runs beside the next trace.
+        Returns the calls, how many may run at once, and the work of a batch's round.
         """
         kinds = [(group.device, len(group.keys)) for group in self._groups]
         compiled = {}
@@ -198,7 +209,8 @@ class Runner:
         num_threads = placement.max_threads(
             self._job.program.likelihood, devices, traced
         )
-        return [compiled[kind] for kind in kinds], num_threads
+        work = count_work(traced[1].jaxpr) if self.width > 1 else 0.0
+        return [compiled[kind] for kind in kinds], num_threads, work
 
     def _end_of_chunk(self, start: int, length: int, most: int) -> int:
         """The end of a block if one is in reach, so that no noise is drawn twice."""
@@ -208,7 +220,7 @@ class Runner:
 
     def _spans(self, start: int, stop: int, max_rounds: int) -> Iterator[Span]:
         """Split steps so that no call keeps more draws than it has room for."""
-        schedule, room = self.schedule, self._job.recorder.max_kept
+        schedule, room = self.schedule, self._job.recorder.room(self.width)
         while start < stop:
             draw = schedule.draws_before(start)
             end = min(stop, schedule.step_of(draw + room - 1) + 1)
@@ -231,10 +243,21 @@ class Runner:
                 return held
             with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
                 block = calls.draw_block(*group.operands, group.keys, np.int32(base))
-                return jax.block_until_ready(block)
+                return block if self._is_remote else jax.block_until_ready(block)
 
         bases = range(snapshot.step - snapshot.step % size, stop, size)
         blocks = _one_ahead(draw, bases) if self._has_spare_core else map(draw, bases)
+        unread: list[tuple] = []
+
+        def read(span: Span, base: int, kept: jax.Array, table: jax.Array) -> None:
+            nonlocal totals, whole, count
+            rows = np.asarray(table)[:, span.start - base : span.stop - base]
+            self._store(calls.keep, group, span, kept, rows)
+            first_counted = max(self.schedule.num_warmup - span.start, 0)
+            totals = totals.plus(_count(rows[:, first_counted:]))
+            whole = whole.plus(_count(rows))
+            count += int(read_table(rows)[1].num_evaluations.sum(dtype=float))
+
         with jax.enable_x64(self._uses_x64):
             chains = placement.put(take(snapshot.chains, group.lanes), group.device)
             for base, block in zip(bases, blocks, strict=True):
@@ -247,13 +270,13 @@ class Runner:
                     chains, kept, table = calls.advance(
                         *group.operands, block, chains, bounds
                     )
-                    rows = np.asarray(table)[:, span.start - base : span.stop - base]
-                    self._store(calls.keep, group, span, kept, rows)
-                    first_counted = max(self.schedule.num_warmup - span.start, 0)
-                    totals = totals.plus(_count(rows[:, first_counted:]))
-                    whole = whole.plus(_count(rows))
-                    count += int(read_table(rows)[1].num_evaluations.sum(dtype=float))
-            if stop % size and group.lanes.start < _MAX_HELD_BLOCKS:
+                    # An accelerator gets its next call before the last one is read.
+                    unread.append((span, base, kept, table))
+                    if len(unread) > self._is_remote:
+                        read(*unread.pop(0))
+            for results in unread:
+                read(*results)
+            if stop % size:
                 self._unfinished[group.lanes.start] = block
             return jax.device_get(chains), totals, whole, count
 

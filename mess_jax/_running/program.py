@@ -1,42 +1,25 @@
-"""The compiled code of a run.
+"""The compiled code of a run."""
 
-Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
-prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
-chain has a key folded from `i`, and blocks start at multiples of their size. So the
-draws do not depend on where a run is paused.
-"""
-
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.arrays import PyTree, flatten, tree_size
+from mess_jax._base.arrays import flatten, tree_size
 from mess_jax._base.compiling import quick_compile_options
-from mess_jax._base.trees import map_rows, row, select, set_row
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, MESSInfo, Model, Point, Report, Step
+from mess_jax._moves.base import Chain, Model, Point, Step
 from mess_jax._moves.sources import Source
+from mess_jax._running import blocks
 from mess_jax.likelihoods.base import Likelihood
 from mess_jax.priors.base import Prior
 
 _BLOCK_BYTES = 2**21  # of noise, so that a block stays in the CPU's cache
 _MAX_BLOCK_SIZE = 1024
+_ALL_BLOCKS_BYTES = 2**29  # of all chains together
+_BATCHED_BLOCK_SIZE = 256  # steps, over which the chains' rounds even out
 _MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a planned call
-
-Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
-
-
-class Span(NamedTuple):
-    """Steps `start` to `stop`, within one block, of which some are kept."""
-
-    start: Any
-    stop: Any
-    first_kept: Any  # not before `start`
-    thin: Any
-    max_rounds: Any  # of any slice
 
 
 class Program:
@@ -65,8 +48,8 @@ class Program:
         self.draw_start = self._jit(_draw_start, level=0)
         self.start = self._jit(_start, level=0)
         # LLVM labours over each copy of the random generator, to little effect.
-        self.draw_block = self._jit(_draw_block, level=1, static_argnums=4)
-        self.advance = self._jit(_advance, static_argnums=5)
+        self.draw_block = self._jit(blocks.draw_block, level=1, static_argnums=4)
+        self.advance = self._jit(blocks.advance, static_argnums=5)
         # Told by a shape, so that `jit` remembers it.
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))
@@ -79,11 +62,17 @@ class Program:
         rows = chains.point.position
         return jax.ShapeDtypeStruct((size // len(rows),), rows.dtype)
 
-    def block_size(self, prior: Prior, step: Step) -> int:
+    def block_size(
+        self, prior: Prior, step: Step, num_chains: int, is_batched: bool
+    ) -> int:
+        """A power of two. A batch waits at the end of a block, so takes long ones."""
         white_bytes = (prior.white_size or 0) * prior.dtype.itemsize
         noise_bytes = self._footprint.eval_shape(prior, step).size
-        fitting = _BLOCK_BYTES // max(noise_bytes, white_bytes)
-        return min(_MAX_BLOCK_SIZE, 1 << max(fitting.bit_length() - 1, 0))
+        each, most = _ALL_BLOCKS_BYTES // num_chains, _BATCHED_BLOCK_SIZE
+        if not is_batched:
+            each, most = min(each, _BLOCK_BYTES), _MAX_BLOCK_SIZE
+        fitting = each // max(noise_bytes, white_bytes)
+        return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
     def _jit(
         self, function: Callable[..., Any], level: int | None = None, **options: Any
@@ -160,73 +149,3 @@ def _start(
     model: Model, step: Step, point: Point, rng_key: jax.Array, index: int
 ) -> dict[str, Any]:
     return step.start(model, point, jax.random.fold_in(rng_key, index))
-
-
-def _draw_block(
-    model: Model, step: Step, keys: jax.Array, base: jax.Array, size: int
-) -> Block:
-    """For each chain's key, the noise of the block that starts at step `base`."""
-    steps = base + jnp.arange(size, dtype=base.dtype)
-
-    def draw(key: jax.Array) -> Block:
-        return step.draw(
-            model, map_rows(functools.partial(jax.random.fold_in, key), steps)
-        )
-
-    return map_rows(draw, keys)
-
-
-def _advance(
-    model: Model,
-    step: Step,
-    blocks: Block,
-    chains: Chain,
-    bounds: jax.Array,
-    num_sharing: int,
-) -> tuple[Chain, jax.Array, jax.Array]:
-    """Move some chains over a span, while `num_sharing` use the same workers.
-
-    Returns them, their kept flat positions with what the step observes, and a table
-    with a row for each step of the block, which `read_table` takes apart.
-    """
-    span = Span(*bounds)
-    model = Model(model.likelihood, model.prior, num_sharing, span.max_rounds)
-    advance = functools.partial(_advance_one, model, step, span)
-    return map_rows(lambda lane: advance(*lane), (blocks, chains))
-
-
-def _advance_one(
-    model: Model, step: Step, span: Span, block: Block, chain: Chain
-) -> tuple[Chain, jax.Array, jax.Array]:
-    shared, noise = block
-    size, position = len(jax.tree.leaves(noise)[0]), chain.point.position
-    base = span.start - span.start % size
-    # An image moves with its position, and is recomputed at the start of a block.
-    fresh = model.locate(position)
-    chain = chain._replace(point=select(span.start == base, fresh, chain.point))
-
-    def kept_of(chain: Chain) -> jax.Array:
-        return flatten([chain.point.position, step.observe(chain)])
-
-    def one_step(index: jax.Array, carry: tuple) -> tuple:
-        chain, kept, table = carry
-        now = jax.tree.map(lambda leaf: row(leaf, index - base), noise)
-        chain, report = step.apply(model, chain, shared, now)
-        # A slot is overwritten until the step that is kept in it.
-        since = index - span.first_kept
-        slot = jnp.maximum(jax.lax.div(since + span.thin - 1, span.thin), 0)
-        columns = jax.tree.leaves((chain.value.rounded, report))
-        record = jnp.stack([jnp.asarray(x, table.dtype) for x in columns])
-        kept = set_row(kept, slot, kept_of(chain))
-        return chain, kept, set_row(table, index - base, record)
-
-    kept = jnp.zeros((size, len(kept_of(chain))), position.dtype)
-    table = jnp.zeros((size, len(MESSInfo._fields) + len(Report._fields)), float)
-    return jax.lax.fori_loop(span.start, span.stop, one_step, (chain, kept, table))
-
-
-def read_table(table: Any) -> tuple[Any, Report]:
-    """The log-likelihoods and the reports, from a table's last axis."""
-    logdensity, *columns = (table[..., i] for i in range(table.shape[-1]))
-    split = len(MESSInfo._fields)
-    return logdensity, Report(MESSInfo(*columns[:split]), *columns[split:])

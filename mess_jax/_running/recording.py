@@ -33,14 +33,23 @@ class InUsersTerms:
         return value if self.then is None else self.then(value)
 
 
+class AtEachStep(InUsersTerms):
+    """Where the model draws random numbers of its own, they follow the position."""
+
+    def __call__(self, position: PyTree, rng_key: jax.Array | None = None) -> PyTree:
+        assert self.then is not None
+        return self.then(self.front.constrain(position))
+
+
 class RowRecorder:
     """Keeps what a NumPy function makes of the rows that the compiled code returns."""
-
-    max_kept = 2**30
 
     def __init__(self, function: Callable[[np.ndarray], PyTree], row: Any) -> None:
         self._function = function
         self.like = function(np.zeros(row.shape, row.dtype))
+
+    def room(self, num_chains: int) -> int:
+        return _FIRST_DRAW
 
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
         return lambda rows, _, draws: self._function(
@@ -61,8 +70,14 @@ class Recorder:
             self.front, self.is_whole = transform.front, transform.then is None
         self._position = jax.eval_shape(lambda: position)
         self.like = jax.eval_shape(self.keep, position)
-        self.max_kept = max(_BUFFER_BYTES // max(num_bytes(self.like), 1), 1)
         self._keep_all = jax.jit(self._keep_rows)
+
+    def room(self, num_chains: int) -> int:
+        """How many draws of each of so many chains one call may keep."""
+        if self._transform is None:
+            return _FIRST_DRAW
+        most = _BUFFER_BYTES * min(num_chains, 8) // num_chains
+        return max(most // max(num_bytes(self.like), 1), 1)
 
     def keep(self, position: PyTree, *rng_key: jax.Array) -> PyTree:
         kept = (
@@ -99,7 +114,7 @@ class Recorder:
                 draw = self.keep(unravel(row(rows, slot)[: len(flat)]), *fresh)
                 return jax.tree.map(lambda a, b: set_row(a, slot, b), draws, draw)
 
-            room = zeros(self.like, min(len(rows), self.max_kept))
+            room = zeros(self.like, min(len(rows), self.room(len(keys))))
             return jax.lax.fori_loop(jnp.int32(0), count, fill, room)
 
         return map_rows(lambda lane: keep_chain(*lane), (rows, keys))

@@ -14,6 +14,8 @@ from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder
 from mess_jax.priors.base import Prior
 
+FEW_CHAINS, MAX_CHAINS = 32, 2**16
+NUM_SUPERCHAINS = 8  # groups of many chains, each with one start
 _FOR_EVIDENCE = 0.3  # of `max_evaluations`
 
 
@@ -36,10 +38,23 @@ class Request:
     max_evaluations: int | None
     num_checks: int  # evaluations that tried what the likelihood declares
     evidence: bool = False
+    expectations: Recorder | None = None
 
     @property
     def model(self) -> Model:
         return Model(self.program.likelihood, self.prior)
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether the chains are many, may be short, and start in superchains."""
+        is_free = self.plan is not None and self.starts is None
+        return is_free and self.num_chains > FEW_CHAINS
+
+    def spread_over(self, order: np.ndarray) -> np.ndarray:
+        """For each chain, the pilot from which it starts: all along their order."""
+        count = NUM_SUPERCHAINS if self.is_nested else self.num_chains
+        places = np.linspace(0, len(order) - 1, count).round().astype(int)
+        return np.resize(order[places], self.num_chains)
 
     @property
     def allowance(self) -> float:

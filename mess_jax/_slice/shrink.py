@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from mess_jax._base.value import Value
 from mess_jax._slice.ellipse import TWO_PI
 
+Evaluate = Callable[[jax.Array], tuple[Value, jax.Array]]
+
 
 class Round(NamedTuple):
     """The latest round, and the bracket from which the next would draw."""
@@ -46,6 +48,11 @@ class Round(NamedTuple):
         offsets = self.upper - uniforms * (self.upper - self.lower)
         return jnp.maximum(offsets, self.lower)
 
+    def next(self, evaluate: Evaluate, uniforms: Callable[[Any], jax.Array]) -> "Round":
+        """Propose M angles in the bracket, and test them."""
+        offsets = self.propose(uniforms(self.number))
+        return self.then(offsets, *evaluate(offsets))
+
     def then(self, offsets: jax.Array, values: Value, valid: jax.Array) -> "Round":
         """The next round, with the bracket shrunk as if it had failed."""
         nonfinite = jnp.sum(~(values.rounded < jnp.inf), dtype=jnp.int32)
@@ -70,7 +77,7 @@ def shrink(
 
 
 def find_slice(
-    evaluate: Callable[[jax.Array], tuple[Value, jax.Array]],
+    evaluate: Evaluate,
     uniforms: Callable[[jax.Array], jax.Array],
     start: Round,
     max_rounds: int,
@@ -85,8 +92,8 @@ def find_slice(
         Maps the number of a round to M numbers in [0, 1).
     """
 
-    def next_round(last: Round) -> Round:
-        offsets = last.propose(uniforms(last.number))
-        return last.then(offsets, *evaluate(offsets))
-
-    return jax.lax.while_loop(lambda x: x.is_searching(max_rounds), next_round, start)
+    return jax.lax.while_loop(
+        lambda last: last.is_searching(max_rounds),
+        lambda last: last.next(evaluate, uniforms),
+        start,
+    )

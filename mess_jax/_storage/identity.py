@@ -60,6 +60,7 @@ def settings(run: Request) -> dict[str, Any]:
         "position": _layout(run.prior.mean),
         "samples": _layout(run.recorder.like),
         "image": _layout(run.program.chain_like.point.image),
+        "expectations": run.expectations and _layout(run.expectations.like),
     }
 
 
@@ -129,7 +130,10 @@ def _function_values(run: Request, flat: np.ndarray) -> dict[str, np.ndarray]:
     distances = some_distances(run.options.get("transition"), position)
     with jax.numpy_dtype_promotion("standard"):
         kept = flatten(run.recorder.keep(position))
-    return {"transform": np.asarray(kept), "distance_function": np.asarray(distances)}
+        values = {"transform": kept, "distance_function": distances}
+        if run.expectations:
+            values["expectations"] = flatten(run.expectations.keep(position))
+    return {name: np.asarray(value) for name, value in values.items()}
 
 
 def find_difference(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import take
+from mess_jax._base.trees import full_precision, take
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.affine import require_affine
 from mess_jax.likelihoods.base import Curve, Likelihood, explaining_tracers
@@ -92,7 +92,8 @@ class Linear(_Wrapper):
     def _checked(self, position: PyTree) -> PyTree:
         with explaining_tracers():
             require_affine(self.affine_fn, position)
-        return self.affine_fn(position)
+        with full_precision():  # the errors of an image add up along a chain
+            return self.affine_fn(position)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, cast, is_concrete
 from mess_jax._base.labels import Labels
+from mess_jax._base.lanes import unless
 from mess_jax._base.trees import dot
 from mess_jax.priors.base import Prior, log_size
 from mess_jax.priors.matrices import covariance_factor, precision_of, traced_factor
@@ -112,9 +113,9 @@ class Dense(Prior):
 
         def by_bands() -> jax.Array:
             floors = tiny * jnp.linalg.norm(factor, axis=1)
-            return jax.lax.cond(
+            return unless(
                 jnp.all(jnp.abs(jnp.diagonal(factor)) > floors),
-                lambda: jax.scipy.linalg.solve_triangular(factor, draw, lower=True),
+                jax.scipy.linalg.solve_triangular(factor, draw, lower=True),
                 lambda: Prior.whiten(self, draw),
             )
 

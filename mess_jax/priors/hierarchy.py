@@ -19,7 +19,7 @@ from mess_jax._base.arrays import (
     tree_size,
 )
 from mess_jax._base.tracing import equations
-from mess_jax._base.trees import static
+from mess_jax._base.trees import full_precision, static
 from mess_jax.priors import embedding, resolution
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Sampler, gather_blocks
@@ -142,7 +142,7 @@ class Hierarchical(Prior):
         self.hyperprior.require_order(position["hyper"])
 
     def _build(self, hyper: PyTree) -> Prior:
-        with embedding.fixed_torus(self.padding):
+        with embedding.fixed_torus(self.padding), full_precision():
             return gather_blocks(self.prior_fn(hyper), "what `prior_fn` returns")
 
     def _some_draws(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from mess_jax._base.arrays import (
     tree_size,
 )
 from mess_jax._base.labels import Labels
-from mess_jax._base.trees import corner, dot, pad_to, static
+from mess_jax._base.trees import corner, dot, full_precision, pad_to, static
 from mess_jax.priors import matrices, resolution
 from mess_jax.priors.base import Prior, is_prior, log_size
 from mess_jax.priors.precisions import DenseOperator, PeriodicOperator, SparseOperator
@@ -114,7 +114,8 @@ class Precision(Prior):
     def precision(self) -> DenseOperator:
         xp: Any = np if is_concrete(self.cholesky) else jnp
         factor = xp.asarray(self.cholesky, float)
-        return DenseOperator(jnp.asarray(factor @ factor.T, self.dtype))
+        matrix = factor @ factor.T if xp is np else dot(factor, factor.T)
+        return DenseOperator(jnp.asarray(matrix, self.dtype))
 
     @property
     def white_size(self) -> int:
@@ -242,7 +243,8 @@ class Sampler(Prior):
         return None
 
     def draw(self, rng_key: jax.Array) -> jax.Array:
-        return flatten(self.draw_fn(rng_key)).astype(self.dtype)
+        with full_precision():
+            return flatten(self.draw_fn(rng_key)).astype(self.dtype)
 
     def deviations(self, dtype: np.dtype) -> np.ndarray:
         with jax.ensure_compile_time_eval():

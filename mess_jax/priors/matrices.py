@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import is_concrete, real_array
+from mess_jax._base.lanes import unless
 from mess_jax._base.trees import dot
 from mess_jax.priors.precisions import DenseOperator
 
@@ -110,7 +111,7 @@ def traced_factor(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     cholesky = jax.lax.linalg.cholesky(cov, symmetrize_input=False)
     is_valid = jnp.isfinite(jnp.diag(cholesky)).all()
-    return jax.lax.cond(is_valid, lambda: (cholesky, cov), by_eigenvalues)
+    return unless(is_valid, (cholesky, cov), by_eigenvalues)
 
 
 def precision_of(factor: Any, dtype: np.dtype) -> DenseOperator | None:

@@ -40,7 +40,9 @@ def round_a_fit(
         return {"": Sweep((EllipseMove(options, fit),))}
     window = yield Phase(Sweep((EllipseMove(options, fit, prior_share),)), 32)
     sweeps = {"": Sweep((EllipseMove(options, fit, PRIOR_SHARE),))}
-    if options.num_proposals == 1 and window.evaluations < _ROUNDS:
+    # Averages gain more from a round of distinct proposals.
+    is_averaged = pilots.request.expectations and options.num_proposals > 1
+    if window.evaluations < _ROUNDS * options.num_proposals and not is_averaged:
         move = EllipseMove(options, fit, PRIOR_SHARE, _INDEPENDENT)
         sweeps["with independence proposals"] = Sweep((move,))
     return sweeps

@@ -1,0 +1,150 @@
+"""Running sums of a function of the position, which a chain carries.
+
+Each step adds the function's mean over the valid proposals of its last round (Fagan,
+Bhandari and Cunningham, 2016). That is its expected value after a uniform transition,
+which would keep the posterior too. So it is unbiased under any transition.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._base.arrays import PyTree, float_dtype, tree_size
+from mess_jax._base.trees import map_rows, select, static
+from mess_jax._moves.base import Chain, Model, Report, Step
+from mess_jax._moves.slicing import Search
+from mess_jax._running.recording import Recorder
+from mess_jax._slice.shrink import Round
+
+_PREFIX = "sums_"
+_BATCHES = 8  # a batch is this fraction of the steps before it, for a run of any length
+
+
+class Sums(NamedTuple):
+    """Of the values less `shift`, and in a second row of their squares."""
+
+    count: Any  # of the steps so far; negative during the warm-up
+    closed: Any  # the steps in finished batches
+    shift: Any  # the first value, so that a large mean costs no digits
+    total: Any  # of the finished batches
+    batch: Any
+    lost: Any  # to rounding in `batch` (Kahan, 1965)
+    # The batch means, weighted by their squared lengths, by West's (1979) updates.
+    weight: Any
+    centre: Any
+    scatter: Any
+
+    def plus(self, values: jax.Array, is_valid: jax.Array) -> "Sums":
+        shift = jnp.where(self.count <= 0, values[jnp.argmax(is_valid)], self.shift)
+        gaps = jnp.where(is_valid[:, None], values - shift[None], 0)
+        terms = jnp.stack([gaps.sum(axis=0), (gaps**2).sum(axis=0)])
+        terms = terms / is_valid.sum().astype(gaps.dtype) + self.lost
+        batch = self.batch + terms
+        lost = terms - (batch - self.batch)
+        sums = select(self.count < 0, self, self._replace(batch=batch, lost=lost))
+        sums = sums._replace(count=self.count + 1, shift=shift)
+        is_full = (sums.count - sums.closed) * _BATCHES > sums.closed
+        return select(is_full, sums.with_batch_closed(jnp), sums)
+
+    def with_batch_closed(self, xp: Any) -> "Sums":
+        length = xp.maximum(self.count - self.closed, 0).astype(self.batch.dtype)
+        gap = self.batch[0] / xp.maximum(length, 1) - self.centre
+        weight = self.weight + length**2
+        share = length**2 / xp.maximum(weight, 1)
+        return self._replace(
+            closed=self.count,
+            total=self.total + self.batch,
+            batch=xp.zeros_like(self.batch),
+            weight=weight,
+            centre=self.centre + share * gap,
+            scatter=self.scatter + self.weight * share * gap**2,
+        )
+
+
+def empty_sums(function: Recorder, num_chains: int, num_warmup: int) -> dict[str, Any]:
+    size, dtype = tree_size(function.like), float_dtype()
+    counts = (np.full(num_chains, count, np.int32) for count in (-num_warmup, 0))
+    one, two = (size,), (2, size)
+    shapes = one, two, two, two, (), one, one
+    arrays = (np.zeros((num_chains, *shape), dtype) for shape in shapes)
+    return _named(Sums(*counts, *arrays))
+
+
+def split_sums(chains: Chain) -> tuple[Chain, dict[str, Any]]:
+    """The chains without any sums, and those."""
+    sums = {k: x for k, x in chains.carried.items() if k.startswith(_PREFIX)}
+    rest = {k: x for k, x in chains.carried.items() if k not in sums}
+    return chains._replace(carried=rest), sums
+
+
+def read_sums(chains: Chain) -> Sums:
+    return Sums(*(chains.carried[_PREFIX + name] for name in Sums._fields))
+
+
+def _named(sums: Sums) -> dict[str, Any]:
+    return {_PREFIX + name: array for name, array in sums._asdict().items()}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Averaging(Step):
+    """Another step, with the same draws."""
+
+    step: Step
+    function: Recorder = static()
+
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
+        return self.step.draw(model, rng_keys)
+
+    def apply(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> tuple[Chain, Report]:
+        if (search := self.search(model, chain, shared, noise)) is not None:
+            return search.run()
+        moved, report = self.step.apply(model, chain, shared, noise)
+        rows = moved.point.position[None], jnp.ones(1, bool)
+        return self._add(model, moved, *rows), report
+
+    def search(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> Search | None:
+        if (search := self.step.search(model, chain, shared, noise)) is None:
+            return None
+
+        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
+            moved, report = search.finish(last, count)
+            # The function sees the new state in place of any proposal off the slice.
+            positions = jnp.where(
+                last.valid[:, None],
+                map_rows(search.position_at, last.offsets),
+                moved.point.position[None],
+            )
+            is_counted = last.valid | ~last.valid.any()
+            return self._add(model, moved, positions, is_counted), report
+
+        return search._replace(finish=finish)
+
+    @property
+    def is_one_slice(self) -> bool:
+        return self.step.is_one_slice
+
+    def observe(self, chain: Chain) -> list[jax.Array]:
+        return self.step.observe(chain)
+
+    def footprint(self, model: Model) -> int:
+        return self.step.footprint(model)
+
+    def _add(
+        self, model: Model, chain: Chain, positions: jax.Array, is_valid: jax.Array
+    ) -> Chain:
+        sums = read_sums(chain)
+
+        def values(position: jax.Array) -> jax.Array:
+            leaves = jax.tree.leaves(self.function.keep(model.unravel(position)))
+            return jnp.concatenate([x.ravel().astype(sums.shift.dtype) for x in leaves])
+
+        sums = sums.plus(map_rows(values, positions), is_valid)
+        return chain._replace(carried=chain.carried | _named(sums))

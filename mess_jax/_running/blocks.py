@@ -1,0 +1,151 @@
+"""Move chains through a block of steps, in compiled code.
+
+Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
+prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
+chain has a key folded from `i`, and blocks start at multiples of their size. So the
+draws do not depend on where a run is paused.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mess_jax._base.arrays import PyTree, flatten
+from mess_jax._base.trees import map_rows, row, select, set_row
+from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
+from mess_jax._slice.shrink import Round
+
+Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
+
+
+class Span(NamedTuple):
+    """Steps `start` to `stop`, within one block, of which some are kept."""
+
+    start: Any
+    stop: Any
+    first_kept: Any  # not before `start`
+    thin: Any
+    max_rounds: Any  # of any slice
+
+
+class Lane(NamedTuple):
+    """A chain, and what is recorded of it in a block."""
+
+    chain: Chain
+    kept: jax.Array  # flat positions, each with what the step observes
+    table: jax.Array  # a row for each step, which `read_table` takes apart
+
+
+def draw_block(
+    model: Model, step: Step, keys: jax.Array, base: jax.Array, size: int
+) -> Block:
+    """For each chain's key, the noise of the block that starts at step `base`."""
+    steps = base + jnp.arange(size, dtype=base.dtype)
+
+    def draw(key: jax.Array) -> Block:
+        return step.draw(
+            model, map_rows(functools.partial(jax.random.fold_in, key), steps)
+        )
+
+    return map_rows(draw, keys)
+
+
+def advance(
+    model: Model,
+    step: Step,
+    blocks: Block,
+    chains: Chain,
+    bounds: jax.Array,
+    num_sharing: int,
+) -> Lane:
+    """Move some chains over a span, while `num_sharing` use the same workers."""
+    span, size = Span(*bounds), jax.tree.leaves(blocks[1])[0].shape[1]
+    model = Model(model.likelihood, model.prior, num_sharing, span.max_rounds)
+    driver = _Driver(model, step, span, size)
+    if step.is_one_slice and len(chains.point.position) > 1:
+        return driver.by_rounds(blocks, chains)
+    return map_rows(lambda each: driver.by_steps(*each), (blocks, chains))
+
+
+class _Driver:
+    def __init__(self, model: Model, step: Step, span: Span, size: int) -> None:
+        self._model, self._step, self._span, self._size = model, step, span, size
+        self._base = span.start - span.start % size
+
+    def by_steps(self, block: Block, chain: Chain) -> Lane:
+        """For one chain. Under `vmap`, each step waits for the slowest."""
+
+        def one_step(index: jax.Array, lane: Lane) -> Lane:
+            arguments = self._model, lane.chain, *self._noise(block, index)
+            return self._record(lane, index, *self._step.apply(*arguments))
+
+        span = self._span
+        return jax.lax.fori_loop(span.start, span.stop, one_step, self._begin(chain))
+
+    def by_rounds(self, blocks: Block, chains: Chain) -> Lane:
+        """For many. One that has its draw begins its next step (Dance et al., 2025)."""
+        span = self._span
+
+        def search_at(block: Block, chain: Chain, index: jax.Array) -> Any:
+            return self._step.search(self._model, chain, *self._noise(block, index))
+
+        def begin(block: Block, chain: Chain) -> tuple[Lane, jax.Array, Round]:
+            first = search_at(block, chain, span.start).slice.before_first()
+            return self._begin(chain, spare=1), span.start, first
+
+        def one_round(block: Block, state: tuple) -> tuple[Lane, jax.Array, Round]:
+            lane, index, last = state
+            search = search_at(block, lane.chain, jnp.minimum(index, span.stop - 1))
+            slice_ = search.slice
+            last = slice_.next_round(
+                select(last.number == 0, slice_.before_first(), last)
+            )
+            is_over = ~last.is_searching(slice_.max_rounds)
+            moves = is_over & (index < span.stop)
+            chain, report = search.finish(last, last.number)
+            # A step's rows are overwritten until it ends. The last row is spare.
+            lane = self._record(lane, index, select(moves, chain, lane.chain), report)
+            last = last._replace(number=jnp.where(is_over, 0, last.number))
+            return lane, index + moves.astype(index.dtype), last
+
+        lanes, _, _ = jax.lax.while_loop(
+            lambda states: jnp.any(states[1] < span.stop),
+            functools.partial(jax.vmap(one_round), blocks),
+            jax.vmap(begin)(blocks, chains),
+        )
+        return lanes
+
+    def _begin(self, chain: Chain, spare: int = 0) -> Lane:
+        # An image moves with its position, and is recomputed at the start of a block.
+        fresh, size = self._model.locate(chain.point.position), self._size + spare
+        point = select(self._span.start == self._base, fresh, chain.point)
+        kept = jnp.zeros((size, len(self._kept_of(chain))), point.position.dtype)
+        table = jnp.zeros((size, len(MESSInfo._fields) + len(Report._fields)), float)
+        return Lane(chain._replace(point=point), kept, table)
+
+    def _noise(self, block: Block, index: jax.Array) -> tuple[PyTree, PyTree]:
+        shared, noise = block
+        return shared, jax.tree.map(lambda leaf: row(leaf, index - self._base), noise)
+
+    def _record(
+        self, lane: Lane, index: jax.Array, chain: Chain, report: Report
+    ) -> Lane:
+        # A slot is overwritten until the step that is kept in it.
+        since, thin = index - self._span.first_kept, self._span.thin
+        slot = jnp.maximum(jax.lax.div(since + thin - 1, thin), 0)
+        columns = jax.tree.leaves((chain.value.rounded, report))
+        record = jnp.stack([jnp.asarray(x, lane.table.dtype) for x in columns])
+        kept = set_row(lane.kept, slot, self._kept_of(chain))
+        return Lane(chain, kept, set_row(lane.table, index - self._base, record))
+
+    def _kept_of(self, chain: Chain) -> jax.Array:
+        return flatten([chain.point.position, self._step.observe(chain)])
+
+
+def read_table(table: Any) -> tuple[Any, Report]:
+    """The log-likelihoods and the reports, from a table's last axis."""
+    logdensity, *columns = (table[..., i] for i in range(table.shape[-1]))
+    split = len(MESSInfo._fields)
+    return logdensity, Report(MESSInfo(*columns[:split]), *columns[split:])
