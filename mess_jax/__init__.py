@@ -12,6 +12,7 @@ from mess_jax._moves.base import MESSInfo
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._numpyro.api import from_numpyro
+from mess_jax._predict import predict
 from mess_jax._results.advice import SamplingWarning
 from mess_jax._results.result import Result
 from mess_jax._results.summary import Summary
@@ -19,6 +20,7 @@ from mess_jax._sample import make_plan, sample
 from mess_jax._slice.matrix import transition_matrix
 from mess_jax._storage.archive import CheckpointError
 
+__version__ = "0.3.0"
 __all__ = [
     "CheckpointError",
     "MESSInfo",
@@ -33,6 +35,7 @@ __all__ = [
     "likelihoods",
     "make_plan",
     "mess",
+    "predict",
     "priors",
     "problems",
     "sample",

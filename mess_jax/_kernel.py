@@ -37,6 +37,11 @@ class MESSState(NamedTuple):
         Any pytree of float arrays.
     logdensity
         The log-*likelihood* at the position, without the prior.
+
+    Examples
+    --------
+    >>> mess_jax.mess(jnp.sum, cov=np.ones(2)).init(jnp.zeros(2)).position.shape
+    (2,)
     """
 
     position: PyTree
@@ -180,8 +185,13 @@ def as_top_level_api(
 
     Returns
     -------
-    A `blackjax.base.SamplingAlgorithm`, with ``init(position, rng_key=None)`` and
-    ``step(rng_key, state)``.
+    blackjax.base.SamplingAlgorithm
+        With ``init(position, rng_key=None)`` and ``step(rng_key, state)``.
+
+    Examples
+    --------
+    >>> algorithm = mess_jax.mess(jnp.sum, cov=np.ones(2))
+    >>> state, info = algorithm.step(key, algorithm.init(jnp.zeros(2)))
     """
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     options = given(

@@ -108,6 +108,17 @@ def sample(
         a larger `num_samples` extends it.
     progress
         Whether to show progress on standard error.
+
+    Returns
+    -------
+    Result
+        The draws, with axes (chain, draw), and whatever else was asked for.
+
+    Examples
+    --------
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result.samples.shape
+    (4, 1000, 2)
     """
     reject_unknown(options, sample.__kwdefaults__ or ())
     request = check_request(
@@ -160,8 +171,26 @@ def make_plan(
 ) -> Plan:
     """A plan for long runs of `sample` or `mess`.
 
-    It takes the arguments of `sample`, and tries more than ``plan="auto"`` does.
-    `max_evaluations` is that of the whole job, of which planning takes at most 40%.
+    It tries more than ``plan="auto"`` does.
+
+    Parameters
+    ----------
+    rng_key, loglikelihood_fn, mean, cov, prior, reference, progress, **options
+        As for `sample`.
+    num_chains, num_warmup, thin, initial_position, initial_positions
+        As for `sample`.
+    max_evaluations
+        That of the whole job, of which planning takes at most 40%.
+
+    Returns
+    -------
+    Plan
+        For the argument `plan` of either.
+
+    Examples
+    --------
+    >>> plan = mess_jax.make_plan(key, jnp.sum, cov=np.ones(2))
+    >>> algorithm = mess_jax.mess(jnp.sum, cov=np.ones(2), plan=plan)
     """
     reject_unknown(options, make_plan.__kwdefaults__ or ())
     request = check_request(

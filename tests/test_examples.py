@@ -1,14 +1,18 @@
 """The code in the docs, the notebooks and the paper's experiments all run."""
 
+import doctest
+import inspect
 import re
 import shlex
 import sys
+import warnings
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
 
+import mess_jax
 from benchmarks import report
 from benchmarks.headline import table as headline
 from benchmarks.paper.__main__ import PARTS
@@ -17,11 +21,14 @@ from mess_jax._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 SHOW_A_WARNING = ("reference",)
-NOTEBOOKS = [
-    pytest.param(path, marks=[pytest.mark.slow] * (path.stem != "tour"))
-    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
-]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (mess_jax, mess_jax.priors, mess_jax.likelihoods, mess_jax.problems)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def name(path):
@@ -32,6 +39,7 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
 def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
@@ -42,14 +50,41 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=name)
-def test_a_page_has_working_examples_and_links(page, tmp_path, monkeypatch):
+def test_a_page_has_examples_that_give_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+    with warnings.catch_warnings(action="error", category=mess_jax.SamplingWarning):
+        exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     for flags in re.findall("python -m mess_jax([^#\n]*)", "".join(blocks(page, "sh"))):
         assert main([*shlex.split(flags), "--max-evaluations", "2000"]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_the_links_of_a_page_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
+
+
+def test_every_public_name_has_its_parameters_and_an_example():
+    for name, member in PUBLIC.items():
+        text = inspect.getdoc(member)
+        assert ">>>" in text, name
+        if not inspect.isclass(member):
+            assert "Returns\n" in text, name
+            listed = re.findall(r"\w+", text.partition("Parameters\n")[2])
+            assert set(inspect.signature(member).parameters) <= {*listed, "unknown"}
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
+def test_the_examples_in_the_docstrings_run():
+    names, runner = {}, doctest.DocTestRunner()
+    exec(*blocks(ROOT / "docs/api.md", "python"), names)
+    for name, member in PUBLIC.items():
+        text = inspect.getdoc(member)
+        test = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+        assert runner.run(test).failed == 0
 
 
 @pytest.mark.slow

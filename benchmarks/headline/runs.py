@@ -203,7 +203,6 @@ def _mgrad(case: Case) -> tuple:
 
 PEERS: dict[str, Callable[[Case], tuple]] = {
     "NUTS": _nuts,
-    "careful NUTS": functools.partial(_nuts, acceptance=0.95),
     "elliptical_slice": _elliptical_slice,
     "mgrad_gaussian": _mgrad,
 }

@@ -15,7 +15,6 @@ if __name__ == "__main__":
         "benchmarks.md",
         {
             "kernel": kernel.run,
-            "hyperparameters": hyperparameters.run,
             "translated": hyperparameters.run_translated,
             "large": hyperparameters.run_large,
             "gradients": gradients.run,

@@ -12,36 +12,8 @@ from benchmarks.headline import runs
 from benchmarks.numpyro_models import MODELS, WHITENED
 from benchmarks.report import Report
 
-_NUM_KEYS = {"Coal": 3, "Counts": 3, "Cancer": 8}
+_NAMES = "Coal", "Counts", "Cancer"
 _NUTS_SECONDS, _NUM_PAIRS = 120, 3
-
-
-def run(report: Report) -> None:
-    """As in the headline race, with more keys for us and more time for NUTS."""
-    rows = []
-    for name, count in list(_NUM_KEYS.items())[: report.size(len(_NUM_KEYS), 1)]:
-        patience, count = report.size(_NUTS_SECONDS, 0), report.size(count, 1)
-        nuts = _race("NUTS", name, patience)
-        if measure.worst_ess(nuts.draws) < runs.LEAST_ESS:  # a chain got stuck
-            nuts = _race("careful NUTS", name, patience)
-        ours = [_race("mess_jax", name, patience, seed) for seed in range(count)]
-        score = max(measure.disagreement(each.draws, nuts.draws) for each in ours)
-        rows.append(
-            [
-                name,
-                count,
-                f"{nuts.rate:.1f}",
-                _span([each.rate / nuts.rate for each in ours], ".0f"),
-                _span([nuts.seconds / each.seconds for each in ours], ".1f"),
-                f"{score:.1f}",
-            ]
-        )
-    header = ["Posterior", "Keys", "NUTS, ESS/s", "Ours over it", "With planning"]
-    report.table("hyperparameters", [*header, "Largest z"], rows)
-
-
-def _span(values: list[float], form: str) -> str:
-    return f"{min(values):{form}} to {max(values):{form}}"
 
 
 def _race(*arguments: Any) -> runs.Outcome:
@@ -52,7 +24,7 @@ def _race(*arguments: Any) -> runs.Outcome:
 
 def run_translated(report: Report) -> None:
     rows, forms = [], ("mess_jax", "from_numpyro")
-    for name in list(_NUM_KEYS)[: report.size(len(_NUM_KEYS), 1)]:
+    for name in _NAMES[: report.size(len(_NAMES), 1)]:
         pairs = [
             [
                 _race(form, name, report.size(_NUTS_SECONDS, 0), seed)[:2]

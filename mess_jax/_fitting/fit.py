@@ -80,6 +80,17 @@ def fit_reference(
         For "moments": the steps of each chain, and their M.
     progress
         Whether the methods that take long show their progress.
+
+    Returns
+    -------
+    Reference
+        For the argument `reference` of `sample` or `mess`.
+
+    Examples
+    --------
+    >>> fit = mess_jax.fit_reference(key, lambda x: -50 * (x - 1) ** 2, cov=1.0)
+    >>> round(float(fit.mean), 2)
+    0.99
     """
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)

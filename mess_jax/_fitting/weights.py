@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -59,11 +60,11 @@ class Weights:
         except (NotImplementedError, TypeError, ValueError) as error:
             raise UnsuitedError("JAX cannot differentiate the model.") from error
 
-    def rows_at(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def rows_at(self, positions: Any, rng: np.random.Generator) -> np.ndarray:
         """A draw of the variables given each flat position, where that is finite."""
 
         def draw(batch: jax.Array) -> jax.Array:
-            data = rng.integers(2**32, size=2, dtype=np.uint32)
+            data: Any = rng.integers(2**32, size=2, dtype=np.uint32)
             key = jax.random.wrap_key_data(data, impl="threefry2x32")
             return self._program.to_standard(*self._operands, batch, key)
 

@@ -47,6 +47,13 @@ class MESSInfo(NamedTuple):
         `max_rounds` passed without a valid one.
     used_fallback
         Whether Sinkhorn failed to converge, and the exact solver was used.
+
+    Examples
+    --------
+    >>> algorithm = mess_jax.mess(jnp.sum, cov=np.ones(2))
+    >>> state, info = algorithm.step(key, algorithm.init(jnp.zeros(2)))
+    >>> bool(info.is_accepted)
+    True
     """
 
     theta: jax.Array

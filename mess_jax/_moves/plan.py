@@ -27,6 +27,11 @@ class Plan(Stored):
         The sweeps taken for each draw kept.
     num_warmup
         The sweeps dropped at the start of a chain that begins at a prior draw.
+
+    Examples
+    --------
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> again = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan=result.plan)
     """
 
     sweep: Sweep

@@ -35,6 +35,11 @@ class Reference:
     ----------
     mean
         The fitted mode or mean, as a position.
+
+    Examples
+    --------
+    >>> mess_jax.fit_reference(key, lambda x: -50 * (x - 1) ** 2, cov=1.0).rank
+    1
     """
 
     mean: PyTree

@@ -18,6 +18,27 @@ def from_numpyro(
 
     For `mess`, ``model.prior.sample(rng_key)`` is a position, and
     ``model.constrain(position)`` gives its sites.
+
+    Parameters
+    ----------
+    numpyro_model
+        A function with continuous latent sites.
+    *args, **kwargs
+        Its arguments, with the data.
+
+    Returns
+    -------
+    object
+        A model, for the argument `loglikelihood_fn`.
+
+    Examples
+    --------
+    >>> import numpyro
+    >>> import numpyro.distributions as dist
+    >>> def model(count):
+    ...     rate = numpyro.sample("rate", dist.Exponential())
+    ...     numpyro.sample("count", dist.Poisson(rate), obs=count)
+    >>> posterior = mess_jax.from_numpyro(model, 3)
     """
     require_callable(numpyro_model, "numpyro_model")
     if importlib.util.find_spec("numpyro") is None:

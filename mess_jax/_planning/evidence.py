@@ -92,8 +92,9 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
         return Estimate(np.nan, np.inf, 0)
     basis = informed_basis(rows)
     best = start(Mixture(basis, fit_mixture(rng, rows @ basis.T)))
-    can_try = not request.program.calls_python and allowance() > 4 * weights.cost(
-        len(rows)
+    can_try = (
+        not request.program.calls_python
+        and allowance() > 8 * weights.batch_size + 2 * weights.cost(len(rows))
     )
     if can_try and best.variance > annealing.GOOD_VARIANCE:
         with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):

@@ -25,7 +25,14 @@ _EXPENSIVE = 100  # steps for an effective sample
 
 
 class SamplingWarning(UserWarning):
-    """The draws are incomplete or doubtful. The message says what to do."""
+    """The draws are incomplete or doubtful. The message says what to do.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=mess_jax.SamplingWarning):
+    ...     result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    """
 
 
 def warn(*messages: str) -> None:

@@ -38,6 +38,12 @@ class Result:
     expectations
         Under ``expectations=fn``, the `mean` and `sd` of ``fn(position)``, and the
         `standard_error` of that mean.
+
+    Examples
+    --------
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result.logdensity.shape
+    (4, 1000)
     """
 
     plan: Plan | None = None  # the defaults serve older pickles

@@ -38,6 +38,12 @@ class Summary(dict[str, np.ndarray]):
     ----------
     names
         The rows' names, such as ``"w[0,3]"``.
+
+    Examples
+    --------
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result.summary().names
+    ['x[0]', 'x[1]']
     """
 
     def __init__(self, names: Sequence[str], columns: dict[str, np.ndarray]) -> None:

@@ -8,6 +8,14 @@ import psutil
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
+def require_room(needed: int, task: str, remedy: str) -> None:
+    if needed > 0.9 * (available := available_memory()):
+        raise MemoryError(
+            f"{task} needs {needed / 2**30:,.1f} GiB, but {available / 2**30:,.1f} GiB "
+            f"of memory are free. {remedy}"
+        )
+
+
 def available_memory() -> int:
     """Free bytes, within the limits of the process's control group, if it has one."""
     files = [_CGROUPS / "memory.max", _CGROUPS / "memory/memory.limit_in_bytes"]

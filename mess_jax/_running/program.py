@@ -120,9 +120,12 @@ def _log_weights(model: Model, step: Step, rows: jax.Array) -> tuple[Value, jax.
     is_valid = jnp.isfinite(rest) & jnp.isfinite(positions).all(axis=1)
     positions = jnp.where(is_valid[:, None], positions, flatten(model.prior.mean)[None])
     # As a round of proposals, they go to the likelihood's workers and devices.
-    values = model.likelihood.along(
-        lambda index: model.seen(model.locate(positions[index])), jnp.arange(len(rows))
-    )
+    try:
+        values = model.likelihood.along(
+            lambda i: model.seen(model.locate(positions[i])), jnp.arange(len(rows))
+        )
+    except NotImplementedError:  # `vmap` has no rule for some sparse products
+        values = jax.lax.map(model.evaluate, positions).value
     return values, jnp.where(is_valid, rest, -jnp.inf)
 
 

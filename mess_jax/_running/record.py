@@ -9,7 +9,7 @@ import numpy as np
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import num_bytes
 from mess_jax._moves.base import Chain, MESSInfo
-from mess_jax._running.memory import available_memory
+from mess_jax._running.memory import require_room
 
 _MAX_STEPS = 2**30  # step numbers, and sums of two, are 32-bit integers
 
@@ -79,12 +79,10 @@ def allocate_draws(chain: Chain, draw: PyTree, *shape: int) -> Draws:
     scalars = [chain.point.position.dtype, *[np.int32] * 3, bool, bool]
     info = MESSInfo(*(jax.ShapeDtypeStruct((), dtype) for dtype in scalars))  # type: ignore[arg-type]
     like = draw, chain.value.rounded, info
-    needed, available = shape[0] * shape[1] * num_bytes(like), available_memory()
-    if needed > 0.9 * available:
-        raise MemoryError(
-            f"Keeping {shape[0]} x {shape[1]:,} draws needs {needed / 2**30:,.1f} GiB, "
-            f"but {available / 2**30:,.1f} GiB of memory are free. Keep fewer with a "
-            "larger `thin` and a smaller `num_samples`, or keep less of each with "
-            "`transform`."
-        )
+    require_room(
+        shape[0] * shape[1] * num_bytes(like),
+        f"Keeping {shape[0]} x {shape[1]:,} draws",
+        "Keep fewer with a larger `thin` and a smaller `num_samples`, or keep less of "
+        "each with `transform`.",
+    )
     return Draws(*jax.tree.map(lambda x: np.empty(shape + x.shape, x.dtype), like))

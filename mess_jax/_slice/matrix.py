@@ -35,7 +35,13 @@ def transition_matrix(
 
     Returns
     -------
-    A B x B matrix with a zero diagonal, whose valid rows and columns sum to 1.
+    jax.Array
+        A B x B matrix with a zero diagonal, whose valid rows and columns sum to 1.
+
+    Examples
+    --------
+    >>> mess_jax.transition_matrix(np.ones((2, 2))).tolist()
+    [[0.0, 1.0], [1.0, 0.0]]
     """
     if solver not in ("sinkhorn", "exact"):
         raise ValueError(

@@ -16,7 +16,16 @@ _VERSION = 3
 
 
 class CheckpointError(RuntimeError):
-    """A checkpoint cannot be used or written. What it holds is left as it was."""
+    """A checkpoint cannot be used or written. What it holds is left as it was.
+
+    Examples
+    --------
+    >>> try:
+    ...     mess_jax.sample(key, jnp.sum, cov=1.0, checkpoint=mess_jax.__file__)
+    ... except mess_jax.CheckpointError:
+    ...     print("a file is no directory")
+    a file is no directory
+    """
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:

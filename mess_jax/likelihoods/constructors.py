@@ -23,6 +23,22 @@ def linear(
 
     The map is applied to a step's ellipse, not to every proposal. It may return any
     pytree of real or complex arrays. A map that is not affine is refused on first use.
+
+    Parameters
+    ----------
+    forward_fn
+        Maps a position to its image.
+    loglikelihood_fn
+        Maps that image to the log-likelihood.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> blurred = likelihoods.linear(jnp.cumsum, lambda y: -jnp.sum((y - 1) ** 2))
     """
     require_callable(forward_fn, "forward_fn")
     return Linear(as_likelihood(loglikelihood_fn), forward_fn)
@@ -36,6 +52,20 @@ def pointwise(terms_fn: Callable[[PyTree], Any]) -> LogDensityFn:
     arrays; an unobserved site's term is 0. A term that depends on another site is
     refused on first use. `sample` plans such a likelihood, and can move all sites at
     once.
+
+    Parameters
+    ----------
+    terms_fn
+        Maps a position to the log-likelihood of each site.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> poisson = likelihoods.pointwise(lambda f: np.array([0, 3]) * f - jnp.exp(f))
     """
     require_callable(terms_fn, "terms_fn")
     return Pointwise(terms_fn)
@@ -61,6 +91,15 @@ def host(
         How many calls the executor runs at once. Workers that would be idle then
         evaluate the rounds that follow if the present one fails. The draws stay the
         same.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> black_box = likelihoods.host(lambda x: -np.linalg.norm(x - 1) ** 2)
     """
     require_callable(python_fn, "python_fn")
     return Host(Solver(python_fn, executor), _check_workers(executor, num_workers))
@@ -91,6 +130,15 @@ def simulator(
     coarse_fn
         A much cheaper approximation of `python_fn`, which takes the same position and
         runs on the same executor. Without one, the plan learns an emulator.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> solved = likelihoods.simulator(np.cumsum, lambda y: -jnp.sum((y - 1) ** 2))
     """
     require_callable(python_fn, "python_fn")
     require_callable(loglikelihood_fn, "loglikelihood_fn")
@@ -105,7 +153,24 @@ def simulator(
 
 
 def batched(loglikelihood_fn: LogDensityFn, batch_size: int) -> LogDensityFn:
-    """Evaluate at most `batch_size` proposals at a time, which bounds memory."""
+    """Evaluate at most `batch_size` proposals at a time, which bounds memory.
+
+    Parameters
+    ----------
+    loglikelihood_fn
+        The log-likelihood of one position.
+    batch_size
+        The most proposals in one call.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> bounded = likelihoods.batched(lambda x: -jnp.sum(x**4), 16)
+    """
     return Batched(as_likelihood(loglikelihood_fn), integer(batch_size, "batch_size"))
 
 
@@ -113,6 +178,23 @@ def sharded(loglikelihood_fn: LogDensityFn, mesh: Mesh) -> LogDensityFn:
     """Spread the proposals over all devices of `mesh`, which may span processes.
 
     Choose M as a multiple of the mesh's size; otherwise some devices do spare work.
+
+    Parameters
+    ----------
+    loglikelihood_fn
+        The log-likelihood of one position.
+    mesh
+        The devices.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> mesh = jax.make_mesh((jax.device_count(),), ("proposals",))
+    >>> spread = likelihoods.sharded(lambda x: -jnp.sum(x**4), mesh)
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(

@@ -32,6 +32,11 @@ class Prior(abc.ABC):
     ----------
     mean
         The mean, laid out like a position.
+
+    Examples
+    --------
+    >>> priors.diagonal(np.zeros(3), 1.0).sample(key).shape
+    (3,)
     """
 
     mean: PyTree

@@ -19,7 +19,24 @@ from mess_jax.priors.hierarchy import Hierarchical
 
 
 def dense(mean: PyTree, cov: Any) -> Prior:
-    """A prior with an n x n covariance matrix, which may be singular."""
+    """A prior with an n x n covariance matrix, which may be singular.
+
+    Parameters
+    ----------
+    mean
+        A scalar, a flat vector, or a pytree like the position.
+    cov
+        A symmetric positive semidefinite matrix.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.dense(0.0, np.array([[1.0, 0.5], [0.5, 2.0]]))
+    """
     cov, labels = aligned(cov, mean, "cov", is_square=True)
     cov = matrices.square_matrix(cov, "cov")
     dtype = arrays.float_dtype(mean, cov)
@@ -31,8 +48,21 @@ def dense(mean: PyTree, cov: Any) -> Prior:
 def diagonal(mean: PyTree, variances: PyTree) -> Prior:
     """A prior with independent entries.
 
-    `variances` is a scalar, a flat vector or a pytree. If it and the mean are both
-    scalars, the prior fits a position of any shape.
+    Parameters
+    ----------
+    mean
+        A scalar, a flat vector, or a pytree like the position.
+    variances
+        Likewise. If both are scalars, the prior fits a position of any shape.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.diagonal({"slope": 0.0, "level": np.zeros(3)}, 4.0)
     """
     labels = None
     if labels_of(mean) and isinstance(variances, dict):
@@ -68,8 +98,22 @@ def diagonal(mean: PyTree, variances: PyTree) -> Prior:
 def from_factor(mean: PyTree, factor: Any) -> Prior:
     """A prior with covariance ``factor @ factor.T``.
 
-    `factor` is n x r: a *lower* Cholesky factor, or a Karhunen-Loeve basis whose
-    columns are scaled by their standard deviations.
+    Parameters
+    ----------
+    mean
+        A scalar, a flat vector, or a pytree like the position.
+    factor
+        n x r: a *lower* Cholesky factor, or a Karhunen-Loeve basis whose columns are
+        scaled by their standard deviations.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.from_factor(0.0, np.ones((5, 1)))
     """
     factor, labels = aligned(factor, mean, "factor")
     factor = arrays.real_array(factor, "factor")
@@ -86,7 +130,21 @@ def from_factor(mean: PyTree, factor: Any) -> Prior:
 def from_precision(mean: PyTree, precision: Any) -> Prior:
     """A prior with a positive definite n x n precision matrix.
 
-    It may be in any `scipy.sparse` format, and is then never made dense.
+    Parameters
+    ----------
+    mean
+        A scalar, a flat vector, or a pytree like the position.
+    precision
+        Dense, or in any `scipy.sparse` format, and then never made dense.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.from_precision(0.0, np.array([[2.0, -1.0], [-1.0, 2.0]]))
     """
     if scipy.sparse.issparse(precision):
         dtype = arrays.float_dtype(mean, precision)
@@ -122,6 +180,15 @@ def stationary(
         The distance between neighbours: one number, or one for each axis.
     mean
         A scalar or an array of the grid's shape.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.stationary(lambda r: jnp.exp(-r / 5), (32, 32))
     """
     arrays.require_callable(covariance_fn, "covariance_fn")
     sizes = tuple(arrays.integer(size, "shape") for size in np.atleast_1d(shape))
@@ -143,8 +210,22 @@ def stationary(
 def from_sampler(mean: PyTree, draw_fn: Callable[[jax.Array], PyTree]) -> Prior:
     """A prior given by a JAX function that draws from it.
 
-    ``draw_fn(rng_key)`` must be Gaussian with mean *zero*; this cannot be checked.
-    Make it a `jax.tree_util.Partial` to pass its parameters through `jit`.
+    Parameters
+    ----------
+    mean
+        A scalar, a flat vector, or a pytree like the position.
+    draw_fn
+        Maps a key to a Gaussian draw with mean *zero*; this cannot be checked. Make it
+        a `jax.tree_util.Partial` to pass its parameters through `jit`.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.from_sampler(0.0, lambda k: jax.random.normal(k, (9,)).cumsum())
     """
     arrays.require_callable(draw_fn, "draw_fn")
     traced, draw = jax.make_jaxpr(lambda key: draw_fn(key), return_shape=True)(
@@ -180,6 +261,17 @@ def hierarchical(hyperprior: PyTree, prior_fn: Callable[[PyTree], PyTree]) -> Pr
     prior_fn
         A JAX function from "hyper" to the prior of "latent", or a pytree of priors. Any
         but `from_sampler` will do, and its mean may depend on "hyper" too.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> def effects(log_sd):
+    ...     return priors.diagonal(np.zeros(8), jnp.exp(2 * log_sd))
+    >>> prior = priors.hierarchical(priors.diagonal(0.0, 1.0), effects)
     """
     arrays.require_callable(prior_fn, "prior_fn")
     return Hierarchical.of(kinds.gather_blocks(hyperprior, "`hyperprior`"), prior_fn)

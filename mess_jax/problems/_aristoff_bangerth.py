@@ -32,6 +32,11 @@ class AristoffBangerth(Problem):
         u at (i, j) / 14 for i and j from 1 to 13, with y running fastest.
     noise_sd
         The standard deviation of their noise.
+
+    Examples
+    --------
+    >>> problem = problems.AristoffBangerth.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
     def __init__(self, readings: Any, *, noise_sd: float = _NOISE_SD) -> None:

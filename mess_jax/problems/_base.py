@@ -20,6 +20,11 @@ class Problem(abc.ABC):
         The Gaussian prior of the unknowns.
     truth
         The unknowns behind simulated data, and None for the user's own.
+
+    Examples
+    --------
+    >>> isinstance(problems.SoluteTransport(), problems.Problem)
+    True
     """
 
     prior: Prior

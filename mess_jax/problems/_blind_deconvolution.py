@@ -36,6 +36,11 @@ class BlindDeconvolution(Problem):
     ----------
     blur_cov, signal_mean, signal_cov, noise_cov
         The model's Gaussians, the signal's given its known values.
+
+    Examples
+    --------
+    >>> problem = problems.BlindDeconvolution.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
     def __init__(self, observations: Any, known_signal: Any) -> None:

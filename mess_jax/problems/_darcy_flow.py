@@ -45,6 +45,11 @@ class DarcyFlow(Problem):
     ----------
     python_loglikelihood
         A small, picklable NumPy function, for `likelihoods.host` with an executor.
+
+    Examples
+    --------
+    >>> problem = problems.DarcyFlow.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
     def __init__(

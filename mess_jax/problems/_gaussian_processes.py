@@ -31,7 +31,22 @@ class _GaussianProcess(Problem):
 
 
 class GPRegression(_GaussianProcess):
-    """Targets are the process plus Gaussian noise. `inputs` has a row for each."""
+    """Targets are the process plus Gaussian noise.
+
+    Parameters
+    ----------
+    inputs, targets
+        A row and a value for each observation.
+    length_scale, scale
+        Of its squared exponential kernel: the distance, and the standard deviation.
+    noise_variance
+        Of the noise.
+
+    Examples
+    --------
+    >>> problem = problems.GPRegression.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
+    """
 
     def __init__(
         self,
@@ -65,7 +80,20 @@ class GPRegression(_GaussianProcess):
 
 
 class GPClassification(_GaussianProcess):
-    """The process gives the log odds of labels, which are 0/1, -1/+1 or booleans."""
+    """The process gives the log odds of labels, which are 0/1, -1/+1 or booleans.
+
+    Parameters
+    ----------
+    inputs, labels
+        A row and a label for each observation.
+    length_scale, scale
+        Of its squared exponential kernel: the distance, and the standard deviation.
+
+    Examples
+    --------
+    >>> problem = problems.GPClassification.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
+    """
 
     def __init__(
         self, inputs: Any, labels: Any, *, length_scale: float = 1.0, scale: float = 1.0
@@ -103,7 +131,19 @@ class GPClassification(_GaussianProcess):
 class CoxProcess(_GaussianProcess):
     """Counts in equal bins are Poisson with mean ``exp(process + offset)``.
 
-    `inputs` are the bins' centres. `offset` is by default the log of the mean count.
+    Parameters
+    ----------
+    inputs, counts
+        The bins' centres, and their counts.
+    length_scale, scale
+        Of its squared exponential kernel: the distance, and the standard deviation.
+    offset
+        By default the log of the mean count.
+
+    Examples
+    --------
+    >>> problem = problems.CoxProcess.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
     def __init__(

@@ -15,8 +15,18 @@ from mess_jax.problems._base import Problem, rows, same_rows, signs
 class LogisticRegression(Problem):
     """``design @ position`` gives the log odds of 0/1, -1/+1 or boolean labels.
 
-    The coefficients have prior standard deviation `scale`. For an intercept, add a
-    column of ones to the design.
+    Parameters
+    ----------
+    design, labels
+        A row and a label for each observation. For an intercept, add a column of ones
+        to the design.
+    scale
+        The prior standard deviation of the coefficients.
+
+    Examples
+    --------
+    >>> problem = problems.LogisticRegression.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
     def __init__(self, design: Any, labels: Any, *, scale: float = 1.0) -> None:

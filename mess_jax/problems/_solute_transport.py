@@ -35,6 +35,11 @@ class SoluteTransport(Problem):
         The order d of A, which gives d (d - 1) / 2 unknowns.
     noise_sd
         The standard deviation of the observations' noise.
+
+    Examples
+    --------
+    >>> problem = problems.SoluteTransport.simulate()
+    >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
     def __init__(

@@ -110,25 +110,31 @@ def test_a_host_likelihood_gets_a_moment_fit(float32):
 
 
 @pytest.mark.parametrize("width", [0.1, 0.002])
-def test_unequal_modes_get_their_weights_or_a_warning(width, recwarn):
+def test_unequal_modes_get_their_weights(width):
+    result = solve(two_modes(width), cov=np.ones(3))
+    assert harness.mean_score(result.samples[..., :1] > 0.5, 0.8) < LIMIT
+
+
+def test_modes_that_no_move_crosses_give_a_warning(only):
+    only("prior ellipses", "a Laplace fit")
+    with pytest.warns(SamplingWarning) as caught:
+        result = mess_jax.sample(
+            jax.random.key(0),
+            two_modes(0.002),
+            cov=np.ones(3),
+            plan="auto",
+            max_evaluations=8 * 10**6,
+            progress=False,
+        )
+    assert any("separate modes" in str(each.message) for each in caught)
+    assert 0 < np.mean(result.samples[..., 0] > 0.5) < 1
+
+
+def two_modes(width):
     centres = np.array([[1.0, 0, 0], [0, 0.6, 0.8]])  # equally likely under the prior
 
     def likelihood(x):
         squares = jnp.sum((x - centres) ** 2, axis=1) / width**2
         return jax.nn.logsumexp(-squares / 2, b=np.array([0.8, 0.2]))
 
-    result = mess_jax.sample(
-        jax.random.key(0),
-        likelihood,
-        cov=np.ones(3),
-        plan="auto",
-        max_evaluations=8 * 10**6,
-        progress=False,
-    )
-    text = " ".join(str(w.message) for w in recwarn if w.category is SamplingWarning)
-    is_main = result.samples[..., :1] > 0.5
-    if width < 0.01:
-        assert "separate modes" in text
-        assert 0 < is_main.mean() < 1
-    elif "pilot chains" not in text:
-        assert harness.mean_score(is_main, 0.8) < LIMIT
+    return likelihood
