@@ -150,16 +150,14 @@ def _peer(make: Callable, case: Case, patience: float) -> tuple:
     return setup, pace, ess / (settled.shape[1] * pace), draws, dropped
 
 
-def _nuts(case: Case, acceptance: float = 0.8) -> tuple:
+def _nuts(case: Case) -> tuple:
     """On the whitened posterior. The chains share the adaptation of one."""
     posterior = case.posterior
 
     def logdensity(white: jax.Array) -> jax.Array:
         return posterior.loglikelihood(posterior.color(white)) - jnp.sum(white**2) / 2
 
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts, logdensity, target_acceptance_rate=acceptance
-    )
+    adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity)
     start = 0.1 * np.random.default_rng(1).standard_normal(posterior.white_size)
     (state, parameters), _ = adaptation.run(jax.random.key(0), start, _NUTS_WARMUP)
     algorithm = blackjax.nuts(logdensity, **parameters)

@@ -80,15 +80,11 @@ def run_numpyro(report: Report) -> None:
             for draws in (result.samples, theirs)
         ]
         score = measure.disagreement(*both)
-        rows.append(
-            [
-                name.replace("_", " "),
-                f"{np.nanmax(result.summary()['r_hat']):.3f}",
-                f"{score:.1f}",
-            ]
-        )
-        print(rows[-1], *result.plan.warnings, flush=True)
-    report.table("numpyro", ["Model", "R-hat", "Largest z"], rows)
+        rows.append([np.nanmax(result.summary()["r_hat"]), score])
+        print(name, rows[-1], *result.plan.warnings, flush=True)
+    r_hat, score = np.max(rows, axis=0)
+    row = [len(rows), f"{r_hat:.3f}", f"{score:.1f}"]
+    report.table("numpyro", ["Models", "Largest R-hat", "Largest z"], [row])
 
 
 def _columns(samples: dict[str, Any]) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mess_jax import problems
+from mess_jax._fitting.fit import METHODS
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
 
 PROBLEMS: dict[str, Any] = {
@@ -77,7 +78,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--solver", choices=SOLVERS, text="of the transition's LP")
     add(
         "--reference",
-        choices=["laplace", "moments", "ep"],
+        choices=METHODS,
         text="slice around such a fit",
     )
     add("--steps", type=int, text="a chain, after warm-up (40000; darcy-flow: 2000)")

@@ -36,7 +36,7 @@ from mess_jax.priors.arguments import place, resolve_prior, typical_positions
 from mess_jax.priors.base import Prior
 
 TEMPERED = "mixture", "flow"
-_METHODS = "laplace", "moments", "ep", *TEMPERED
+METHODS = "laplace", "moments", "ep", *TEMPERED
 
 
 def fit_reference(
@@ -162,7 +162,7 @@ def _fit_tempered(
 
 
 def check_method(method: Any) -> None:
-    if not isinstance(method, str) or method not in _METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
             "Expected the method of the fit to be 'laplace' or 'moments', 'mixture' or "
             f"'flow', or 'ep' for a pointwise likelihood, got {method!r}. Use "

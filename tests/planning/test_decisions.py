@@ -34,6 +34,15 @@ def test_the_work_on_losers_counts_against_the_next_strategy():
     assert next_turn(tallies, ENOUGH) is None
 
 
+def test_separate_modes_call_for_a_strategy_that_crosses_whatever_it_costs():
+    crossing = costing(1e9, crosses_modes=True)
+    assert next_turn([needing(100), crossing], ENOUGH) is None
+    assert next_turn([needing(100, are_apart=True), crossing], ENOUGH) == 1
+    assert next_turn([costing(1), crossing._replace(are_apart=True)], ENOUGH) == 1
+    unaffordable = crossing._replace(can_go_on=False)
+    assert next_turn([needing(100, are_apart=True), unaffordable], ENOUGH) is None
+
+
 def test_a_long_run_tries_more():
     tallies = [needing(100), costing(500)]
     assert next_turn(tallies, decisions.horizon(None, is_for_reuse=False)) is None
