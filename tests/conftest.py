@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from tests.tiers import tier_of
+
 # Most of the suite's time is compilation, which these flags halve.
 flags = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 flags += " --xla_cpu_parallel_codegen_split_count=1"
@@ -19,7 +21,7 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", flags)
 
 # Many tests compile the same programs. The workers and their children share a cache.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+if "MESS_JAX_TEST_CACHE" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
     os.environ["MESS_JAX_TEST_CACHE"] = _CACHE.name
 for name, value in {
@@ -43,24 +45,11 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore::mess_jax.SamplingWarning")
 
 
-# Long cases of which a sibling still runs by default, as parts of their names.
-_SLOW = (
-    "a_biased_and_a_wrong_model[float32-coarse]",
-    "a_biased_and_a_wrong_model[float64-emulated]",
-    "test_a_wrapper_passes_the_exactness_harness[float64-sharded]",
-    "test_a_host_likelihood_mixes_under_weak_and_strong_data[3.0]",
-    "test_the_harness_rejects_a_move_without_one_of_its_terms[term1]",
-    "test_the_harness_rejects_random_angles_that_sites_share[True]",
-    "test_unequal_modes_get_their_weights_or_a_warning[0.1]",
-    "test_gp_regression[float64]",
-)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.name.endswith(_SLOW):
-            item.add_marker(pytest.mark.slow)
+        if not item.get_closest_marker("slow") and (tier := tier_of(item.nodeid)):
+            item.add_marker(tier)
 
 
 @pytest.fixture

@@ -38,8 +38,9 @@ def num_particles(size: int) -> int:
 
 
 def guess_evaluations(size: int) -> int:
-    """For one peak. The temperatures, and the steps at each, grow as root size."""
-    return num_particles(size) * 30 * min(size, moments.MAX_RANK)
+    """For one peak. More dimensions take more temperatures, and more steps at each."""
+    rank = min(size, moments.MAX_RANK)
+    return num_particles(size) * 5 * rank * (4 + rank)
 
 
 def search_evaluations(size: int, calls_python: bool) -> int:

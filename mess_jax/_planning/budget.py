@@ -16,6 +16,7 @@ _MAX_WORK = 3e11  # of a job with no `max_evaluations`: minutes, which a user wi
 # Allowed whatever their work, since no large model could be sampled with fewer.
 _MIN_STEPS, _MIN_THIN = 2000, 5
 _SOLVER_ITERATIONS = 20  # assumed of a `while` loop in the likelihood
+_NUMPY_WORK = 2000  # for each evaluation of a particle
 _SETTLING = 4000  # evaluations that a pilot is expected to make
 _MIN_PILOTS, _MAX_PILOTS = 4, 16
 
@@ -57,13 +58,15 @@ class Budget:
         return self._allowance - self.evaluations
 
     @property
+    def particle_work(self) -> float:
+        return self.evaluation_work + self.draw_work + _NUMPY_WORK
+
+    @property
     def spare_evaluations(self) -> float:
         """How many particles may yet be evaluated, under a cap or without one."""
         if self._cap is not None:
             return self.evaluations_left
-        return (_SHARE * _MAX_WORK - self.work) / (
-            self.evaluation_work + self.draw_work
-        )
+        return (_SHARE * _MAX_WORK - self.work) / self.particle_work
 
     @property
     def num_pilots(self) -> int:

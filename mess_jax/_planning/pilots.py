@@ -202,7 +202,7 @@ class Pilots:
                     yield self.stage({"logs": logs}, weights.cost(len(logs)))
 
             counter.spend(count := weights.cost(len(rows)))
-            budget.work += count * (budget.evaluation_work + budget.draw_work)
+            budget.work += count * budget.particle_work
             self.progress.note(f"particles, {budget.evaluations:,} evaluations")
             if not self.request.program.calls_python:
                 budget.evaluations += count

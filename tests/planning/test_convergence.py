@@ -102,7 +102,8 @@ def test_narrow_coefficients_with_unknown_noise(float32):
     )
 
 
-def test_a_host_likelihood_gets_a_moment_fit(float32):
+def test_a_host_likelihood_gets_a_moment_fit(float32, only):
+    only("prior ellipses", "a moment fit")
     likelihood = likelihoods.host(lambda x: -0.5 * np.sum(((x - 1) / 0.01) ** 2))
     result = solve(likelihood, cov=np.ones(2))
     assert "Chose a moment fit" in str(result.plan)

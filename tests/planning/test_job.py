@@ -103,7 +103,8 @@ def test_the_evaluations_of_a_laplace_fit_count_too():
     assert 4000 < len(calls) <= result.num_evaluations <= 5000
 
 
-def test_a_posterior_that_will_not_mix_ends_with_draws_and_a_warning(monkeypatch):
+def test_a_posterior_that_will_not_mix_ends_with_draws_and_a_warning(monkeypatch, only):
+    only("prior ellipses", "Hamiltonian paths")
     monkeypatch.setattr(budget, "_MAX_WORK", 3e9)
     with pytest.warns(SamplingWarning, match="had not mixed.*max_evaluations"):
         result = job(lambda x: -1e10 * (jnp.sum(x**2) - 1) ** 2)

@@ -17,7 +17,7 @@ from mess_jax._planning.trials import Cost, Strategy, WarmUp
 
 _SHARE = 0.7  # of what planning has left
 _COMPILES = 4  # the fit's own programs, and a sweep
-_PARTICLE_WORK = 2000  # of NumPy, for each evaluation
+_PATIENCE = 64  # times the guess for one peak, after which the particles give up
 _SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
 _BRIEF = 0.05  # of the work of compiling, that it takes
 
@@ -33,7 +33,7 @@ def _cost(pilots: Pilots) -> Cost | None:
     ):
         return None
     rank = min(size, moments.MAX_RANK)
-    each = budget.draw_work + rank * (size + 4 * rank) + _PARTICLE_WORK
+    each = budget.particle_work - budget.evaluation_work + rank * (size + 4 * rank)
     return Cost(
         _COMPILES,
         evaluations,
@@ -52,9 +52,11 @@ def _warm_up(is_flow: bool, pilots: Pilots) -> WarmUp:
     )
     weights = Weights(request.program, request.prior)
     known = weights.rows_at(pilots.chains.point.position, rng)
-    allowance = _SHARE * pilots.budget.spare_evaluations
-    log_weights = pilots.counted(weights, allowance)
     search = _search_evaluations(pilots)
+    most = search + _PATIENCE * tempered.guess_evaluations(known.shape[1])
+    log_weights = pilots.counted(
+        weights, min(_SHARE * pilots.budget.spare_evaluations, most)
+    )
     fit = tempered.fit_tempered(rng, prior, log_weights, known, is_flow, search)
     reference = fit.as_reference(prior, fit.degrees_of_freedom)
     move = EllipseMove(choose_options(pilots, is_fitted=True), reference)
@@ -76,7 +78,7 @@ def _has_several_peaks(pilots: Pilots) -> bool:
     size, count = request.prior.num_normals or 0, _search_evaluations(pilots)
     if not request.evidence:
         work = _BRIEF * budget.compile_work
-        count = min(count, work / (budget.evaluation_work + _PARTICLE_WORK))
+        count = min(count, work / budget.particle_work)
     if size > _SEARCHED or count < least_evaluations(size):
         return False
     weights, rng = Weights(request.program, request.prior), pilots.rng.spawn(1)[0]
