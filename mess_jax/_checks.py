@@ -195,7 +195,7 @@ def _place_starts(
         )
     first = each.iloc[0] if hasattr(each, "iloc") and each.ndim == 2 else take(rows, 0)
     place(prior, first, "initial_positions")
-    flat = np.stack([flatten(take(rows, index)) for index in range(count)])
+    flat = np.hstack([np.asarray(x).reshape(count, -1) for x in jax.tree.leaves(rows)])
     return prior.like(take(rows, 0)), flat
 
 

@@ -93,7 +93,7 @@ def run_batches(report: Report) -> None:
         return _sample(loglikelihood, prior, count, initial_positions=starts).samples
 
     theirs()
-    rates = measure.interleaved({"ours": (1, ours), "theirs": (1, theirs)}, 3)
+    rates = measure.interleaved({"ours": (1, ours), "theirs": (1, theirs)}, 2)
     rows = [
         ["Evaluations made over those needed, on solute transport", f"{waste:.2f}"],
         [

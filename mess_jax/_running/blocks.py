@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import map_rows, row, select, set_row
+from mess_jax._base.trees import map_rows, row, select, set_row, take
 from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
 from mess_jax._slice.shrink import Round
+
+_STRAGGLERS = 4  # one chain in so many
 
 Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
 
@@ -110,12 +112,21 @@ class _Driver:
             last = last._replace(number=jnp.where(is_over, 0, last.number))
             return lane, index + moves.astype(index.dtype), last
 
-        lanes, _, _ = jax.lax.while_loop(
-            lambda states: jnp.any(states[1] < span.stop),
-            functools.partial(jax.vmap(one_round), blocks),
-            jax.vmap(begin)(blocks, chains),
-        )
-        return lanes
+        def until(num_left: int, blocks: Block, states: tuple) -> tuple:
+            return jax.lax.while_loop(
+                lambda states: jnp.sum(states[1] < span.stop) > num_left,
+                functools.partial(jax.vmap(one_round), blocks),
+                states,
+            )
+
+        # The slowest chains finish as a smaller batch, so that the rest do not wait.
+        count = len(chains.point.position) // _STRAGGLERS
+        states = until(count, blocks, jax.vmap(begin)(blocks, chains))
+        if not count:
+            return states[0]
+        slowest = jnp.argsort(states[1])[:count]
+        ends = until(0, *take((blocks, states), slowest))[0]
+        return jax.tree.map(lambda x, end: x.at[slowest].set(end), states[0], ends)
 
     def _begin(self, chain: Chain, spare: int = 0) -> Lane:
         # An image moves with its position, and is recomputed at the start of a block.

@@ -40,7 +40,7 @@ def _cost(pilots: Pilots) -> Cost | None:
         3,
         beside_warm_up=evaluations * each,
         crosses_modes=size <= SMALL,
-        is_needed=_has_several_peaks(pilots),
+        is_needed=_has_narrow_peaks(pilots),
     )
 
 
@@ -65,12 +65,15 @@ def _warm_up(is_flow: bool, pilots: Pilots) -> WarmUp:
 
 def _search_evaluations(pilots: Pilots) -> float:
     size, program = pilots.request.prior.num_normals or 0, pilots.request.program
-    most = _SHARE * pilots.budget.spare_evaluations / 3
+    budget = pilots.budget
+    most = _SHARE * budget.spare_evaluations / 3
+    if not program.calls_python:  # no longer than compiling the sweep will take
+        most = min(most, _COMPILES * budget.compile_work / budget.particle_work / 2)
     return min(tempered.search_evaluations(size, program.calls_python), most)
 
 
-def _has_several_peaks(pilots: Pilots) -> bool:
-    """By a brief search. Pilots miss a mode with a small basin, and then all agree.
+def _has_narrow_peaks(pilots: Pilots) -> bool:
+    """Whether a brief search finds several. Pilots may miss one, and then all agree.
 
     The evidence is an integral over all modes, so for that the search is a full one.
     """
@@ -83,7 +86,15 @@ def _has_several_peaks(pilots: Pilots) -> bool:
         return False
     weights, rng = Weights(request.program, request.prior), pilots.rng.spawn(1)[0]
     log_weights = pilots.counted(weights, _SHARE * budget.spare_evaluations)
-    return len(find_peaks(rng, log_weights, np.zeros((0, size)), count)) > 1
+    if len(peaks := find_peaks(rng, log_weights, np.zeros((0, size)), count)) < 2:
+        return False
+    # Posterior draws lie about size / 2 below the top. If a few prior draws come near
+    # that, the modes are broad, and ellipses round the prior cross between them.
+    rows = np.vstack(
+        [peaks[:1], rng.standard_normal((least_evaluations(size) - 1, size))]
+    )
+    heights = log_weights(rows) - np.sum(rows**2, axis=1) / 2
+    return bool(heights[1:].max() < heights[0] - size)
 
 
 MIXTURE, FLOW = (
