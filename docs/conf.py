@@ -1,5 +1,6 @@
 """The site. Build it with `sphinx-build -W -c docs . build/site`."""
 
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ html_show_copyright = False
 root_doc, default_role = "README", "code"
 myst_heading_anchors = 3
 autodoc_typehints, napoleon_use_ivar, napoleon_use_rtype = "none", True, False
+napoleon_use_param = False  # so that parameters which share a line keep it
 nb_execution_timeout, nb_execution_raise_on_error = 600, True
 
 _SECTIONS = {
@@ -47,6 +49,12 @@ def _add_navigation(_: Sphinx, name: str, source: list[str]) -> None:
         )
 
 
+def _offer_downloads(_: Sphinx, _name: str, source: list[str]) -> None:
+    """The notebooks that are no tutorials are linked as files."""
+    tutorials = "|".join(_pages(_SECTIONS["Tutorials"]))
+    source[0] = re.sub(rf"\]\((?=\.\./(?!{tutorials})notebooks/)", "](path:", source[0])
+
+
 def _check_outputs(app: Sphinx, doctree: Any) -> None:
     """Drop a tutorial's progress bars, and fail if its draws came with a warning."""
     for block in list(doctree.findall(nodes.literal_block)):
@@ -63,5 +71,6 @@ def _add_index(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _add_navigation)
+    app.connect("source-read", _offer_downloads)
     app.connect("doctree-read", _check_outputs)
     app.connect("build-finished", _add_index)

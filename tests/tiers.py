@@ -31,6 +31,11 @@ _SLOW = r"""
     follows_a_curve.*flow without_the_experimental need_no_silent_promotion.float64
     test_exactness.*float64.*(sinkhorn|exact) a_bad_start a_replicate an_angle_a
     near_the_optimum a_useless_coarse precise_and_loose ten_thousand_times
+    own_scale sigterm_saves analytic_posterior.float32 float64_digits images_carried
+    test_fits.*(doubtful|narrow_correlated|gp_regression) a_biased_coarse
+    small_budget_is a_host_likelihood_mixes smoother_prior gibbs comes_in
+    an_affine_map_is_accepted.*solve
+    never_exceeded.*float64 unplanned_checkpoint warns_on_other_data useless_gradient.*1
 """
 
 

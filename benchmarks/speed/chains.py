@@ -92,7 +92,7 @@ def run_batches(report: Report) -> None:
     def ours() -> Any:
         return _sample(loglikelihood, prior, count, initial_positions=starts).samples
 
-    theirs()
+    jax.block_until_ready([ours(), theirs()])
     rates = measure.interleaved({"ours": (1, ours), "theirs": (1, theirs)}, 2)
     rows = [
         ["Evaluations made over those needed, on solute transport", f"{waste:.2f}"],
@@ -106,24 +106,33 @@ def run_batches(report: Report) -> None:
 
 def run_recycling(report: Report) -> None:
     """Over many keys, the variance of a mean of the draws, and of the recycled one."""
-    problem, rows = mess_jax.problems.LogisticRegression.simulate(), []
-    model = {"prior": problem.prior, "progress": False}
+    problems = {
+        "GP regression": mess_jax.problems.GPRegression.simulate(dimension=20),
+        "Logistic regression": mess_jax.problems.LogisticRegression.simulate(),
+    }
+    rows = [
+        [name, *_recycling(problem, report.size(100, 3))]
+        for name, problem in problems.items()
+    ]
+    header = ["Posterior", "Variance of a mean falls by", "Stated over actual error"]
+    report.table("recycling", header, rows)
+
+
+def _recycling(problem: Any, num_keys: int) -> list[str]:
+    model = {"prior": problem.prior, "progress": False, "num_proposals": 16}
     fit = mess_jax.fit_reference(jax.random.key(0), problem.loglikelihood, **model)
     model |= {"reference": fit, "transition": "uniform", "expectations": jnp.asarray}
-    for size in (4, 16, 64):
-        runs = [
-            mess_jax.sample(
-                jax.random.key(seed), problem.loglikelihood, num_proposals=size, **model
-            )
-            for seed in range(report.size(100, 3))
-        ]
-        plain = np.var([run.samples.mean(axis=(0, 1)) for run in runs], 0, ddof=1)
-        means, _, errors = np.swapaxes([run.expectations for run in runs], 0, 1)
-        actual = means.var(axis=0, ddof=1)
-        honesty = np.sqrt(np.mean(errors**2 / actual))
-        rows.append([size, f"{np.mean(plain / actual):.1f}", f"{honesty:.2f}"])
-    header = ["M", "Variance of a mean falls by", "Stated over actual error"]
-    report.table("recycling", header, rows)
+    runs = [
+        mess_jax.sample(jax.random.key(seed), problem.loglikelihood, **model)
+        for seed in range(num_keys)
+    ]
+    plain = np.var([run.samples.mean(axis=(0, 1)) for run in runs], 0, ddof=1)
+    means, _, errors = np.swapaxes([run.expectations for run in runs], 0, 1)
+    actual = means.var(axis=0, ddof=1)
+    return [
+        f"{np.mean(plain / actual):.1f}",
+        f"{np.mean(errors**2 / actual) ** 0.5:.2f}",
+    ]
 
 
 def _maps(side: int, num_steps: int) -> tuple[Any, np.ndarray, float]:

@@ -18,7 +18,7 @@ from mess_jax.priors.base import Prior
 _BLOCK_BYTES = 2**21  # of noise, so that a block stays in the CPU's cache
 _MAX_BLOCK_SIZE = 1024
 _ALL_BLOCKS_BYTES = 2**29  # of all chains together
-_BATCHED_BLOCK_SIZE = 256  # steps, over which the chains' rounds even out
+_BATCHED_BLOCK_SIZE = 128  # steps, over which the chains' rounds even out
 _MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a planned call
 
 
