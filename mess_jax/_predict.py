@@ -131,7 +131,7 @@ def _rows(tree: PyTree) -> np.ndarray:
     return np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(tree)])
 
 
-def _leading_shape(samples: PyTree) -> tuple[int, int]:
+def _leading_shape(samples: PyTree) -> tuple[int, ...]:
     leaves = jax.tree.leaves(samples)
     shapes = {getattr(leaf, "shape", ())[:2] for leaf in leaves}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 2:

@@ -15,7 +15,7 @@ from mess_jax import likelihoods, priors
 
 # A log-likelihood, a prior, and what is kept of a position.
 Model = tuple[Callable, Any, Callable]
-_LARGE_CAP = 60_000  # evaluations, which show the memory of the largest field
+_LARGE_CAP = 20_000  # evaluations, which show the memory of the largest field
 
 
 def _field(hyper: Any, side: int) -> Any:

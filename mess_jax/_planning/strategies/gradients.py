@@ -65,7 +65,7 @@ def _cost(pilots: Pilots) -> Cost | None:
 def _rank(pilots: Pilots) -> int:
     """As many directions as take about the work of the gradient itself."""
     size, budget = pilots.request.prior.num_normals or 1, pilots.budget
-    work = 3 * (budget.evaluation_work + budget.draw_work)
+    work = 3 * (budget.evaluation_work - budget.price + budget.draw_work)
     return min(size, int(np.clip(max(work, 1e4) / size, _MIN_RANK, _MAX_RANK)))
 
 
