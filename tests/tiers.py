@@ -36,6 +36,8 @@ _SLOW = r"""
     small_budget_is a_host_likelihood_mixes smoother_prior gibbs comes_in
     an_affine_map_is_accepted.*solve
     never_exceeded.*float64 unplanned_checkpoint warns_on_other_data useless_gradient.*1
+    test_reading.*(conjugate|a_funnel) may_be_negative every_gaussian_site every_fit
+    no_array_of_the_caller under_vmap_pass test_convergence.*(cox|narrow_coeff)
 """
 
 

@@ -6,6 +6,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import take
 from mess_jax._fitting import annealing
@@ -26,6 +27,7 @@ _NUM_CHAINS, _NUM_DRAWS, _MAX_ENTRIES = 16, 2048, 2**25  # at most, for the fit
 _FOR_DRAWS = 0.4  # of the evaluations that are left
 _MIN_EVALUATIONS = 50_000  # allowed with no cap, whatever their work
 _MIN_ESS, _MAX_ERROR = 50, 0.3
+_FAILED = Estimate(np.nan, np.inf, 0)
 
 
 def estimate_evidence(
@@ -50,7 +52,11 @@ def estimate_evidence(
             np.arange(request.num_chains), max(min(request.num_chains, _NUM_CHAINS), 4)
         ),
     )
-    with Progress(0, 1, is_shown, "Evidence") as progress:
+    found = _FAILED  # which warns, and so leaves the user the draws
+    with (
+        Progress(0, 1, is_shown, "Evidence") as progress,
+        contextlib.suppress(np.linalg.LinAlgError),
+    ):
         found = _estimate(Pilots(request, budget, journal, progress, chains), plan)
     front = request.recorder.front
     evidence = Evidence(
@@ -71,7 +77,8 @@ def estimate_evidence(
 def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
     request, budget, rng = pilots.request, pilots.budget, pilots.rng
     weights = Weights(request.program, request.prior, plan.bind(request.model))
-    count = min(_NUM_DRAWS, _MAX_ENTRIES // (request.prior.num_normals or 1))
+    size = max(request.prior.num_normals or 1, tree_size(request.prior.mean))
+    count = min(_NUM_DRAWS, max(_MAX_ENTRIES // size, 1))
     count = -(-count // pilots.num_chains)
     phase = Phase(
         plan.sweep, count * plan.thin, lambda x, _: x, pilots.chains, 2 * count
@@ -89,7 +96,7 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
         return Annealing(rng, log_weights, fit.with_prior(), weights.batch_size)
 
     if len(rows) < 4 or allowance() < 8 * weights.batch_size:
-        return Estimate(np.nan, np.inf, 0)
+        return _FAILED
     basis = informed_basis(rows)
     best = start(Mixture(basis, fit_mixture(rng, rows @ basis.T)))
     can_try = (

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting import moments, tempered
 from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.peaks import find_peaks, least_evaluations
@@ -57,7 +58,10 @@ def _warm_up(is_flow: bool, pilots: Pilots) -> WarmUp:
     log_weights = pilots.counted(
         weights, min(_SHARE * pilots.budget.spare_evaluations, most)
     )
-    fit = tempered.fit_tempered(rng, prior, log_weights, known, is_flow, search)
+    try:
+        fit = tempered.fit_tempered(rng, prior, log_weights, known, is_flow, search)
+    except np.linalg.LinAlgError as error:
+        raise UnsuitedError("The particles' covariance would not factorise.") from error
     reference = fit.as_reference(prior, fit.degrees_of_freedom)
     move = EllipseMove(choose_options(pilots, is_fitted=True), reference)
     return {"": Sweep((move if request.prior.is_gaussian else NonCentred(move),))}
