@@ -119,6 +119,8 @@ class Trial:
             ours.has_enough_draws and theirs.has_enough_draws
         ):
             return False
+        if ours.ess_per_chain < decisions.MIXED_PER_CHAIN:  # its own may just be stuck
+            return False
         visits = theirs.is_far(ours.draws).any(axis=1)  # one chain may be an outlier
         return bool(visits.sum() > 1)
 
