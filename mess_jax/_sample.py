@@ -13,6 +13,7 @@ from mess_jax._base.arrays import LogDensityFn, PyTree
 from mess_jax._base.trees import layout, take
 from mess_jax._checks import check_request
 from mess_jax._fitting.fit import fit_reference
+from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, make_source
@@ -25,7 +26,7 @@ from mess_jax._results import advice, export, screening
 from mess_jax._results.estimates import summarize_sums
 from mess_jax._results.result import Result
 from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
-from mess_jax._running.chains import Job, Runner, chain_keys
+from mess_jax._running.chains import Job, Runner, chain_keys, numpy_keys
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._running.request import NUM_SUPERCHAINS, Request
@@ -257,7 +258,12 @@ class _Run:
             chains=chains._replace(carried=chains.carried | sums)
         )
         job = Job(
-            program, request.prior, step, request.recorder, plan.sweep.max_evaluations
+            program,
+            request.prior,
+            step,
+            request.recorder,
+            plan.sweep.max_evaluations,
+            plan.uses_numpy,
         )
         schedule = Schedule(
             request.num_chains, request.num_samples, num_warmup, plan.thin
@@ -362,7 +368,11 @@ class _Run:
         if store:
             store.begin(plan, schedule, snapshot)
             store.save(schedule, snapshot, draws)
-        keys = chain_keys(self._request.rng_key, 1, schedule.num_chains)
+        rng_key, count = self._request.rng_key, schedule.num_chains
+        if plan.uses_numpy:
+            keys = numpy_keys(numpy_rng(rng_key, 1), rng_key, count)
+        else:
+            keys = chain_keys(rng_key, 1, count)
         chunks = Runner(job, *keys, schedule, draws).chunks(
             snapshot, self._request.allowance
         )

@@ -31,7 +31,7 @@ _ADDED: dict[str, dict[str, Any]] = {
         "degrees_of_freedom": 8,
         "max_error": 0.1,
     },
-    "Plan": {"fingerprint": None},
+    "Plan": {"fingerprint": None, "uses_numpy": False},
     "SiteMove": {"margin": 0.97, "num_proposals": 4, "max_rounds": 12},
 }
 # Fields that a stored class has renamed.

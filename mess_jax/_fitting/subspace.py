@@ -98,5 +98,6 @@ def _whiten(prior: Prior, rows: jax.Array) -> jax.Array:
     return jax.vmap(prior.whiten_gradient)(rows)
 
 
-def numpy_rng(rng_key: jax.Array) -> np.random.Generator:
-    return np.random.default_rng(jax.random.key_data(rng_key).tolist())
+def numpy_rng(rng_key: jax.Array, *part: int) -> np.random.Generator:
+    """Each part above zero gives a stream of its own."""
+    return np.random.default_rng([*jax.random.key_data(rng_key).tolist(), *part])

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import dot, map_rows, static
 from mess_jax._moves.base import Chain, Model, Move, Report, Step, metropolis
@@ -120,7 +121,7 @@ class _DelayedStep(Step):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         keys = jax.vmap(jax.random.split)(rng_keys)
-        drops = jax.vmap(lambda key: jax.random.exponential(key, (), model.prior.dtype))
+        drops = jax.vmap(lambda key: variates.exponential(key, (), model.prior.dtype))
         shared, noise = self.draw_subchain(model, keys[:, 0])
         return shared, (noise, -drops(keys[:, 1]))
 
@@ -146,7 +147,7 @@ class _EmulatedStep(_DelayedStep):
     def draw_subchain(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         def draw_one(rng_key: jax.Array) -> PyTree:
             keys = jax.random.split(rng_key, 3)
-            place = jax.random.uniform(keys[2], (), model.prior.dtype)
+            place = variates.uniform(keys[2], (), model.prior.dtype)
             return keys[0], self.source.draw(keys[1])[0][0], place
 
         return None, map_rows(draw_one, rng_keys)

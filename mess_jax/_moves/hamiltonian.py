@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import dot, map_rows, select, static
@@ -68,7 +69,7 @@ class HamiltonianMove(Move):
     step_size: jax.Array
     num_leapfrogs: jax.Array  # on average, at the full step size
     centring: jax.Array | None = None  # a row for each field of `Centring`
-    ellipse_share: float = static(default=0.25)  # of the steps
+    ellipse_share: float = static(default=0.1)  # of the steps
     length_jitter: float = static(default=0.6)  # so that no period is matched
     # The curvature varies, so a path's step size is log-uniform down to this share of
     # `step_size`. A few paths go on down to the finest, and grow shorter for it.
@@ -138,7 +139,7 @@ class _HamiltonianStep(Step):
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         def draw_path(key: jax.Array) -> tuple[jax.Array, jax.Array]:
             size = len(self.move.scales)
-            normals = jax.random.normal(key, (size + 4,), model.prior.dtype)
+            normals = variates.normal(key, (size + 4,), model.prior.dtype)
             return normals[:size], jax.scipy.special.ndtr(normals[size:])
 
         keys = map_rows(jax.random.split, rng_keys)

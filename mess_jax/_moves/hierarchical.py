@@ -12,6 +12,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.trees import dot, map_rows, select, static, take
 from mess_jax._base.value import Value
@@ -232,7 +233,7 @@ class HierarchicalStep(Step):
     ) -> tuple[jax.Array, jax.Array]:
         prior: Any = model.prior
         size = prior.num_latent
-        normals = jax.random.normal(
+        normals = variates.normal(
             rng_key, (count, size + len(self.move.rows)), prior.dtype
         )
         return normals[:, :size], normals[:, size:]

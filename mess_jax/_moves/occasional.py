@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.lanes import of_first
 from mess_jax._base.trees import static, zeros
@@ -43,7 +44,7 @@ class _OccasionalStep(Step):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         keys = jax.vmap(jax.random.split)(rng_keys)
-        is_taken = jax.vmap(lambda key: jax.random.bernoulli(key, self.share))
+        is_taken = jax.vmap(lambda key: variates.uniform(key, (), float) < self.share)
         shared, noise = self.step.draw(model, keys[:, 0])
         return shared, (noise, is_taken(keys[:, 1]))
 

@@ -43,6 +43,8 @@ class Plan(Stored):
     # Flat positions to start from, where the moves are of no use near the prior.
     starts: jax.Array | None = None
     fingerprint: tuple | None = None  # of the data and the prior that it was made for
+    # Whether `sample` may take its random numbers from NumPy, as in `variates.py`.
+    uses_numpy: bool = static(default=False)
 
     def __repr__(self) -> str:
         sections = {

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import UNCHECKED, corner, map_rows, pad_to, static, with_leaf
 from mess_jax._base.value import Value
@@ -98,7 +99,7 @@ class SiteStep(Step):
             if not self.move.does_shrink:
                 return noise, None
             return noise, (
-                jax.random.normal(axis_key, shape, model.prior.dtype),
+                variates.normal(axis_key, shape, model.prior.dtype),
                 shrinking_key,
             )
 

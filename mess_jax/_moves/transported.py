@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import full_precision, map_rows, select, static, take
 from mess_jax._moves.base import Chain, Model, Report, Step, metropolis
@@ -56,7 +57,7 @@ class TransportStep(Step):
                 draw_chi_squared(keys[2], freedom, dtype),
                 draw_chi_squared(keys[3], freedom + len(source.scales), dtype),
             ]
-            numbers = jax.random.uniform(keys[4], (3,), dtype)
+            numbers = variates.uniform(keys[4], (3,), dtype)
             rests = draws - normals @ source.directions
             noise = _Noise(normals, rests, jnp.stack(chi_squares), numbers[1:])
             return uniforms, jnp.log1p(-numbers[0]), noise

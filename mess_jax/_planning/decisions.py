@@ -35,6 +35,7 @@ class Tally(NamedTuple):
     can_go_on: bool = True  # within the budget of planning
     crosses_modes: bool = False  # by its design, if it is untried
     are_apart: bool = False  # whether its pilots, or a search, found separate modes
+    needs_pilots: bool = False  # from another candidate, before it can be tried
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
@@ -78,7 +79,8 @@ def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
         remaining = remaining_work(tally, num_samples)
         at_best = remaining_work(tally._replace(sweeps_per_sample=1), num_samples)
         if tally.state is State.UNTRIED:
-            return wasted + tally.work + at_best
+            is_early = tally.needs_pilots and best is None
+            return math.inf if is_early else wasted + tally.work + remaining
         if tally.state is State.ADAPTING:  # it may yet improve, but not for ever
             return min(remaining, max(wasted, tally.work) + at_best)
         return remaining

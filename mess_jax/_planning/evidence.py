@@ -81,7 +81,11 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
     count = min(_NUM_DRAWS, max(_MAX_ENTRIES // size, 1))
     count = -(-count // pilots.num_chains)
     phase = Phase(
-        plan.sweep, count * plan.thin, lambda x, _: x, pilots.chains, 2 * count
+        plan.sweep,
+        count * plan.thin,
+        lambda x, _: x,
+        max_draws=2 * count,
+        is_continued=True,
     )
     positions = pilots.run(phase, budget.evaluation_work).summaries
     rows = weights.rows_at(np.vstack([*positions, pilots.chains.point.position]), rng)

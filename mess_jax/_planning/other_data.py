@@ -60,10 +60,8 @@ def check_plan(
     with Progress(0, plan.num_warmup, is_shown, "Checking") as progress:
         budget = Budget(request)
         pilots = Pilots(request, budget, Journal(None), progress)
-        chains = pilots.equipped(sweep, pilots.chains)
-        if (rates := chains.carried.get("learning_rate")) is not None:
-            rates[:] = 1  # far from the posterior, paths need steps of other sizes
-        phase = Phase(sweep, max(plan.num_warmup, 64), chains=chains)
+        # Far from the posterior, paths need steps of other sizes.
+        phase = Phase(sweep, max(plan.num_warmup, 64), tuning={"learning_rate": 1})
         last: Any = pilots.run(phase, budget.evaluation_work).chains
     order = np.argsort(-last.value.rounded, kind="stable")
     snapshot = Snapshot(

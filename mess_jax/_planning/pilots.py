@@ -19,16 +19,17 @@ from mess_jax._moves.sources import Source
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.windows import MAX_DRAWS, Window
 from mess_jax._results import advice
-from mess_jax._running.chains import Job, Runner
+from mess_jax._running.chains import Job, Runner, numpy_keys
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import RowRecorder
 from mess_jax._running.request import Request
-from mess_jax._running.starts import equip, start_chains
+from mess_jax._running.starts import equip, start_chains, with_room
 from mess_jax._storage.journal import Journal, Stage
 
 _CHUNK_WORK = 1e9
 _WATCHED = 1024  # entries of the position
+_work_of = functools.lru_cache(4)(count_work)
 
 
 class Phase(NamedTuple):
@@ -38,13 +39,18 @@ class Phase(NamedTuple):
     num_steps: int
     # Of flat positions, and of what `Step.observe` gives, along their last axes.
     summarize: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda x, _: x[..., :0]
-    chains: Chain | None = None  # to go on from, with what the sweep carries
+    chains: Chain | None = None  # to go on from, if not the trial's own
     max_draws: int = MAX_DRAWS
     is_judged: bool = True  # or else the next phase follows at once
+    is_continued: bool = False  # whether the chains already carry what the sweep needs
+    tuning: dict[str, Any] | None = None  # to be carried in place of the defaults
 
 
 class Pilots:
-    """`chains` are those from which a new candidate sets out."""
+    """`chains` are those from which a new candidate sets out.
+
+    The functions in `pending` are called once, while the next sweep is being compiled.
+    """
 
     def __init__(
         self,
@@ -58,20 +64,15 @@ class Pilots:
         self._journal, self.progress = journal, progress
         self.rng = numpy_rng(request.rng_key)
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
+        self.pending: list[Callable[[], Any]] = []
         self._bind = functools.lru_cache(4)(lambda move: move.bind(request.model))
         self._watched = _choose_entries(request.prior.mean)
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains = len(self.chains.point.position)
 
-    def new_keys(self, *shape: int) -> tuple[Any, Any]:
-        """The data and the kind of some keys, drawn by NumPy to save compiling."""
-        like = jax.random.key_data(self.request.rng_key)
-        data = self.rng.integers(2**32, size=shape + like.shape, dtype=np.uint32)
-        return data, jax.random.key_impl(self.request.rng_key)
-
     def new_key(self) -> jax.Array:
-        data, kind = self.new_keys()
-        return jax.random.wrap_key_data(data, impl=kind)
+        data, kind = numpy_keys(self.rng, self.request.rng_key, 1)
+        return jax.random.wrap_key_data(data[0], impl=kind)
 
     def equipped(self, sweep: Move, chains: Chain) -> Chain:
         """The chains, with a fresh draw of what the sweep carries."""
@@ -89,15 +90,33 @@ class Pilots:
             summaries = phase.summarize(rows[..., :size], rows[..., size:])
             return rows[..., self._watched], summaries
 
-        assert phase.chains is not None
-        first = Snapshot(0, phase.chains)
+        def meanwhile(*rows_and_keys: Any) -> None:
+            nonlocal first
+            if not phase.is_continued:
+                first = Snapshot(0, self.equipped(phase.sweep, first.chains))
+                request.recorder.compile(*rows_and_keys)  # for the run, if this wins
+            while self.pending:
+                self.pending.pop(0)()
+
+        first = Snapshot(0, phase.chains or self.chains)
+        if not phase.is_continued:
+            room = with_room(request.program, request.prior, step, first.chains)
+            first = Snapshot(0, room)
         recorder = RowRecorder(keep, request.program.row_like(step, first.chains))
         shape = self.num_chains, schedule.num_samples
         draws = allocate_draws(request.program.chain_like, recorder.like, *shape)
         job = Job(
-            request.program, request.prior, step, recorder, phase.sweep.max_evaluations
+            request.program,
+            request.prior,
+            step,
+            recorder,
+            phase.sweep.max_evaluations,
+            True,
         )
-        runner = Runner(job, *self.new_keys(self.num_chains), schedule, draws)
+        keys = numpy_keys(self.rng, request.rng_key, self.num_chains)
+        runner = Runner(job, *keys, schedule, draws)
+        runner.compile(first, meanwhile)
+        first = Snapshot(0, _tuned(first.chains, phase.tuning or {}))
         watched, summaries = draws.samples
         arrays = {
             "draws": watched,
@@ -131,7 +150,7 @@ class Pilots:
         evaluations = max(last.evaluations / steps, 1)
         work = evaluation_work * evaluations
         if not request.program.likelihood.simulator:  # of which only the solves count
-            draw, advance = (count_work(each.jaxpr) for each in runner.trace(first))
+            draw, advance = (_work_of(each.jaxpr) for each in runner.trace(first))
             work += ROUND_WORK * last.totals.rounds / steps
             work += max(
                 (draw / runner.block_size + advance) / runner.width - evaluation_work, 0
@@ -231,6 +250,14 @@ class Pilots:
         snapshot = start_chains(program, prior, draw, count, request.starts, most)
         advice.warn(*advice.about_repeats(request, snapshot, 1))
         yield Stage(snapshot, {}, {})
+
+
+def _tuned(chains: Chain, tuning: dict[str, Any]) -> Chain:
+    carried = {
+        name: np.broadcast_to(tuning.get(name, array), array.shape).astype(array.dtype)
+        for name, array in chains.carried.items()
+    }
+    return chains._replace(carried=carried) if tuning else chains
 
 
 def _choose_entries(position: Any) -> np.ndarray:

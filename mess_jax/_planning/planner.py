@@ -44,7 +44,7 @@ def plan_run(
     plan, snapshot, num_warmup = finish(pilots, winner, reasons)
     starts = winner.chains.point.position if winner.strategy.needs_starts else None
     data = fingerprint(request, winner.chains)
-    plan = dataclasses.replace(plan, starts=starts, fingerprint=data)
+    plan = dataclasses.replace(plan, starts=starts, fingerprint=data, uses_numpy=True)
     return plan, snapshot, num_warmup
 
 
@@ -61,6 +61,7 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
                 trials.append(Trial(strategy, cost, pilots))
         except UnsuitedError as error:
             decline(strategy.name, error)
+    pilots.pending += [trial.look_for_modes for trial in trials]
     while trials:
         tallies = [trial.tally for trial in trials]
         if (index := decisions.next_turn(tallies, num_samples)) is None:

@@ -1,11 +1,13 @@
 """A strategy, and its trial on the pilots."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import numpy as np
 
+from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import stack, take
 from mess_jax._moves.base import Chain
 from mess_jax._moves.sweep import Sweep
@@ -31,7 +33,8 @@ class Cost(NamedTuple):
     beside_sweep: float = 0.0
     beside_warm_up: float = 0.0
     crosses_modes: bool = False  # whether it is sure enough to, that modes call for it
-    is_needed: bool = False  # whether several modes are known before any pilot runs
+    sweeps_per_sample: float = 1.0  # at best
+    needs_pilots: bool = False  # that have settled, since it would hide other modes
 
 
 class Strategy(NamedTuple):
@@ -44,6 +47,7 @@ class Strategy(NamedTuple):
     cost: Callable[[Pilots], Cost | None]
     warm_up: Callable[[Pilots], WarmUp]
     needs_starts: bool = False  # whether its sweep is of little use far from the mode
+    finds_modes: Callable[[Pilots], bool] = lambda _: False  # without any pilot
 
 
 class Trial:
@@ -58,6 +62,7 @@ class Trial:
             cost.sweep_evaluations * self._evaluation_work + cost.beside_sweep
         )
         self._warm_up: WarmUp | None = None
+        self._has_found_modes = False
         self._is_frozen, self._has_revisited, self._work = False, False, 0.0
         self.sweep = Sweep(())
         self.window: Window | None = None  # the latest; once frozen, all as one
@@ -71,8 +76,16 @@ class Trial:
             evaluations = max(self._cost.evaluations / count, MIN_WINDOW)
             can_start = budget.affordable(count, evaluations, 1.0) >= 1
             setup = self._setup + self._cost.evaluations * self._evaluation_work
-            modes = self._cost.crosses_modes, self._cost.is_needed
-            return Tally(State.UNTRIED, setup, self._best_sweep, 1, can_start, *modes)
+            return Tally(
+                State.UNTRIED,
+                setup,
+                self._best_sweep,
+                self._cost.sweeps_per_sample,
+                can_start,
+                self._cost.crosses_modes,
+                self._has_found_modes,
+                self._cost.needs_pilots,
+            )
         window, state = self.window.settled, State.ADAPTING
         sweeps = window.sweeps_per_sample
         if self._is_frozen:
@@ -87,6 +100,11 @@ class Trial:
         return Tally(
             state, self._work, window.work, sweeps, can_go_on, False, are_apart
         )
+
+    def look_for_modes(self) -> None:
+        if self._warm_up is None:
+            with contextlib.suppress(UnsuitedError):
+                self._has_found_modes = self.strategy.finds_modes(self._pilots)
 
     def begin(self, chains: Chain, num_steps: int) -> None:
         self._pilots.chains = self.chains = chains
@@ -171,13 +189,12 @@ class Trial:
         length = decisions.next_length(
             before.num_steps, before.settled.ess, pilots.num_chains
         )
-        phase = Phase(self.sweep, max(length, MIN_WINDOW), chains=self.chains)
+        phase = Phase(self.sweep, max(length, MIN_WINDOW), is_continued=True)
         self.window = before.then(self._run(phase))
 
     def _run(self, phase: Phase) -> Window:
         pilots = self._pilots
-        if phase.chains is None:
-            phase = phase._replace(chains=pilots.equipped(phase.sweep, self.chains))
+        phase = phase._replace(chains=phase.chains or self.chains)
         length = int(max(min(phase.num_steps, self._affordable), 1))
         pilots.progress.note(self.name)
         window = pilots.run(phase._replace(num_steps=length), self._evaluation_work)

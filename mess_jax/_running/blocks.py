@@ -3,7 +3,8 @@
 Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
 prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
 chain has a key folded from `i`, and blocks start at multiples of their size. So the
-draws do not depend on where a run is paused.
+draws do not depend on where a run is paused. Where NumPy makes the random numbers, each
+block has a generator of its own, seeded by the chain's key and the block's place.
 """
 
 import functools
@@ -11,7 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import map_rows, row, select, set_row, take
 from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
@@ -52,6 +55,17 @@ def draw_block(
         )
 
     return map_rows(draw, keys)
+
+
+def draw_from(
+    model: Model, step: Step, keys: jax.Array, base: Any, size: int, numbers: list
+) -> Block:
+    """As `draw_block`, with random numbers that NumPy has made."""
+    traced, like = jax.make_jaxpr(
+        lambda keys: draw_block(model, step, keys, base, size), return_shape=True
+    )(keys)
+    leaves = jaxpr_as_fun(variates.as_arguments(traced)[0])(keys, *numbers)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def advance(

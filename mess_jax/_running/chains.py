@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.trees import take
@@ -39,6 +40,7 @@ class Job(NamedTuple):
     step: Step
     recorder: Recorder | RowRecorder
     max_evaluations: Callable[[int], int]  # as in `Move`
+    uses_numpy: bool = False  # as in `Plan`
 
 
 class _Group(NamedTuple):
@@ -48,10 +50,11 @@ class _Group(NamedTuple):
     device: Any  # or the sharding that the likelihood asks for
     operands: tuple[Prior, Step]
     keys: jax.Array
+    seed: list[int]  # the data of those keys
 
 
 class _Calls(NamedTuple):
-    draw_block: Any
+    draw_block: Callable[[_Group, int], Block]
     advance: Any
     keep: Any
 
@@ -70,6 +73,7 @@ class Runner:
         self._job, self.schedule, self.draws = job, schedule, draws
         self._stop, self._has_spare_core = threading.Event(), False
         self._unfinished: dict[int, Block] = {}  # by the first chain of a group
+        self._compiled: tuple[list[_Calls], int, float] | None = None
         self._uses_x64 = float_dtype() == np.float64
         devices = placement.choose_devices(job.program.likelihood)
         devices = devices[: schedule.num_chains]
@@ -82,6 +86,14 @@ class Runner:
         self.block_size = job.program.block_size(
             job.prior, job.step, schedule.num_chains, self.width > 1 or self._is_remote
         )
+        # A user's own sampler of the prior may use a key twice.
+        self._uses_numpy = (
+            job.uses_numpy
+            and self.width == 1
+            and not self._is_remote
+            and job.program.likelihood.sharding is None
+            and job.prior.num_normals is not None
+        )
         self._groups = []
         chains = np.arange(schedule.num_chains, dtype=np.int32)
         for index, members in enumerate(np.array_split(chains, num_groups)):
@@ -90,7 +102,13 @@ class Runner:
             own = placement.put(jax.random.wrap_key_data(data, impl=kind), device)
             lanes = slice(members[0], members[-1] + 1)
             self._groups.append(
-                _Group(lanes, device, operands[index % len(devices)], own)
+                _Group(
+                    lanes,
+                    device,
+                    operands[index % len(devices)],
+                    own,
+                    data.ravel().tolist(),
+                )
             )
 
     def chunks(
@@ -120,7 +138,7 @@ class Runner:
         most, max_rounds = next_chunk()
         if most < 1:
             return
-        calls, num_threads, work = self._compile_all(snapshot)
+        calls, num_threads, work = self._compiled or self.compile(snapshot)
         seconds = _CHUNK_SECONDS + _GROUP_SECONDS * len(calls)
         if self.width > 1:  # a unit of work is a nanosecond, and a step a few rounds
             seconds = max(seconds, _BATCH_SECONDS)
@@ -187,30 +205,53 @@ class Runner:
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*group.operands, block, chains, bounds, sharing)
 
-    def _compile_all(self, snapshot: Snapshot) -> tuple[list[_Calls], int, float]:
+    def compile(
+        self, snapshot: Snapshot, meanwhile: Callable[..., Any] = lambda *_: None
+    ) -> tuple[list[_Calls], int, float]:
         """Trace here, under the caller's JAX settings, and not in each thread.
 
-        The compiler releases the interpreter's lock, so it runs beside the next trace.
+        The compiler releases the interpreter's lock, so it runs beside the next trace,
+        and then beside `meanwhile`, which takes the arguments of `Recorder.compile`.
         Returns the calls, how many may run at once, and the work of a batch's round.
         """
         kinds = [(group.device, len(group.keys)) for group in self._groups]
         compiled = {}
         for kind in dict.fromkeys(kinds):
-            index, traced, futures = kinds.index(kind), [], []
+            group = self._groups[index := kinds.index(kind)]
+            programs = self.trace(snapshot, index)
             with concurrent.futures.ThreadPoolExecutor(2) as pool:
-                for each in self.trace(snapshot, index):
-                    traced.append(each)
-                    futures.append(pool.submit(each.lower().compile))
-                keep = self._job.recorder.compile(
-                    each.out_info[1], self._groups[index].keys
-                )
-            compiled[kind] = _Calls(futures[0].result(), futures[1].result(), keep)
+                draw = self._compile_draw(pool, first := next(programs), group)
+                advance = pool.submit((second := next(programs)).lower().compile)
+                keep = self._job.recorder.compile(second.out_info[1], group.keys)
+                if not index:
+                    meanwhile(second.out_info[1], group.keys)
+            compiled[kind] = _Calls(draw, advance.result(), keep)
         devices = [group.device for group in self._groups]
         num_threads = placement.max_threads(
-            self._job.program.likelihood, devices, traced
+            self._job.program.likelihood, devices, (first, second)
         )
-        work = count_work(traced[1].jaxpr) if self.width > 1 else 0.0
-        return [compiled[kind] for kind in kinds], num_threads, work
+        work = count_work(second.jaxpr) if self.width > 1 else 0.0
+        self._compiled = [compiled[kind] for kind in kinds], num_threads, work
+        return self._compiled
+
+    def _compile_draw(
+        self, pool: concurrent.futures.Executor, traced: Any, like: _Group
+    ) -> Callable[[_Group, int], Block]:
+        makers = variates.as_arguments(traced.jaxpr)[1] if self._uses_numpy else []
+
+        def numbers(group: _Group, base: int) -> list[list[np.ndarray]]:
+            if not makers:
+                return []
+            rng = np.random.default_rng([*group.seed, base, self.block_size])
+            return [[make(rng) for make in makers]]
+
+        if makers:
+            arguments = *like.operands, like.keys, np.int32(0), self.block_size
+            traced = self._job.program.draw_from.trace(*arguments, *numbers(like, 0))
+        compiled = pool.submit(traced.lower().compile)
+        return lambda group, base: compiled.result()(
+            *group.operands, group.keys, np.int32(base), *numbers(group, base)
+        )
 
     def _end_of_chunk(self, start: int, length: int, most: int) -> int:
         """The end of a block if one is in reach, so that no noise is drawn twice."""
@@ -242,7 +283,7 @@ class Runner:
             if held := self._unfinished.pop(group.lanes.start, None):
                 return held
             with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
-                block = calls.draw_block(*group.operands, group.keys, np.int32(base))
+                block = calls.draw_block(group, base)
                 return block if self._is_remote else jax.block_until_ready(block)
 
         bases = range(snapshot.step - snapshot.step % size, stop, size)
@@ -316,6 +357,12 @@ def chain_keys(rng_key: jax.Array, part: int, count: int) -> tuple[np.ndarray, A
     """For `Runner`: the chains' numbers, folded into one of three parts of a key."""
     data = _chain_keys(rng_key, part, np.arange(count, dtype=np.int32))
     return np.asarray(data), jax.random.key_impl(rng_key)
+
+
+def numpy_keys(rng: np.random.Generator, like: jax.Array, count: int) -> tuple:
+    """The same from NumPy, which compiles nothing."""
+    shape = count, *jax.random.key_data(like).shape
+    return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)
 
 
 @jit_for_a_few_calls

@@ -49,7 +49,8 @@ class Program:
         self.start = self._jit(_start, level=0)
         # LLVM labours over each copy of the random generator, to little effect.
         self.draw_block = self._jit(blocks.draw_block, level=1, static_argnums=4)
-        self.advance = self._jit(blocks.advance, static_argnums=5)
+        self.draw_from = self._jit(blocks.draw_from, level=1, static_argnums=4)
+        self.advance = self._jit(blocks.advance, level=1, static_argnums=5)
         # Told by a shape, so that `jit` remembers it.
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))

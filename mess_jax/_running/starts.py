@@ -77,19 +77,29 @@ def _draw_starts(
 
 def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> bool:
     """Whether stored chains carry what `step` needs. An older release's may not."""
-    key = jax.eval_shape(lambda: jax.random.key(0))
+    return layout(with_room(program, prior, step, chains)) == layout(chains)
+
+
+def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:
+    """The chains with zeros in place of what `step` carries."""
+    key, count = jax.eval_shape(_any_key), len(chains.point.position)
     like = program.start.eval_shape(prior, step, take(chains.point, 0), key, 0)
-    return layout(like) == layout(take(chains.carried, 0))
+    carried = {k: np.zeros((count, *x.shape), x.dtype) for k, x in like.items()}
+    return chains._replace(carried=carried)
 
 
 def equip(
     program: Program, prior: Prior, step: Step, chains: Chain, rng_key: jax.Array
 ) -> Chain:
     """The chains with what `step` carries."""
-    arguments = [
-        (prior, step, take(chains.point, index), rng_key, index)
-        for index in range(len(chains.point.position))
-    ]
-    if not program.start.eval_shape(*arguments[0]):
+    if not with_room(program, prior, step, chains).carried:
         return chains._replace(carried={})
-    return chains._replace(carried=stack(program.start(*each) for each in arguments))
+    carried = (
+        program.start(prior, step, take(chains.point, index), rng_key, index)
+        for index in range(len(chains.point.position))
+    )
+    return chains._replace(carried=stack(carried))
+
+
+def _any_key() -> jax.Array:
+    return jax.random.key(0)

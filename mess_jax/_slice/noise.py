@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base import variates
 from mess_jax._slice.ellipse import TWO_PI
 
 
@@ -54,7 +55,7 @@ def draw_uniforms(
     rounds = math.ceil(16 / math.log2(1 + num_proposals))
     width, precision = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant
     size = 2 * key_size + 3 + rounds * num_proposals
-    bits = jax.random.bits(rng_key, (size,), f"uint{width}")
+    bits = variates.bits(rng_key, (size,), f"uint{width}")
     keys = bits[: 2 * key_size].astype(jnp.uint32).reshape(2, key_size)
     numbers = (bits[2 * key_size :] >> (width - precision)).astype(dtype) / 2**precision
     uniforms = Uniforms(
@@ -76,7 +77,7 @@ def draw_for_sites(
     use both words of each Threefry call, where `jax.random.bits` would use one.
     """
     sizes = math.prod(shape), math.prod(observed)
-    seed = jax.random.bits(rng_key, (2,), np.uint32)
+    seed = variates.bits(rng_key, (2,), np.uint32)
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     words = jax.random.key_data(jax.random.split(key, (sum(sizes) + 1) // 2)).T.ravel()
     first = words[: sizes[0]].reshape(shape)
@@ -93,9 +94,9 @@ def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.A
     """Two degrees for each exponential: `jax.random.chisquare` compiles for seconds."""
     pairs, odd = divmod(freedom, 2)
     pairs_key, odd_key = jax.random.split(rng_key)
-    total = 2 * jnp.sum(jax.random.exponential(pairs_key, (pairs,), dtype))
+    total = 2 * jnp.sum(variates.exponential(pairs_key, (pairs,), dtype))
     if odd:
-        total += jax.random.normal(odd_key, (), dtype) ** 2
+        total += variates.normal(odd_key, (), dtype) ** 2
     return jnp.where(total > 0, total, _half_step(dtype))
 
 

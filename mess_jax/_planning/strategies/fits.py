@@ -83,7 +83,12 @@ def _cost(
     # Each direction is drawn through the prior, and made orthogonal to the others.
     algebra = rank * (4 * pilots.budget.draw_work + 6 * rank * size)
     return Cost(
-        _COMPILES, evaluations(rank), 1, beside_sweep=size, beside_warm_up=algebra
+        _COMPILES,
+        evaluations(rank),
+        1,
+        beside_sweep=size,
+        beside_warm_up=algebra,
+        needs_pilots=True,
     )
 
 

@@ -35,6 +35,7 @@ _RARE = 0.003  # the share of divergent paths above which the step shrinks
 _SHRINK, _MAX_SHRINKS = 0.65, 3
 _FIRST_STEP = 0.1  # under new scales
 _LONGER = 3  # times, that paths are also tried where they mix slowly
+_BEST_SWEEPS = 3  # for a sample of the slowest of many entries, with ideal paths
 _PATIENCE = 3  # windows, within which a pilot must be on course to catch up
 _NO_MASS = -1e300
 _MIN_RANK, _MAX_RANK = 16, 256
@@ -91,7 +92,7 @@ class _Tuner:
         )
         if not prior.is_gaussian:
             self._set(centring=np.zeros((len(Centring._fields), self._size)))
-        self._chains: Any = pilots.equipped(self.sweep, pilots.chains)
+        self._chains: Any = None
         self._steps, self._width = np.full(pilots.num_chains, _FIRST_STEP), 1.0
         self._masses = np.full(pilots.num_chains, _NO_MASS)
         self._factors = np.ones((pilots.num_chains, self._size))
@@ -138,7 +139,8 @@ class _Tuner:
             self._read(last := (yield self._phase(2 * _WINDOW, 0.0)))
             divergent = last.divergent
         sweeps = {"": self.sweep}
-        if window.sweeps_per_sample > _LONGER**2:  # it may be a random walk
+        # A random walk would gain the square of that factor, if it has so much to gain.
+        if window.sweeps_per_sample > _LONGER**2 * _BEST_SWEEPS:
             self._width *= _LONGER
             self._share_step()
             sweeps["of greater length"] = self.sweep
@@ -181,12 +183,15 @@ class _Tuner:
 
     def _phase(self, num_steps: int, rate: float) -> Phase:
         steps = self._steps / self._move.step_size
-        tuning = Tuning(steps, self._factors, np.full(len(steps), rate))
-        dtype = self._pilots.request.prior.dtype
-        carried = {k: x.astype(dtype) for k, x in tuning._asdict().items()}
-        chains = self._chains._replace(carried=self._chains.carried | carried)
-        max_draws = max(_MAX_NUMBERS // (len(steps) * self._size), _WINDOW)
-        return Phase(self.sweep, num_steps, lambda _, seen: seen, chains, max_draws)
+        return Phase(
+            self.sweep,
+            num_steps,
+            lambda _, seen: seen,
+            self._chains,
+            max(_MAX_NUMBERS // (len(steps) * self._size), _WINDOW),
+            is_continued=self._chains is not None,
+            tuning=Tuning(steps, self._factors, rate)._asdict(),
+        )
 
     def _read(self, window: Window, first: int = 0) -> _Paths:
         move, self._chains = self._move, window.chains

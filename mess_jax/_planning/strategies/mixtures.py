@@ -41,7 +41,6 @@ def _cost(pilots: Pilots) -> Cost | None:
         3,
         beside_warm_up=evaluations * each,
         crosses_modes=size <= SMALL,
-        is_needed=_has_narrow_peaks(pilots),
     )
 
 
@@ -102,6 +101,8 @@ def _has_narrow_peaks(pilots: Pilots) -> bool:
 
 
 MIXTURE, FLOW = (
-    Strategy(name, _cost, functools.partial(_warm_up, is_flow))
+    Strategy(
+        name, _cost, functools.partial(_warm_up, is_flow), finds_modes=_has_narrow_peaks
+    )
     for name, is_flow in [("a tempered mixture", False), ("a tempered flow", True)]
 )

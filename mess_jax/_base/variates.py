@@ -1,0 +1,65 @@
+"""The random numbers of the moves, which JAX makes from a key, or NumPy in its place.
+
+On a CPU, XLA takes as long to compile JAX's generator as to compile a whole step, and
+NumPy's is also quicker to run. So each function here is one named operation in a trace,
+which `as_arguments` cuts out. No two calls of them may share a key.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.internals import with_other_ends
+from mess_jax._base.tracing import pruned
+
+Variates = Callable[[np.random.Generator], np.ndarray]
+_BY_NUMPY: dict[str, Callable[..., np.ndarray]] = {}
+
+
+def _either(by_jax: Callable[..., Any], by_numpy: Callable[..., np.ndarray]) -> Any:
+    def function(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        return by_jax(key, shape, dtype)
+
+    function.__name__ = f"mess_jax_{by_jax.__name__}"
+    _BY_NUMPY[function.__name__] = by_numpy
+    return jax.jit(function, static_argnums=(1, 2))
+
+
+def _bits(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return rng.integers(np.iinfo(dtype).max, size=shape, dtype=dtype, endpoint=True)
+
+
+bits = _either(jax.random.bits, _bits)
+uniform = _either(jax.random.uniform, np.random.Generator.random)
+normal = _either(jax.random.normal, np.random.Generator.standard_normal)
+exponential = _either(jax.random.exponential, np.random.Generator.standard_exponential)
+
+
+def as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
+    """A trace with its random numbers as further arguments, and what makes each.
+
+    Numbers from a constant key stay, as do those that are drawn inside a loop.
+    """
+    jaxpr = pruned(traced.jaxpr)
+    is_key = {
+        id(x): jax.dtypes.issubdtype(x.aval.dtype, jax.dtypes.prng_key)
+        for x in jaxpr.invars
+    }
+    kept, inputs, makers = [], list(jaxpr.invars), []
+    for equation in jaxpr.eqns:
+        has_key = any(is_key.get(id(x)) for x in equation.invars)
+        is_key |= dict.fromkeys(map(id, equation.outvars), has_key)
+        if has_key and (make := _BY_NUMPY.get(equation.params.get("name", ""))):
+            inputs += equation.outvars
+            makers.append(functools.partial(_like, make, equation.outvars[0].aval))
+        else:
+            kept.append(equation)
+    cut = pruned(with_other_ends(jaxpr, inputs, jaxpr.outvars, kept))
+    return traced.replace(jaxpr=cut), makers
+
+
+def _like(make: Callable[..., Any], like: Any, rng: np.random.Generator) -> np.ndarray:
+    return make(rng, like.shape, like.dtype)
