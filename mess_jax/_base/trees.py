@@ -41,7 +41,10 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """`vmap`, except that one row is not batched, which would slow it."""
     if len(jax.tree.leaves(rows)[0]) == 1:
         return take(function(take(rows, 0)), None)
-    return jax.vmap(function)(rows)
+    try:
+        return jax.vmap(function)(rows)
+    except NotImplementedError:  # it has no rule for some sparse products
+        return jax.lax.map(function, rows)
 
 
 def varying_like(tree: PyTree, *sources: jax.Array) -> PyTree:
@@ -61,6 +64,15 @@ def num_bytes(tree: PyTree) -> int:
 def stack(trees: Iterable[PyTree]) -> PyTree:
     """Concrete pytrees as one of NumPy arrays, with a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def split_like(like: PyTree, rows: Any) -> PyTree:
+    """Pytrees of NumPy arrays, from flat vectors along the last axis."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    parts = zip(np.split(np.asarray(rows), ends, axis=-1)[:-1], leaves, strict=True)
+    shaped = [part.reshape((*rows.shape[:-1], *leaf.shape)) for part, leaf in parts]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def layout(tree: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:

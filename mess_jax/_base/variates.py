@@ -2,7 +2,7 @@
 
 On a CPU, XLA takes as long to compile JAX's generator as to compile a whole step, and
 NumPy's is also quicker to run. So each function here is one named operation in a trace,
-which `as_arguments` cuts out. No two calls of them may share a key.
+which `call_with` cuts out. No two calls of them may share a key.
 """
 
 import functools
@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from mess_jax._base.internals import with_other_ends
 from mess_jax._base.tracing import pruned
@@ -32,23 +33,46 @@ def _bits(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.nd
     return rng.integers(np.iinfo(dtype).max, size=shape, dtype=dtype, endpoint=True)
 
 
+def _words(key: jax.Array, shape: tuple[int], dtype: Any) -> jax.Array:
+    """32-bit words, two from each Threefry call, where `bits` would take one."""
+    key = jax.random.wrap_key_data(
+        jax.random.bits(key, (2,), dtype), impl="threefry2x32"
+    )
+    return jax.random.key_data(jax.random.split(key, shape[0] // 2)).T.ravel()
+
+
+words = _either(_words, _bits)
 bits = _either(jax.random.bits, _bits)
 uniform = _either(jax.random.uniform, np.random.Generator.random)
 normal = _either(jax.random.normal, np.random.Generator.standard_normal)
 exponential = _either(jax.random.exponential, np.random.Generator.standard_exponential)
 
 
-def as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
+@functools.lru_cache(8)
+def needs(traced: Any) -> list[Variates]:
+    """What makes each array of random numbers that a traced function draws."""
+    return _as_arguments(traced)[1]
+
+
+def call_with(function: Callable[[Any], Any], keys: jax.Array, numbers: list) -> Any:
+    """``function(keys)``, with those arrays in place of the ones that it would draw."""
+    traced, like = jax.make_jaxpr(function, return_shape=True)(keys)
+    leaves = jaxpr_as_fun(_as_arguments(traced)[0])(keys, *numbers)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
     """A trace with its random numbers as further arguments, and what makes each.
 
     Numbers from a constant key stay, as do those that are drawn inside a loop.
     """
-    jaxpr = pruned(traced.jaxpr)
+    jaxpr: Any = pruned(traced.jaxpr)
     is_key = {
         id(x): jax.dtypes.issubdtype(x.aval.dtype, jax.dtypes.prng_key)
         for x in jaxpr.invars
     }
-    kept, inputs, makers = [], list(jaxpr.invars), []
+    kept, inputs = [], list(jaxpr.invars)
+    makers: list[Variates] = []
     for equation in jaxpr.eqns:
         has_key = any(is_key.get(id(x)) for x in equation.invars)
         is_key |= dict.fromkeys(map(id, equation.outvars), has_key)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import map_rows, num_bytes, select
@@ -214,7 +215,7 @@ class Step(abc.ABC):
     ) -> jax.Array:
         """A draw, given a position, of the variables that `from_standard` takes."""
         prior = model.prior
-        noise = jax.random.normal(rng_key, (prior.num_normals or 0,), prior.dtype)
+        noise = variates.normal(rng_key, (prior.num_normals or 0,), prior.dtype)
         return prior.to_white(position, noise)
 
     def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:

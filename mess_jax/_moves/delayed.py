@@ -132,10 +132,6 @@ class _DelayedStep(Step):
         proposal, promised = self.propose(model, position, shared, noise[0])
         return metropolis(model, chain, proposal, -promised, log_level)
 
-    def coordinates(self, position: jax.Array) -> jax.Array:
-        source = self.source
-        return dot(source.functionals, position - source.centre) / source.scales
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -157,7 +153,7 @@ class _EmulatedStep(_DelayedStep):
     ) -> tuple[jax.Array, jax.Array]:
         source, (key, fresh, place) = self.source, noise
         of_outputs = model.likelihood.simulator.of_outputs(model.prior.mean)
-        start = self.coordinates(position)
+        start = source.coordinates(position)
         end, gain, _ = self.subchain.shortened(place / self.short_share).run(
             lambda b: of_outputs(emulate(self.weights, b)), key, start
         )
@@ -186,7 +182,7 @@ class _CoarseStep(_DelayedStep):
         simulator = model.likelihood.simulator
 
         def loglikelihood(point: PyTree) -> jax.Array:
-            error = emulate(self.weights, self.coordinates(flatten(point)))
+            error = emulate(self.weights, self.source.coordinates(flatten(point)))
             return simulator.of_outputs(point)(simulator.coarse_outputs(point) + error)
 
         cheap = Model(Plain(loglikelihood), model.prior)

@@ -191,7 +191,4 @@ def _locate_axes(model: Model, centre: Point, axes: jax.Array) -> Point:
         end = model.locate(centre.position + axis)
         return jax.tree.map(jnp.subtract, end.image, centre.image)
 
-    try:
-        return Point(axes, map_rows(image, axes))
-    except NotImplementedError:  # `vmap` has no rule for some sparse products
-        return Point(axes, jax.lax.map(image, axes))
+    return Point(axes, map_rows(image, axes))

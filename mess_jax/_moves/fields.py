@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import flatten, is_concrete, precision_remedy
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import static
@@ -64,7 +65,9 @@ class Field:
                 "The field's prior has no precision matrix. Use a prior of full rank, "
                 "or make a plan for this model."
             )
-        variances = _split_variances(block, precision, margin)
+        rng = np.random.default_rng(0)
+        rows = rng.standard_normal((4, block.white_size or 0), block.dtype)
+        variances = _split_variances(block, precision, margin, rows)
         if is_concrete(variances) and not np.all(np.isfinite(variances)):
             raise UnsuitedError(
                 f"The field's prior is too close to singular for {block.dtype}. Add a "
@@ -79,7 +82,7 @@ class Field:
     def draw_residual(self, rng_key: jax.Array) -> jax.Array:
         """By a polynomial in P, so that no second matrix is factorised."""
         root = jnp.sqrt(self.variances)
-        white = jax.random.normal(rng_key, root.shape, root.dtype)
+        white = variates.normal(rng_key, root.shape, root.dtype)
 
         def mapped(vector: jax.Array) -> jax.Array:
             return 2 / 0.99 * root * self.precision.times(root * vector) - vector
@@ -96,11 +99,9 @@ class Field:
 
 @jax.jit
 def _split_variances(
-    block: Prior, precision: PrecisionOperator, margin: float
+    block: Prior, precision: PrecisionOperator, margin: float, rows: jax.Array
 ) -> jax.Array:
     """D, or NaN if the rounded precision is not that of the prior's own draws."""
-    assert block.white_size is not None
-    rows = jax.random.normal(jax.random.key(0), (4, block.white_size), block.dtype)
 
     def error(white: jax.Array) -> jax.Array:
         draw = block.color(white)

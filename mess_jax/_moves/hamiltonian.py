@@ -181,12 +181,10 @@ class _HamiltonianStep(Step):
     def to_standard(
         self, model: Model, position: jax.Array, rng_key: jax.Array
     ) -> jax.Array:
-        shift, log_stretch = self._centring(model, position)
-        return position * jnp.exp(log_stretch) + shift
+        return self._centred(model, position)[0]
 
     def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
-        shift, log_stretch = self._centring(model, normals)
-        white = (normals - shift) * jnp.exp(-log_stretch)
+        white, log_stretch = self._uncentred(model, normals)
         return white, jnp.sum((normals - white) * (normals + white) / 2 - log_stretch)
 
     def footprint(self, model: Model) -> int:
@@ -203,16 +201,15 @@ class _HamiltonianStep(Step):
     ) -> tuple[Chain, jax.Array, jax.Array, jax.Array]:
         move, white = self.move, chain.point.position
         tuning = Tuning(*(chain.carried[name] for name in Tuning._fields))
-        shift, log_stretch = self._centring(model, white)
-        start = white * jnp.exp(log_stretch) + shift
+        start, log_stretch = self._centred(model, white)
 
         def moved(step: jax.Array) -> tuple[jax.Array, jax.Array]:
             """The white position, and the gain in the prior's log density."""
             along = (move.stretches - 1) * dot(move.directions, step)
             step = move.scales * (step + dot(along, move.directions))
-            end = start + tuning.scale_factors * step
-            new_shift, new_stretch = self._centring(model, end)
-            end = (end - new_shift) * jnp.exp(-new_stretch)
+            end, new_stretch = self._uncentred(
+                model, start + tuning.scale_factors * step
+            )
             gains = (white - end) * (white + end) / 2 - (new_stretch - log_stretch)
             return end, jnp.sum(gains)
 
@@ -263,6 +260,14 @@ class _HamiltonianStep(Step):
 
     def _moments(self, model: Model, white: jax.Array) -> tuple[jax.Array, jax.Array]:
         return model.likelihood.white_moments(white)  # type: ignore[attr-defined]
+
+    def _centred(self, model: Model, white: jax.Array) -> tuple[jax.Array, Any]:
+        shift, log_stretch = self._centring(model, white)
+        return white * jnp.exp(log_stretch) + shift, log_stretch
+
+    def _uncentred(self, model: Model, centred: jax.Array) -> tuple[jax.Array, Any]:
+        shift, log_stretch = self._centring(model, centred)
+        return (centred - shift) * jnp.exp(-log_stretch), log_stretch
 
     def _centring(self, model: Model, white: jax.Array) -> tuple[Any, Any]:
         """The shift and the log stretch, which depend on the hyperparameters alone."""

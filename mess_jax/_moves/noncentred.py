@@ -60,9 +60,8 @@ class _NonCentredStep(Step):
     step: Step
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
-        inner, prior = non_centred(model), model.prior
-        noise = jax.random.normal(rng_key, (prior.num_normals or 0,), prior.dtype)
-        white = prior.to_white(point.position, noise)
+        inner = non_centred(model)
+        white = super().to_standard(model, point.position, rng_key)
         return {WHITE: white} | self.step.start(
             inner, Point(white, None), jax.random.fold_in(rng_key, 1)
         )

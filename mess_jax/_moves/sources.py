@@ -75,6 +75,10 @@ class FittedSource(Source):
     def centre(self) -> jax.Array:
         return flatten(self.prior.mean) + self.shift
 
+    def coordinates(self, position: jax.Array) -> jax.Array:
+        """b, for a flat position."""
+        return dot(self.functionals, position - self.centre) / self.scales
+
     def like(self, position: PyTree) -> Self:
         source = super().like(position)
         arrays: dict[str, Any] = {
@@ -105,7 +109,7 @@ class FittedSource(Source):
     ) -> tuple[PyTree, PyTree, Correction]:
         normal, chi_squared = extra
         freedom, scales = self.degrees_of_freedom, self.scales
-        b = dot(self.functionals, position - self.centre) / scales
+        b = self.coordinates(position)
         spread = jnp.sum(b**2) + (freedom or 0)
         stretch = jnp.sqrt(spread / chi_squared) if freedom else jnp.ones_like(spread)
         axis = jax.tree.map(

@@ -86,7 +86,7 @@ class TransportStep(Step):
         stretch = jnp.sqrt(transport.degrees_of_freedom / noise.chi_squares)
         (index,) = pick(transport.log_weights[:, None], noise.choices[None], jnp)
         new = transport.forward(stretch * noise.normals[None], jnp)[index, 0]
-        ratios = self._log_ratio(jnp.stack([new, self._coordinates(position)]))
+        ratios = self._log_ratio(jnp.stack([new, source.coordinates(position)]))
         fitted = (source.scales * new) @ source.directions
         return source.centre + fitted + noise.rests, ratios[0] - ratios[1]
 
@@ -96,7 +96,7 @@ class TransportStep(Step):
         transport, source, position = self.transport, self.source, chain.point.position
         rank = len(source.scales)
         with full_precision():
-            here = self._coordinates(position)
+            here = source.coordinates(position)
             bases, logs = transport.inverse(here[None], jnp)
             (index,) = pick(logs, noise.choices[None], jnp)
             base, own = bases[index, 0], _component(transport, index)
@@ -145,10 +145,6 @@ class TransportStep(Step):
             return chain._replace(point=point, value=value), report
 
         return Search(slice_, lambda offset: place(ellipse.at(offset)), finish)
-
-    def _coordinates(self, position: jax.Array) -> jax.Array:
-        source = self.source
-        return source.functionals @ (position - source.centre) / source.scales
 
     def _log_ratio(self, rows: jax.Array) -> jax.Array:
         """Of the prior to q, up to a constant."""

@@ -18,6 +18,7 @@ _MIN_STEPS, _MIN_THIN = 2000, 5
 _SOLVER_ITERATIONS = 20  # assumed of a `while` loop in the likelihood
 _NUMPY_WORK = 2000  # for each evaluation of a particle
 _SETTLING = 4000  # evaluations that a pilot is expected to make
+_BLOCK = 64  # draws from the prior that are made at once
 _MIN_PILOTS, _MAX_PILOTS = 4, 16
 
 
@@ -28,6 +29,8 @@ class Budget:
     ----------
     evaluation_work, draw_work, compile_work
         Of the likelihood, of a draw from the prior, and of compiling a plain sweep.
+    block_draw_work
+        Of one draw among many that are made at once, with its random numbers.
     """
 
     def __init__(
@@ -48,10 +51,14 @@ class Budget:
         self.evaluation_work = (
             count_work(traced, _SOLVER_ITERATIONS) + size / 2 + self.price
         )
-        self.draw_work = 10.0 * size
+        self.draw_work = self.block_draw_work = 10.0 * size
         if prior.num_normals:
             white = jax.ShapeDtypeStruct((prior.num_normals,), prior.dtype)
             self.draw_work = count_work(program.from_white.trace(prior, white).jaxpr)
+            block = jax.ShapeDtypeStruct((_BLOCK, prior.num_normals), prior.dtype)
+            if prior.is_gaussian:
+                traced = jax.make_jaxpr(jax.vmap(prior.color))(block)
+                self.block_draw_work += count_work(traced) / _BLOCK
 
     @property
     def evaluations_left(self) -> float:

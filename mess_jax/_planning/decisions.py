@@ -6,7 +6,8 @@ the best sweep so far needs to finish. Work is in the units of `work.py`.
 
 import enum
 import math
-from collections.abc import Sequence
+import statistics
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 NUM_DRAWS = 4 * 1000  # the default run, for which every plan is made
@@ -16,6 +17,7 @@ _LONG_RUN = 100 * ENOUGH
 # Chains that are stuck apart show 1 or 2 effective samples each. Several times that
 # shows that they mix, and 100 in all give the rate to about 20%.
 MIXED_PER_CHAIN, _MEASURED_IN_ALL = 6, 100
+_PATIENCE = 1 / 4  # of a rival's cost, that a frozen sweep may spend to prove itself
 
 
 class State(enum.Enum):
@@ -34,8 +36,10 @@ class Tally(NamedTuple):
     sweeps_per_sample: float = 1.0
     can_go_on: bool = True  # within the budget of planning
     crosses_modes: bool = False  # by its design, if it is untried
-    are_apart: bool = False  # whether its pilots, or a search, found separate modes
+    are_apart: bool = False  # whether its pilots are in separate modes
     needs_pilots: bool = False  # from another candidate, before it can be tried
+    setup: float = 0.0  # the part of `work` that its warm-up will not repeat
+    least_sweeps: float = math.inf  # for a sample, if a few pilots are just unlucky
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
@@ -77,18 +81,30 @@ def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
 
     def prospect(tally: Tally) -> float:
         remaining = remaining_work(tally, num_samples)
-        at_best = remaining_work(tally._replace(sweeps_per_sample=1), num_samples)
         if tally.state is State.UNTRIED:
             is_early = tally.needs_pilots and best is None
             return math.inf if is_early else wasted + tally.work + remaining
-        if tally.state is State.ADAPTING:  # it may yet improve, but not for ever
-            return min(remaining, max(wasted, tally.work) + at_best)
-        return remaining
+        # One that is not measured may yet improve, but not for ever.
+        spent, least = tally.work - tally.setup, tally.least_sweeps
+        patience = 1 if tally.state is State.ADAPTING else _PATIENCE
+        at_best = remaining_work(tally._replace(sweeps_per_sample=least), num_samples)
+        return min(remaining, max(wasted, spent) / patience + at_best)
 
     running = [i for i, x in enumerate(tallies) if x.can_go_on or i == best]
     index = min(running or range(len(tallies)), key=lambda i: prospect(tallies[i]))
     is_over = tallies[index].state is State.MEASURED or not tallies[index].can_go_on
     return None if is_over and best is not None else index
+
+
+def forecast_sweeps(loglikelihoods: Iterable[float]) -> float:
+    """The sweeps that prior ellipses take for a sample, from values at prior draws.
+
+    For a Gaussian likelihood, a typical draw lies below the top by half the trace of
+    the whitened Hessian. A step's squared angle is the inverse of that, so a direction
+    that the data leave free takes as many steps. The best draw understates the top.
+    """
+    values = list(map(float, loglikelihoods))
+    return min(max(2 * (max(values) - statistics.median(values)), 1), 1e9)
 
 
 def is_measured(ess: float, num_chains: int) -> bool:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.trees import stack, take
 from mess_jax._base.work import ROUND_WORK, count_work
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
@@ -49,7 +50,8 @@ class Phase(NamedTuple):
 class Pilots:
     """`chains` are those from which a new candidate sets out.
 
-    The functions in `pending` are called once, while the next sweep is being compiled.
+    The `searches` run while the first sweep is being compiled, and move some of its
+    pilots to the peaks that they find.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class Pilots:
         self._journal, self.progress = journal, progress
         self.rng = numpy_rng(request.rng_key)
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
-        self.pending: list[Callable[[], Any]] = []
+        self.searches: list[Callable[[Pilots], list[np.ndarray]]] = []
         self._bind = functools.lru_cache(4)(lambda move: move.bind(request.model))
         self._watched = _choose_entries(request.prior.mean)
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
@@ -77,7 +79,9 @@ class Pilots:
     def equipped(self, sweep: Move, chains: Chain) -> Chain:
         """The chains, with a fresh draw of what the sweep carries."""
         program, prior = self.request.program, self.request.prior
-        return equip(program, prior, self._bind(sweep), chains, self.new_key())
+        return equip(
+            program, prior, self._bind(sweep), chains, self.new_key(), self.rng
+        )
 
     def run(self, phase: Phase, evaluation_work: float) -> Window:
         """Take about that many steps, or as many as the budget permits."""
@@ -90,18 +94,18 @@ class Pilots:
             summaries = phase.summarize(rows[..., :size], rows[..., size:])
             return rows[..., self._watched], summaries
 
-        def meanwhile(*rows_and_keys: Any) -> None:
-            nonlocal first
-            if not phase.is_continued:
-                first = Snapshot(0, self.equipped(phase.sweep, first.chains))
-                request.recorder.compile(*rows_and_keys)  # for the run, if this wins
-            while self.pending:
-                self.pending.pop(0)()
-
         first = Snapshot(0, phase.chains or self.chains)
         if not phase.is_continued:
             room = with_room(request.program, request.prior, step, first.chains)
             first = Snapshot(0, room)
+
+        def meanwhile(*rows_and_keys: Any) -> None:
+            nonlocal first
+            if not phase.is_continued:
+                chains = self._at_peaks(first.chains._replace(carried={}))
+                first = Snapshot(0, self.equipped(phase.sweep, chains))
+                request.recorder.compile(*rows_and_keys)  # for the run, if this wins
+
         recorder = RowRecorder(keep, request.program.row_like(step, first.chains))
         shape = self.num_chains, schedule.num_samples
         draws = allocate_draws(request.program.chain_like, recorder.like, *shape)
@@ -230,6 +234,22 @@ class Pilots:
             return self.recorded(label, compute).arrays["logs"]
 
         return log_weights
+
+    def _at_peaks(self, chains: Chain) -> Chain:
+        """Up to half go there. If a peak has a mode of its own, they will stay."""
+        searches, self.searches = self.searches, []
+        if not (peaks := [x for search in searches for x in search(self)]):
+            return chains
+        request, count = self.request, self.num_chains // 2
+        self.notes["peaks"] = f"Half of the pilots started at {len(peaks)} peaks."
+
+        def compute(_: Stage | None) -> Iterator[Stage]:
+            found = [request.program.evaluate(request.prior, x) for x in peaks[:count]]
+            own = (take(chains, i) for i in range(self.num_chains - count))
+            moved = stack([*own, *(found[i % len(found)] for i in range(count))])
+            yield Stage(Snapshot(0, moved, evaluations=len(found)), {}, {})
+
+        return self.recorded("peaks", compute).snapshot.chains
 
     def _start(self, _: Stage | None) -> Iterator[Stage]:
         request, count = self.request, self.budget.num_pilots

@@ -11,7 +11,7 @@ from mess_jax._planning.lengths import finish
 from mess_jax._planning.other_data import fingerprint
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.strategies import strategies_for
-from mess_jax._planning.trials import MIN_WINDOW, Trial
+from mess_jax._planning.trials import MIN_WINDOW, RESTARTED, Trial
 from mess_jax._results import advice
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
@@ -61,7 +61,7 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
                 trials.append(Trial(strategy, cost, pilots))
         except UnsuitedError as error:
             decline(strategy.name, error)
-    pilots.pending += [trial.look_for_modes for trial in trials]
+    pilots.searches += [trial.strategy.find_peaks for trial in trials]
     while trials:
         tallies = [trial.tally for trial in trials]
         if (index := decisions.next_turn(tallies, num_samples)) is None:
@@ -76,13 +76,25 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
             trials[index : index + 1] = trial.advance()
         except UnsuitedError as error:
             decline(trials.pop(index).name, error)
-        for lost in [x for x in trials if any(y.shows_mode_beyond(x) for y in trials)]:
-            pilots.notes[lost.name] = f"Dropped {lost.name}: its pilots missed a mode."
-            trials.remove(lost)
+        trials = _weigh_modes(trials, pilots.notes)
     raise ValueError(
         f"No move suits this model. {list(pilots.notes.values())[-1]} Leave "
         "`reference` to the plan, or raise `max_evaluations`."
     )
+
+
+def _weigh_modes(trials: list[Trial], notes: dict[str, str]) -> list[Trial]:
+    """Hold the candidates against one that crosses between modes."""
+    kept, renewed = [], {}
+    for trial in trials:
+        if any(x.shows_mode_beyond(trial) for x in trials):
+            notes[trial.name] = f"Dropped {trial.name}: its pilots missed a mode."
+        elif any(x.has_left(trial) for x in trials):
+            notes["outliers"] = RESTARTED
+            renewed[trial.strategy] = trial.renewed()
+        else:
+            kept.append(trial)
+    return [*kept, *renewed.values()]
 
 
 def _choose(

@@ -1,13 +1,11 @@
 """A strategy, and its trial on the pilots."""
 
-import contextlib
 import copy
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import numpy as np
 
-from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import stack, take
 from mess_jax._moves.base import Chain
 from mess_jax._moves.sweep import Sweep
@@ -17,6 +15,7 @@ from mess_jax._planning.pilots import Phase, Pilots
 from mess_jax._planning.windows import Window
 
 MIN_WINDOW, _FIRST_WINDOW = 16, 128  # sweeps
+RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 # It is sent the window of each phase that it yields. It returns its final sweeps, each
 # under a phrase that follows the strategy's name.
@@ -47,7 +46,8 @@ class Strategy(NamedTuple):
     cost: Callable[[Pilots], Cost | None]
     warm_up: Callable[[Pilots], WarmUp]
     needs_starts: bool = False  # whether its sweep is of little use far from the mode
-    finds_modes: Callable[[Pilots], bool] = lambda _: False  # without any pilot
+    # Flat positions that may lie in separate modes, from which some pilots start.
+    find_peaks: Callable[[Pilots], list[np.ndarray]] = lambda _: []
 
 
 class Trial:
@@ -62,7 +62,7 @@ class Trial:
             cost.sweep_evaluations * self._evaluation_work + cost.beside_sweep
         )
         self._warm_up: WarmUp | None = None
-        self._has_found_modes = False
+        self._is_renewed = False
         self._is_frozen, self._has_revisited, self._work = False, False, 0.0
         self.sweep = Sweep(())
         self.window: Window | None = None  # the latest; once frozen, all as one
@@ -83,28 +83,30 @@ class Trial:
                 self._cost.sweeps_per_sample,
                 can_start,
                 self._cost.crosses_modes,
-                self._has_found_modes,
-                self._cost.needs_pilots,
+                needs_pilots=self._cost.needs_pilots,
             )
         window, state = self.window.settled, State.ADAPTING
-        sweeps = window.sweeps_per_sample
+        sweeps, least = window.sweeps_per_sample, 1.0
         if self._is_frozen:
             is_measured = decisions.is_measured(window.ess, count)
             state = State.MEASURED if is_measured else State.FROZEN
+            least = sweeps if is_measured else window.sweeps_by_jumps
         if state is State.FROZEN:  # even stuck chains show some effective samples
-            sweeps = max(sweeps, window.sweeps_by_jumps)
+            sweeps = max(sweeps, least)
         most = budget.most_thinning(window.evaluations, window.work)
         is_hopeless = decisions.is_hopeless(window.sweeps_per_sample, most)
         can_go_on = self._affordable >= MIN_WINDOW and not is_hopeless
         are_apart = window.is_split or (self._is_frozen and window.has_gap)
         return Tally(
-            state, self._work, window.work, sweeps, can_go_on, False, are_apart
+            state,
+            self._work,
+            window.work,
+            sweeps,
+            can_go_on,
+            are_apart=are_apart,
+            setup=self._setup,
+            least_sweeps=least,
         )
-
-    def look_for_modes(self) -> None:
-        if self._warm_up is None:
-            with contextlib.suppress(UnsuitedError):
-                self._has_found_modes = self.strategy.finds_modes(self._pilots)
 
     def begin(self, chains: Chain, num_steps: int) -> None:
         self._pilots.chains = self.chains = chains
@@ -130,17 +132,38 @@ class Trial:
 
     def shows_mode_beyond(self, other: "Trial") -> bool:
         """Whether it crosses between modes, to one that the other has missed."""
-        if not (self._cost.crosses_modes and self.window and other.window):
+        if not (windows := self._beside_local(other)):
             return False
-        ours, theirs = self.window.settled, other.window.settled
-        if other._cost.crosses_modes or not (
-            ours.has_enough_draws and theirs.has_enough_draws
-        ):
-            return False
+        ours, theirs = windows
         if ours.ess_per_chain < decisions.MIXED_PER_CHAIN:  # its own may just be stuck
             return False
         visits = theirs.is_far(ours.draws).any(axis=1)  # one chain may be an outlier
         return bool(visits.sum() > 1)
+
+    def has_left(self, other: "Trial") -> bool:
+        """Whether it crosses between modes, and has left one that holds the other.
+
+        Its moves are exact, so pilots would come back to a mode that had any mass.
+        """
+        if not (windows := self._beside_local(other)) or not other.tally.are_apart:
+            return False
+        ours, theirs = windows
+        return not other._is_renewed and bool(ours.is_far(theirs.draws[:, -1]).any())
+
+    def renewed(self) -> "Trial":
+        """Its strategy as if untried, but compiled."""
+        trial = Trial(self.strategy, self._cost._replace(compiles=0), self._pilots)
+        trial._is_renewed = True
+        return trial
+
+    def _beside_local(self, other: "Trial") -> tuple[Window, Window] | None:
+        """Both windows, if it crosses between modes and the other does not."""
+        if other._cost.crosses_modes or not self._cost.crosses_modes:
+            return None
+        if self.window is None or other.window is None:
+            return None
+        both = self.window.settled, other.window.settled
+        return both if all(x.has_enough_draws for x in both) else None
 
     def revisit(self, others: list["Trial"]) -> bool:
         """Whether it sent pilots to regions that only the others have found, once.

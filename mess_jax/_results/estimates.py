@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import take
+from mess_jax._base.trees import split_like, take
 from mess_jax._running.averages import Sums
 from mess_jax._running.request import FEW_CHAINS
 
@@ -63,11 +62,4 @@ def summarize_sums(sums: Sums, like: PyTree) -> Expectations:
     else:
         scatter += own.weight * np.sum((centres - mean) ** 2, axis=0)
         error = np.sqrt(scatter / ((num_chains * count) ** 2 - num_chains * own.weight))
-    leaves, structure = jax.tree.flatten(like)
-    ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
-
-    def unravel(flat: np.ndarray) -> PyTree:
-        parts = zip(np.split(flat, ends), leaves, strict=True)
-        return jax.tree.unflatten(structure, [x.reshape(y.shape) for x, y in parts])
-
-    return Expectations(*map(unravel, (mean, sd, error)))
+    return Expectations(*(split_like(like, x) for x in (mean, sd, error)))

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
@@ -61,11 +60,9 @@ def draw_from(
     model: Model, step: Step, keys: jax.Array, base: Any, size: int, numbers: list
 ) -> Block:
     """As `draw_block`, with random numbers that NumPy has made."""
-    traced, like = jax.make_jaxpr(
-        lambda keys: draw_block(model, step, keys, base, size), return_shape=True
-    )(keys)
-    leaves = jaxpr_as_fun(variates.as_arguments(traced)[0])(keys, *numbers)
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    return variates.call_with(
+        lambda keys: draw_block(model, step, keys, base, size), keys, numbers
+    )
 
 
 def advance(

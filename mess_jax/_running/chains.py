@@ -237,7 +237,7 @@ class Runner:
     def _compile_draw(
         self, pool: concurrent.futures.Executor, traced: Any, like: _Group
     ) -> Callable[[_Group, int], Block]:
-        makers = variates.as_arguments(traced.jaxpr)[1] if self._uses_numpy else []
+        makers = variates.needs(traced.jaxpr) if self._uses_numpy else []
 
         def numbers(group: _Group, base: int) -> list[list[np.ndarray]]:
             if not makers:
@@ -359,7 +359,9 @@ def chain_keys(rng_key: jax.Array, part: int, count: int) -> tuple[np.ndarray, A
     return np.asarray(data), jax.random.key_impl(rng_key)
 
 
-def numpy_keys(rng: np.random.Generator, like: jax.Array, count: int) -> tuple:
+def numpy_keys(
+    rng: np.random.Generator, like: jax.Array, count: int
+) -> tuple[np.ndarray, Any]:
     """The same from NumPy, which compiles nothing."""
     shape = count, *jax.random.key_data(like).shape
     return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)

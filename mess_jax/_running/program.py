@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from mess_jax._base import variates
 from mess_jax._base.arrays import flatten, tree_size
 from mess_jax._base.compiling import quick_compile_options
 from mess_jax._base.value import Value
@@ -47,7 +48,7 @@ class Program:
         self.weight_gradients = self._jit(_weight_gradients)
         self.draw_start = self._jit(_draw_start, level=0)
         self.start = self._jit(_start, level=0)
-        # LLVM labours over each copy of the random generator, to little effect.
+        self.start_from = self._jit(_start_from, level=0)
         self.draw_block = self._jit(blocks.draw_block, level=1, static_argnums=4)
         self.draw_from = self._jit(blocks.draw_from, level=1, static_argnums=4)
         self.advance = self._jit(blocks.advance, level=1, static_argnums=5)
@@ -121,12 +122,9 @@ def _log_weights(model: Model, step: Step, rows: jax.Array) -> tuple[Value, jax.
     is_valid = jnp.isfinite(rest) & jnp.isfinite(positions).all(axis=1)
     positions = jnp.where(is_valid[:, None], positions, flatten(model.prior.mean)[None])
     # As a round of proposals, they go to the likelihood's workers and devices.
-    try:
-        values = model.likelihood.along(
-            lambda i: model.seen(model.locate(positions[i])), jnp.arange(len(rows))
-        )
-    except NotImplementedError:  # `vmap` has no rule for some sparse products
-        values = jax.lax.map(model.evaluate, positions).value
+    values = model.likelihood.along(
+        lambda i: model.seen(model.locate(positions[i])), jnp.arange(len(rows))
+    )
     return values, jnp.where(is_valid, rest, -jnp.inf)
 
 
@@ -153,3 +151,17 @@ def _start(
     model: Model, step: Step, point: Point, rng_key: jax.Array, index: int
 ) -> dict[str, Any]:
     return step.start(model, point, jax.random.fold_in(rng_key, index))
+
+
+def _start_from(
+    model: Model,
+    step: Step,
+    point: Point,
+    rng_key: jax.Array,
+    index: int,
+    numbers: list,
+) -> dict[str, Any]:
+    """The same, with random numbers that NumPy has made."""
+    return variates.call_with(
+        lambda key: _start(model, step, point, key, index), rng_key, numbers
+    )

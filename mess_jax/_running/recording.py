@@ -1,6 +1,7 @@
 """What is kept of a position."""
 
 import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import map_rows, num_bytes, row, set_row, zeros
+from mess_jax._base.trees import map_rows, num_bytes, row, set_row, split_like, zeros
 from mess_jax.likelihoods.base import Posterior
 
 _FIRST_DRAW = 2**30  # as folded into a chain's key, beyond the number of any step
@@ -49,7 +50,7 @@ class RowRecorder:
         self.like = function(np.zeros(row.shape, row.dtype))
 
     def room(self, num_chains: int) -> int:
-        return _FIRST_DRAW
+        return sys.maxsize
 
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
         return lambda rows, _, draws: self._function(
@@ -75,7 +76,7 @@ class Recorder:
     def room(self, num_chains: int) -> int:
         """How many draws of each of so many chains one call may keep."""
         if self._transform is None:
-            return _FIRST_DRAW
+            return sys.maxsize
         most = _BUFFER_BYTES * min(num_chains, 8) // num_chains
         return max(most // max(num_bytes(self.like), 1), 1)
 
@@ -93,11 +94,7 @@ class Recorder:
 
     def split(self, rows: Any) -> PyTree:
         """Positions, from flat ones along the last axis."""
-        leaves, structure = jax.tree.flatten(self._position)
-        ends = np.cumsum([leaf.size for leaf in leaves])
-        parts = zip(np.split(np.asarray(rows), ends, axis=-1)[:-1], leaves, strict=True)
-        shaped = [part.reshape((*rows.shape[:-1], *leaf.shape)) for part, leaf in parts]
-        return jax.tree.unflatten(structure, shaped)
+        return split_like(self._position, rows)
 
     def _keep_rows(self, rows: jax.Array, keys: jax.Array, bounds: jax.Array) -> PyTree:
         flat, unravel = ravel_pytree(zeros(self._position))

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
+from mess_jax._base import variates
 from mess_jax._base.trees import layout, stack, take
 from mess_jax._moves.base import Chain, Model, Step
 from mess_jax._running.feasible import FeasibleStart
@@ -89,16 +91,25 @@ def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chai
 
 
 def equip(
-    program: Program, prior: Prior, step: Step, chains: Chain, rng_key: jax.Array
+    program: Program,
+    prior: Prior,
+    step: Step,
+    chains: Chain,
+    rng_key: jax.Array,
+    rng: np.random.Generator | None = None,
 ) -> Chain:
-    """The chains with what `step` carries."""
+    """The chains with what `step` carries, from NumPy's random numbers if given."""
     if not with_room(program, prior, step, chains).carried:
         return chains._replace(carried={})
-    carried = (
-        program.start(prior, step, take(chains.point, index), rng_key, index)
-        for index in range(len(chains.point.position))
-    )
-    return chains._replace(carried=stack(carried))
+
+    def start(index: int) -> dict[str, Any]:
+        arguments = prior, step, take(chains.point, index), rng_key, index
+        if rng is None:
+            return program.start(*arguments)
+        makers = variates.needs(program.start.trace(*arguments).jaxpr)
+        return program.start_from(*arguments, [make(rng) for make in makers])
+
+    return chains._replace(carried=stack(map(start, range(len(chains.point.position)))))
 
 
 def _any_key() -> jax.Array:

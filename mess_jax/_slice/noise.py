@@ -73,13 +73,10 @@ def draw_for_sites(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Standard normals, and for the observed sites log-uniforms and coins.
 
-    The generator is much of a site move's cost. So these have float32's resolution, and
-    use both words of each Threefry call, where `jax.random.bits` would use one.
+    The generator is much of a site move's cost. So these have float32's resolution.
     """
     sizes = math.prod(shape), math.prod(observed)
-    seed = variates.bits(rng_key, (2,), np.uint32)
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    words = jax.random.key_data(jax.random.split(key, (sum(sizes) + 1) // 2)).T.ravel()
+    words = variates.words(rng_key, (sum(sizes) + sum(sizes) % 2,), np.uint32)
     first = words[: sizes[0]].reshape(shape)
     second = words[-sizes[1] :].reshape(observed)
 

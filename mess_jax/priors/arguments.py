@@ -1,13 +1,13 @@
 """Read the prior and the positions that every entry point takes."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree, is_concrete, real_array, real_tree
 from mess_jax._base.compiling import jit_for_a_few_calls
@@ -78,17 +78,22 @@ def typical_positions(prior: Prior | None, like: PyTree) -> Callable[[], PyTree]
 
     They are the prior's if it is known and concrete, and else standard normal.
     """
-    seeds = itertools.count()
+    rng = np.random.default_rng(0)
 
     @functools.cache
-    def sampler() -> Callable[[jax.Array], PyTree]:
+    def sampler() -> Callable[[], PyTree]:
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
         unit = Diagonal(zeros, jnp.ones(()))
         source = (prior if prior is not None and is_concrete(prior) else unit).like(
             zeros
         )
-        if source.is_gaussian:
-            return source.sample
-        return jit_for_a_few_calls(lambda key: source.sample(key))
+        if source.num_normals is None:
+            return lambda: source.sample(jax.random.key(rng.integers(2**31)))
 
-    return lambda: sampler()(jax.random.key(next(seeds)))
+        def place(white: Any) -> PyTree:
+            return ravel_pytree(zeros)[1](source.from_white(white))
+
+        run = place if source.is_gaussian else jit_for_a_few_calls(place)
+        return lambda: run(rng.standard_normal(source.num_normals, source.dtype))
+
+    return lambda: sampler()()

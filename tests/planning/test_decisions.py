@@ -56,7 +56,10 @@ def test_a_leader_runs_until_it_is_measured():
 
 @pytest.mark.parametrize(("spent", "turn"), [(20, 1), (120, None)])
 def test_a_warm_up_stops_once_it_cannot_win(spent, turn):
-    assert next_turn([needing(100), needing(400, ADAPTING, spent)], ENOUGH) == turn
+    assert (
+        next_turn([needing(100), needing(400, ADAPTING, spent, least_sweeps=1)], ENOUGH)
+        == turn
+    )
 
 
 def test_a_spent_budget_ends_the_planning_but_not_before_one_trial():

@@ -23,7 +23,7 @@ from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.decisions import MIXED_PER_CHAIN
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Phase, Pilots
-from mess_jax._planning.trials import Cost, Strategy, WarmUp
+from mess_jax._planning.trials import RESTARTED, Cost, Strategy, WarmUp
 from mess_jax._planning.windows import Window
 
 _WINDOW, _GROWTH = 24, 1.5  # sweeps at first
@@ -123,11 +123,13 @@ class _Tuner:
             window = yield self._phase(round(length), 2 / length**0.5)
             is_outlier = self._weigh_regions(paths := self._read(window))[1]
             history = [*history[-1:], self._restart(paths, is_outlier)]
-            if window.ess_per_chain >= MIXED_PER_CHAIN / 2 or window.is_split:
+            if _mixes(window) or window.is_split or window.has_gap:
                 break
             length *= _GROWTH
         self._fit(history)
-        self._read(last := (yield self._phase(_WINDOW, 0.3)))
+        paths = self._read(last := (yield self._phase(_WINDOW, 0.3)))
+        if _mixes(last):  # earlier draws may still have been on their way in
+            self._width = min(self._width, self._widest(paths.starts))
         self._share_step()
         # Divergences come in rare bursts, so the longer window counts too.
         divergent = max(window.divergent, last.divergent)
@@ -172,9 +174,7 @@ class _Tuner:
             : np.sum(~is_outlier) // 2 + 1
         ]
         members[is_outlier] = np.resize(leaders[~is_outlier[leaders]], is_outlier.sum())
-        self._pilots.notes["outliers"] = (
-            "Some pilots were stuck in regions of negligible mass, and were restarted."
-        )
+        self._pilots.notes["outliers"] = RESTARTED
         parts = paths, self._chains, self._steps, self._factors, self._masses
         paths, self._chains, self._steps, self._factors, self._masses = take(
             parts, members
@@ -250,14 +250,17 @@ class _Tuner:
         directions, stretches = low_rank_correction(starts, gradients, rank)
         self._set(scales=scales, directions=directions, stretches=stretches)
         self._factors = np.ones_like(self._factors)
-        # A path should make a quarter turn in the direction that is left the widest.
-        # Directions that were fitted to few draws overstate those draws' spread.
-        along = (
-            starts @ directions.T / stretches / np.sqrt(1 + self._size / len(starts))
-        )
-        widths = np.sqrt(1 + (stretches**2 - 1) @ directions**2)
-        self._width = max(np.max(starts.std(0) / widths), np.max(along.std(0)), 1)
+        self._width = self._widest(starts * scales, len(starts))
         self._share_step()
+
+    def _widest(self, starts: np.ndarray, num_fitted: float = np.inf) -> float:
+        """The largest spread that the fit leaves. A path makes a quarter turn of it."""
+        directions, stretches = self._move.directions, self._move.stretches
+        starts = starts.reshape(-1, self._size) / self._move.scales
+        # Directions that were fitted to few draws overstate those draws' spread.
+        along = starts @ directions.T / stretches / np.sqrt(1 + self._size / num_fitted)
+        widths = np.sqrt(1 + (stretches**2 - 1) @ directions**2)
+        return max(np.max(starts.std(0) / widths), np.max(along.std(0)), 1)
 
     def _share_step(self) -> None:
         self._steps[:] = size = np.median(self._steps)
@@ -268,6 +271,10 @@ class _Tuner:
         dtype = self._pilots.request.prior.dtype
         arrays = {name: np.asarray(x, dtype) for name, x in arrays.items()}
         self._move = dataclasses.replace(self._move, **arrays)
+
+
+def _mixes(window: Window) -> bool:
+    return window.ess_per_chain >= MIXED_PER_CHAIN / 2
 
 
 def _require_gradient(pilots: Pilots) -> None:

@@ -40,6 +40,7 @@ def _cost(pilots: Pilots) -> Cost | None:
         evaluations,
         3,
         beside_warm_up=evaluations * each,
+        needs_pilots=True,
         crosses_modes=size <= SMALL,
     )
 
@@ -75,8 +76,8 @@ def _search_evaluations(pilots: Pilots) -> float:
     return min(tempered.search_evaluations(size, program.calls_python), most)
 
 
-def _has_narrow_peaks(pilots: Pilots) -> bool:
-    """Whether a brief search finds several. Pilots may miss one, and then all agree.
+def _find_peaks(pilots: Pilots) -> list[np.ndarray]:
+    """Those of a brief search, if it finds several. Pilots may miss one, and all agree.
 
     The evidence is an integral over all modes, so for that the search is a full one.
     """
@@ -86,23 +87,22 @@ def _has_narrow_peaks(pilots: Pilots) -> bool:
         work = _BRIEF * budget.compile_work
         count = min(count, work / budget.particle_work)
     if size > _SEARCHED or count < least_evaluations(size):
-        return False
+        return []
     weights, rng = Weights(request.program, request.prior), pilots.rng.spawn(1)[0]
     log_weights = pilots.counted(weights, _SHARE * budget.spare_evaluations)
-    if len(peaks := find_peaks(rng, log_weights, np.zeros((0, size)), count)) < 2:
-        return False
-    # Posterior draws lie about size / 2 below the top. If a few prior draws come near
-    # that, the modes are broad, and ellipses round the prior cross between them.
-    rows = np.vstack(
-        [peaks[:1], rng.standard_normal((least_evaluations(size) - 1, size))]
+    try:
+        peaks = find_peaks(rng, log_weights, np.zeros((0, size)), count)
+    except UnsuitedError:  # it ran out of evaluations
+        return []
+    prior = request.prior
+    return (
+        [request.program.from_white(prior, x.astype(prior.dtype)) for x in peaks]
+        if len(peaks) > 1
+        else []
     )
-    heights = log_weights(rows) - np.sum(rows**2, axis=1) / 2
-    return bool(heights[1:].max() < heights[0] - size)
 
 
 MIXTURE, FLOW = (
-    Strategy(
-        name, _cost, functools.partial(_warm_up, is_flow), finds_modes=_has_narrow_peaks
-    )
+    Strategy(name, _cost, functools.partial(_warm_up, is_flow), find_peaks=_find_peaks)
     for name, is_flow in [("a tempered mixture", False), ("a tempered flow", True)]
 )
