@@ -5,7 +5,7 @@ import re
 # `pytest` runs these, unless a later list has them too.
 _QUICK = r"""
     /moves/ /released/ /slice/ /results/ test_decisions test_windows test_kernel
-    test_predict test_many_chains test_expectations test_examples
+    test_predict test_many_chains test_expectations test_examples test_variates
 """
 # `pytest -m long` runs these, and all that no list has.
 _LONG = r"""

@@ -1,7 +1,9 @@
 """Read the operations that JAX traces, to learn what a user's function computes."""
 
+import functools
 import hashlib
 import re
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,6 +17,19 @@ from mess_jax._base.internals import scan_layout, with_other_ends
 _CALLS = frozenset(
     {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 )
+
+
+def remembered(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function of a trace, cached without keeping the trace's data alive."""
+    results: Any = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def cached(traced: Any) -> Any:
+        if traced not in results:
+            results[traced] = function(traced)
+        return results[traced]
+
+    return cached
 
 
 def bodies(equation: JaxprEqn) -> list[Any]:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from mess_jax._base.internals import with_other_ends
-from mess_jax._base.tracing import pruned
+from mess_jax._base.tracing import pruned, remembered
 
 Variates = Callable[[np.random.Generator], np.ndarray]
 _BY_NUMPY: dict[str, Callable[..., np.ndarray]] = {}
@@ -48,7 +48,7 @@ normal = _either(jax.random.normal, np.random.Generator.standard_normal)
 exponential = _either(jax.random.exponential, np.random.Generator.standard_exponential)
 
 
-@functools.lru_cache(8)
+@remembered
 def needs(traced: Any) -> list[Variates]:
     """What makes each array of random numbers that a traced function draws."""
     return _as_arguments(traced)[1]

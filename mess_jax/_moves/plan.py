@@ -2,14 +2,16 @@
 
 import dataclasses
 import textwrap
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
 
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import layout, static
-from mess_jax._moves.base import Model, Step
+from mess_jax._moves.base import Model, Move, Step
 from mess_jax._moves.sweep import Sweep
+from mess_jax._slice.options import Options
 
 
 @jax.tree_util.register_dataclass
@@ -69,8 +71,7 @@ class Plan(Stored):
     @property
     def functions(self) -> dict[str, Any]:
         """The options that are the user's functions, which no checkpoint can store."""
-        options = (getattr(move, "options", None) for move in self.sweep.moves)
-        custom = [x.transition for x in options if x and callable(x.transition)]
+        custom = [x.transition for x in _options(self.sweep) if callable(x.transition)]
         return {"transition": custom[0]} if custom else {}
 
     def bind(self, model: Model) -> Step:
@@ -98,6 +99,15 @@ class Plan(Stored):
             thin=self.thin if thin is None else thin,
             num_warmup=self.num_warmup if num_warmup is None else num_warmup,
         )
+
+
+def _options(node: Any) -> Iterator[Options]:
+    """Those of a move, and of all moves inside it."""
+    if isinstance(node, Options):
+        yield node
+    elif isinstance(node, Move | tuple):
+        for part in vars(node).values() if isinstance(node, Move) else node:
+            yield from _options(part)
 
 
 def _show(leaves: tuple) -> str:

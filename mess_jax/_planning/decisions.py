@@ -79,11 +79,15 @@ def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
         if i != best and x.state is not State.UNTRIED
     )
 
+    # Until one has run, the cheapest must settle the pilots for any that needs them.
+    free = [i for i, x in enumerate(tallies) if best is None and not x.needs_pilots]
+    cheapest = min(free, key=lambda i: tallies[i].work, default=None)
+    settling = 0 if cheapest is None else tallies[cheapest].work
+
     def prospect(tally: Tally) -> float:
         remaining = remaining_work(tally, num_samples)
         if tally.state is State.UNTRIED:
-            is_early = tally.needs_pilots and best is None
-            return math.inf if is_early else wasted + tally.work + remaining
+            return wasted + tally.work + remaining + tally.needs_pilots * settling
         # One that is not measured may yet improve, but not for ever.
         spent, least = tally.work - tally.setup, tally.least_sweeps
         patience = 1 if tally.state is State.ADAPTING else _PATIENCE
@@ -92,6 +96,8 @@ def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
 
     running = [i for i, x in enumerate(tallies) if x.can_go_on or i == best]
     index = min(running or range(len(tallies)), key=lambda i: prospect(tallies[i]))
+    if tallies[index].needs_pilots and cheapest is not None:
+        return cheapest
     is_over = tallies[index].state is State.MEASURED or not tallies[index].can_go_on
     return None if is_over and best is not None else index
 

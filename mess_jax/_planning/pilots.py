@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.tracing import remembered
 from mess_jax._base.trees import stack, take
 from mess_jax._base.work import ROUND_WORK, count_work
 from mess_jax._fitting.result import Counter
@@ -30,7 +32,7 @@ from mess_jax._storage.journal import Journal, Stage
 
 _CHUNK_WORK = 1e9
 _WATCHED = 1024  # entries of the position
-_work_of = functools.lru_cache(4)(count_work)
+_work_of = remembered(count_work)
 
 
 class Phase(NamedTuple):
@@ -67,6 +69,7 @@ class Pilots:
         self.rng = numpy_rng(request.rng_key)
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
         self.searches: list[Callable[[Pilots], list[np.ndarray]]] = []
+        self.peaks: list[np.ndarray] = []  # in standard normals
         self._bind = functools.lru_cache(4)(lambda move: move.bind(request.model))
         self._watched = _choose_entries(request.prior.mean)
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
@@ -238,13 +241,18 @@ class Pilots:
     def _at_peaks(self, chains: Chain) -> Chain:
         """Up to half go there. If a peak has a mode of its own, they will stay."""
         searches, self.searches = self.searches, []
-        if not (peaks := [x for search in searches for x in search(self)]):
+        self.peaks += (peaks := [x for search in searches for x in search(self)])
+        if len(peaks) < 2:
             return chains
         request, count = self.request, self.num_chains // 2
+        program, prior = request.program, request.prior
         self.notes["peaks"] = f"Half of the pilots started at {len(peaks)} peaks."
 
         def compute(_: Stage | None) -> Iterator[Stage]:
-            found = [request.program.evaluate(request.prior, x) for x in peaks[:count]]
+            places = (program.from_white(prior, x.astype(prior.dtype)) for x in peaks)
+            found = [
+                program.evaluate(prior, x) for x in itertools.islice(places, count)
+            ]
             own = (take(chains, i) for i in range(self.num_chains - count))
             moved = stack([*own, *(found[i % len(found)] for i in range(count))])
             yield Stage(Snapshot(0, moved, evaluations=len(found)), {}, {})

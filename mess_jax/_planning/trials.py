@@ -46,7 +46,7 @@ class Strategy(NamedTuple):
     cost: Callable[[Pilots], Cost | None]
     warm_up: Callable[[Pilots], WarmUp]
     needs_starts: bool = False  # whether its sweep is of little use far from the mode
-    # Flat positions that may lie in separate modes, from which some pilots start.
+    # Rows of the prior's standard normals, from which some pilots start.
     find_peaks: Callable[[Pilots], list[np.ndarray]] = lambda _: []
 
 
@@ -96,7 +96,9 @@ class Trial:
         most = budget.most_thinning(window.evaluations, window.work)
         is_hopeless = decisions.is_hopeless(window.sweeps_per_sample, most)
         can_go_on = self._affordable >= MIN_WINDOW and not is_hopeless
-        are_apart = window.is_split or (self._is_frozen and window.has_gap)
+        is_stuck = window.ess_per_chain < decisions.MIXED_PER_CHAIN
+        has_modes = window.has_gap or (is_stuck and len(self._pilots.peaks) > 1)
+        are_apart = window.is_split or (self._is_frozen and has_modes)
         return Tally(
             state,
             self._work,

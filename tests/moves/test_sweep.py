@@ -10,6 +10,7 @@ import pytest
 from mess_jax import mess
 from mess_jax._moves import sources
 from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.occasional import Occasional
 from mess_jax._slice.options import check_options
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, invariance_score, plan_of, ridges
@@ -66,6 +67,11 @@ def test_a_given_option_wins_over_the_plan():
         num_proposals=7,
     )
     assert flat.step(jax.random.key(0), flat.init(MEAN))[1].num_valid == 7
+
+
+def test_a_users_distance_is_found_inside_any_move():
+    move = Occasional(EllipseMove(check_options(2, transition=max)), 0.5)
+    assert plan_of(mixed(), move).functions == {"transition": max}
 
 
 def test_a_plan_for_another_model_is_refused():

@@ -24,6 +24,27 @@ def test_the_cheapest_strategy_goes_first():
     assert next_turn([costing(9), costing(2), costing(5)], ENOUGH) == 1
 
 
+def test_a_forecast_of_slow_mixing_lets_a_costlier_strategy_go_first():
+    def ellipses(values):
+        return Tally(UNTRIED, 1e6, 1.0, decisions.forecast_sweeps(values))
+
+    assert next_turn([ellipses([-3, -2, -9]), costing(3e6)], ENOUGH) == 0
+    assert next_turn([ellipses([-3e3, -2e3, -9e3]), costing(3e6)], ENOUGH) == 1
+
+
+@pytest.mark.parametrize(("price", "turn"), [(7, 0), (9, 1)])
+def test_a_fit_waits_for_pilots_and_is_charged_for_them(price, turn):
+    slow, fit = Tally(UNTRIED, 2, 1.0), costing(price, needs_pilots=True)
+    assert next_turn([slow, costing(10), fit], ENOUGH) == turn
+    assert next_turn([needing(1e3), costing(10), fit], ENOUGH) == 2
+
+
+@pytest.mark.parametrize(("spent", "turn"), [(5, 0), (15, 1)])
+def test_a_sweep_that_one_pilot_holds_back_may_prove_itself(spent, turn):
+    unlucky = needing(400, FROZEN, spent, least_sweeps=2.5)
+    assert next_turn([unlucky, costing(50)], ENOUGH) == turn
+
+
 @pytest.mark.parametrize(("price", "turn"), [(99, 1), (101, None)])
 def test_another_is_tried_only_if_it_costs_less_than_finishing(price, turn):
     assert next_turn([needing(100), costing(price)], ENOUGH) == turn
@@ -38,7 +59,6 @@ def test_separate_modes_call_for_a_strategy_that_crosses_whatever_it_costs():
     crossing = costing(1e9, crosses_modes=True)
     assert next_turn([needing(100), crossing], ENOUGH) is None
     assert next_turn([needing(100, are_apart=True), crossing], ENOUGH) == 1
-    assert next_turn([costing(1), crossing._replace(are_apart=True)], ENOUGH) == 1
     unaffordable = crossing._replace(can_go_on=False)
     assert next_turn([needing(100, are_apart=True), unaffordable], ENOUGH) is None
 

@@ -64,6 +64,29 @@ def test_a_useless_gradient_gets_the_right_answer_from_ellipses(factor, float32)
     assert harness.moment_score(result.samples, *exact) < LIMIT
 
 
+def test_a_tail_of_no_mass_does_not_hold_the_pilots():
+    """The curve is nearly straight along a thin ridge, with a millionth of the mass."""
+    rng = np.random.default_rng(5)
+    ages = rng.uniform(1, 30, 30)
+    lengths = 2.6 - 0.87**ages + rng.normal(0, 0.1, 30)
+
+    def likelihood(x):
+        curve = x[0] - x[1] * jax.nn.sigmoid(x[2]) ** ages
+        return -50 * jnp.sum((curve - lengths) ** 2)
+
+    result = run(likelihood, cov=np.array([1e4, 1e4, 4.0]))
+    # Given the rate, the other two are those of a linear regression.
+    grid, logs = np.linspace(-2, 9, 2000), []
+    for rate in 1 / (1 + np.exp(-grid)):
+        cov = 1e4 * (1 + np.outer(rate**ages, rate**ages)) + 0.01 * np.eye(30)
+        logs.append(
+            -(lengths @ np.linalg.solve(cov, lengths) + np.linalg.slogdet(cov)[1]) / 2
+        )
+    logs = np.array(logs) - grid**2 / 8
+    mean = np.average(grid, weights=np.exp(logs - logs.max()))
+    assert harness.mean_score(result.samples[..., 2:], mean) < LIMIT
+
+
 def test_divergent_paths_are_counted_and_warned_of():
     plan = harness.plan_of(paths(step_size=0.5))
     with pytest.warns(SamplingWarning) as caught:

@@ -123,7 +123,9 @@ class _Tuner:
             window = yield self._phase(round(length), 2 / length**0.5)
             is_outlier = self._weigh_regions(paths := self._read(window))[1]
             history = [*history[-1:], self._restart(paths, is_outlier)]
-            if _mixes(window) or window.is_split or window.has_gap:
+            # Longer windows would not join separate modes.
+            is_stuck = index >= _CENTRINGS[-1] and len(self._pilots.peaks) > 1
+            if _mixes(window) or window.is_split or window.has_gap or is_stuck:
                 break
             length *= _GROWTH
         self._fit(history)
@@ -142,7 +144,7 @@ class _Tuner:
             divergent = last.divergent
         sweeps = {"": self.sweep}
         # A random walk would gain the square of that factor, if it has so much to gain.
-        if window.sweeps_per_sample > _LONGER**2 * _BEST_SWEEPS:
+        if window.sweeps_per_sample > _LONGER**2 * _BEST_SWEEPS and not is_stuck:
             self._width *= _LONGER
             self._share_step()
             sweeps["of greater length"] = self.sweep

@@ -52,8 +52,9 @@ def _warm_up(is_flow: bool, pilots: Pilots) -> WarmUp:
         request.prior if request.prior.is_gaussian else standard_prior(request.prior)
     )
     weights = Weights(request.program, request.prior)
-    known = weights.rows_at(pilots.chains.point.position, rng)
-    search = _search_evaluations(pilots)
+    rows = weights.rows_at(pilots.chains.point.position, rng)
+    known = np.vstack([*pilots.peaks, rows])
+    search = 0 if request.evidence and pilots.peaks else _search_evaluations(pilots)
     most = search + _PATIENCE * tempered.guess_evaluations(known.shape[1])
     log_weights = pilots.counted(
         weights, min(_SHARE * pilots.budget.spare_evaluations, most)
@@ -77,7 +78,7 @@ def _search_evaluations(pilots: Pilots) -> float:
 
 
 def _find_peaks(pilots: Pilots) -> list[np.ndarray]:
-    """Those of a brief search, if it finds several. Pilots may miss one, and all agree.
+    """By a brief search, since pilots may all miss a mode, and then agree.
 
     The evidence is an integral over all modes, so for that the search is a full one.
     """
@@ -91,15 +92,16 @@ def _find_peaks(pilots: Pilots) -> list[np.ndarray]:
     weights, rng = Weights(request.program, request.prior), pilots.rng.spawn(1)[0]
     log_weights = pilots.counted(weights, _SHARE * budget.spare_evaluations)
     try:
-        peaks = find_peaks(rng, log_weights, np.zeros((0, size)), count)
+        if len(peaks := find_peaks(rng, log_weights, np.zeros((0, size)), count)) < 2:
+            return list(peaks)
+        draws = rng.standard_normal((least_evaluations(size) - 1, size))
+        rows = np.vstack([peaks[:1], draws])
+        heights = log_weights(rows) - np.sum(rows**2, axis=1) / 2
     except UnsuitedError:  # it ran out of evaluations
         return []
-    prior = request.prior
-    return (
-        [request.program.from_white(prior, x.astype(prior.dtype)) for x in peaks]
-        if len(peaks) > 1
-        else []
-    )
+    # Posterior draws lie about size / 2 below the top. If a few prior draws come near
+    # that, the modes are broad, and ellipses round the prior cross between them.
+    return list(peaks) if heights[1:].max() < heights[0] - size else []
 
 
 MIXTURE, FLOW = (
