@@ -1,4 +1,4 @@
-"""Models of other kinds, with simulated data. The planner is not tuned on these."""
+"""Models of other kinds, with simulated data. Only the growth curve was used in tuning."""
 
 from collections.abc import Callable
 
@@ -77,10 +77,30 @@ def growth() -> None:
     numpyro.sample("seen", dist.Normal(curve, precision**-0.5), obs=lengths)
 
 
+def catches() -> None:
+    """Overdispersed counts with extra zeros, at 20 sites."""
+    rng = np.random.default_rng(6)
+    design, sites = rng.standard_normal((600, 3)), rng.integers(0, 20, 600)
+    means = np.exp(1 + design @ [0.5, -0.3, 0] + rng.normal(0, 0.4, 20)[sites])
+    counts = rng.poisson(means * rng.gamma(3, 1 / 3, 600)) * (rng.random(600) > 0.2)
+
+    level = numpyro.sample("intercept", dist.Normal(0, 5))
+    level += design @ numpyro.sample("slopes", dist.Laplace(0, 1).expand([3]))
+    spread = numpyro.sample("spread", dist.HalfNormal(1))
+    level += numpyro.sample("sites", dist.Normal(0, spread).expand([20]))[sites]
+    shape = numpyro.sample("shape", dist.LogNormal(1, 1))
+    each = dist.ZeroInflatedDistribution(
+        dist.NegativeBinomial2(jnp.exp(level), shape),
+        gate=numpyro.sample("zeros", dist.Uniform()),
+    )
+    numpyro.sample("seen", each, obs=counts)
+
+
 MODELS: dict[str, Callable[[], None]] = {
     "Ratings": ratings,
     "Mixture": mixture,
     "Survival": survival,
     "Disease map": disease_map,
     "Growth": growth,
+    "Catches": catches,
 }

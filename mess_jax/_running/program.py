@@ -49,9 +49,9 @@ class Program:
         self.draw_start = self._jit(_draw_start, level=0)
         self.start = self._jit(_start, level=0)
         self.start_from = self._jit(_start_from, level=0)
-        self.draw_block = self._jit(blocks.draw_block, level=1, static_argnums=4)
-        self.draw_from = self._jit(blocks.draw_from, level=1, static_argnums=4)
-        self.advance = self._jit(blocks.advance, level=1, static_argnums=5)
+        self.draw_block = self._jit(blocks.draw_block, static_argnums=4)
+        self.draw_from = self._jit(blocks.draw_from, static_argnums=4)
+        self.advance = self._jit(blocks.advance, static_argnums=5)
         # Told by a shape, so that `jit` remembers it.
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))
@@ -76,9 +76,7 @@ class Program:
         fitting = each // max(noise_bytes, white_bytes)
         return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
-    def _jit(
-        self, function: Callable[..., Any], level: int | None = None, **options: Any
-    ) -> Any:
+    def _jit(self, function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
         likelihood = self.likelihood
 
         def on_model(prior: Prior, *arguments: Any) -> Any:
