@@ -1,4 +1,4 @@
-"""Models of other kinds, with simulated data. Only the growth curve was used in tuning."""
+"""Models of other kinds, with simulated data. Only Growth was used in tuning."""
 
 from collections.abc import Callable
 

@@ -24,7 +24,6 @@ from mess_jax._moves.ellipse import EllipseMove
 
 _DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
 _ACCEPTANCE = 0.85  # on average over the step sizes, at which a warm-up aims
-_BLOCK_BYTES = 2**15  # counted for any step's noise, since it takes many gradients
 
 
 def leapfrog_path(
@@ -188,7 +187,8 @@ class _HamiltonianStep(Step):
         return white, jnp.sum((normals - white) * (normals + white) / 2 - log_stretch)
 
     def footprint(self, model: Model) -> int:
-        return max(2 * self.ellipse.footprint(model), _BLOCK_BYTES)
+        # The momentum and what a warm-up sees of a path are kept for a whole block too.
+        return (2 + len(PathRecord._fields)) * self.ellipse.footprint(model)
 
     def _path(
         self,

@@ -14,7 +14,7 @@ from mess_jax._planning.decisions import State, Tally
 from mess_jax._planning.pilots import Phase, Pilots
 from mess_jax._planning.windows import Window
 
-MIN_WINDOW, _FIRST_WINDOW = 16, 128  # sweeps
+MIN_WINDOW, _FIRST_WINDOW = 16, 512  # sweeps
 RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 # It is sent the window of each phase that it yields. It returns its final sweeps, each
@@ -205,7 +205,7 @@ class Trial:
             work = before.work if before else 4 * self._best_sweep
             length = pilots.budget.compile_work / (4 * pilots.num_chains * work)
             if before:  # a warm-up has done that, and shows what a measurement needs
-                length = min(length, _FIRST_WINDOW / 4 + 4 * before.sweeps_per_sample)
+                length = min(length, 2 * MIN_WINDOW + 4 * before.sweeps_per_sample)
             length = int(np.clip(length, MIN_WINDOW, _FIRST_WINDOW))
             window = self._run(Phase(self.sweep, length))
             self.window = window if window.has_enough_draws else before or window
