@@ -7,6 +7,7 @@ import numpy as np
 
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.tracing import equations
+from mess_jax._base.trees import map_rows
 from mess_jax._base.work import compile_work, count_work
 from mess_jax._planning.decisions import NUM_DRAWS
 from mess_jax._running.request import Request
@@ -57,7 +58,7 @@ class Budget:
             self.draw_work = count_work(program.from_white.trace(prior, white).jaxpr)
             block = jax.ShapeDtypeStruct((_BLOCK, prior.num_normals), prior.dtype)
             if prior.is_gaussian:
-                traced = jax.make_jaxpr(jax.vmap(prior.color))(block)
+                traced = jax.make_jaxpr(lambda x: map_rows(prior.color, x))(block)
                 self.block_draw_work += count_work(traced) / _BLOCK
 
     @property

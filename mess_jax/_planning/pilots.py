@@ -75,6 +75,12 @@ class Pilots:
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains = len(self.chains.point.position)
 
+    @property
+    def num_spare(self) -> int:
+        """How many may be moved to a peak: half, but none at a start of the user's."""
+        given = 0 if self.request.starts is None else len(self.request.starts)
+        return min(self.num_chains // 2, self.num_chains - given)
+
     def new_key(self) -> jax.Array:
         data, kind = numpy_keys(self.rng, self.request.rng_key, 1)
         return jax.random.wrap_key_data(data[0], impl=kind)
@@ -239,14 +245,14 @@ class Pilots:
         return log_weights
 
     def _at_peaks(self, chains: Chain) -> Chain:
-        """Up to half go there. If a peak has a mode of its own, they will stay."""
+        """The spare ones go there. If a peak has a mode of its own, they will stay."""
         searches, self.searches = self.searches, []
         self.peaks += (peaks := [x for search in searches for x in search(self)])
-        if len(peaks) < 2:
+        if len(peaks) < 2 or not (count := self.num_spare):
             return chains
-        request, count = self.request, self.num_chains // 2
+        request = self.request
         program, prior = request.program, request.prior
-        self.notes["peaks"] = f"Half of the pilots started at {len(peaks)} peaks."
+        self.notes["peaks"] = f"{count} pilots started at {len(peaks)} peaks."
 
         def compute(_: Stage | None) -> Iterator[Stage]:
             places = (program.from_white(prior, x.astype(prior.dtype)) for x in peaks)

@@ -96,8 +96,10 @@ class Trial:
         most = budget.most_thinning(window.evaluations, window.work)
         is_hopeless = decisions.is_hopeless(window.sweeps_per_sample, most)
         can_go_on = self._affordable >= MIN_WINDOW and not is_hopeless
-        is_stuck = window.ess_per_chain < decisions.MIXED_PER_CHAIN
-        has_modes = window.has_gap or (is_stuck and len(self._pilots.peaks) > 1)
+        num_peaks = len(self._pilots.peaks)
+        has_mixed = window.ess_per_chain >= decisions.MIXED_PER_CHAIN
+        has_joined = has_mixed and num_peaks <= self._pilots.num_spare
+        has_modes = window.has_gap or (num_peaks > 1 and not has_joined)
         are_apart = window.is_split or (self._is_frozen and has_modes)
         return Tally(
             state,

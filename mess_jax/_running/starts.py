@@ -102,12 +102,15 @@ def equip(
     if not with_room(program, prior, step, chains).carried:
         return chains._replace(carried={})
 
+    def arguments(index: int) -> tuple:
+        return prior, step, take(chains.point, index), rng_key, index
+
+    makers = variates.needs(program.start.trace(*arguments(0)).jaxpr)
+
     def start(index: int) -> dict[str, Any]:
-        arguments = prior, step, take(chains.point, index), rng_key, index
         if rng is None:
-            return program.start(*arguments)
-        makers = variates.needs(program.start.trace(*arguments).jaxpr)
-        return program.start_from(*arguments, [make(rng) for make in makers])
+            return program.start(*arguments(index))
+        return program.start_from(*arguments(index), [make(rng) for make in makers])
 
     return chains._replace(carried=stack(map(start, range(len(chains.point.position)))))
 

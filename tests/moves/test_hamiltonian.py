@@ -20,9 +20,9 @@ def paths(step_size=0.5, **others):
     return NonCentred(HamiltonianMove(harness.ellipse(1), *arrays, **others))
 
 
-def score(function):
+def score(function, num_steps=8):
     algorithm = mess(function, mean=MEAN, cov=COV, plan=plan_of(paths()))
-    return harness.invariance_score(algorithm, num_steps=8)
+    return harness.invariance_score(algorithm, num_steps=num_steps)
 
 
 def with_gradient(change):
@@ -46,7 +46,8 @@ def test_a_path_leaves_the_posterior_invariant(dtype):
     ],
 )
 def test_a_wrong_or_nan_gradient_costs_no_exactness(change, dtype):
-    assert score(with_gradient(change)) < LIMIT
+    # Where the gradient is NaN, only the one step in ten with an ellipse moves.
+    assert score(with_gradient(change), num_steps=20) < LIMIT
 
 
 def test_the_harness_rejects_paths_that_ignore_their_kinetic_energy(monkeypatch):

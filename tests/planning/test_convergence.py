@@ -116,6 +116,13 @@ def test_unequal_modes_get_their_weights(width):
     assert harness.mean_score(result.samples[..., :1] > 0.5, 0.8) < LIMIT
 
 
+def test_starts_in_one_mode_are_kept_and_the_other_is_still_found():
+    starts = np.tile([1.0, 0, 0], (16, 1))
+    result = solve(two_modes(0.002), cov=np.ones(3), initial_positions=starts)
+    assert "started at" not in str(result.plan)
+    assert harness.mean_score(result.samples[..., :1] > 0.5, 0.8) < LIMIT
+
+
 def test_modes_that_no_move_crosses_give_a_warning(only):
     only("prior ellipses", "a Laplace fit")
     with pytest.warns(SamplingWarning) as caught:
