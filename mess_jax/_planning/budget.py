@@ -30,8 +30,6 @@ class Budget:
     ----------
     evaluation_work, draw_work, compile_work
         Of the likelihood, of a draw from the prior, and of compiling a plain sweep.
-    block_draw_work
-        Of one draw among many that are made at once, with its random numbers.
     """
 
     def __init__(
@@ -52,14 +50,21 @@ class Budget:
         self.evaluation_work = (
             count_work(traced, _SOLVER_ITERATIONS) + size / 2 + self.price
         )
-        self.draw_work = self.block_draw_work = 10.0 * size
+        self.draw_work = 10.0 * size
         if prior.num_normals:
             white = jax.ShapeDtypeStruct((prior.num_normals,), prior.dtype)
             self.draw_work = count_work(program.from_white.trace(prior, white).jaxpr)
-            block = jax.ShapeDtypeStruct((_BLOCK, prior.num_normals), prior.dtype)
-            if prior.is_gaussian:
-                traced = jax.make_jaxpr(lambda x: map_rows(prior.color, x))(block)
-                self.block_draw_work += count_work(traced) / _BLOCK
+
+    @property
+    def block_draw_work(self) -> float:
+        """Of one Gaussian draw among many made at once, with its random numbers."""
+        prior = self._request.prior
+        work = 10.0 * tree_size(prior.mean)
+        if not prior.num_normals:
+            return work
+        block = jax.ShapeDtypeStruct((_BLOCK, prior.num_normals), prior.dtype)
+        traced = jax.make_jaxpr(lambda x: map_rows(prior.color, x))(block)
+        return work + count_work(traced) / _BLOCK
 
     @property
     def evaluations_left(self) -> float:

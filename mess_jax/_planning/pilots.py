@@ -124,12 +124,13 @@ class Pilots:
             step,
             recorder,
             phase.sweep.max_evaluations,
-            True,
+            uses_numpy=True,
         )
         keys = numpy_keys(self.rng, request.rng_key, self.num_chains)
         runner = Runner(job, *keys, schedule, draws)
         runner.compile(first, meanwhile)
-        first = Snapshot(0, _tuned(first.chains, phase.tuning or {}))
+        if phase.tuning:
+            first = Snapshot(0, _tuned(first.chains, phase.tuning))
         watched, summaries = draws.samples
         arrays = {
             "draws": watched,
@@ -291,7 +292,7 @@ def _tuned(chains: Chain, tuning: dict[str, Any]) -> Chain:
         name: np.broadcast_to(tuning.get(name, array), array.shape).astype(array.dtype)
         for name, array in chains.carried.items()
     }
-    return chains._replace(carried=carried) if tuning else chains
+    return chains._replace(carried=carried)
 
 
 def _choose_entries(position: Any) -> np.ndarray:

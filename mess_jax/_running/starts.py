@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -105,14 +104,12 @@ def equip(
     def arguments(index: int) -> tuple:
         return prior, step, take(chains.point, index), rng_key, index
 
+    rows = map(arguments, range(len(chains.point.position)))
+    if rng is None:
+        return chains._replace(carried=stack(program.start(*each) for each in rows))
     makers = variates.needs(program.start.trace(*arguments(0)).jaxpr)
-
-    def start(index: int) -> dict[str, Any]:
-        if rng is None:
-            return program.start(*arguments(index))
-        return program.start_from(*arguments(index), [make(rng) for make in makers])
-
-    return chains._replace(carried=stack(map(start, range(len(chains.point.position)))))
+    carried = (program.start_from(*x, [make(rng) for make in makers]) for x in rows)
+    return chains._replace(carried=stack(carried))
 
 
 def _any_key() -> jax.Array:
