@@ -5,9 +5,8 @@ NumPy's is also quicker to run. So each function here is one named operation in 
 which `call_with` cuts out. No two calls of them may share a key.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +15,17 @@ from jax.extend.core import jaxpr_as_fun
 from mess_jax._base.internals import with_other_ends
 from mess_jax._base.tracing import pruned, remembered
 
-Variates = Callable[[np.random.Generator], np.ndarray]
 _BY_NUMPY: dict[str, Callable[..., np.ndarray]] = {}
+
+
+class Variates(NamedTuple):
+    """An array of random numbers that NumPy can make."""
+
+    law: Callable[..., np.ndarray]
+    like: jax.ShapeDtypeStruct
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        return self.law(rng, self.like.shape, self.like.dtype)
 
 
 def _either(by_jax: Callable[..., Any], by_numpy: Callable[..., np.ndarray]) -> Any:
@@ -55,7 +63,9 @@ def needs(traced: Any) -> list[Variates]:
 
 
 def call_with(function: Callable[[Any], Any], keys: jax.Array, numbers: list) -> Any:
-    """``function(keys)``, with those arrays in place of the ones that it would draw."""
+    """``function(keys)``, with any arrays in place of the ones that it would draw."""
+    if not numbers:
+        return function(keys)
     traced, like = jax.make_jaxpr(function, return_shape=True)(keys)
     leaves = jaxpr_as_fun(_as_arguments(traced)[0])(keys, *numbers)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
@@ -76,14 +86,11 @@ def _as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
     for equation in jaxpr.eqns:
         has_key = any(is_key.get(id(x)) for x in equation.invars)
         is_key |= dict.fromkeys(map(id, equation.outvars), has_key)
-        if has_key and (make := _BY_NUMPY.get(equation.params.get("name", ""))):
+        if has_key and (law := _BY_NUMPY.get(equation.params.get("name", ""))):
             inputs += equation.outvars
-            makers.append(functools.partial(_like, make, equation.outvars[0].aval))
+            like = equation.outvars[0].aval
+            makers.append(Variates(law, jax.ShapeDtypeStruct(like.shape, like.dtype)))
         else:
             kept.append(equation)
     cut = pruned(with_other_ends(jaxpr, inputs, jaxpr.outvars, kept))
     return traced.replace(jaxpr=cut), makers
-
-
-def _like(make: Callable[..., Any], like: Any, rng: np.random.Generator) -> np.ndarray:
-    return make(rng, like.shape, like.dtype)

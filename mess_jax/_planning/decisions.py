@@ -17,6 +17,7 @@ _LONG_RUN = 100 * ENOUGH
 # Chains that are stuck apart show 1 or 2 effective samples each. Several times that
 # shows that they mix, and 100 in all give the rate to about 20%.
 MIXED_PER_CHAIN, _MEASURED_IN_ALL = 6, 100
+BEST_SWEEPS = 3  # for a sample of the slowest of many entries, with ideal proposals
 _PATIENCE = 1 / 4  # of a rival's cost, that a frozen sweep may spend to prove itself
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from mess_jax._base.trees import layout, take
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import decisions
-from mess_jax._planning.decisions import MIXED_PER_CHAIN
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.trials import Trial
 from mess_jax._planning.windows import Window
@@ -22,8 +21,7 @@ def finish(
     """The results of `plan_run`."""
     assert winner.window is not None
     request, budget, window = pilots.request, pilots.budget, winner.window.settled
-    has_mixed = window.ess_per_chain >= MIXED_PER_CHAIN
-    is_split = window.is_split
+    has_mixed, is_split = window.has_mixed, window.is_split
     sweeps = (window.within if is_split else window).sweeps_per_sample
     # Many chains share the effective samples that four would have to make.
     share = 4 / request.num_chains if request.is_nested else 1

@@ -6,7 +6,7 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import decisions
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.decisions import MIXED_PER_CHAIN, State
+from mess_jax._planning.decisions import State
 from mess_jax._planning.lengths import finish
 from mess_jax._planning.other_data import fingerprint
 from mess_jax._planning.pilots import Pilots
@@ -107,7 +107,7 @@ def _choose(
     windows = {trial: trial.window.settled for trial in trials if trial.window}
     if default and not windows:
         return default
-    mixed = [x for x in windows if windows[x].ess_per_chain >= MIXED_PER_CHAIN]
+    mixed = [x for x in windows if windows[x].has_mixed]
     if not mixed:
         split = [x for x in windows if windows[x].is_split]
         return max(split or windows, key=lambda trial: windows[trial].jump_distance)

@@ -97,8 +97,7 @@ class Trial:
         is_hopeless = decisions.is_hopeless(window.sweeps_per_sample, most)
         can_go_on = self._affordable >= MIN_WINDOW and not is_hopeless
         num_peaks = len(self._pilots.peaks)
-        has_mixed = window.ess_per_chain >= decisions.MIXED_PER_CHAIN
-        has_joined = has_mixed and num_peaks <= self._pilots.num_spare
+        has_joined = window.has_mixed and num_peaks <= self._pilots.num_spare
         has_modes = window.has_gap or (num_peaks > 1 and not has_joined)
         are_apart = window.is_split or (self._is_frozen and has_modes)
         return Tally(
@@ -139,7 +138,7 @@ class Trial:
         if not (windows := self._beside_local(other)):
             return False
         ours, theirs = windows
-        if ours.ess_per_chain < decisions.MIXED_PER_CHAIN:  # its own may just be stuck
+        if not ours.has_mixed:  # its own may just be stuck
             return False
         visits = theirs.is_far(ours.draws).any(axis=1)  # one chain may be an outlier
         return bool(visits.sum() > 1)
@@ -208,6 +207,8 @@ class Trial:
             length = pilots.budget.compile_work / (4 * pilots.num_chains * work)
             if before:  # a warm-up has done that, and shows what a measurement needs
                 length = min(length, 2 * MIN_WINDOW + 4 * before.sweeps_per_sample)
+                if len(pilots.peaks) > 1 and not before.has_gap:
+                    length *= 3  # enough to show that pilots from those have met
             length = int(np.clip(length, MIN_WINDOW, _FIRST_WINDOW))
             window = self._run(Phase(self.sweep, length))
             self.window = window if window.has_enough_draws else before or window

@@ -65,13 +65,17 @@ class Window:
         return self.ess / len(self.draws)
 
     @property
+    def has_mixed(self) -> bool:
+        return self.ess_per_chain >= MIXED_PER_CHAIN
+
+    @property
     def sweeps_per_sample(self) -> float:
         return max(self.num_steps, 1) / self.ess_per_chain
 
     @property
     def is_split(self) -> bool:
         """Whether each chain mixes well by itself, while they stay apart."""
-        if self.ess_per_chain >= MIXED_PER_CHAIN or not self.has_enough_draws:
+        if self.has_mixed or not self.has_enough_draws:
             return False
         return self.within.ess_per_chain >= 4 * MIXED_PER_CHAIN
 

@@ -43,26 +43,20 @@ class Lane(NamedTuple):
 
 
 def draw_block(
-    model: Model, step: Step, keys: jax.Array, base: jax.Array, size: int
+    model: Model, step: Step, keys: jax.Array, base: Any, size: int, numbers: list
 ) -> Block:
-    """For each chain's key, the noise of the block that starts at step `base`."""
-    steps = base + jnp.arange(size, dtype=base.dtype)
+    """For each chain's key, the noise of the block that starts at step `base`.
+
+    It is made of `numbers`, if NumPy has supplied any.
+    """
 
     def draw(key: jax.Array) -> Block:
         return step.draw(
             model, map_rows(functools.partial(jax.random.fold_in, key), steps)
         )
 
-    return map_rows(draw, keys)
-
-
-def draw_from(
-    model: Model, step: Step, keys: jax.Array, base: Any, size: int, numbers: list
-) -> Block:
-    """As `draw_block`, with random numbers that NumPy has made."""
-    return variates.call_with(
-        lambda keys: draw_block(model, step, keys, base, size), keys, numbers
-    )
+    steps = base + jnp.arange(size, dtype=base.dtype)
+    return variates.call_with(functools.partial(map_rows, draw), keys, numbers)
 
 
 def advance(

@@ -190,7 +190,7 @@ class Runner:
         """The programs that draw a block for a group of chains, and that use it."""
         program, group = self._job.program, self._groups[index]
         draw = program.draw_block.trace(
-            *group.operands, group.keys, np.int32(0), self.block_size
+            *group.operands, group.keys, np.int32(0), self.block_size, []
         )
         yield draw
         sharding = group.keys.sharding
@@ -238,20 +238,21 @@ class Runner:
         self, pool: concurrent.futures.Executor, traced: Any, like: _Group
     ) -> Callable[[_Group, int], Block]:
         makers = variates.needs(traced.jaxpr) if self._uses_numpy else []
-
-        def numbers(group: _Group, base: int) -> list[list[np.ndarray]]:
-            if not makers:
-                return []
-            rng = np.random.default_rng([*group.seed, base, self.block_size])
-            return [[make(rng) for make in makers]]
-
         if makers:
-            arguments = *like.operands, like.keys, np.int32(0), self.block_size
-            traced = self._job.program.draw_from.trace(*arguments, *numbers(like, 0))
+            shapes = [make.like for make in makers]
+            traced = self._job.program.draw_block.trace(
+                *like.operands, like.keys, np.int32(0), self.block_size, shapes
+            )
         compiled = pool.submit(traced.lower().compile)
-        return lambda group, base: compiled.result()(
-            *group.operands, group.keys, np.int32(base), *numbers(group, base)
-        )
+
+        def draw(group: _Group, base: int) -> Block:
+            rng = np.random.default_rng([*group.seed, base, self.block_size])
+            numbers = [make(rng) for make in makers]
+            return compiled.result()(
+                *group.operands, group.keys, np.int32(base), numbers
+            )
+
+        return draw
 
     def _end_of_chunk(self, start: int, length: int, most: int) -> int:
         """The end of a block if one is in reach, so that no noise is drawn twice."""

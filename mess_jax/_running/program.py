@@ -48,9 +48,7 @@ class Program:
         self.weight_gradients = self._jit(_weight_gradients)
         self.draw_start = self._jit(_draw_start, level=0)
         self.start = self._jit(_start, level=0)
-        self.start_from = self._jit(_start_from, level=0)
         self.draw_block = self._jit(blocks.draw_block, static_argnums=4)
-        self.draw_from = self._jit(blocks.draw_from, static_argnums=4)
         self.advance = self._jit(blocks.advance, static_argnums=5)
         # Told by a shape, so that `jit` remembers it.
         self._footprint = self._jit(
@@ -146,20 +144,9 @@ def _draw_start(_: Model, source: Source, rng_key: jax.Array, index: int) -> jax
 
 
 def _start(
-    model: Model, step: Step, point: Point, rng_key: jax.Array, index: int
+    model: Model, step: Step, point: Point, key: jax.Array, index: int, numbers: list
 ) -> dict[str, Any]:
-    return step.start(model, point, jax.random.fold_in(rng_key, index))
+    def start(key: jax.Array) -> dict[str, Any]:
+        return step.start(model, point, jax.random.fold_in(key, index))
 
-
-def _start_from(
-    model: Model,
-    step: Step,
-    point: Point,
-    rng_key: jax.Array,
-    index: int,
-    numbers: list,
-) -> dict[str, Any]:
-    """The same, with random numbers that NumPy has made."""
-    return variates.call_with(
-        lambda key: _start(model, step, point, key, index), rng_key, numbers
-    )
+    return variates.call_with(start, key, numbers)

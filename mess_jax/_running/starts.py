@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -84,7 +85,7 @@ def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> 
 def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:
     """The chains with zeros in place of what `step` carries."""
     key, count = jax.eval_shape(_any_key), len(chains.point.position)
-    like = program.start.eval_shape(prior, step, take(chains.point, 0), key, 0)
+    like = program.start.eval_shape(prior, step, take(chains.point, 0), key, 0, [])
     carried = {k: np.zeros((count, *x.shape), x.dtype) for k, x in like.items()}
     return chains._replace(carried=carried)
 
@@ -98,18 +99,16 @@ def equip(
     rng: np.random.Generator | None = None,
 ) -> Chain:
     """The chains with what `step` carries, from NumPy's random numbers if given."""
-    if not with_room(program, prior, step, chains).carried:
+    traced = program.start.trace(prior, step, take(chains.point, 0), rng_key, 0, [])
+    if not traced.out_info:
         return chains._replace(carried={})
 
-    def arguments(index: int) -> tuple:
-        return prior, step, take(chains.point, index), rng_key, index
+    def start(index: int) -> dict[str, Any]:
+        numbers = [make(rng) for make in variates.needs(traced.jaxpr)] if rng else []
+        point = take(chains.point, index)
+        return program.start(prior, step, point, rng_key, index, numbers)
 
-    rows = map(arguments, range(len(chains.point.position)))
-    if rng is None:
-        return chains._replace(carried=stack(program.start(*each) for each in rows))
-    makers = variates.needs(program.start.trace(*arguments(0)).jaxpr)
-    carried = (program.start_from(*x, [make(rng) for make in makers]) for x in rows)
-    return chains._replace(carried=stack(carried))
+    return chains._replace(carried=stack(map(start, range(len(chains.point.position)))))
 
 
 def _any_key() -> jax.Array:

@@ -1,6 +1,7 @@
 """Hamiltonian paths are planned where they pay, and never needed."""
 
 import pickle
+import re
 
 import chex
 import jax
@@ -85,6 +86,18 @@ def test_a_tail_of_no_mass_does_not_hold_the_pilots():
     logs = np.array(logs) - grid**2 / 8
     mean = np.average(grid, weights=np.exp(logs - logs.max()))
     assert harness.mean_score(result.samples[..., 2:], mean) < LIMIT
+
+
+def test_pilots_on_a_thin_ridge_share_its_direction_before_they_meet(only, float32):
+    only("Hamiltonian paths")
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.standard_normal((12, 12)))[0]
+    result = run(lambda x: narrow(x @ turn) * 100)
+    precisions = 100 / NOISE**2
+    exact = precisions / (1 + precisions), (1 + precisions) ** -0.5
+    assert harness.moment_score(result.samples @ turn, *exact) < LIMIT
+    # With scales alone, they use up all twelve windows of 24 before they pool.
+    assert int(re.search(r"took (\d+) sweeps each", result.plan.reasons[-1])[1]) < 288
 
 
 def test_divergent_paths_are_counted_and_warned_of():

@@ -26,6 +26,11 @@ _LAST_STEPS = 2  # of training, for each solve
 _MIN_STEPS, _MAX_STEPS = 1000, 40_000  # of training
 
 
+def guess_solves(budget: float, rank: int) -> float:
+    """The solves that an emulator of so many inputs is expected to learn from."""
+    return min(budget, _MIN_BATCHES * min(_MAX_PARTICLES, 64 + 16 * rank))
+
+
 class TemperedEmulator(Tempering):
     """`error` is the spread of the emulator's error in the log-likelihood."""
 
@@ -46,7 +51,7 @@ class TemperedEmulator(Tempering):
         self._rank = len(batches.functionals)
         most = _MAX_NUMBERS // (simulator.reader(prior.mean).shape[0] + self._rank)
         self._left = min(budget, _MAX_SOLVES, most)
-        size = min(self._left // _MIN_BATCHES, _MAX_PARTICLES, 64 + 16 * self._rank)
+        size = guess_solves(self._left, self._rank) // _MIN_BATCHES
         workers = simulator.num_workers
         self.size = int(size - size % workers if size > workers else size)
         self._history: list[Solves] = []

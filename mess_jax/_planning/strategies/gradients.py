@@ -1,7 +1,7 @@
 """Hamiltonian paths, wherever JAX can differentiate the posterior.
 
 Each pilot first fits scales of its own, since the spread between chains that have not
-met says nothing. Then they pool their draws, for one preconditioner of low rank.
+met says nothing. They share only correlations, until they meet and pool their draws.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hamiltonian import HamiltonianMove, Tuning
 from mess_jax._moves.noncentred import NonCentred
 from mess_jax._moves.sweep import Sweep
-from mess_jax._planning.decisions import MIXED_PER_CHAIN
+from mess_jax._planning.decisions import BEST_SWEEPS, MIXED_PER_CHAIN
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Phase, Pilots
 from mess_jax._planning.trials import RESTARTED, Cost, Strategy, WarmUp
@@ -34,8 +34,8 @@ _CENTRINGS = 0, 2  # the pooled windows before which the centring is fitted
 _RARE = 0.003  # the share of divergent paths above which the step shrinks
 _SHRINK, _MAX_SHRINKS = 0.65, 3
 _FIRST_STEP = 0.1  # under new scales
+_ALIKE = 1.0  # the noise in the logarithm of a scale that one pilot has fitted
 _LONGER = 3  # times, that paths are also tried where they mix slowly
-_BEST_SWEEPS = 3  # for a sample of the slowest of many entries, with ideal paths
 _PATIENCE = 3  # windows, within which a pilot must be on course to catch up
 _NO_MASS = -1e300
 _MIN_RANK, _MAX_RANK = 16, 256
@@ -103,7 +103,7 @@ class _Tuner:
 
     def warm_up(self) -> WarmUp:
         # At first each pilot has its own scales, until all have found the same mass.
-        for _ in range(_MAX_OWN_WINDOWS):
+        for index in range(_MAX_OWN_WINDOWS):
             paths = self._read((yield self._phase(_WINDOW, 1.0)), first=_WINDOW // 3)
             self._factors = np.where(
                 np.isnan(paths.scales), self._factors, paths.scales
@@ -112,7 +112,10 @@ class _Tuner:
             have_met, is_outlier = self._weigh_regions(paths)
             if have_met:
                 break
-            self._centre(paths := self._restart(paths, is_outlier))
+            paths = self._restart(paths, is_outlier)
+            if index:  # the first window is mostly the way in from the prior
+                self._correlate(paths)
+            self._centre(paths)
         # Then they pool their draws, until a window shows that they mix.
         length, history = float(_WINDOW), [paths]
         for index in range(_MAX_POOLED_WINDOWS):
@@ -144,7 +147,7 @@ class _Tuner:
             divergent = last.divergent
         sweeps = {"": self.sweep}
         # A random walk would gain the square of that factor, if it has so much to gain.
-        if window.sweeps_per_sample > _LONGER**2 * _BEST_SWEEPS and not is_stuck:
+        if window.sweeps_per_sample > _LONGER**2 * BEST_SWEEPS and not is_stuck:
             self._width *= _LONGER
             self._share_step()
             sweeps["of greater length"] = self.sweep
@@ -240,6 +243,22 @@ class _Tuner:
             self._set(scales=self._move.scales * np.exp(np.median(changes, axis=0)))
         else:
             self._factors = self._factors * np.exp(changes)
+
+    def _correlate(self, paths: _Paths) -> None:
+        """Fit shared correlations, without which pilots crawl along a ridge.
+
+        Those hold in shared units, so a scale that is like the others' becomes theirs.
+        """
+        logs = np.log(self._factors)
+        shrinkage = np.clip(np.median(logs, axis=0) - logs, -_ALIKE, _ALIKE)
+        self._factors = np.exp(logs + shrinkage)
+        own = self._factors[:, None]
+        rows = (
+            x.reshape(-1, self._size)
+            for x in (paths.starts / own, paths.gradients * own)
+        )
+        directions, stretches = low_rank_correction(*rows, len(self._move.stretches))
+        self._set(directions=directions, stretches=stretches)
 
     def _fit(self, history: list[_Paths]) -> None:
         starts = np.hstack([x.starts for x in history]).reshape(-1, self._size)

@@ -20,9 +20,10 @@ from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
 from mess_jax._moves.reference import Reference
 from mess_jax._moves.sweep import Sweep
+from mess_jax._planning.decisions import BEST_SWEEPS
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Phase, Pilots
-from mess_jax._planning.strategies.emulating import TemperedEmulator
+from mess_jax._planning.strategies.emulating import TemperedEmulator, guess_solves
 from mess_jax._planning.strategies.fits import PRIOR_SHARE
 from mess_jax._planning.strategies.solving import Batches
 from mess_jax._planning.trials import Cost, Strategy, WarmUp
@@ -61,7 +62,17 @@ def _cost(is_coarse: bool, pilots: Pilots) -> Cost | None:
         raise UnsuitedError(
             "JAX cannot differentiate the function of the outputs."
         ) from error
-    return Cost(1 - is_coarse / 2, _MIN_SOLVES, 1)
+    # An emulator can start on a few solves, but takes more if it may.
+    budget = pilots.budget
+    solves = guess_solves(_TEMPERING * budget.evaluations_left, prior.white_size)
+    more = 0 if is_coarse else max(solves - _MIN_SOLVES, 0)
+    return Cost(
+        1 - is_coarse / 2,
+        _MIN_SOLVES,
+        1,
+        beside_warm_up=more * budget.evaluation_work,
+        sweeps_per_sample=BEST_SWEEPS,
+    )
 
 
 def _warm_up(is_coarse: bool, pilots: Pilots) -> WarmUp:
