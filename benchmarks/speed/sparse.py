@@ -12,7 +12,7 @@ from benchmarks.report import Report
 
 def run(report: Report) -> None:
     rows = []
-    for side in (10,) if report.is_quick else (100, 250, 500):
+    for side in (10,) if report.is_quick else (100, 500):
         (built, planned, sweep), peak = measure.in_fresh_process(_time_sparse, side)
         figures = (
             f"{built:.1f}",

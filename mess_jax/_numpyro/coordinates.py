@@ -65,11 +65,14 @@ class Warped:
     """Any other site, taken to the line and given a standard normal pseudo-prior.
 
     A hyperbolic sine stretches the tails, so that heavy ones stay within reach.
+    Until it `is_final` it rounds as in the first release, because the search for its
+    scale magnifies rounding, and stored positions depend on that scale.
     """
 
     location: Any
     scale: Any
     growth: float = 1.0
+    is_final: bool = dataclasses.field(default=False, kw_only=True)
 
     def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         return biject_to(distribution.support)(self._free(coordinate))
@@ -89,8 +92,7 @@ class Warped:
         return float(np.sum(np.broadcast_to(np.log(slopes), shape)))
 
     def log_stretch(self, coordinate: jax.Array) -> jax.Array:
-        stretched = self.growth * coordinate
-        return jnp.sum(jnp.logaddexp(stretched, -stretched))
+        return jnp.sum(self._hyperbolic(coordinate)[1])
 
     def reaching(self, coordinate: np.ndarray) -> "Warped":
         """Wide enough to be nearly linear as far as that coordinate's value."""
@@ -99,7 +101,15 @@ class Warped:
         return dataclasses.replace(self, scale=scale, growth=1.0)
 
     def _free(self, coordinate: jax.Array) -> jax.Array:
-        return self.location + self.scale * jnp.sinh(self.growth * coordinate)
+        return self.location + self.scale * self._hyperbolic(coordinate)[0]
+
+    def _hyperbolic(self, coordinate: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The sine, and the logarithm of twice the cosine."""
+        x = self.growth * coordinate
+        if not self.is_final:
+            return jnp.sinh(x), jnp.logaddexp(x, -x)
+        up, down = jnp.expm1(x), jnp.expm1(-x)  # XLA compiles a kernel for each
+        return (up - down) / 2, jnp.log(2 + up + down)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

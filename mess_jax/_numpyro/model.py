@@ -1,5 +1,6 @@
 """A NumPyro model as a likelihood and a prior."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -221,6 +222,9 @@ class NumPyroModel(Posterior):
         if warps and (far := far_position(self._total, log_stretch, self.prior)):
             for name, way in warps.items():
                 self._ways[name] = way.reaching(self._merged(far)[name])
+        for name, way in self._ways.items():
+            if isinstance(way, Warped):
+                self._ways[name] = dataclasses.replace(way, is_final=True)
 
     def _terms(self, trace: Trace) -> dict[str, jax.Array]:
         """The log densities of the sites that the prior does not account for."""
