@@ -25,7 +25,7 @@ _SECTIONS = {
     "Tutorials": "notebooks/{tour,coal_mining,darcy_flow,many_chains}",
     "Your model": "docs/{gaussian-processes,numpyro,solvers,blackjax}",
     "Your run": "docs/{interface,plans,evidence,chains,checkpoints,troubleshooting}",
-    "Reference": "docs/{api,likelihoods,reference,problems,algorithm,benchmarks,paper}",
+    "Reference": "docs/{api,reference,problems,algorithm,benchmarks,paper}",
     "Project": "{CHANGELOG,docs/development}",
 }
 

@@ -1,4 +1,8 @@
-"""The Laplace fit: the mode, and the curvature in the directions that have any."""
+"""The Laplace fit: the mode, and the curvature in the directions that have any.
+
+L-BFGS finds the mode in whitened coordinates. Products with the Hessian then gather
+directions until little curvature is left.
+"""
 
 import jax
 import numpy as np

@@ -1,4 +1,7 @@
-"""The moment fit: run chains in growing windows, each around the fit to the last."""
+"""The moment fit: run chains in growing windows, each around the fit to the last.
+
+The covariance is shrunk by cross-validation between the chains.
+"""
 
 import contextlib
 import functools

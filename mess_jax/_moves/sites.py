@@ -2,6 +2,12 @@
 
 One ellipse has one angle for n sites, so n informative terms leave it a sliver. After
 the split in `fields.py` each site has an ellipse of its own, in one dimension.
+
+The chain carries the residual of that split, which other moves ignore. A pass reflects
+it, which is exact since its law is symmetric, and keeps the field moving one way. So a
+pass is invariant but not reversible. An even lattice of angles looks the same from each
+of its points, so all sites may share it. Shared random angles would correlate the
+sites, so the pass that shrinks draws them for each.
 """
 
 import dataclasses

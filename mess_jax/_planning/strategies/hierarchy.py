@@ -1,7 +1,10 @@
 """A hierarchical model, whitened by pseudo-observations of its field.
 
 They are the surrogate data of Murray and Adams (2010), here fitted once and for all.
-The warm-up fits the field and the hyperparameters in turn.
+The warm-up fits the field and the hyperparameters in turn. The last fits are at the
+pilots' median, and 1.5 and 4 deviations to each side along each principal axis. Where
+the field's ellipses need many rounds, as with nearly separable classes, the
+pseudo-observations take half their precision.
 """
 
 import dataclasses
