@@ -6,6 +6,7 @@ import re
 _QUICK = r"""
     /moves/ /released/ /slice/ /results/ test_decisions test_windows test_kernel
     test_predict test_many_chains test_expectations test_examples test_variates
+    test_strategies
 """
 # `pytest -m long` runs these, and all that no list has.
 _LONG = r"""

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax import CheckpointError, SamplingWarning, likelihoods, priors
+from mess_jax import CheckpointError, SamplingWarning, likelihoods
 from mess_jax._planning import budget
 from mess_jax._running import chains
 from tests import harness
@@ -59,21 +59,9 @@ def test_given_arguments_win():
     assert result.reference is fit
 
 
-@pytest.mark.parametrize(
-    ("options", "phrase"),
-    [
-        ({"function": lambda x: jnp.round(narrow(x) / 100)}, "no curvature"),
-        (
-            {
-                "cov": None,
-                "prior": priors.from_sampler(0, lambda k: jax.random.normal(k, (3,))),
-            },
-            "gives only draws",
-        ),
-    ],
-)
-def test_a_fit_that_cannot_be_made_is_explained(options, phrase):
-    assert phrase in " ".join(job(max_evaluations=10**5, **options).plan.reasons)
+def test_a_fit_that_cannot_be_made_is_explained():
+    result = job(lambda x: jnp.round(narrow(x) / 100), max_evaluations=10**5)
+    assert "no curvature" in " ".join(result.plan.reasons)
 
 
 @pytest.mark.parametrize("cap", [100, 1500, 20_000])

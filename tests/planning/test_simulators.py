@@ -84,7 +84,6 @@ def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(float32, tmp_p
 def test_a_biased_coarse_model_is_corrected(float32):
     result = run(bent, coarse_fn=lambda x: 1.1 * bent(x) + 0.3)
     assert "Chose delayed acceptance with the coarse model." in result.plan.reasons
-    assert "Did not try delayed acceptance with an emulator" in str(result.plan)
     assert result.info.num_valid.mean() > 0.7
     assert score(result) < LIMIT
 

@@ -20,6 +20,7 @@ _SHARE = 0.7  # of what planning has left
 _COMPILES = 4  # the fit's own programs, and a sweep
 _PATIENCE = 64  # times the guess for one peak, after which the particles give up
 _SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
+_BROAD = 0.01  # of the prior's mass; ellipses reach less only in hundreds of steps
 _BRIEF = 0.05  # of the work of compiling, that it takes
 
 
@@ -99,9 +100,9 @@ def _find_peaks(pilots: Pilots) -> list[np.ndarray]:
         heights = log_weights(rows) - np.sum(rows**2, axis=1) / 2
     except UnsuitedError:  # it ran out of evaluations
         return []
-    # Posterior draws lie about size / 2 below the top. If a few prior draws come near
-    # that, the modes are broad, and ellipses round the prior cross between them.
-    return list(peaks) if heights[1:].max() < heights[0] - size else []
+    # Posterior draws lie about size / 2 below the top. If many prior draws come near
+    # that, the modes are broad, and ellipses round the prior soon cross between them.
+    return list(peaks) if np.mean(heights[1:] > heights[0] - size) < _BROAD else []
 
 
 MIXTURE, FLOW = (
