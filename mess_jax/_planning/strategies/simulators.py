@@ -162,7 +162,7 @@ class _CheapModel:
         preconditioner, _ = self._settle(tempering)
         assert self.reference is not None
         # An ellipse round a good fit forgets half, and a worse fit has larger errors.
-        count = int(np.clip(2 / tempering.mover.step_size**2, 4, 32))
+        count = int(np.clip(4 / tempering.mover.step_size**2, 8, 32))
         weights = tuple(map(jnp.asarray, preconditioner.adapt(correction)))
         return [CoarseMove(self.reference, weights, count)]
 
