@@ -71,6 +71,11 @@ class Budget:
         return self._allowance - self.evaluations
 
     @property
+    def work_left(self) -> float:
+        """To planning. Under a cap, evaluations are counted in its place."""
+        return _SHARE * _MAX_WORK - self.work if self._cap is None else math.inf
+
+    @property
     def particle_work(self) -> float:
         return self.evaluation_work + self.draw_work + _NUMPY_WORK
 
@@ -79,7 +84,7 @@ class Budget:
         """How many particles may yet be evaluated, under a cap or without one."""
         if self._cap is not None:
             return self.evaluations_left
-        return (_SHARE * _MAX_WORK - self.work) / self.particle_work
+        return self.work_left / self.particle_work
 
     @property
     def num_pilots(self) -> int:
@@ -100,8 +105,7 @@ class Budget:
             return 0
         if self._cap is not None:
             return self.evaluations_left / (num_chains * evaluations)
-        by_work = (_SHARE * _MAX_WORK - self.work) / (num_chains * work)
-        return max(by_work, _MIN_STEPS - self.num_steps)
+        return max(self.work_left / (num_chains * work), _MIN_STEPS - self.num_steps)
 
     def most_thinning(self, evaluations: float, work: float) -> int:
         """The thinning that the rest of the job allows, for sweeps of that cost."""

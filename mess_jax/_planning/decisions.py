@@ -41,6 +41,7 @@ class Tally(NamedTuple):
     needs_pilots: bool = False  # from another candidate, before it can be tried
     setup: float = 0.0  # the part of `work` that its warm-up will not repeat
     least_sweeps: float = math.inf  # for a sample, if a few pilots are just unlucky
+    is_sufficient: bool = False  # whether it is measured, and the job allows its run
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
@@ -63,16 +64,24 @@ def leader(tallies: Sequence[Tally], num_samples: float) -> int | None:
     )
 
 
-def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
+def next_turn(
+    tallies: Sequence[Tally], num_samples: float, work_left: float = math.inf
+) -> int | None:
     """The candidate with the best prospect, or None if that one needs no more pilots.
 
     A short window flatters a slow sweep, so each is run until it is measured, or until
     another looks better. All the work on losers counts against any hope of a gain.
+    Once a sweep suffices, the rest must also fit in the `work_left` to planning.
     """
     if any(x.are_apart for x in tallies):  # there may be more modes than they found
-        for index, tally in enumerate(tallies):
+        for crossing, tally in enumerate(tallies):
             if tally.crosses_modes and tally.can_go_on:
-                return index
+                return crossing
+    elif any(x.is_sufficient for x in tallies):
+        tallies = [_within(x, work_left) for x in tallies]
+    # A long run would excuse any search, so it first gets the default run's plan.
+    if num_samples > ENOUGH and (index := next_turn(tallies, ENOUGH)) is not None:
+        return index
     best = leader(tallies, num_samples)
     wasted = sum(
         x.work
@@ -101,6 +110,11 @@ def next_turn(tallies: Sequence[Tally], num_samples: float) -> int | None:
         return cheapest
     is_over = tallies[index].state is State.MEASURED or not tallies[index].can_go_on
     return None if is_over and best is not None else index
+
+
+def _within(tally: Tally, work_left: float) -> Tally:
+    work = tally.work if tally.state is State.UNTRIED else 0
+    return tally._replace(can_go_on=tally.can_go_on and work < work_left)
 
 
 def forecast_sweeps(loglikelihoods: Iterable[float]) -> float:

@@ -64,7 +64,8 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
     pilots.searches += [trial.strategy.find_peaks for trial in trials]
     while trials:
         tallies = [trial.tally for trial in trials]
-        if (index := decisions.next_turn(tallies, num_samples)) is None:
+        index = decisions.next_turn(tallies, num_samples, pilots.budget.work_left)
+        if index is None:
             if _choose(trials, num_samples).revisit(trials):
                 continue
             return trials

@@ -109,6 +109,8 @@ class Trial:
             are_apart=are_apart,
             setup=self._setup,
             least_sweeps=least,
+            is_sufficient=state is State.MEASURED
+            and decisions.thinning(sweeps) <= most,
         )
 
     def begin(self, chains: Chain, num_steps: int) -> None:

@@ -63,11 +63,24 @@ def test_separate_modes_call_for_a_strategy_that_crosses_whatever_it_costs():
     assert next_turn([needing(100, are_apart=True), unaffordable], ENOUGH) is None
 
 
+@pytest.mark.parametrize(("is_sufficient", "turn"), [(True, None), (False, 1)])
+def test_a_sweep_that_suffices_bounds_the_work_of_planning(is_sufficient, turn):
+    tallies = [needing(100, is_sufficient=is_sufficient), costing(1)]
+    assert next_turn(tallies, ENOUGH, work_left=2) == 1
+    assert next_turn(tallies, ENOUGH, work_left=0.5) == turn
+
+
 def test_a_long_run_tries_more():
     tallies = [needing(100), costing(500)]
     assert next_turn(tallies, decisions.horizon(None, is_for_reuse=False)) is None
     assert next_turn(tallies, decisions.horizon(None, is_for_reuse=True)) == 1
     assert next_turn(tallies, decisions.horizon(10**7, is_for_reuse=False)) == 1
+
+
+def test_a_long_run_begins_as_the_default_one_does():
+    sure, long_shot = Tally(UNTRIED, 1e3, 2.0), Tally(UNTRIED, 1e5, 1.0)
+    assert next_turn([sure, long_shot], 100 * ENOUGH) == 0
+    assert next_turn([sure._replace(state=MEASURED), long_shot], 100 * ENOUGH) == 1
 
 
 def test_a_leader_runs_until_it_is_measured():
