@@ -253,11 +253,10 @@ class _Tuner:
         shrinkage = np.clip(np.median(logs, axis=0) - logs, -_ALIKE, _ALIKE)
         self._factors = np.exp(logs + shrinkage)
         own = self._factors[:, None]
-        rows = (
-            x.reshape(-1, self._size)
-            for x in (paths.starts / own, paths.gradients * own)
-        )
-        directions, stretches = low_rank_correction(*rows, len(self._move.stretches))
+        starts = (paths.starts / own).reshape(-1, self._size)
+        gradients = (paths.gradients * own).reshape(-1, self._size)
+        rank = len(self._move.stretches)
+        directions, stretches = low_rank_correction(starts, gradients, rank)
         self._set(directions=directions, stretches=stretches)
 
     def _fit(self, history: list[_Paths]) -> None:
