@@ -34,6 +34,7 @@ _CENTRINGS = 0, 2  # the pooled windows before which the centring is fitted
 _RARE = 0.003  # the share of divergent paths above which the step shrinks
 _SHRINK, _MAX_SHRINKS = 0.65, 3
 _FIRST_STEP = 0.1  # under new scales
+_MIN_STEP = 1e-20  # where every path is rejected, the step would shrink to zero
 _ALIKE = 1.0  # the noise in the logarithm of a scale that one pilot has fitted
 _LONGER = 3  # times, that paths are also tried where they mix slowly
 _PATIENCE = 3  # windows, within which a pilot must be on course to catch up
@@ -210,9 +211,8 @@ class _Tuner:
         )
         gradients /= move.scales * self._factors[:, None]
         if (length := seen.shape[1]) > 1:
-            self._steps = move.step_size * np.exp(
-                np.log(rest[:, length // 2 :, 1]).mean(axis=1)
-            )
+            logs = np.log(np.maximum(rest[:, length // 2 :, 1], _MIN_STEP))
+            self._steps = np.maximum(move.step_size * np.exp(logs.mean(1)), _MIN_STEP)
         shifts, log_stretches = self._centring_at(*moments)
         for_centring = starts, gradients * np.exp(log_stretches), *moments
         starts = shifts + np.exp(log_stretches) * starts
