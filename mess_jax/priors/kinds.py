@@ -301,6 +301,15 @@ class Blocks(Prior):
         means, logs = zip(*(x.white_moments(part) for x, part in parts), strict=True)
         return jnp.concatenate(means), jnp.concatenate(logs)
 
+    def covariance_among(self, places: jax.Array) -> jax.Array:
+        total = jnp.zeros((len(places), len(places)), self.dtype)
+        for block in self._blocks:
+            own = jnp.clip(places, 0, tree_size(block.mean) - 1)
+            is_inside = (own == places)[:, None] & (own == places)
+            total += jnp.where(is_inside, block.covariance_among(own), 0)
+            places = places - tree_size(block.mean)
+        return total
+
     def blocks(self) -> list[Prior]:
         return [part for block in self._blocks for part in block.blocks()]
 

@@ -77,6 +77,25 @@ def test_draws_have_the_exact_mean_and_covariance(name, dtype):
     assert np.all(np.abs(errors.T @ errors / size - cov) < allowed)
 
 
+@pytest.mark.parametrize("name", [name for name in cases() if name != "sampler"])
+def test_the_covariance_among_some_entries_is_exact(name):
+    prior, cov = cases()[name]
+    places = np.random.default_rng(0).permutation(len(cov))[1:]
+    among = resolve_prior(0, None, prior).covariance_among(jnp.asarray(places))
+    np.testing.assert_allclose(among, cov[places][:, places], atol=1e-12)
+
+
+def test_a_covariance_takes_no_more_products_in_a_block_than_alone():
+    def num_products(wrap):
+        def read(cov):
+            prior = resolve_prior(0, None, wrap(priors.dense(0.0, cov)))
+            return prior.covariance_among(jnp.array([2, 0]))
+
+        return str(jax.make_jaxpr(read)(COV)).count("dot_general")
+
+    assert num_products(lambda prior: {"f": prior}) == num_products(lambda prior: prior)
+
+
 @pytest.mark.parametrize("name", cases())
 def test_a_gaussian_likelihood_gives_the_analytic_posterior(name, dtype):
     prior, cov = cases()[name]
