@@ -70,10 +70,10 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
                 continue
             return trials
         trial = trials[index]
-        if tallies[index].state is State.UNTRIED:
-            source = _choose(trials, num_samples, default=trial)
-            trial.begin(source.chains, source.num_steps)
         try:
+            if tallies[index].state is State.UNTRIED:
+                source = _choose(trials, num_samples, default=trial)
+                trial.begin(source.chains, source.num_steps)
             trials[index : index + 1] = trial.advance()
         except UnsuitedError as error:
             decline(trials.pop(index).name, error)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax import SamplingWarning, likelihoods
+from mess_jax import SamplingWarning, likelihoods, priors
 from tests import harness
 from tests.harness import LIMIT
 from tests.job import everything
@@ -63,6 +63,22 @@ def test_a_useless_gradient_gets_the_right_answer_from_ellipses(factor, float32)
     exact = 1 / (1 + noise**2), noise / np.sqrt(1 + noise**2)
     assert "Chose Hamiltonian" not in str(result.plan)
     assert harness.moment_score(result.samples, *exact) < LIMIT
+
+
+def test_a_likelihood_with_no_gradient_gets_the_right_answer(only, float32):
+    only("Hamiltonian paths", "pseudo-observations")
+    prior = priors.hierarchical(
+        priors.diagonal(np.zeros(1), 1.0), lambda h: priors.diagonal(h, 1.0)
+    )
+
+    def function(x):  # JAX has no reverse mode for this loop
+        start = 0, x["latent"][0]
+        end = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, -s[1]), start)
+        return -((end[1] - 3) ** 2) / 2
+
+    result = run(function, cov=None, prior=prior)
+    assert "JAX cannot differentiate the model" in str(result.plan)
+    assert harness.moment_score(result.samples["hyper"], 1, (2 / 3) ** 0.5) < LIMIT
 
 
 def test_a_tail_of_no_mass_does_not_hold_the_pilots():
