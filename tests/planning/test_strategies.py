@@ -11,7 +11,13 @@ from mess_jax._checks import check_request
 from mess_jax._planning import decisions
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.strategies import fits, mixtures, simulators
+from mess_jax._planning.strategies import (
+    fits,
+    gradients,
+    hierarchy,
+    mixtures,
+    simulators,
+)
 from mess_jax._planning.trials import Trial
 from mess_jax._running.progress import Progress
 from mess_jax._storage.journal import Journal
@@ -54,6 +60,20 @@ def test_an_emulator_is_tried_beside_a_coarse_model_only_if_that_is_slow(sweeps,
     solve = pilots.budget.evaluation_work
     coarse = decisions.Tally(decisions.State.MEASURED, 0, solve, sweeps)
     assert decisions.next_turn([coarse, emulator.tally], decisions.ENOUGH) == turn
+
+
+@pytest.mark.parametrize(("spacing", "turn"), [(100, 1), (1, 0)])
+def test_a_large_field_has_pseudo_observations_if_few_sites_are_read(spacing, turn):
+    def field(hyper):
+        return priors.stationary(lambda r: jnp.exp(hyper[0] - r), (128, 128), 1.0)
+
+    is_read = np.arange(128**2).reshape(128, 128) % spacing == 0
+    likelihood = likelihoods.pointwise(lambda x: -(is_read * x["latent"] ** 2))
+    prior = priors.hierarchical(priors.diagonal(np.zeros(1), 1.0), field)
+    pilots = pilots_for(likelihood, prior=prior)
+    strategies = gradients.GRADIENTS, hierarchy.PSEUDO_OBSERVATIONS
+    tallies = [Trial(x, x.cost(pilots), pilots).tally for x in strategies]
+    assert decisions.next_turn(tallies, decisions.ENOUGH) == turn
 
 
 @pytest.mark.parametrize("strategy", [fits.LAPLACE, fits.MOMENTS, mixtures.MIXTURE])

@@ -44,26 +44,39 @@ _BESIDES = 6  # evaluations of a sweep that are not the ellipses' of the field
 _MIN_ELLIPSES, _MAX_ELLIPSES = 3, 20  # of the field, in a sweep
 
 
-def _factorising(pilots: Pilots) -> float:
-    """The work of a step of the hyperparameters, with a pseudo-observation a site."""
-    size = min(tree_size(pilots.request.prior.mean["latent"]), conditional.MAX_RANK)
-    products = (0.04 * size + 5) * size * (pilots.request.prior.num_normals or size)
-    return 2 * (pilots.budget.draw_work + products)
+def _factorising(pilots: Pilots, by_sites: SiteApproximation | None) -> float:
+    """The work of a step of the hyperparameters, at best.
+
+    Pseudo-observations of directions take a draw each. Those of a few sites of a large
+    field may take far less.
+    """
+    prior = pilots.request.prior
+    num_latent = tree_size(prior.mean["latent"])
+    size = min(num_latent, conditional.MAX_RANK)
+    work = (0.04 * size + 5) * size * (prior.num_normals or size)
+    if by_sites and num_latent > size:
+        hyper = np.asarray(pilots.chains.point.position)[0, :-num_latent]
+        found = pilots.fitted(
+            "observed sites", lambda x: {"sites": by_sites.find_observed(hyper, x)}
+        )
+        work = min(work, by_sites.factorising_work(hyper, found["sites"]))
+    return 2 * (pilots.budget.draw_work + work)
 
 
-def _num_ellipses(pilots: Pilots) -> int:
+def _num_ellipses(pilots: Pilots, factorising: float) -> int:
     """As many as are cheap beside that step, or beside the overhead of any sweep."""
     size = tree_size(pilots.request.prior.mean)
     each = pilots.budget.evaluation_work + 20 * size
-    is_cheap = _MAX_ELLIPSES * each < max(_factorising(pilots), 5e5)
+    is_cheap = _MAX_ELLIPSES * each < max(factorising, 5e5)
     return _MAX_ELLIPSES if is_cheap and size <= 4096 else _MIN_ELLIPSES
 
 
 def _cost(pilots: Pilots) -> Cost | None:
     if pilots.request.prior.is_gaussian:
         return None
-    sweeps, each = 24 * MIN_WINDOW * pilots.num_chains, _BESIDES + _num_ellipses(pilots)
-    work = _factorising(pilots)
+    work = _factorising(pilots, SiteApproximation.of(pilots.request.model))
+    sweeps = 24 * MIN_WINDOW * pilots.num_chains
+    each = _BESIDES + _num_ellipses(pilots, work)
     return Cost(9, sweeps * each, each, beside_sweep=work, beside_warm_up=sweeps * work)
 
 
@@ -86,7 +99,7 @@ class _Tuner:
         if self._prior.hyperprior.white_size is not None:
             self._hyper = MomentFit(pilots.new_key(), self._prior.hyperprior)
         self._num_hyper = tree_size(self._prior.hyperprior.mean)
-        self._num_ellipses = _num_ellipses(pilots)
+        self._num_ellipses = _num_ellipses(pilots, _factorising(pilots, by_sites))
         self._chains: Any = pilots.chains
 
     def warm_up(self) -> WarmUp:
