@@ -44,7 +44,7 @@ _BESIDES = 6  # evaluations of a sweep that are not the ellipses' of the field
 _MIN_ELLIPSES, _MAX_ELLIPSES = 3, 20  # of the field, in a sweep
 
 
-def _factorising(pilots: Pilots, by_sites: SiteApproximation | None) -> float:
+def _factorising(pilots: Pilots) -> float:
     """The work of a step of the hyperparameters, at best.
 
     Pseudo-observations of directions take a draw each. Those of a few sites of a large
@@ -54,7 +54,7 @@ def _factorising(pilots: Pilots, by_sites: SiteApproximation | None) -> float:
     num_latent = tree_size(prior.mean["latent"])
     size = min(num_latent, conditional.MAX_RANK)
     work = (0.04 * size + 5) * size * (prior.num_normals or size)
-    if by_sites and num_latent > size:
+    if num_latent > size and (by_sites := SiteApproximation.of(pilots.request.model)):
         hyper = np.asarray(pilots.chains.point.position)[0, :-num_latent]
         found = pilots.fitted(
             "observed sites", lambda x: {"sites": by_sites.find_observed(hyper, x)}
@@ -74,7 +74,7 @@ def _num_ellipses(pilots: Pilots, factorising: float) -> int:
 def _cost(pilots: Pilots) -> Cost | None:
     if pilots.request.prior.is_gaussian:
         return None
-    work = _factorising(pilots, SiteApproximation.of(pilots.request.model))
+    work = _factorising(pilots)
     sweeps = 24 * MIN_WINDOW * pilots.num_chains
     each = _BESIDES + _num_ellipses(pilots, work)
     return Cost(9, sweeps * each, each, beside_sweep=work, beside_warm_up=sweeps * work)
@@ -99,7 +99,7 @@ class _Tuner:
         if self._prior.hyperprior.white_size is not None:
             self._hyper = MomentFit(pilots.new_key(), self._prior.hyperprior)
         self._num_hyper = tree_size(self._prior.hyperprior.mean)
-        self._num_ellipses = _num_ellipses(pilots, _factorising(pilots, by_sites))
+        self._num_ellipses = _num_ellipses(pilots, _factorising(pilots))
         self._chains: Any = pilots.chains
 
     def warm_up(self) -> WarmUp:
