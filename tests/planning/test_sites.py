@@ -1,5 +1,6 @@
 """The planner adds site moves where they help, and they mix on hard terms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -37,6 +38,13 @@ def test_hundreds_of_censored_sites_find_a_start_and_mix(float32):
     result = solve(likelihood, cov=np.ones(600), plan=None)
     exact = stats.truncnorm(limits, np.inf)
     assert harness.moment_score(result.samples, exact.mean(), exact.std()) < LIMIT
+
+
+def test_terms_that_only_numbers_show_to_be_pointwise_get_site_moves(float32, only):
+    only("site moves")
+    likelihood = pointwise(lambda x: jax.lax.map(lambda y: -((y - 1) ** 2) / 2, x))
+    result = solve(likelihood, cov=np.ones(8))
+    assert harness.moment_score(result.samples, 0.5, 0.5**0.5) < LIMIT
 
 
 def test_a_smooth_prior_gets_no_site_moves(only):

@@ -1,5 +1,6 @@
 """Site moves, for the fields in which the likelihood is pointwise."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -96,7 +97,8 @@ def _look_at_terms(
     pointwise = request.program.likelihood.pointwise
     positions = [request.recorder.split(row) for row in chains.point.position[:2]]
     counter.spend(2 * request.num_checks + 3 * len(deviations))
-    counter.spent += pointwise.check(iter(positions).__next__) - 2 * request.num_checks
+    draws = itertools.cycle(positions)
+    counter.spent += pointwise.check(lambda: next(draws)) - 2 * request.num_checks
     terms = jax.jit(lambda position: pointwise.terms(position))
     for leaf, widths in deviations.items():
         field = jax.tree.leaves(positions[0])[leaf]
