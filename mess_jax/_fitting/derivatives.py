@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mess_jax._base.arrays import flatten
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import BATCH, color, in_batches
 from mess_jax._running.program import Program
@@ -34,15 +34,13 @@ class Derivatives:
         self.program, self.prior = program, prior
         self.mean = np.asarray(flatten(prior.mean))
         self._spend, self._held = counter.spend, held or (prior, None)
-        try:
+        with differentiating(
+            "The Laplace fit needs the likelihood's gradient and Hessian, which JAX "
+            f"cannot take. {USE_MOMENTS}"
+        ):
             program.curvature.eval_shape(
                 *self._held, self.mean, np.stack([self.mean] * BATCH)
             )
-        except (NotImplementedError, TypeError, ValueError) as error:
-            raise UnsuitedError(
-                "The Laplace fit needs the likelihood's gradient and Hessian, which "
-                f"JAX cannot take ({str(error).splitlines()[0]}). {USE_MOMENTS}"
-            ) from error
 
     def position(self, white: np.ndarray) -> np.ndarray:
         return self.mean + color(self.prior, white[None])[0]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.subspace import in_batches
 from mess_jax._moves.base import Model, Step
 from mess_jax._moves.sweep import Sweep
@@ -55,10 +55,8 @@ class Weights:
         def evaluate(batch: jax.Array) -> jax.Array:
             return self._program.weight_gradients(*self._operands, batch)
 
-        try:
+        with differentiating():
             return in_batches(evaluate, rows, self._dtype, self.batch_size)
-        except (NotImplementedError, TypeError, ValueError) as error:
-            raise UnsuitedError("JAX cannot differentiate the model.") from error
 
     def rows_at(self, positions: Any, rng: np.random.Generator) -> np.ndarray:
         """A draw of the variables given each flat position, where that is finite."""

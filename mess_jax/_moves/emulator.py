@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc.integrators import IntegratorState
 
+from mess_jax._base.errors import differentiating
 from mess_jax._base.trees import dot, select
 from mess_jax._moves.hamiltonian import leapfrog_path
 
@@ -91,7 +92,9 @@ class Subchain(NamedTuple):
             is_accepted = jax.random.bernoulli(acceptance_key, acceptance)
             return select(is_accepted, after, before), carry[1] + acceptance
 
-        first = IntegratorState(start, start, *jax.value_and_grad(logdensity)(start))
+        with differentiating():
+            value, gradient = jax.value_and_grad(logdensity)(start)
+        first = IntegratorState(start, start, value, gradient)
         last, total = jax.lax.fori_loop(
             0, self.num_steps, step, (first, jnp.zeros((), start.dtype))
         )

@@ -15,7 +15,7 @@ from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.trees import dot, map_rows, select, static
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
@@ -228,13 +228,14 @@ class _HamiltonianStep(Step):
         length = move.num_leapfrogs * (1 + move.length_jitter * (2 * for_length - 1))
         length /= jnp.maximum(size, move.step_jitter)
         zeros = jnp.zeros_like(white)
-        first, last, count = leapfrog_path(
-            logdensity,
-            IntegratorState(zeros, momentum, zeros[0], zeros),
-            size * tuning.step_factor * move.step_size,
-            jnp.maximum(jnp.round(length), 1).astype(jnp.int32),
-            is_evaluated=False,
-        )
+        with differentiating():
+            first, last, count = leapfrog_path(
+                logdensity,
+                IntegratorState(zeros, momentum, zeros[0], zeros),
+                size * tuning.step_factor * move.step_size,
+                jnp.maximum(jnp.round(length), 1).astype(jnp.int32),
+                is_evaluated=False,
+            )
         end, gain = moved(last.position)
         kinetic = jnp.sum((last.momentum - momentum) * (last.momentum + momentum)) / 2
         gain += last.logdensity - first.logdensity - kinetic

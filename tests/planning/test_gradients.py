@@ -26,6 +26,13 @@ def narrow(x):
     return -0.5 * jnp.sum(((x - 1) / NOISE[: len(x)]) ** 2)
 
 
+def in_a_loop(x):
+    """The identity, for which JAX has no reverse mode."""
+    return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, -s[1]), (0, x))[
+        1
+    ]
+
+
 def run(function=narrow, size=12, **options):
     options = {"cov": np.ones(size), "plan": "auto", "progress": False} | options
     return mess_jax.sample(KEY, function, **options)
@@ -49,6 +56,8 @@ def test_a_plan_of_paths_resumes_and_serves_again(only, float32, tmp_path):
     assert harness.moment_score(moved.samples, -EXACT[0], EXACT[1]) < LIMIT
     with pytest.raises(ValueError, match="uses gradients"):
         run(likelihoods.host(lambda x: 0.0), plan=plan, initial_position=np.ones(12))
+    with pytest.raises(ValueError, match=r"cannot differentiate.*Make a plan"):
+        run(lambda x: narrow(in_a_loop(x)), plan=plan)
 
 
 @pytest.mark.parametrize("factor", [0.0, np.nan, -3.0])
@@ -71,10 +80,8 @@ def test_a_likelihood_with_no_gradient_gets_the_right_answer(only, float32):
         priors.diagonal(np.zeros(1), 1.0), lambda h: priors.diagonal(h, 1.0)
     )
 
-    def function(x):  # JAX has no reverse mode for this loop
-        start = 0, x["latent"][0]
-        end = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, -s[1]), start)
-        return -((end[1] - 3) ** 2) / 2
+    def function(x):
+        return -((in_a_loop(x["latent"][0]) - 3) ** 2) / 2
 
     result = run(function, cov=None, prior=prior)
     assert "JAX cannot differentiate the model" in str(result.plan)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import differentiating
 from mess_jax._base.trees import take
 from mess_jax._fitting.centring import fit_centring
 from mess_jax._fitting.preconditioner import diagonal_scales, low_rank_correction
@@ -308,10 +308,8 @@ def _require_gradient(pilots: Pilots) -> None:
     def loglikelihood(white: jax.Array) -> jax.Array:
         return evaluate(*leaves, *to_position(*leaves, white))[-1]
 
-    try:
+    with differentiating():
         jax.eval_shape(jax.grad(loglikelihood), white)
-    except (NotImplementedError, TypeError, ValueError) as error:
-        raise UnsuitedError("JAX cannot differentiate the model.") from error
 
 
 GRADIENTS = Strategy("Hamiltonian paths", _cost, _warm_up, needs_starts=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import tree_size
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.trees import stack, take
 from mess_jax._fitting.emulator import Solves
 from mess_jax._fitting.particles import Preconditioner
@@ -56,12 +56,8 @@ def _cost(is_coarse: bool, pilots: Pilots) -> Cost | None:
     if tree_size(prior.mean) > MAX_UNKNOWNS:
         raise UnsuitedError(f"It takes up to {MAX_UNKNOWNS:,} unknowns.")
     outputs = jax.ShapeDtypeStruct((size,), prior.dtype)
-    try:
+    with differentiating("JAX cannot differentiate the function of the outputs."):
         jax.eval_shape(jax.grad(simulator.of_outputs(prior.mean)), outputs)
-    except (NotImplementedError, TypeError, ValueError) as error:
-        raise UnsuitedError(
-            "JAX cannot differentiate the function of the outputs."
-        ) from error
     # An emulator can start on a few solves, but takes more if it may.
     budget = pilots.budget
     solves = guess_solves(_TEMPERING * budget.evaluations_left, prior.white_size)
