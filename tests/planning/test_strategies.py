@@ -76,6 +76,13 @@ def test_a_large_field_has_pseudo_observations_if_few_sites_are_read(spacing, tu
     assert decisions.next_turn(tallies, decisions.ENOUGH) == turn
 
 
+@pytest.mark.parametrize(("size", "can_start"), [(12, True), (64, False)])
+def test_a_moment_fit_may_start_on_less_than_it_would_like(size, can_start):
+    pilots = pilots_for(likelihoods.host(np.sum), size, max_evaluations=30_000)
+    trial = Trial(fits.MOMENTS, fits.MOMENTS.cost(pilots), pilots)
+    assert trial.tally.can_go_on == can_start
+
+
 @pytest.mark.parametrize("strategy", [fits.LAPLACE, fits.MOMENTS, mixtures.MIXTURE])
 def test_a_fit_says_why_it_cannot_use_a_prior_that_only_draws(strategy):
     prior = priors.from_sampler(np.zeros(2), lambda key: jax.random.normal(key, (2,)))

@@ -142,12 +142,15 @@ def _ep(pilots: Pilots) -> WarmUp:
 
 def _moments_cost(pilots: Pilots) -> Cost | None:
     # The pilots need several effective samples a direction, and at first mix slowly.
-    settling = pilots.num_chains * TRIAL_EVALUATIONS
+    settling, budget = pilots.num_chains * TRIAL_EVALUATIONS, pilots.budget
     cost = _cost(pilots, moments.MAX_RANK, lambda rank: settling + 200 * rank**2)
     if cost is None:
         return None
-    draws = cost.evaluations / _ROUNDS * pilots.budget.draw_work
-    return cost._replace(beside_warm_up=cost.beside_warm_up + draws)
+    # It may stop after any window, and is of use from one sample a direction.
+    least = cost.evaluations / _SAMPLES_PER_RANK
+    more = (cost.evaluations - least) * budget.evaluation_work
+    more += cost.evaluations / _ROUNDS * budget.draw_work
+    return cost._replace(evaluations=least, beside_warm_up=cost.beside_warm_up + more)
 
 
 def _moments(pilots: Pilots) -> WarmUp:
