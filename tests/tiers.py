@@ -38,6 +38,7 @@ _SLOW = r"""
     an_affine_map_is_accepted.*solve
     never_exceeded.*float64 unplanned_checkpoint warns_on_other_data useless_gradient.*1
     test_reading.*(conjugate|a_funnel) may_be_negative every_gaussian_site every_fit
+    precise_under_hamiltonian_paths.plain
     no_array_of_the_caller under_vmap_pass test_convergence.*(cox|narrow_coeff)
 """
 

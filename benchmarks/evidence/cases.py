@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+import scipy.stats
 
 import mess_jax
 from mess_jax import likelihoods, priors
@@ -89,3 +90,29 @@ def markov_counts() -> Case:
         lambda f: counts * (1 + f) - jnp.exp(1 + f) - constants
     )
     return Case(terms, priors.dense(0.0, 0.9 ** abs(sites[:, None] - sites)), -1024.14)
+
+
+def smooth_field(size: int = 40) -> Case:
+    """Regression with a Matérn 3/2 kernel, whose length and scale are unknown."""
+    rng, noise = np.random.default_rng(0), 0.3
+    sites = np.sort(rng.uniform(0, 10, size))
+    readings = np.sin(sites) + noise * rng.standard_normal(size)
+
+    def correlation(log_length: Any, xp: Any) -> Any:
+        gaps = 3**0.5 * abs(sites[:, None] - sites) / xp.exp(log_length)
+        return (1 + gaps) * xp.exp(-gaps) + 1e-6 * np.eye(size)
+
+    prior = priors.hierarchical(
+        priors.diagonal(np.zeros(2), 1.0),
+        lambda h: priors.dense(0.0, jnp.exp(h[1]) * correlation(h[0], jnp)),
+    )
+    terms = likelihoods.pointwise(
+        lambda x: jax.scipy.stats.norm.logpdf(readings, x["latent"], noise)
+    )
+    # The field integrates out in closed form, and the hyperparameters on a grid.
+    grid, step = np.linspace(-7, 7, 141, retstep=True)
+    values, axes = np.linalg.eigh(correlation(grid[:, None, None], np))
+    sds = np.sqrt(np.exp(grid)[:, None, None] * values + noise**2)
+    logs = scipy.stats.norm.logpdf(readings @ axes, 0, sds).sum(axis=-1)
+    masses = scipy.stats.norm.logpdf(grid) + np.log(step)
+    return Case(terms, prior, scipy.special.logsumexp(logs + masses[:, None] + masses))

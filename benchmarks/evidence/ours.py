@@ -28,6 +28,7 @@ KNOWN = {
     "Two modes": lambda: cases.two_modes().case,
     "Solute transport": cases.solute_transport,
     "Markov counts": cases.markov_counts,
+    "Smooth field": cases.smooth_field,
 }
 
 

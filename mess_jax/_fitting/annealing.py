@@ -16,7 +16,7 @@ from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.preconditioner import low_rank_correction
 from mess_jax._fitting.weights import LogWeights
 
-GOOD_VARIANCE = 1.0  # of the log weights, up to which their tail is light
+_GOOD_VARIANCE = 1.0  # of the log weights, up to which their tail is light
 _GOAL = 0.02  # of the standard error
 _MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
 _MAX_RANK = 1024
@@ -38,6 +38,15 @@ def estimate(logs: np.ndarray) -> Estimate:
     weights = np.exp(logs - log_z)
     error = float(weights.std(ddof=1) / np.sqrt(len(logs)))
     return Estimate(log_z, error, float(len(logs) / np.mean(weights**2)))
+
+
+def forecast(variance: float) -> float:
+    """The evaluations that the goal takes, if the log weights have that variance.
+
+    Temperatures divide the variance among them.
+    """
+    num_temperatures = max(variance / _GOOD_VARIANCE, 1)
+    return num_temperatures * _num_particles(variance / num_temperatures)
 
 
 def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
@@ -70,9 +79,14 @@ class Annealing:
         self.angles, self.spent = np.zeros(0), 0
         self.variance = _variance(self._run(max(size, 256), is_tuning=False))
 
+    @property
+    def is_even(self) -> bool:
+        """Whether the weights need no more temperatures."""
+        return self.variance <= _GOOD_VARIANCE
+
     def estimate(self, allowance: float) -> Estimate:
         """Add temperatures until the weights are even, and then draw many particles."""
-        while self.variance > GOOD_VARIANCE:
+        while not self.is_even:
             count = _GROWTH * (len(self.angles) + 1)
             count = min(
                 count, int((allowance - self.spent) / (_MIN_PARTICLES / 2 + self._size))
@@ -82,7 +96,7 @@ class Annealing:
             self.angles = np.zeros(count - 1)
             self.variance = _variance(self._run(self._size, is_tuning=True))
         each = len(self.angles) + 1
-        wanted = max(np.expm1(min(2 * self.variance, 5)) / _GOAL**2, _MIN_PARTICLES)
+        wanted = _num_particles(self.variance)
         wanted = min(wanted, 8 * _MIN_PARTICLES if each > 1 else math.inf)
         groups = max(
             int(
@@ -110,6 +124,10 @@ class Annealing:
             gaps = particles.values - fit.log_ratio(particles.rows)
             logs += (betas[index + 2] - beta) * gaps
         return logs
+
+
+def _num_particles(variance: float) -> float:
+    return max(math.expm1(min(2 * variance, 5)) / _GOAL**2, _MIN_PARTICLES)
 
 
 def _variance(logs: np.ndarray) -> float:

@@ -14,8 +14,10 @@ from mess_jax._fitting.annealing import Annealing, Estimate
 from mess_jax._fitting.mixtures import Mixture, fit_mixture, informed_basis
 from mess_jax._fitting.weights import Weights
 from mess_jax._moves.plan import Plan
+from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.pilots import Phase, Pilots
+from mess_jax._planning.strategies import hierarchy
 from mess_jax._results.estimates import Evidence
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
@@ -26,6 +28,7 @@ from mess_jax._storage.journal import Journal
 _NUM_CHAINS, _NUM_DRAWS, _MAX_ENTRIES = 16, 2048, 2**25  # at most, for the fit
 _FOR_DRAWS = 0.4  # of the evaluations that are left
 _MIN_EVALUATIONS = 50_000  # allowed with no cap, whatever their work
+_WHITENED_VARIANCE = 0.2  # of the log weights, as pseudo-observations mostly leave it
 _MIN_ESS, _MAX_ERROR = 50, 0.3
 _FAILED = Estimate(np.nan, np.inf, 0)
 
@@ -75,9 +78,31 @@ def estimate_evidence(
 
 
 def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
-    request, budget, rng = pilots.request, pilots.budget, pilots.rng
-    weights = Weights(request.program, request.prior, plan.bind(request.model))
-    size = max(request.prior.num_normals or 1, tree_size(request.prior.mean))
+    """In the variables of the plan's sweep, unless pseudo-observations take less work.
+
+    Where a field's correlations depend on its hyperparameters, other variables give
+    weights with a heavy tail. The choice precedes all particles that count, so it adds
+    no bias.
+    """
+    positions = _further_draws(pilots, plan)
+    if (own := _fit(pilots, plan.sweep, positions)) is None:
+        return _FAILED
+    needed, hoped = map(annealing.forecast, (own.variance, _WHITENED_VARIANCE))
+    if not pilots.request.prior.is_gaussian and hoped < needed:
+        with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
+            tuner = hierarchy.Tuner(pilots)
+            price = 1 + tuner.factorising_work / pilots.budget.particle_work
+            if price * hoped < min(needed, _allowance(pilots)):
+                other = _fit(pilots, tuner.fit_to(positions), positions)
+                if other and price * annealing.forecast(other.variance) < needed:
+                    return other.estimate(_allowance(pilots, price))
+    return own.estimate(_allowance(pilots))
+
+
+def _further_draws(pilots: Pilots, plan: Plan) -> np.ndarray:
+    """Flat positions, with axes (chain, draw). The run's own may be transformed."""
+    prior = pilots.request.prior
+    size = max(prior.num_normals or 1, tree_size(prior.mean))
     count = min(_NUM_DRAWS, max(_MAX_ENTRIES // size, 1))
     count = -(-count // pilots.num_chains)
     phase = Phase(
@@ -87,30 +112,38 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
         max_draws=2 * count,
         is_continued=True,
     )
-    positions = pilots.run(phase, budget.evaluation_work).summaries
-    rows = weights.rows_at(np.vstack([*positions, pilots.chains.point.position]), rng)
+    positions = pilots.run(phase, pilots.budget.evaluation_work).summaries
+    return np.hstack([pilots.chains.point.position[:, None], positions])
 
-    def allowance() -> float:
-        if request.max_evaluations is not None:
-            return request.allowance - budget.evaluations
-        return max(budget.spare_evaluations / 2, _MIN_EVALUATIONS)
+
+def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | None:
+    """The better of two fits in the sweep's variables, if the budget allows any."""
+    request, rng = pilots.request, pilots.rng
+    weights = Weights(request.program, request.prior, sweep.bind(request.model))
+    rows = weights.rows_at(np.vstack(list(positions)), rng)
+    least = 8 * weights.batch_size
 
     def start(fit: Mixture) -> Annealing:
         log_weights = pilots.counted(weights, np.inf)
         return Annealing(rng, log_weights, fit.with_prior(), weights.batch_size)
 
-    if len(rows) < 4 or allowance() < 8 * weights.batch_size:
-        return _FAILED
+    if len(rows) < 4 or _allowance(pilots) < least:
+        return None
     basis = informed_basis(rows)
     best = start(Mixture(basis, fit_mixture(rng, rows @ basis.T)))
-    can_try = (
-        not request.program.calls_python
-        and allowance() > 8 * weights.batch_size + 2 * weights.cost(len(rows))
-    )
-    if can_try and best.variance > annealing.GOOD_VARIANCE:
+    can_try = _allowance(pilots) > least + 2 * weights.cost(len(rows))
+    if can_try and not (best.is_even or weights.calls_python):
         with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
             gradients = weights.gradients(rows)
-            budget.evaluations += weights.cost(len(rows))
+            pilots.budget.evaluations += weights.cost(len(rows))
             other = start(annealing.fit_with_gradients(rows, gradients))
             best = min(best, other, key=lambda each: each.variance)
-    return best.estimate(allowance())
+    return best
+
+
+def _allowance(pilots: Pilots, price: float = 1) -> float:
+    """The evaluations that are left, if each takes `price` times the usual work."""
+    request, budget = pilots.request, pilots.budget
+    if request.max_evaluations is not None:
+        return request.allowance - budget.evaluations
+    return max(budget.spare_evaluations / 2, _MIN_EVALUATIONS) / price

@@ -94,6 +94,15 @@ def test_a_hierarchical_model_in_the_variables_of_its_move(strategy, only):
     assert score(estimate(terms, prior=prior), by_quadrature(log_joint, -8, 8)) < LIMIT
 
 
+@pytest.mark.parametrize("form", ["pointwise", "plain"])
+def test_a_smooth_field_is_precise_under_hamiltonian_paths(form, only):
+    only("Hamiltonian paths")
+    case = cases.smooth_field(24)
+    plain = case.loglikelihood.__call__
+    likelihood = case.loglikelihood if form == "pointwise" else lambda x: plain(x)
+    assert score(estimate(likelihood, prior=case.prior), case.log_z, 0.03) < LIMIT
+
+
 def test_a_hierarchical_mixture_resumes_from_its_stored_plan(only, tmp_path):
     only("a tempered mixture")
     prior = priors.hierarchical(

@@ -62,6 +62,28 @@ def test_an_emulator_is_tried_beside_a_coarse_model_only_if_that_is_slow(sweeps,
     assert decisions.next_turn([coarse, emulator.tally], decisions.ENOUGH) == turn
 
 
+def first_turn(likelihood, prior):
+    """0 for Hamiltonian paths, and 1 for pseudo-observations."""
+    pilots = pilots_for(likelihood, prior=prior)
+    strategies = gradients.GRADIENTS, hierarchy.PSEUDO_OBSERVATIONS
+    tallies = [Trial(x, x.cost(pilots), pilots).tally for x in strategies]
+    return decisions.next_turn(tallies, decisions.ENOUGH)
+
+
+@pytest.mark.parametrize(("is_dense", "turn"), [(True, 1), (False, 0)])
+def test_a_small_field_has_pseudo_observations_if_it_must_be_factorised(is_dense, turn):
+    gaps = abs(np.arange(60.0)[:, None] - np.arange(60))
+
+    def field(hyper):
+        if is_dense:
+            return priors.dense(0.0, jnp.exp(-gaps * jnp.exp(hyper)))
+        return priors.diagonal(np.zeros(60), jnp.exp(hyper))
+
+    likelihood = likelihoods.pointwise(lambda x: -(x["latent"] ** 2))
+    prior = priors.hierarchical(priors.diagonal(0.0, 1.0), field)
+    assert first_turn(likelihood, prior) == turn
+
+
 @pytest.mark.parametrize(("spacing", "turn"), [(100, 1), (1, 0)])
 def test_a_large_field_has_pseudo_observations_if_few_sites_are_read(spacing, turn):
     def field(hyper):
@@ -70,10 +92,7 @@ def test_a_large_field_has_pseudo_observations_if_few_sites_are_read(spacing, tu
     is_read = np.arange(128**2).reshape(128, 128) % spacing == 0
     likelihood = likelihoods.pointwise(lambda x: -(is_read * x["latent"] ** 2))
     prior = priors.hierarchical(priors.diagonal(np.zeros(1), 1.0), field)
-    pilots = pilots_for(likelihood, prior=prior)
-    strategies = gradients.GRADIENTS, hierarchy.PSEUDO_OBSERVATIONS
-    tallies = [Trial(x, x.cost(pilots), pilots).tally for x in strategies]
-    assert decisions.next_turn(tallies, decisions.ENOUGH) == turn
+    assert first_turn(likelihood, prior) == turn
 
 
 @pytest.mark.parametrize(("size", "can_start"), [(12, True), (64, False)])

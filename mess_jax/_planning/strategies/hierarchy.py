@@ -77,10 +77,12 @@ def _cost(pilots: Pilots) -> Cost | None:
     work = _factorising(pilots)
     sweeps = 24 * MIN_WINDOW * pilots.num_chains
     each = _BESIDES + _num_ellipses(pilots, work)
-    return Cost(9, sweeps * each, each, beside_sweep=work, beside_warm_up=sweeps * work)
+    return Cost(4, sweeps * each, each, beside_sweep=work, beside_warm_up=sweeps * work)
 
 
-class _Tuner:
+class Tuner:
+    """Fits the pseudo-observations, and a reference for the hyperparameters."""
+
     def __init__(self, pilots: Pilots) -> None:
         self._pilots, request = pilots, pilots.request
         self._options = choose_options(pilots, is_fitted=True)
@@ -99,7 +101,8 @@ class _Tuner:
         if self._prior.hyperprior.white_size is not None:
             self._hyper = MomentFit(pilots.new_key(), self._prior.hyperprior)
         self._num_hyper = tree_size(self._prior.hyperprior.mean)
-        self._num_ellipses = _num_ellipses(pilots, _factorising(pilots))
+        self.factorising_work = _factorising(pilots)
+        self._num_ellipses = _num_ellipses(pilots, self.factorising_work)
         self._chains: Any = pilots.chains
 
     def warm_up(self) -> WarmUp:
@@ -111,10 +114,8 @@ class _Tuner:
             length = round(MIN_WINDOW * _GROWTH**index)
             window = yield Phase(self._sweep(observed), length, self._coordinates)
             self._chains = window.chains
-            if window.has_enough_draws and self._hyper:
-                self._hyper.update(window.summaries[..., :size])
-            if window.has_enough_draws and self._field_moments:
-                self._field_moments.update(window.summaries[..., size:])
+            if window.has_enough_draws:
+                self._update(window.summaries)
             in_field = (window.evaluations - _BESIDES) / self._options.num_proposals
             is_rough = in_field > _ROUGH * self._num_ellipses
             for approximation in self._approximations:
@@ -132,6 +133,15 @@ class _Tuner:
             sweeps["and independence proposals"] = self._sweep(observed, _INDEPENDENT)
         return sweeps
 
+    def fit_to(self, positions: np.ndarray) -> Sweep:
+        """With no warm-up, from flat posterior draws with axes (chain, draw)."""
+        self._update(self._coordinates(positions))
+        observed = self._observe(_REFITS[-1])
+        if self._field_moments:  # the last resort, which has yet to see the draws
+            self._update(self._coordinates(positions))
+            observed = self._observe(_REFITS[-1])
+        return self._sweep(observed)
+
     def _sweep(self, observed: Observed, share: float = JOINT_SHARE) -> Sweep:
         options = dataclasses.replace(self._options, num_proposals=1)
         hyper_move = EllipseMove(options)
@@ -143,12 +153,19 @@ class _Tuner:
         )
         return Sweep((move,))
 
-    def _coordinates(self, positions: np.ndarray, _: np.ndarray) -> np.ndarray:
+    def _coordinates(self, positions: np.ndarray, _: Any = None) -> np.ndarray:
         fits = self._hyper, self._field_moments
         parts = zip(fits, np.split(positions, [self._num_hyper], -1), strict=True)
         return np.concatenate(
             [fit.coordinates(x) if fit else x[..., :0] for fit, x in parts], -1
         )
+
+    def _update(self, coordinates: np.ndarray) -> None:
+        size = len(self._hyper.fit.scales) if self._hyper else 0
+        if self._hyper:
+            self._hyper.update(coordinates[..., :size])
+        if self._field_moments:
+            self._field_moments.update(coordinates[..., size:])
 
     def _has_drifted(self, observed: Observed) -> bool:
         """Whether h is no longer where, or as wide as, the slopes were taken for."""
@@ -207,5 +224,5 @@ class _Tuner:
 
 
 PSEUDO_OBSERVATIONS = Strategy(
-    "pseudo-observations", _cost, lambda pilots: _Tuner(pilots).warm_up()
+    "pseudo-observations", _cost, lambda pilots: Tuner(pilots).warm_up()
 )
