@@ -87,16 +87,26 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
     positions = _further_draws(pilots, plan)
     if (own := _fit(pilots, plan.sweep, positions)) is None:
         return _FAILED
-    needed, hoped = map(annealing.forecast, (own.variance, _WHITENED_VARIANCE))
-    if not pilots.request.prior.is_gaussian and hoped < needed:
+    other = None
+    if not pilots.request.prior.is_gaussian:
         with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
-            tuner = hierarchy.Tuner(pilots)
-            price = 1 + tuner.factorising_work / pilots.budget.particle_work
-            if price * hoped < min(needed, _allowance(pilots)):
-                other = _fit(pilots, tuner.fit_to(positions), positions)
-                if other and price * annealing.forecast(other.variance) < needed:
-                    return other.estimate(_allowance(pilots, price))
-    return own.estimate(_allowance(pilots))
+            other = _whitened(pilots, positions, annealing.forecast(own.variance))
+    return other or own.estimate(_allowance(pilots))
+
+
+def _whitened(pilots: Pilots, positions: np.ndarray, needed: float) -> Estimate | None:
+    """By pseudo-observations, if they take less work than `needed` evaluations."""
+    hoped = annealing.forecast(_WHITENED_VARIANCE)
+    if hoped >= needed:
+        return None
+    tuner = hierarchy.Tuner(pilots)
+    price = 1 + tuner.factorising_work / pilots.budget.particle_work
+    if price * hoped >= min(needed, _allowance(pilots)):
+        return None
+    fit = _fit(pilots, tuner.fit_to(positions), positions)
+    if fit and price * annealing.forecast(fit.variance) < needed:
+        return fit.estimate(_allowance(pilots, price))
+    return None
 
 
 def _further_draws(pilots: Pilots, plan: Plan) -> np.ndarray:

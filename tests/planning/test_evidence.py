@@ -98,8 +98,8 @@ def test_a_hierarchical_model_in_the_variables_of_its_move(strategy, only):
 def test_a_smooth_field_is_precise_under_hamiltonian_paths(form, only):
     only("Hamiltonian paths")
     case = cases.smooth_field(24)
-    plain = case.loglikelihood.__call__
-    likelihood = case.loglikelihood if form == "pointwise" else lambda x: plain(x)
+    terms = case.loglikelihood
+    likelihood = terms if form == "pointwise" else lambda x: terms(x)
     assert score(estimate(likelihood, prior=case.prior), case.log_z, 0.03) < LIMIT
 
 
