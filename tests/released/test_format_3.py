@@ -1,9 +1,10 @@
 """What release 0.3.0 stored opens whole, and goes on sampling.
 
-The files in `format_3/` were written by running this module as a script with that
-release. They are never regenerated.
+The folders `flow` and `paths` in `format_3/` were written by running this module as a
+script with that release, and the others by `format_3_runs.py`. None is regenerated.
 """
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -15,6 +16,10 @@ import numpy as np
 import pytest
 
 import mess_jax
+from tests.harness import LIMIT
+from tests.released import format_3_runs, planned
+from tests.released.format_3_runs import CASES, STOPPED
+from tests.released.planned import EXTENDED, STORED
 
 HERE = Path(__file__).parent / "format_3"
 
@@ -45,6 +50,51 @@ def test_a_run_with_averages_opens_and_goes_on(name, tmp_path):
         (stored.samples, stored.expectations),
         atol=1e-6,
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [(k, CASES[k][0]) for k in CASES], indirect=["dtype"]
+)
+def test_each_kind_of_run_opens_and_goes_on(name, dtype, tmp_path):
+    stored = pickle.loads((HERE / name / "objects.pickle").read_bytes())
+    model, result, expected = CASES[name][2](), stored["result"], stored["extended"]
+    if stored["prior"] is not None:
+        model = model[0], model[1] | {"prior": stored["prior"]}
+    assert str(result.plan).partition("Why:")[2] == stored["printed"].split("Why:")[1]
+    assert len(result.summary().names) > 1
+
+    directory = shutil.copytree(HERE / name / "run", tmp_path / "run")
+    reopened = format_3_runs.run(model, checkpoint=directory)
+    chex.assert_trees_all_equal(reopened.samples, result.samples)
+    if result.expectations:
+        chex.assert_trees_all_close(reopened.expectations[:2], result.expectations[:2])
+    if result.evidence:
+        gap = reopened.evidence.log_z - result.evidence.log_z
+        assert abs(gap) < LIMIT * 2**0.5 * result.evidence.standard_error
+
+    longer = format_3_runs.run(model, num_samples=EXTENDED, checkpoint=directory)
+    tolerance = 5e-3 if dtype == np.float32 else 1e-4
+    chex.assert_trees_all_close(
+        longer.samples, expected.samples, rtol=tolerance, atol=tolerance
+    )
+
+    algorithm = format_3_runs.kernel(model, result.plan)
+    state, _ = algorithm.step(jax.random.key(3), stored["state"])
+    chex.assert_trees_all_equal_structs(state, stored["state"])
+    assert np.isfinite(state.logdensity)
+
+
+@pytest.mark.parametrize("name", STOPPED)
+def test_a_run_stopped_while_planning_keeps_its_solves(name, float32, tmp_path):
+    directory = shutil.copytree(HERE / name / "run", tmp_path / "run")
+    stages = map(np.load, directory.glob("planning-*.npz"))
+    saved = sum(json.loads(x["header"].item())["evaluations"] for x in stages)
+    function = planned.Failing(STOPPED[name][1])
+    result = format_3_runs.run_stopped(name, function, directory)
+    assert result.logdensity.shape == (2, STORED)
+    assert saved > STOPPED[name][2] / 2
+    # A resumed run repeats a few solves, to check that the function is the same.
+    assert result.num_evaluations - function.calls > saved - 10
 
 
 if __name__ == "__main__":
