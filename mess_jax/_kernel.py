@@ -1,15 +1,15 @@
 """The BlackJAX interface of multiproposal elliptical slice sampling."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed_key
 from mess_jax._base.internals import refresh_converted_arrays
+from mess_jax._base.lazy import blackjax
 from mess_jax._base.trees import take
 from mess_jax._moves import carried
 from mess_jax._moves.base import Chain, MESSInfo, Model, Step
@@ -26,6 +26,9 @@ from mess_jax.priors.arguments import (
     typical_positions,
 )
 from mess_jax.priors.base import Prior
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 
 class MESSState(NamedTuple):
@@ -151,7 +154,7 @@ def as_top_level_api(
     reference: Reference | None = None,
     plan: Plan | None = None,
     **unknown: Any,
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """Multiproposal elliptical slice sampling of a posterior with a Gaussian prior.
 
     Parameters
@@ -218,7 +221,7 @@ def as_top_level_api(
     def step_fn(rng_key: jax.Array, state: MESSState) -> tuple[MESSState, MESSInfo]:
         return kernel(rng_key, state, likelihood)
 
-    return SamplingAlgorithm(init_fn, step_fn)
+    return blackjax("base").SamplingAlgorithm(init_fn, step_fn)
 
 
 class _API:

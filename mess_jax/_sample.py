@@ -29,8 +29,8 @@ from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_s
 from mess_jax._running.chains import Job, Runner, chain_keys, numpy_keys
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
-from mess_jax._running.request import NUM_SUPERCHAINS, Request
-from mess_jax._running.starts import equip, has_equipment, start_chains
+from mess_jax._running.request import Request
+from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
 from mess_jax._slice.options import check_options, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
 from mess_jax._storage.directory import Directory
@@ -273,7 +273,7 @@ class _Run:
         result, is_doubtful = self._report(plan, schedule, snapshot, is_interrupted)
         if function is not None:
             result.expectations = summarize_sums(
-                read_sums(snapshot.chains), function.like
+                read_sums(snapshot.chains), function.like, request.num_superchains
             )
         if request.evidence and not is_interrupted:
             snapshot = snapshot._replace(chains=split_sums(snapshot.chains)[0])
@@ -340,15 +340,13 @@ class _Run:
         if request.plan is None:
             source = make_source(request.prior, plan.reference).like(request.prior.mean)
         starts = request.starts
-        count = NUM_SUPERCHAINS if request.is_nested else request.num_chains
+        count = request.num_superchains or request.num_chains
         if starts is None and plan.starts is not None:
             starts = np.asarray(plan.starts, request.prior.dtype)[:count]
         snapshot = start_chains(
             request.program,
             request.prior,
-            functools.partial(
-                request.program.draw_start, source.prior, source, self._keys[0]
-            ),
+            keyed_draws(request.program, source, self._keys[0]),
             count,
             starts,
             request.allowance,
@@ -373,7 +371,7 @@ class _Run:
             keys = numpy_keys(numpy_rng(rng_key, 1), rng_key, count)
         else:
             keys = chain_keys(rng_key, 1, count)
-        chunks = Runner(job, *keys, schedule, draws).chunks(
+        chunks = Runner(job, keys, schedule, draws, snapshot.chains).chunks(
             snapshot, self._request.allowance
         )
         progress = Progress(snapshot.step, schedule.num_steps, self._is_shown)
@@ -384,8 +382,8 @@ class _Run:
                         store.save(schedule, snapshot, draws)
                     progress.update(snapshot.step)
             except KeyboardInterrupt:
-                return snapshot, True
-        return snapshot, False
+                return snapshot.on_host(), True
+        return snapshot.on_host(), False
 
     def _report(
         self, plan: Plan, schedule: Schedule, snapshot: Snapshot, is_interrupted: bool
@@ -415,7 +413,7 @@ class _Run:
                 )
             # Calls that disturb one another show only after they have run side by side.
             messages += advice.about_repeats(request, snapshot, request.num_chains)
-            mixing = screening.screen(draws, is_planned, request.is_nested)
+            mixing = screening.screen(draws, is_planned, request.num_superchains)
             messages += screening.about_resolution(request, draws, snapshot)
             if front is not None:
                 last = map(request.recorder.split, snapshot.chains.point.position)
@@ -436,6 +434,6 @@ class _Run:
             followed,
             snapshot.evaluations + request.overhead,
             terms,
-            request.is_nested,
+            request.num_superchains,
         )
         return result, bool(plan.warnings) or "r_hat" in mixing.messages

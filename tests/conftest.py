@@ -59,6 +59,17 @@ def all_devices():
 
 
 @pytest.fixture
+def accelerator(monkeypatch):
+    """The CPU takes the path of an accelerator."""
+    from mess_jax._running import placement, reuse
+
+    monkeypatch.setattr(placement, "is_vectorized", lambda _: True)
+    reuse._slot.cache_clear()  # a compiled program is for one kind of device
+    yield
+    reuse._slot.cache_clear()
+
+
+@pytest.fixture
 def float32():
     """JAX's default. Set for the process, since callbacks run on other threads."""
     from mess_jax._base.internals import refresh_converted_arrays

@@ -1,5 +1,7 @@
 """Batches of chains: their draws, their waste, and how short ones are judged."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,17 +65,59 @@ def test_many_planned_chains_may_be_short(only):
     assert result.summary()["r_hat"].max() < 1.03
 
 
-def test_nested_r_hat_tells_chains_that_remember_their_start():
-    def messages(memory):
-        rng = np.random.default_rng(0)
-        starts = np.resize(rng.standard_normal((8, 1, 200)), (512, 1, 200))
-        draws = memory * starts + rng.standard_normal((512, 3, 200))
-        bulk, tail, r_hat = estimators.convergence(draws, is_nested=True)
-        ess = np.fmin(bulk, tail)
-        return advice.about_mixing(["x"] * 200, ess, r_hat, 512, True, True)
+def remembering(share, num_draws, num_columns=200):
+    """Draws of 1,024 chains, of whose variance their 8 starts explain that share."""
+    rng = np.random.default_rng(0)
+    starts = np.resize(rng.standard_normal((8, 1, num_columns)), (1024, 1, num_columns))
+    noise = rng.standard_normal((1024, num_draws, num_columns))
+    return share**0.5 * starts + (1 - share) ** 0.5 * noise
 
-    assert not messages(0)
-    assert "nested R-hat" in messages(0.3)["r_hat"]
+
+@pytest.mark.parametrize(
+    ("share", "num_draws", "kinds"),
+    [(0, 1, set()), (0, 3, set()), (0.01, 10, {"ess"}), (0.08, 3, {"ess", "r_hat"})],
+)
+def test_chains_that_remember_their_start_are_warned_of(share, num_draws, kinds):
+    found = estimators.convergence(remembering(share, num_draws, 50), 8)
+    messages = advice.about_mixing(["x"] * 50, found, 1024, True, 8)
+    assert kinds <= messages.keys()
+    assert bool(messages) == bool(kinds)
+
+
+def test_chains_that_share_a_start_do_not_count_as_independent():
+    draws = remembering(0.01, 10)
+    exact = 0.01 / 8 + 0.99 / draws[..., 0].size  # the variance of a mean
+    # Each column's estimate of it is a chi-squared variable of 7 degrees, over 7.
+    tolerance = LIMIT * np.sqrt(2 / 7 / draws.shape[2])
+    stated = np.mean(1 / estimators.convergence(draws, 8).bulk)
+    assert stated == pytest.approx(exact, rel=tolerance)
+    stated = np.mean(1 / estimators.convergence(draws, 8).if_independent)
+    assert stated != pytest.approx(exact, rel=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::mess_jax.SamplingWarning")
+@pytest.mark.parametrize("num_starts", [None, 4])
+def test_a_run_states_the_errors_that_its_starts_leave(num_starts):
+    """With no warm-up, 100 free unknowns barely move beside one that is narrow."""
+    starts = np.random.default_rng(0).standard_normal((8, 101))
+    plan = harness.plan_of(harness.ellipse(1), position=starts[0])
+    starts[:, 0] = 1
+    result = mess_jax.sample(
+        KEY,
+        lambda x: -1e6 * (x[0] - 1) ** 2,
+        cov=np.ones(101),
+        plan=dataclasses.replace(plan, starts=starts[:num_starts]),
+        num_chains=256,
+        num_samples=4,
+        num_warmup=0,
+        expectations=lambda x: x[1:],
+        progress=False,
+    )
+    count = num_starts or 8
+    tolerance = LIMIT * np.sqrt(2 / (count - 1) / 100)
+    stated = np.mean(result.expectations.standard_error**2)
+    assert stated == pytest.approx(1 / count, rel=tolerance)
+    assert result.summary()["ess_bulk"][1:].mean() == pytest.approx(count, rel=0.5)
 
 
 def test_independence_proposals_are_exact_beside_a_larger_round(dtype):

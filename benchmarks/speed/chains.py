@@ -36,9 +36,13 @@ class Counted:
         return self._function(self._mark(position))
 
     @property
-    def total(self) -> int:
+    def sizes(self) -> list[int]:
         jax.effects_barrier()
-        return sum(self._counts)
+        return self._counts
+
+    @property
+    def total(self) -> int:
+        return sum(self.sizes)
 
 
 def _sample(loglikelihood: Callable, prior: Any, count: int, **options: Any) -> Any:

@@ -1,5 +1,6 @@
 """Compile for less time, where the code will not run long enough to repay more."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,10 +20,15 @@ def quick_compile_options(level: int) -> dict[str, Any]:
 
 def jit_for_a_few_calls(function: Callable[..., Any]) -> Callable[..., Any]:
     """It cannot be called inside another `jit`."""
-    is_cpu = jax.default_backend() == "cpu"
-    return jax.jit(
-        function, compiler_options=quick_compile_options(0) if is_cpu else None
-    )
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:  # at first use, since this starts the backend
+        is_cpu = jax.default_backend() == "cpu"
+        return jax.jit(
+            function, compiler_options=quick_compile_options(0) if is_cpu else None
+        )
+
+    return lambda *arguments: jitted()(*arguments)
 
 
 def map_over_keys(function: Callable[[jax.Array], Any], count: int) -> Any:

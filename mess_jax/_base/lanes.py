@@ -1,8 +1,10 @@
-"""Choose a branch once for all chains. Under `vmap`, `cond` would run both."""
+"""Rare branches for a batch of chains. Under `vmap`, `cond` would run both for all."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from mess_jax._base.arrays import PyTree
@@ -10,22 +12,55 @@ from mess_jax._base.trees import select
 
 
 def unless(is_fine: jax.Array, value: PyTree, fallback: Callable[[], PyTree]) -> PyTree:
-    """`value` if it is fine, and else the fallback, which runs only when needed."""
+    """`value` if it is fine, and else the fallback, which has no derivative.
+
+    Under `vmap`, the fallback runs only for the chains that need it, one at a time.
+    """
+    traced, like = jax.make_jaxpr(fallback, return_shape=True)()
+
+    def branch(is_fine: jax.Array, value: PyTree, inputs: list) -> PyTree:
+        def run() -> PyTree:
+            leaves = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+            return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+        return jax.lax.cond(is_fine, lambda: value, run)
+
+    for_each = custom_vmap(branch)
+
+    @for_each.def_vmap
+    def _(size: int, is_batched: list, *operands: Any) -> tuple[PyTree, PyTree]:
+        def for_chain(index: jax.Array) -> PyTree:
+            own = jax.tree.map(
+                lambda x, has_rows: x[index] if has_rows else x, [*operands], is_batched
+            )
+            return for_each(*own) if is_batched[0] else branch(*own)
+
+        # If all share the flag, then all need the fallback, and take it together.
+        rows = jnp.arange(size)
+        found = (
+            jax.lax.map(for_chain, rows) if is_batched[0] else jax.vmap(for_chain)(rows)
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    operands = jax.lax.stop_gradient((value, list(traced.consts)))
     return jax.lax.cond(
-        _of_all(is_fine), lambda: value, lambda: select(is_fine, value, fallback())
+        of_all(is_fine),
+        lambda: value,
+        lambda: select(is_fine, value, for_each(is_fine, *operands)),
     )
 
 
 @custom_vmap
-def _of_all(flag: jax.Array) -> jax.Array:
+def of_all(flag: jax.Array) -> jax.Array:
+    """The flag, or under `vmap` whether it holds for every chain."""
     return flag
 
 
 @custom_vmap
-def of_first(flag: jax.Array) -> jax.Array:
-    """The flag, or under `vmap` the first chain's."""
-    return flag
+def of_first(choice: jax.Array) -> jax.Array:
+    """The choice, or under `vmap` the first chain's."""
+    return choice
 
 
-_of_all.def_vmap(lambda _size, _batched, flags: (_of_all(flags.all()), False))
-of_first.def_vmap(lambda _size, _batched, flags: (of_first(flags[0]), False))
+of_all.def_vmap(lambda _size, _batched, flags: (of_all(flags.all()), False))
+of_first.def_vmap(lambda _size, _batched, choices: (of_first(choices[0]), False))

@@ -48,8 +48,11 @@ OLD_STAGE = "pilot-{:04d}.npz"  # the files of planning in checkpoint format 2
 
 
 def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a stored dataclass of that name, as it has them now."""
+    """The fields of a stored class of that name, as it has them now."""
     renamed = _RENAMED.get(name, {})
+    if name == "Result" and "_is_nested" in fields:  # there were always eight
+        fields = dict(fields)
+        fields["_num_superchains"] = 8 * fields.pop("_is_nested")
     return _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
 
 
@@ -73,7 +76,7 @@ def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]
 
 
 class Stored:
-    """A dataclass whose name and fields are stored in checkpoints and pickles."""
+    """A class whose name and fields are stored in checkpoints and pickles."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(type(self).__name__, state))

@@ -1,6 +1,8 @@
 """Small operations on arrays and pytrees of them, for use in traced code."""
 
 import dataclasses
+import functools
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -29,6 +31,16 @@ def full_precision() -> Any:
     return jax.default_matmul_precision("highest")
 
 
+def users_precision() -> Any:
+    """A context for a user's function: full precision, unless they chose another.
+
+    A GPU rounds the factors of a batched float32 product to about three digits, which
+    would change the posterior.
+    """
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -37,14 +49,32 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def vectorized(
+    function: Callable[..., PyTree], batch_size: int = sys.maxsize
+) -> Callable[..., PyTree]:
+    """`jax.vmap`, or a loop where JAX cannot batch, as with some sparse products.
+
+    It takes the place of `vmap` wherever a user's function may be called. At most
+    `batch_size` rows are in memory at once.
+    """
+
+    def mapped(*rows: PyTree) -> PyTree:
+        loop = functools.partial(jax.lax.map, lambda row: function(*row), rows)
+        try:
+            if len(jax.tree.leaves(rows)[0]) > batch_size:
+                return loop(batch_size=batch_size)
+            return jax.vmap(function)(*rows)
+        except NotImplementedError:
+            return loop()
+
+    return mapped
+
+
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`vmap`, except that one row is not batched, which would slow it."""
+    """`vectorized`, except that one row is not batched, which would slow it."""
     if len(jax.tree.leaves(rows)[0]) == 1:
         return take(function(take(rows, 0)), None)
-    try:
-        return jax.vmap(function)(rows)
-    except NotImplementedError:  # it has no rule for some sparse products
-        return jax.lax.map(function, rows)
+    return vectorized(function)(rows)
 
 
 def varying_like(tree: PyTree, *sources: jax.Array) -> PyTree:
@@ -85,6 +115,21 @@ def layout(tree: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:
 
 def zeros(like: PyTree, *leading: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
+
+
+def rows_like(tree: PyTree, count: int, sharding: Any = None) -> PyTree:
+    """The shapes of the arrays, if each had `count` rows."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(
+            (count, *x.shape[1:]), x.dtype, sharding=sharding
+        ),
+        tree,
+    )
+
+
+def concatenate(trees: Iterable[PyTree]) -> PyTree:
+    """Concrete pytrees as one of NumPy arrays, joined along their first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 def row(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -120,7 +120,7 @@ def _compare_sizes(problem: Problem, result: Result, seed: int) -> None:
                 thin=_THIN,
                 progress=False,
             )
-        ess = np.median(summarize(run.samples[..., :_LEADING])["ess_bulk"])
+        ess = np.median(summarize(run.samples[..., :_LEADING])[0]["ess_bulk"])
         rate = 1000 * ess / (_THIN * run.logdensity.size)
         print(f"{size:4}{run.info.num_rounds.mean():15.1f}{rate:20.1f}", flush=True)
 
@@ -130,7 +130,7 @@ def _report(result: Result, seconds: float) -> None:
     leading = result.samples[:, :, *[slice(1)] * (len(shape) - 1), :_LEADING]
     if result.plan is not None:
         print(f"\n{result.plan}")
-    print(f"\n{summarize(leading)}\n")
+    print(f"\n{summarize(leading)[0]}\n")
     print(
         f"{num_chains} x {num_draws:,} draws in {seconds:.1f} s, with "
         f"{result.info.num_rounds.mean():.2f} rounds per step"

@@ -5,6 +5,7 @@ import numpy as np
 
 from mess_jax._base.arrays import flatten, tree_size
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.trees import vectorized
 from mess_jax._fitting.pseudo import NUM_NODES, Terms, propagate
 from mess_jax._fitting.result import Counter, Fit, complete_fit
 from mess_jax._fitting.subspace import Subspace, color, whiten
@@ -24,13 +25,14 @@ class SiteTerms:
         self.places = tree_size(leaves[:leaf]) + np.arange(leaves[leaf].size)
         self._dtype = model.prior.dtype
 
-        def terms(
-            position: jax.Array, sites: jax.Array, values: jax.Array
-        ) -> jax.Array:
-            moved = model.unravel(position.at[self.places[0] + sites].set(values))
-            return model.likelihood.pointwise.terms(moved).ravel()[sites]
+        def terms(position: jax.Array, sites: jax.Array, rows: jax.Array) -> jax.Array:
+            def at(values: jax.Array) -> jax.Array:
+                moved = model.unravel(position.at[self.places[0] + sites].set(values))
+                return model.likelihood.pointwise.terms(moved).ravel()[sites]
 
-        self._terms = jax.jit(jax.vmap(terms, (None, None, 0)))
+            return vectorized(at)(rows)
+
+        self._terms = jax.jit(terms)
 
     def about(self, position: np.ndarray, sites: np.ndarray, counter: Counter) -> Terms:
         """The terms of some sites, as a function of their offsets from `position`."""

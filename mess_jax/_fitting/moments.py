@@ -22,7 +22,7 @@ from mess_jax._running.program import Program
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, allocate_draws
 from mess_jax._running.recording import Recorder
-from mess_jax._running.starts import start_chains
+from mess_jax._running.starts import keyed_draws, start_chains
 from mess_jax._slice.options import Options
 from mess_jax.priors.base import Prior
 
@@ -95,7 +95,7 @@ def fit_moments(
     project = functools.partial(_project, moments.fit.functionals, moments.fit.mean)
     recorder = Recorder(project, prior.mean)
     starts = None if start is None else start[None]
-    draw = functools.partial(program.draw_start, prior, Source(prior), start_key)
+    draw = keyed_draws(program, Source(prior), start_key)
     keys = chain_keys(rng_key, 2, _NUM_CHAINS)
     snapshot = start_chains(program, prior, draw, _NUM_CHAINS, starts)
     with contextlib.closing(Progress(0, num_steps, is_shown, "Fit")) as progress:
@@ -105,10 +105,12 @@ def fit_moments(
             job = Job(program, prior, step, recorder, move.max_evaluations)
             shape = _NUM_CHAINS, end - snapshot.step
             draws = allocate_draws(program.chain_like, recorder.like, *shape)
-            runner = Runner(job, *keys, Schedule(*shape, snapshot.step, 1), draws)
+            schedule = Schedule(*shape, snapshot.step, 1)
+            runner = Runner(job, keys, schedule, draws, snapshot.chains)
             with contextlib.closing(runner.chunks(snapshot)) as chunks:
                 for snapshot in chunks:
                     progress.update(snapshot.step)
+            snapshot = snapshot.on_host()
             moments.update(draws.samples)
     if moments.do_chains_agree:
         return moments.fit

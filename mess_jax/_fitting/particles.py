@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base.trees import vectorized
 from mess_jax._fitting.emulator import in_terms_of
 from mess_jax._fitting.preconditioner import geometric_mean
 from mess_jax._moves.emulator import Subchain, Weights, emulate
@@ -52,17 +53,18 @@ class ParticleMover:
                 )
 
             keys = jax.random.split(jax.random.key(seed), len(starts))
-            return jax.vmap(one)(keys, starts)
+            return vectorized(one)(keys, starts)
+
+        def slopes(weights: Weights, rows: jax.Array) -> jax.Array:
+            return vectorized(lambda b: jax.grad(loglikelihood, 1)(weights, b))(rows)
 
         def importance(outputs: jax.Array, signs: jax.Array) -> jax.Array:
             slopes, bends = jax.jvp(jax.grad(of_outputs), (outputs,), (signs,))
             return jnp.abs(bends) + slopes**2
 
-        self._run, self._values = jax.jit(run), jax.jit(jax.vmap(of_outputs))
-        self._slopes = jax.jit(
-            jax.vmap(jax.value_and_grad(loglikelihood, 1), (None, 0))
-        )
-        self._importance = jax.jit(jax.vmap(importance))
+        self._run, self._values = jax.jit(run), jax.jit(vectorized(of_outputs))
+        self._slopes = jax.jit(slopes)
+        self._importance = jax.jit(vectorized(importance))
         self._emulate = jax.jit(jax.vmap(emulate, (None, 0)))
 
     @property
@@ -93,7 +95,7 @@ class ParticleMover:
 
         Where the likelihood is flat, it is the prior.
         """
-        found = [self._slopes(weights, self._cast(batch))[1] for batch in batches]
+        found = [self._slopes(weights, self._cast(batch)) for batch in batches]
         particles, slopes = np.vstack(batches), beta * np.vstack(found, dtype=float)
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         sizes = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-30

@@ -80,12 +80,17 @@ def whiten(prior: Prior, rows: np.ndarray) -> np.ndarray:
 
 def in_batches(
     function: Callable[[Any], Any], rows: np.ndarray, dtype: np.dtype, size: int = BATCH
-) -> np.ndarray:
-    """Apply a function of `size` rows to any number: one compile, bounded memory."""
+) -> Any:
+    """Apply a function of `size` rows to any number: one compile, bounded memory.
+
+    The results are in float64. None is read before all batches are under way.
+    """
     padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)))
     batches = padded.reshape(-1, size, rows.shape[1])
     results = [function(batch.astype(dtype)) for batch in batches]
-    return np.concatenate(results, dtype=float)[: len(rows)]
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts, dtype=float)[: len(rows)], *results
+    )
 
 
 @jax.jit

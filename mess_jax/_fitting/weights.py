@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError, differentiating
-from mess_jax._fitting.subspace import in_batches
+from mess_jax._fitting.subspace import BATCH, in_batches
 from mess_jax._moves.base import Model, Step
 from mess_jax._moves.sweep import Sweep
+from mess_jax._running import memory
 from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
@@ -33,18 +34,17 @@ class Weights:
         require_normals(prior)
         self._program, self._dtype = program, prior.dtype
         self._operands = prior, step or Sweep(()).bind(Model(program.likelihood, prior))
+        self._widths: dict[
+            Any, int
+        ] = {}  # of each function's batches on an accelerator
         self.calls_python = program.calls_python
         self.batch_size = _BATCH * math.ceil(program.likelihood.num_workers / _BATCH)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """NaN and +inf count as impossible."""
-
-        def evaluate(batch: jax.Array) -> np.ndarray:
-            values, rest = self._program.log_weights(*self._operands, batch)
-            return sum(np.asarray(x, float) for x in (*values, rest) if x is not None)  # type: ignore[return-value]
-
+        parts = self._in_batches(self._program.log_weights, rows, self.batch_size)
         with np.errstate(invalid="ignore"):
-            logs = in_batches(evaluate, rows, self._dtype, self.batch_size)
+            logs = np.sum(jax.tree.leaves(parts), axis=0)
         return np.where(logs < np.inf, logs, -np.inf)
 
     def cost(self, num_rows: int) -> int:
@@ -52,22 +52,37 @@ class Weights:
         return num_rows + -num_rows % self.batch_size
 
     def gradients(self, rows: np.ndarray) -> np.ndarray:
-        def evaluate(batch: jax.Array) -> jax.Array:
-            return self._program.weight_gradients(*self._operands, batch)
-
+        function = self._program.weight_gradients
         with differentiating():
-            return in_batches(evaluate, rows, self._dtype, self.batch_size)
+            return self._in_batches(function, rows, self.batch_size)
 
     def rows_at(self, positions: Any, rng: np.random.Generator) -> np.ndarray:
         """A draw of the variables given each flat position, where that is finite."""
 
-        def draw(batch: jax.Array) -> jax.Array:
+        def new_key() -> jax.Array:
             data: Any = rng.integers(2**32, size=2, dtype=np.uint32)
-            key = jax.random.wrap_key_data(data, impl="threefry2x32")
-            return self._program.to_standard(*self._operands, batch, key)
+            return jax.random.wrap_key_data(data, impl="threefry2x32")
 
-        rows = in_batches(draw, positions, self._dtype)
+        rows = self._in_batches(self._program.to_standard, positions, BATCH, new_key)
         return rows[np.isfinite(rows).all(axis=1)]
+
+    def _in_batches(
+        self, function: Any, rows: np.ndarray, size: int, *makers: Callable[[], Any]
+    ) -> Any:
+        """`makers` give a batch's further arguments. An accelerator takes what fits."""
+
+        def arguments(batch: Any) -> tuple:
+            return *self._operands, batch, *(make() for make in makers)
+
+        def trace(width: int) -> list:
+            like = jax.ShapeDtypeStruct((width, rows.shape[1]), self._dtype)
+            return [function.trace(*arguments(like))]
+
+        if device := self._program.accelerator:
+            if function not in self._widths:
+                self._widths[function] = memory.fitting_width(size, trace, device)
+            size = self._widths[function]
+        return in_batches(lambda x: function(*arguments(x)), rows, self._dtype, size)
 
 
 def require_normals(prior: Prior) -> None:

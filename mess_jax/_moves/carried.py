@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import flatten
-from mess_jax._base.lanes import unless
-from mess_jax._base.trees import checksum, layout, zeros
+from mess_jax._base.lanes import of_all
+from mess_jax._base.trees import checksum, layout, select, zeros
 from mess_jax._moves.base import Model, Point, Step
 
 _OWNER = "drawn_for"
@@ -37,7 +37,12 @@ def renewed(
     if layout(held) != layout(like):
         return step.start(model, point, rng_key)
     is_valid = jnp.all(carried[_OWNER] == _owner(model, point))
-    return unless(is_valid, held, lambda: step.start(model, point, rng_key))
+    # Under `vmap` the chains mostly need a fresh draw together, and so make it at once.
+    return jax.lax.cond(
+        of_all(is_valid),
+        lambda: held,
+        lambda: select(is_valid, held, step.start(model, point, rng_key)),
+    )
 
 
 def to_store(

@@ -10,6 +10,7 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.trees import map_rows, select, static
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax._moves.occasional import OccasionalStep
 from mess_jax._moves.reference import Reference, make_source, transport_of
 from mess_jax._moves.slicing import Search, Slice
 from mess_jax._moves.sources import Source
@@ -44,8 +45,15 @@ class EllipseMove(Move):
         if self._transport is not None:
             transport = cast(self._transport, model.prior.dtype)
             return TransportStep(source.like(model.prior.mean), transport, self.options)
-        share = np.float32(self.independence_share) if self.prior_share else None
-        return EllipseStep(source.like(model.prior.mean), share, self.options)
+        source, share = source.like(model.prior.mean), self.independence_share
+        if self.options.num_proposals == 1 and self.prior_share:
+            return EllipseStep(source, np.float32(share), self.options)
+        step = EllipseStep(source, None, self.options)
+        if not (share and self.prior_share):
+            return step
+        # An independence proposal is one point, so it takes the place of a round of M.
+        single = dataclasses.replace(self.options, num_proposals=1)
+        return OccasionalStep(EllipseStep(source, np.float32(1), single), step, share)
 
     def max_evaluations(self, max_rounds: int) -> int:
         rounds = min(self.options.max_rounds, max_rounds)
@@ -98,7 +106,7 @@ class _Noise(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class EllipseStep(Step):
     source: Source
-    independence_share: Any
+    independence_share: Any  # None unless M is 1, when no transition uses `choice`
     options: Options = static()
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[list[Point], _Noise]:
@@ -169,15 +177,8 @@ class EllipseStep(Step):
         log_level = jnp.where(jnp.isnan(parts[0].sum()), jnp.nan, uniforms.log_level)
         uniforms, is_independent = uniforms._replace(log_level=log_level), None
         if self.independence_share is not None:
-            share, choice = (
-                self.independence_share.astype(log_level.dtype),
-                uniforms.choice,
-            )
-            is_independent = ~extra[0] & (choice < share)
-            # The transition needs a `choice` that is still uniform, given all that.
-            is_conditioned = ~extra[0] & ~is_independent
-            choice = jnp.where(is_conditioned, (choice - share) / (1 - share), choice)
-            uniforms = uniforms._replace(choice=choice)
+            share = self.independence_share.astype(log_level.dtype)
+            is_independent = ~extra[0] & (uniforms.choice < share)
             uniforms = uniforms.aimed_at_a_quarter_turn(is_independent)
         return uniforms, parts, extra, is_independent
 

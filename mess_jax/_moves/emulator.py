@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.integrators import IntegratorState
 
 from mess_jax._base.errors import differentiating
 from mess_jax._base.trees import dot, select
-from mess_jax._moves.hamiltonian import leapfrog_path
+from mess_jax._moves.hamiltonian import PathState, leapfrog_path
 
 # A linear map and its bias, a decoder and its offset, and then any layers of a
 # perceptron, each as a matrix and a bias. All but the offset are float32.
@@ -94,7 +93,7 @@ class Subchain(NamedTuple):
 
         with differentiating():
             value, gradient = jax.value_and_grad(logdensity)(start)
-        first = IntegratorState(start, start, value, gradient)
+        first = PathState(start, start, value, gradient)
         last, total = jax.lax.fori_loop(
             0, self.num_steps, step, (first, jnp.zeros((), start.dtype))
         )

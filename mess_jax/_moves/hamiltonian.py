@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.errors import UnsuitedError, differentiating
+from mess_jax._base.lanes import of_first
+from mess_jax._base.lazy import blackjax
 from mess_jax._base.trees import dot, map_rows, select, static
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
@@ -26,26 +27,36 @@ _DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
 _ACCEPTANCE = 0.85  # on average over the step sizes, at which a warm-up aims
 
 
+class PathState(NamedTuple):
+    """A point of a path, with the fields that BlackJAX's integrators take."""
+
+    position: jax.Array
+    momentum: jax.Array
+    logdensity: jax.Array
+    logdensity_grad: jax.Array
+
+
 def leapfrog_path(
     logdensity: Callable[[jax.Array], jax.Array],
-    start: IntegratorState,
+    start: PathState,
     step_size: jax.Array,
     num_leapfrogs: jax.Array,
     is_evaluated: bool = True,
-) -> tuple[IntegratorState, IntegratorState, jax.Array]:
+) -> tuple[PathState, PathState, jax.Array]:
     """The first and last states under a unit mass, and the gradients that it took.
 
     A start that is not evaluated yet takes a step of size zero first, so that the
     gradient is compiled once. The path ends early if its momentum overflows.
     """
-    leapfrog = velocity_verlet(logdensity, lambda p: jnp.sum(p**2) / 2)
+    integrators = blackjax("mcmc.integrators")
+    leapfrog = integrators.velocity_verlet(logdensity, lambda p: jnp.sum(p**2) / 2)
 
     def is_going(carry: tuple) -> jax.Array:
         return (carry[2] <= num_leapfrogs) & jnp.isfinite(carry[1].momentum).all()
 
     def step(carry: tuple) -> tuple:
         first, state, number = carry
-        state = leapfrog(state, jnp.where(number == 0, 0, step_size))
+        state = PathState(*leapfrog(state, jnp.where(number == 0, 0, step_size)))
         return select(number == 0, state, first), state, number + 1
 
     skipped = jnp.int32(is_evaluated)
@@ -150,12 +161,15 @@ class _HamiltonianStep(Step):
     ) -> tuple[Chain, Report]:
         ellipse_noise, momentum, uniforms = noise
         allowed = model.rounds_allowed(self.ellipse.options)  # type: ignore[attr-defined]
-        rounds = jnp.where(uniforms[0] < self.move.ellipse_share, allowed, 0)
+        # A batch would wait for any chain's ellipse and for its longest path, so its
+        # chains share those choices, which do not depend on their states.
+        for_ellipse, for_length, for_size = of_first(uniforms[:3])
+        rounds = jnp.where(for_ellipse < self.move.ellipse_share, allowed, 0)
         chain, sliced = self.ellipse.apply(
             dataclasses.replace(model, max_rounds=rounds), chain, shared, ellipse_noise
         )
         chain, is_accepted, is_divergent, count = self._path(
-            model, chain, momentum, *uniforms[1:]
+            model, chain, momentum, for_length, for_size, uniforms[3]
         )
         # A path and an ellipse round the same value differently, so a slice may be
         # missed. That is a rejection, and a fault only if a budget cut it short.
@@ -231,7 +245,7 @@ class _HamiltonianStep(Step):
         with differentiating():
             first, last, count = leapfrog_path(
                 logdensity,
-                IntegratorState(zeros, momentum, zeros[0], zeros),
+                PathState(zeros, momentum, zeros[0], zeros),
                 size * tuning.step_factor * move.step_size,
                 jnp.maximum(jnp.round(length), 1).astype(jnp.int32),
                 is_evaluated=False,

@@ -24,7 +24,7 @@ class Occasional(Move):
     share: float = static()
 
     def bind(self, model: Model) -> Step:
-        return _OccasionalStep(self.move.bind(model), self.share)
+        return OccasionalStep(self.move.bind(model), None, self.share)
 
     def max_evaluations(self, max_rounds: int) -> int:
         return self.move.max_evaluations(max_rounds)
@@ -38,24 +38,34 @@ class Occasional(Move):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class _OccasionalStep(Step):
+class OccasionalStep(Step):
+    """`step` with probability `share`, and else the other step, if there is one."""
+
     step: Step
+    otherwise: Step | None
     share: float = static()
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        keys = jax.vmap(jax.random.split)(rng_keys)
+        count = 2 + (self.otherwise is not None)
+        keys = jax.vmap(lambda key: jax.random.split(key, count))(rng_keys)
         is_taken = jax.vmap(lambda key: variates.uniform(key, (), float) < self.share)
-        shared, noise = self.step.draw(model, keys[:, 0])
-        return shared, (noise, is_taken(keys[:, 1]))
+        drawn = [self.step.draw(model, keys[:, 0]), (None, None)]
+        if self.otherwise is not None:
+            drawn[1] = self.otherwise.draw(model, keys[:, 2])
+        shared, noise = zip(*drawn, strict=True)
+        return shared, (*noise, is_taken(keys[:, 1]))
 
     def apply(
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
         def take() -> tuple[Chain, Report]:
-            return self.step.apply(model, chain, shared, noise[0])
+            return self.step.apply(model, chain, shared[0], noise[0])
 
-        idle = zeros(jax.eval_shape(take)[1])
-        idle = idle._replace(
-            info=idle.info._replace(is_accepted=~idle.info.is_accepted)
-        )
-        return jax.lax.cond(of_first(noise[1]), take, lambda: (chain, idle))
+        def skip() -> tuple[Chain, Report]:
+            if self.otherwise is not None:
+                return self.otherwise.apply(model, chain, shared[1], noise[1])
+            idle = zeros(jax.eval_shape(take)[1])
+            info = idle.info._replace(is_accepted=~idle.info.is_accepted)
+            return chain, idle._replace(info=info)
+
+        return jax.lax.cond(of_first(noise[2]), take, skip)

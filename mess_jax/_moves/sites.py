@@ -21,7 +21,15 @@ import numpy as np
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import UNCHECKED, corner, map_rows, pad_to, static, with_leaf
+from mess_jax._base.trees import (
+    UNCHECKED,
+    corner,
+    map_rows,
+    pad_to,
+    static,
+    vectorized,
+    with_leaf,
+)
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, MESSInfo, Model, Move, Point, Report, Step
 from mess_jax._moves.fields import MARGIN, Field, UnsuitedError, site_fields
@@ -181,7 +189,7 @@ def _on_lattice(
     angles = TWO_PI * np.arange(num_angles) / num_angles
     weights = np.array([np.cos(angles) - 1, np.sin(angles)], ellipse.origin.dtype)
     points = jax.vmap(_observed(ellipse, terms).weighted)(*weights[:, 1:])
-    proposed = jax.vmap(terms_of)(points)
+    proposed = vectorized(terms_of)(points)
     floor = jnp.where(jnp.isfinite(terms), log_level.astype(terms.dtype), -jnp.inf)
     current = jnp.where(jnp.isfinite(terms), terms, 0)
     # One integer a site gathers a bit for each valid angle, and above those a count.
@@ -220,7 +228,7 @@ def _by_shrinking(
         def evaluate(offsets: jax.Array) -> Value:
             # The terms come from one call for all sites, of which each reads its own.
             points = jax.lax.all_gather(jax.vmap(ellipse.at)(offsets), "site", axis=1)
-            proposed = jax.vmap(terms_of)(points.reshape(-1, *shape))
+            proposed = vectorized(terms_of)(points.reshape(-1, *shape))
             return Value(proposed.reshape(points.shape)[:, jax.lax.axis_index("site")])
 
         uniforms, _ = draw_uniforms(key, options.num_proposals, ellipse.origin.dtype)

@@ -12,7 +12,7 @@ from numpyro import distributions
 from mess_jax import priors
 from mess_jax._base.arrays import PyTree, flatten, float_dtype
 from mess_jax._base.internals import refresh_converted_arrays
-from mess_jax._base.trees import checksum
+from mess_jax._base.trees import checksum, vectorized
 from mess_jax._numpyro import starts
 from mess_jax._numpyro.comparison import require_same_density
 from mess_jax._numpyro.coordinates import Angle, AsItIs, Guarded, Standardized, Warped
@@ -102,7 +102,7 @@ class NumPyroModel(Posterior):
             return self._split(coordinates), faults
 
         given = starts.read_start(values, sites.values, has_chains)
-        position, faults = jax.jit(jax.vmap(read) if has_chains else read)(given)
+        position, faults = jax.jit(vectorized(read) if has_chains else read)(given)
         starts.require_no_faults(faults, supports)
         return position
 

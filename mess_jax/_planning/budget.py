@@ -97,7 +97,10 @@ class Budget:
             np.log2(np.clip(min(affordable, cheap), _MIN_PILOTS, _MAX_PILOTS))
         )
         starts = self._request.starts
-        return number if starts is None else max(number, len(starts))
+        # Each superchain must start from a pilot of its own.
+        return max(
+            number, self._request.num_superchains if starts is None else len(starts)
+        )
 
     def affordable(self, num_chains: int, evaluations: float, work: float) -> float:
         """How many more sweeps of that cost each pilot may take."""

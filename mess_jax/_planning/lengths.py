@@ -24,7 +24,7 @@ def finish(
     has_mixed, is_split = window.has_mixed, window.is_split
     sweeps = (window.within if is_split else window).sweeps_per_sample
     # Many chains share the effective samples that four would have to make.
-    share = 4 / request.num_chains if request.is_nested else 1
+    share = 4 / request.num_chains if request.num_superchains else 1
     wanted = decisions.thinning(share * sweeps)
     most = budget.most_thinning(window.evaluations, window.work)
     thin = min(wanted, most) if has_mixed or is_split else math.ceil(share * most)
@@ -64,7 +64,7 @@ def finish(
         tuple(warnings),
     ).overridden({}, None, request.thin, request.num_warmup)
     members = np.arange(request.num_chains) % pilots.num_chains
-    if request.is_nested or (not has_mixed and request.starts is None):
+    if request.num_superchains or (not has_mixed and request.starts is None):
         # Chains from both ends of the disagreement keep it in the diagnostics.
         members = request.spread_over(np.argsort(window.levels, kind="stable"))
     chains = pilots.equipped(winner.sweep, take(winner.chains, members))

@@ -30,7 +30,7 @@ def choose_options(pilots: Pilots, is_fitted: bool = False) -> Options:
         if likelihood.looks_ahead and size > 1:
             size = max(size // _AHEAD, 1)
             reason += ", and the spare ones evaluate later rounds"
-    elif placement.is_vectorized(placement.choose_devices(likelihood)[0]):
+    elif placement.accelerator(likelihood):
         size, reason = _ON_ACCELERATOR, "an accelerator evaluates them side by side"
     elif is_fitted:  # most first proposals are valid
         size, reason = 1, None

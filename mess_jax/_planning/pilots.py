@@ -27,7 +27,7 @@ from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import RowRecorder
 from mess_jax._running.request import Request
-from mess_jax._running.starts import equip, start_chains, with_room
+from mess_jax._running.starts import equip, keyed_draws, start_chains, with_room
 from mess_jax._storage.journal import Journal, Stage
 
 _CHUNK_WORK = 1e9
@@ -127,8 +127,8 @@ class Pilots:
             uses_numpy=True,
         )
         keys = numpy_keys(self.rng, request.rng_key, self.num_chains)
-        runner = Runner(job, *keys, schedule, draws)
-        runner.compile(first, meanwhile)
+        runner = Runner(job, keys, schedule, draws, first.chains)
+        runner.compile(meanwhile)
         if phase.tuning:
             first = Snapshot(0, _tuned(first.chains, phase.tuning))
         watched, summaries = draws.samples
@@ -164,7 +164,7 @@ class Pilots:
         evaluations = max(last.evaluations / steps, 1)
         work = evaluation_work * evaluations
         if not request.program.likelihood.simulator:  # of which only the solves count
-            draw, advance = (_work_of(each.jaxpr) for each in runner.trace(first))
+            draw, advance = (_work_of(each.jaxpr) for each in runner.trace())
             work += ROUND_WORK * last.totals.rounds / steps
             work += max(
                 (draw / runner.block_size + advance) / runner.width - evaluation_work, 0
@@ -179,7 +179,7 @@ class Pilots:
             evaluations=evaluations,
             work=work,
             divergent=divergent,
-            chains=last.chains,
+            chains=last.on_host().chains,
         )
 
     def recorded(
@@ -274,12 +274,14 @@ class Pilots:
             return
         rng = np.random.default_rng(self.rng.bit_generator.seed_seq.spawn(1)[0])  # type: ignore[attr-defined]
 
-        def draw(index: int) -> jax.Array:
+        def draw(numbers: np.ndarray) -> np.ndarray:
             if prior.num_normals is None:
                 key = jax.random.fold_in(request.rng_key, 2**31)
-                return program.draw_start(prior, Source(prior), key, index)
-            white = rng.standard_normal(prior.num_normals).astype(prior.dtype)
-            return program.from_white(prior, white)
+                return keyed_draws(program, Source(prior), key)(numbers)
+            white = rng.standard_normal((len(numbers), prior.num_normals))
+            return program.for_rows(
+                program.from_white, (prior,), white.astype(prior.dtype)
+            )
 
         most = self.budget.evaluations_left / 2
         snapshot = start_chains(program, prior, draw, count, request.starts, most)

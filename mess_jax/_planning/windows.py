@@ -154,6 +154,5 @@ class Window:
 
     @functools.cached_property
     def _sizes(self) -> np.ndarray:
-        bulk, tail, _ = estimators.convergence(self._columns)
-        sizes = np.fmin(np.fmin(bulk, tail), estimators.ess_of_spread(self._columns))
+        sizes = estimators.convergence(self._columns).least
         return np.fmin(sizes, self.logdensity.size)

@@ -6,15 +6,17 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.special
 
 from mess_jax._base.arrays import precision_remedy
 from mess_jax._base.trees import take
+from mess_jax._results.estimators import Convergence
 from mess_jax._running.record import Snapshot, Totals
-from mess_jax._running.request import NUM_SUPERCHAINS, Request
+from mess_jax._running.request import Request
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
-_BY_CHANCE = 4.3  # times its mean, which a variance of 8 exceeds once in 10,000
+_FALSE_ALARMS = 1e-4  # how often superchains that have mixed differ more than allowed
 _NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
 _MAX_ROUNDING = 0.1  # of a log-likelihood
 _MAX_DISCREPANCY = 0.01  # between two evaluations at one position
@@ -115,18 +117,24 @@ def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[
 
 def about_mixing(
     names: Sequence[str],
-    ess: np.ndarray,
-    r_hat: np.ndarray,
+    found: Convergence,
     num_chains: int,
     is_planned: bool,
-    is_nested: bool = False,
+    num_superchains: int = 0,
 ) -> dict[str, str]:
     """Messages by their kind. A NaN, as for a constant, gives none."""
     messages, hint = {}, "" if is_planned else _USE_PLAN
+    ess, r_hat, is_nested = found.least, found.r_hat, num_superchains > 0
     limits, least = np.full(len(ess), _MAX_R_HAT), _MIN_ESS_PER_CHAIN * num_chains
-    if is_nested:  # the means of short superchains differ by chance too
-        limits = np.sqrt(_MAX_R_HAT**2 + _BY_CHANCE * NUM_SUPERCHAINS / ess)
-        least = _MIN_ESS_PER_CHAIN * 4
+    remedy = "`num_samples` or `thin`"
+    if is_nested:
+        # The means of a few superchains differ by chance too. Where they differ by no
+        # more than that, the chains are judged as independent ones.
+        apart, freedom = found.if_independent, num_superchains - 1
+        by_chance = scipy.special.chdtri(freedom, _FALSE_ALARMS) / freedom
+        limits = np.sqrt(_MAX_R_HAT**2 + by_chance * num_superchains / apart)
+        ess = np.where(apart > by_chance * ess, ess, apart)
+        least, remedy = _MIN_ESS_PER_CHAIN * 4, f"`num_warmup`, {remedy}"
     if np.any(r_hat > limits):
         worst = int(np.nanargmax(r_hat - limits))
         messages["r_hat"] = (
@@ -140,7 +148,7 @@ def about_mixing(
         messages["ess"] = (
             f"The effective sample size is only about {ess[worst]:.0f} for "
             f"{names[worst]}, below {least:,} for these chains, so estimates are "
-            f"noisy. Raise `num_samples` or `thin`.{hint}"
+            f"noisy. Raise {remedy}.{hint}"
         )
     return messages
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import split_like, take
+from mess_jax._results.estimators import variance_of_mean
 from mess_jax._running.averages import Sums
 from mess_jax._running.request import FEW_CHAINS
 
@@ -44,7 +45,7 @@ class Expectations(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def summarize_sums(sums: Sums, like: PyTree) -> Expectations:
+def summarize_sums(sums: Sums, like: PyTree, num_superchains: int = 0) -> Expectations:
     """The error is from batch means, or from the chains' means if there are many."""
     num_chains, count = len(sums.count), max(int(sums.count[0]), 0)
     means, variances, centres, scatter = [], 0.0, [], 0.0
@@ -58,7 +59,7 @@ def summarize_sums(sums: Sums, like: PyTree) -> Expectations:
     mean, between = np.mean(means, axis=0), np.var(means, axis=0)
     sd = np.sqrt(np.maximum(variances / num_chains + between, 0))
     if num_chains > FEW_CHAINS:
-        error = np.sqrt(between / (num_chains - 1))
+        error = np.sqrt(variance_of_mean(np.array(means), num_superchains))
     else:
         scatter += own.weight * np.sum((centres - mean) ** 2, axis=0)
         error = np.sqrt(scatter / ((num_chains * count) ** 2 - num_chains * own.weight))

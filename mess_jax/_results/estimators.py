@@ -5,11 +5,11 @@ BlackJAX's versions compile for each shape, rank ties by their order and report 
 constant; ArviZ is optional, and the tests compare with it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 import scipy.special
-
-from mess_jax._running.request import NUM_SUPERCHAINS
 
 MIN_DRAWS = 8
 _ENTRIES_AT_ONCE = 2**21
@@ -45,18 +45,33 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
         return np.sqrt(total / within)
 
 
-def ess_across_chains(draws: np.ndarray) -> np.ndarray:
-    """From the spread of many chains' means, however short the chains are."""
+def variance_of_mean(means: np.ndarray, num_superchains: int = 0) -> np.ndarray:
+    """Of the mean over many chains, from the spread of their own means.
+
+    Chains that share a start are correlated, so there it is from the spread of the
+    superchains' means, where that gives more.
+    """
+    variance = means.var(axis=0, ddof=1) / len(means)
+    if not num_superchains:
+        return variance
+    groups = [means[first::num_superchains] for first in range(num_superchains)]
+    between = variance_of_mean(np.array([group.mean(axis=0) for group in groups]))
+    return np.maximum(variance, between)
+
+
+def ess_across_chains(draws: np.ndarray, num_superchains: int = 0) -> np.ndarray:
+    """By `variance_of_mean`, however short the chains are."""
     count = draws.shape[0] * draws.shape[1]
+    noise = variance_of_mean(draws.mean(axis=1), num_superchains)
     with np.errstate(all="ignore"):
-        sizes = len(draws) * draws.var(axis=(0, 1)) / draws.mean(axis=1).var(axis=0)
+        sizes = draws.var(axis=(0, 1), ddof=1) / noise
     sizes = np.minimum(sizes, count * np.log10(count))
     return np.where(np.ptp(draws, axis=(0, 1)) > 0, sizes, np.nan)
 
 
-def nested_r_hat(draws: np.ndarray) -> np.ndarray:
-    """Of Margossian et al. (2024). Chain i is in superchain i % NUM_SUPERCHAINS."""
-    groups = [draws[first::NUM_SUPERCHAINS] for first in range(NUM_SUPERCHAINS)]
+def nested_r_hat(draws: np.ndarray, num_superchains: int) -> np.ndarray:
+    """Of Margossian et al. (2024)."""
+    groups = [draws[first::num_superchains] for first in range(num_superchains)]
     between = np.var([group.mean(axis=(0, 1)) for group in groups], axis=0, ddof=1)
     freedom = min(draws.shape[1] - 1, 1)
     within = [
@@ -68,27 +83,45 @@ def nested_r_hat(draws: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(draws, axis=(0, 1)) > 0, np.sqrt(1 + ratios), np.nan)
 
 
-def convergence(
-    draws: np.ndarray, is_nested: bool = False
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bulk and tail effective sample sizes, and R-hat, all by ranks."""
-    size, ratio = (ess_across_chains, nested_r_hat) if is_nested else (ess, r_hat)
+class Convergence(NamedTuple):
+    """Diagnostics of each column, all by ranks."""
+
+    bulk: np.ndarray  # this and the next two are effective sample sizes
+    tail: np.ndarray
+    spread: np.ndarray  # of the distance from the median, which can mix far worse
+    r_hat: np.ndarray
+    if_independent: np.ndarray  # the least of the three, had no chains shared a start
+
+    @property
+    def least(self) -> np.ndarray:
+        return np.fmin.reduce([self.bulk, self.tail, self.spread])
+
+
+def convergence(draws: np.ndarray, num_superchains: int = 0) -> Convergence:
+    """With superchains, R-hat is the nested one."""
     scores = normal_scores(draws)
     folded = normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
-    tails = []
+    series = [scores, folded]
     for level in np.quantile(draws, [0.05, 0.95], axis=(0, 1)):
         # Where a discrete quantity has its top value as the quantile, cut below it.
         is_top = level == draws.max(axis=(0, 1))
-        tails.append(size(np.where(is_top, draws < level, draws <= level) * 1.0))
-    results = size(scores), np.fmin(*tails), np.fmax(ratio(scores), ratio(folded))
+        series.append(np.where(is_top, draws < level, draws <= level) * 1.0)
+    if num_superchains:
+        sizes = [ess_across_chains(x, num_superchains) for x in series]
+        apart = list(map(ess_across_chains, series))
+        ratios = [nested_r_hat(x, num_superchains) for x in series[:2]]
+    else:
+        sizes = apart = list(map(ess, series))
+        ratios = list(map(r_hat, series[:2]))
+    found = (
+        sizes[0],
+        np.fmin(*sizes[2:]),
+        sizes[1],
+        np.fmax(*ratios),
+        np.fmin.reduce(apart),
+    )
     has_nan = np.isnan(draws).any(axis=(0, 1))
-    return tuple(np.where(has_nan, np.nan, x) for x in results)  # type: ignore[return-value]
-
-
-def ess_of_spread(draws: np.ndarray, is_nested: bool = False) -> np.ndarray:
-    """Of the distance from the median, since spreads can mix far worse than means."""
-    size = ess_across_chains if is_nested else ess
-    return size(normal_scores(np.abs(draws - np.median(draws, axis=(0, 1)))))
+    return Convergence(*(np.where(has_nan, np.nan, x) for x in found))
 
 
 def slowness(draws: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.internals import refresh_converted_arrays
-from mess_jax._base.trees import stack, take
+from mess_jax._base.trees import stack, take, vectorized
 from mess_jax._results.summary import named_leaves, unused_name
 from mess_jax._running.record import Draws
 from mess_jax.likelihoods.base import Posterior
@@ -36,7 +36,7 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
     of_draw = (
         source.observed_terms if is_front else lambda x: {"observed": source.terms(x)}
     )
-    of_chain = jax.jit(jax.vmap(lambda draw: of_draw(draw)))
+    of_chain = jax.jit(vectorized(of_draw))
     found = stack(
         of_chain(take(draws.samples, i)) for i in range(len(draws.logdensity))
     )
@@ -77,9 +77,9 @@ def _agrees_with_model(draws: Draws, model: Posterior) -> bool:
         take(draws.samples, (0, slice(_CHECKED))),
         draws.logdensity[0, :_CHECKED],
     )
-    values = jax.jit(lambda x: jax.vmap(model.likelihood)(model.unconstrain(x, True)))(
-        first
-    )
+    values = jax.jit(
+        lambda x: vectorized(model.likelihood)(model.unconstrain(x, True))
+    )(first)
     return bool(np.any(np.abs(values - stored) < 1e-2 + 1e-4 * np.abs(stored)))
 
 

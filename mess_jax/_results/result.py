@@ -3,9 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from mess_jax._base.arrays import LogDensityFn, describe
+from mess_jax._base.migrations import Stored
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._results import advice, export
@@ -15,7 +14,7 @@ from mess_jax._running.record import Draws
 from mess_jax.likelihoods.base import Posterior, as_likelihood
 
 
-class Result:
+class Result(Stored):
     """The draws of a run. All arrays are NumPy's, with first axes (chain, draw).
 
     Attributes
@@ -50,7 +49,7 @@ class Result:
     num_evaluations: int | None = None
     evidence: Evidence | None = None
     expectations: Expectations | None = None
-    _is_nested = False  # whether the chains form superchains
+    _num_superchains = 0  # as in `Request`
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
 
     def __init__(
@@ -61,12 +60,12 @@ class Result:
         plan: Plan | None = None,
         num_evaluations: int | None = None,
         terms: Any = None,
-        is_nested: bool = False,
+        num_superchains: int = 0,
     ) -> None:
         self.reference, self.plan = reference, plan
         self.num_evaluations, self._terms = num_evaluations, terms
         self.samples, self.logdensity, self.info = draws
-        self._warned, self._is_nested = set(warned), is_nested
+        self._warned, self._num_superchains = set(warned), num_superchains
 
     def __repr__(self) -> str:
         return f"Result(samples of {describe(self.samples)})"
@@ -83,15 +82,9 @@ class Result:
                 "There is nothing to summarise: the run was interrupted before its "
                 "first kept draw. Run it again, or resume its checkpoint."
             )
-        table = summarize(self.samples, self._is_nested)
-        ess = np.fmin(table["ess_bulk"], table["ess_tail"])
+        table, found = summarize(self.samples, self._num_superchains)
         messages = advice.about_mixing(
-            table.names,
-            ess,
-            table["r_hat"],
-            num_chains,
-            self.plan is not None,
-            self._is_nested,
+            table.names, found, num_chains, self.plan is not None, self._num_superchains
         )
         for kind in sorted(messages.keys() - self._warned):
             advice.warn(messages[kind])

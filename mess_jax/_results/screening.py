@@ -9,10 +9,11 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, precision_remedy
 from mess_jax._base.labels import entry_name
+from mess_jax._base.trees import vectorized
 from mess_jax._results import advice, estimators
 from mess_jax._results.summary import named_leaves
 from mess_jax._running.record import Draws, Snapshot
-from mess_jax._running.request import NUM_SUPERCHAINS, Request
+from mess_jax._running.request import Request
 
 _CLOSELY = 16  # scalars
 _CHEAP_DRAWS, _CLOSE_DRAWS = 1000, 8000  # of all chains, in the two passes
@@ -25,10 +26,10 @@ class Mixing(NamedTuple):
     ess: float = math.inf  # the lowest, where it could be measured
 
 
-def screen(draws: Draws, is_planned: bool = False, is_nested: bool = False) -> Mixing:
+def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> Mixing:
     """A check of mixing whose cost does not grow with the length of the run."""
     num_chains, num_draws = draws.logdensity.shape
-    if num_draws < (1 if is_nested else estimators.MIN_DRAWS):
+    if num_draws < (1 if num_superchains else estimators.MIN_DRAWS):
         message = (
             f"With {num_draws} draws a chain, R-hat and the effective sample size "
             "cannot be estimated. Raise `num_samples`."
@@ -38,17 +39,19 @@ def screen(draws: Draws, is_planned: bool = False, is_nested: bool = False) -> M
         slice(
             None,
             None,
-            max(num_draws // max(count // num_chains, 8 if is_nested else 100), 1),
+            max(
+                num_draws // max(count // num_chains, 8 if num_superchains else 100), 1
+            ),
         )
         for count in (_CHEAP_DRAWS, _CLOSE_DRAWS)
     )
     leaves, ranked = named_leaves(draws.samples), []
     for name, leaf in leaves.items():
         rows = _columns(leaf[:, few])
-        if is_nested:  # each superchain is then one chain of batches
-            whole = rows[: num_chains - num_chains % NUM_SUPERCHAINS]
-            whole = whole.reshape(-1, NUM_SUPERCHAINS, *rows.shape[1:]).swapaxes(0, 1)
-            rows = whole.reshape(NUM_SUPERCHAINS, -1, rows.shape[2])
+        if num_superchains:  # each superchain is then one chain of batches
+            whole = rows[: num_chains - num_chains % num_superchains]
+            whole = whole.reshape(-1, num_superchains, *rows.shape[1:]).swapaxes(0, 1)
+            rows = whole.reshape(num_superchains, -1, rows.shape[2])
         scores = estimators.slowness(rows)
         for flat in np.argsort(-scores, kind="stable")[:_CLOSELY]:
             ranked.append((-scores[flat], name, np.unravel_index(flat, leaf.shape[2:])))
@@ -60,11 +63,10 @@ def screen(draws: Draws, is_planned: bool = False, is_nested: bool = False) -> M
     values = np.stack(
         list(map(estimators.without_rounding_noise, columns.values())), -1
     )
-    bulk, tail, r_hat = estimators.convergence(values, is_nested)
-    ess = np.fmin(np.fmin(bulk, tail), estimators.ess_of_spread(values, is_nested))
-    lowest = np.nanmin(ess, initial=np.inf)
+    found = estimators.convergence(values, num_superchains)
+    lowest = np.nanmin(found.least, initial=np.inf)
     messages = advice.about_mixing(
-        list(columns), ess, r_hat, num_chains, is_planned, is_nested
+        list(columns), found, num_chains, is_planned, num_superchains
     )
     # Draws that are close to independent only bound the effective sample size.
     return Mixing(messages, lowest if lowest < values[..., 0].size / 4 else math.inf)
@@ -84,7 +86,7 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
         rows = jax.tree.map(lambda leaf: leaf[index], draws.samples)
     else:
         rows = request.recorder.split(last.chains.point.position[:_COUNTED_DRAWS])
-        rows = rows if front is None else jax.jit(jax.vmap(front.constrain))(rows)
+        rows = rows if front is None else jax.jit(vectorized(front.constrain))(rows)
     if front is not None:
         rows = {name: rows[name] for name in front.num_determined}
     start = 0

@@ -13,6 +13,7 @@ from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import is_called_by
 from mess_jax._base.labels import entry_name
 from mess_jax._results import estimators
+from mess_jax._results.estimators import Convergence
 
 _FORMATS = {
     "mean": ".4g",
@@ -110,24 +111,29 @@ def unused_name(name: str, taken: Container[str]) -> str:
     return name
 
 
-def summarize(samples: PyTree, is_nested: bool = False) -> Summary:
+def summarize(samples: PyTree, num_superchains: int = 0) -> tuple[Summary, Convergence]:
+    """The table, and all diagnostics of its rows."""
     names, parts = [], []
     for name, leaf in named_leaves(samples).items():
         names += [entry_name(name, index) for index in np.ndindex(leaf.shape[2:])]
         columns = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
         width = max(1, _ENTRIES_AT_ONCE // (leaf.shape[0] * leaf.shape[1]))
         for start in range(0, columns.shape[2], width):
-            parts.append(_statistics(columns[..., start : start + width], is_nested))
-    return Summary(names, dict(zip(_FORMATS, np.hstack(parts), strict=True)))
+            some = columns[..., start : start + width]
+            parts.append(_statistics(some, num_superchains))
+    moments, diagnostics = np.split(np.hstack(parts), [-len(Convergence._fields)])
+    found = Convergence(*diagnostics)
+    shown = *moments, found.bulk, found.tail, found.r_hat
+    return Summary(names, dict(zip(_FORMATS, shown, strict=True))), found
 
 
-def _statistics(draws: np.ndarray, is_nested: bool) -> np.ndarray:
+def _statistics(draws: np.ndarray, num_superchains: int) -> np.ndarray:
     pooled = draws.reshape(-1, draws.shape[2]).astype(float)
-    convergence = np.full((3, draws.shape[2]), np.nan)
+    convergence = np.full((len(Convergence._fields), draws.shape[2]), np.nan)
     with np.errstate(invalid="ignore"):
-        if is_nested or draws.shape[1] >= estimators.MIN_DRAWS:
+        if num_superchains or draws.shape[1] >= estimators.MIN_DRAWS:
             convergence[:] = estimators.convergence(
-                estimators.without_rounding_noise(draws), is_nested
+                estimators.without_rounding_noise(draws), num_superchains
             )
         spread = pooled.std(axis=0, ddof=min(1, len(pooled) - 1))
         quantiles = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import map_rows, row, select, set_row, take
+from mess_jax._base.trees import map_rows, row, select, set_row, take, vectorized
 from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
 from mess_jax._slice.shrink import Round
 
@@ -120,13 +120,13 @@ class _Driver:
         def until(num_left: int, blocks: Block, states: tuple) -> tuple:
             return jax.lax.while_loop(
                 lambda states: jnp.sum(states[1] < span.stop) > num_left,
-                functools.partial(jax.vmap(one_round), blocks),
+                functools.partial(vectorized(one_round), blocks),
                 states,
             )
 
         # The slowest chains finish as a smaller batch, so that the rest do not wait.
         count = len(chains.point.position) // _STRAGGLERS
-        states = until(count, blocks, jax.vmap(begin)(blocks, chains))
+        states = until(count, blocks, vectorized(begin)(blocks, chains))
         if not count:
             return states[0]
         slowest = jnp.argsort(states[1])[:count]

@@ -2,6 +2,7 @@
 
 import bisect
 import concurrent.futures
+import functools
 import math
 import threading
 import time
@@ -14,10 +15,10 @@ import numpy as np
 from mess_jax._base import variates
 from mess_jax._base.arrays import float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
-from mess_jax._base.trees import take
+from mess_jax._base.trees import num_bytes, rows_like, take
 from mess_jax._base.work import count_work
 from mess_jax._moves.base import Chain, Step
-from mess_jax._running import placement
+from mess_jax._running import memory, placement
 from mess_jax._running.batching import count_groups
 from mess_jax._running.blocks import Block, Span, read_table
 from mess_jax._running.program import Program
@@ -30,6 +31,7 @@ _GROUP_SECONDS = 0.005  # more for each group, so that its calls stay a small pa
 _BATCH_SECONDS = 5.0  # of a batch, whose chains wait for one another at the end
 _CHUNK_GROWTH = 16
 _ANY_ROUNDS = 2**31 - 1
+_RESIDENT_SHARE = 1 / 16  # of an accelerator's memory, that holds chains between chunks
 
 
 class Job(NamedTuple):
@@ -63,29 +65,44 @@ class Runner:
     """Moves all chains through a schedule, and fills in their draws.
 
     A group of chains is a call of its own, from a thread. A few chains on a CPU are a
-    group each. Many form batches, as does an accelerator's share of any number.
+    group each. Many form batches, as does an accelerator's share of any number, in as
+    few batches as fit in its memory.
     """
 
     def __init__(
-        self, job: Job, keys: np.ndarray, kind: Any, schedule: Schedule, draws: Draws
+        self,
+        job: Job,
+        keys: tuple[np.ndarray, Any],
+        schedule: Schedule,
+        draws: Draws,
+        like: Chain,
     ) -> None:
-        """`keys` holds the data of a JAX key of that kind for each chain."""
+        """`keys` are as from `chain_keys`, and `like` has the chains' shapes."""
         self._job, self.schedule, self.draws = job, schedule, draws
         self._stop, self._has_spare_core = threading.Event(), False
         self._unfinished: dict[int, Block] = {}  # by the first chain of a group
         self._compiled: tuple[list[_Calls], int, float] | None = None
         self._uses_x64 = float_dtype() == np.float64
-        devices = placement.choose_devices(job.program.likelihood)
-        devices = devices[: schedule.num_chains]
+        count, all_keys = schedule.num_chains, keys[0]
+        wrap: Any = functools.partial(jax.random.wrap_key_data, impl=keys[1])
+        self._like = jax.eval_shape(wrap, all_keys), rows_like(like, count)
+        devices = placement.choose_devices(job.program.likelihood)[:count]
         operands = [placement.put((job.prior, job.step), device) for device in devices]
         self._is_remote = placement.is_vectorized(devices[0])
-        num_groups = count_groups(
-            job.program, job.prior, job.step, devices, schedule.num_chains
-        )
-        self.width = -(-schedule.num_chains // num_groups)  # chains in the first group
+
+        num_groups = count_groups(job.program, job.prior, job.step, devices, count)
         self.block_size = job.program.block_size(
-            job.prior, job.step, schedule.num_chains, self.width > 1 or self._is_remote
+            job.prior, job.step, count, num_groups < count or self._is_remote
         )
+        self._stays_on_device = False
+        if self._is_remote:
+            trace = functools.partial(self._trace, operands[0], None)
+            width = memory.fitting_width(-(-count // num_groups), trace, devices[0])
+            num_groups = max(num_groups, -(-count // width))
+            room = _RESIDENT_SHARE * memory.device_memory(devices[0]) * len(devices)
+            self._stays_on_device = num_bytes(like) < room
+        self.width = -(-count // num_groups)  # chains in the first group
+
         # A user's own sampler of the prior may use a key twice.
         self._uses_numpy = (
             job.uses_numpy
@@ -97,16 +114,13 @@ class Runner:
         self._groups = []
         chains = np.arange(schedule.num_chains, dtype=np.int32)
         for index, members in enumerate(np.array_split(chains, num_groups)):
-            device = devices[index % len(devices)]
-            data: Any = keys[members]
-            own = placement.put(jax.random.wrap_key_data(data, impl=kind), device)
-            lanes = slice(members[0], members[-1] + 1)
+            device, data = devices[index % len(devices)], all_keys[members]
             self._groups.append(
                 _Group(
-                    lanes,
+                    slice(members[0], members[-1] + 1),
                     device,
                     operands[index % len(devices)],
-                    own,
+                    placement.put(wrap(data), device),
                     data.ravel().tolist(),
                 )
             )
@@ -116,7 +130,8 @@ class Runner:
     ) -> Generator[Snapshot, None, None]:
         """Run to the end of the schedule, yielding every few seconds at most.
 
-        The first chunk takes `length` steps.
+        The first chunk takes `length` steps. The chains of a snapshot stay where they
+        are until NumPy reads them, as in `Snapshot.on_host`.
 
         The count of evaluations never passes `allowance`. Once a step's worst case
         could, steps go one at a time with fewer rounds. The first that needs more is
@@ -138,7 +153,7 @@ class Runner:
         most, max_rounds = next_chunk()
         if most < 1:
             return
-        calls, num_threads, work = self._compiled or self.compile(snapshot)
+        calls, num_threads, work = self._compiled or self.compile()
         seconds = _CHUNK_SECONDS + _GROUP_SECONDS * len(calls)
         if self.width > 1:  # a unit of work is a nanosecond, and a step a few rounds
             seconds = max(seconds, _BATCH_SECONDS)
@@ -146,16 +161,15 @@ class Runner:
         self._has_spare_core = len(calls) < min(num_threads, placement.num_cores())
         pool = concurrent.futures.ThreadPoolExecutor(num_threads, "mess_jax")
         futures: list[concurrent.futures.Future] = []
+        chains: Any = [take(snapshot.chains, group.lanes) for group in self._groups]
         blas = placement.share_cores(len(calls), self._job.program.calls_python)
         try:
             while most >= 1:
                 began = time.perf_counter()
                 stop = self._end_of_chunk(snapshot.step, length, most)
                 futures = [
-                    pool.submit(
-                        self._run_chunk, call, group, snapshot, stop, max_rounds
-                    )
-                    for call, group in zip(calls, self._groups, strict=True)
+                    pool.submit(self._run_chunk, *each, snapshot.step, stop, max_rounds)
+                    for each in zip(calls, self._groups, chains, strict=True)
                 ]
                 for future in concurrent.futures.as_completed(futures):
                     future.result()
@@ -173,7 +187,7 @@ class Runner:
                     return
                 snapshot = Snapshot(
                     stop,
-                    jax.tree.map(lambda *parts: np.concatenate(parts), *chains),
+                    jax.tree.map(placement.Parts, *chains),
                     Totals(*map(sum, zip(snapshot.totals, *totals, strict=True))),
                     snapshot.evaluations + sum(counts),
                 )
@@ -186,27 +200,29 @@ class Runner:
             concurrent.futures.wait(running, timeout=4 * _CHUNK_SECONDS)
             blas.restore_original_limits()
 
-    def trace(self, snapshot: Snapshot, index: int = 0) -> Iterator[Any]:
+    def trace(self, index: int = 0) -> Iterator[Any]:
         """The programs that draw a block for a group of chains, and that use it."""
-        program, group = self._job.program, self._groups[index]
+        group = self._groups[index]
+        return self._trace(group.operands, group.keys.sharding, len(group.keys))
+
+    def _trace(self, operands: tuple, sharding: Any, width: int) -> Iterator[Any]:
+        program, (keys, chains) = (
+            self._job.program,
+            rows_like(self._like, width, sharding),
+        )
         draw = program.draw_block.trace(
-            *group.operands, group.keys, np.int32(0), self.block_size, []
+            *operands, keys, np.int32(0), self.block_size, []
         )
         yield draw
-        sharding = group.keys.sharding
-        block = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
-            draw.out_info,
-        )
-        chains = placement.put(take(snapshot.chains, group.lanes), group.device)
+        block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)
         # XLA calls back from a pool with a thread for each core.
         sharing = min(self.schedule.num_chains, placement.num_cores())
         sharing = sharing if program.likelihood.looks_ahead else 1
-        yield program.advance.trace(*group.operands, block, chains, bounds, sharing)
+        yield program.advance.trace(*operands, block, chains, bounds, sharing)
 
     def compile(
-        self, snapshot: Snapshot, meanwhile: Callable[..., Any] = lambda *_: None
+        self, meanwhile: Callable[..., Any] = lambda *_: None
     ) -> tuple[list[_Calls], int, float]:
         """Trace here, under the caller's JAX settings, and not in each thread.
 
@@ -218,7 +234,7 @@ class Runner:
         compiled = {}
         for kind in dict.fromkeys(kinds):
             group = self._groups[index := kinds.index(kind)]
-            programs = self.trace(snapshot, index)
+            programs = self.trace(index)
             with concurrent.futures.ThreadPoolExecutor(2) as pool:
                 draw = self._compile_draw(pool, first := next(programs), group)
                 advance = pool.submit((second := next(programs)).lower().compile)
@@ -226,9 +242,9 @@ class Runner:
                 if not index:
                     meanwhile(second.out_info[1], group.keys)
             compiled[kind] = _Calls(draw, advance.result(), keep)
-        devices = [group.device for group in self._groups]
+        program, devices = self._job.program, [x.device for x in self._groups]
         num_threads = placement.max_threads(
-            self._job.program.likelihood, devices, (first, second)
+            program.likelihood, program.calls_python, devices, (first, second)
         )
         work = count_work(second.jaxpr) if self.width > 1 else 0.0
         self._compiled = [compiled[kind] for kind in kinds], num_threads, work
@@ -273,7 +289,8 @@ class Runner:
         self,
         calls: _Calls,
         group: _Group,
-        snapshot: Snapshot,
+        chains: Chain,
+        start: int,
         stop: int,
         max_rounds: int,
     ) -> tuple[Chain, Totals, Totals, int]:
@@ -287,7 +304,7 @@ class Runner:
                 block = calls.draw_block(group, base)
                 return block if self._is_remote else jax.block_until_ready(block)
 
-        bases = range(snapshot.step - snapshot.step % size, stop, size)
+        bases = range(start - start % size, stop, size)
         blocks = _one_ahead(draw, bases) if self._has_spare_core else map(draw, bases)
         unread: list[tuple] = []
 
@@ -301,10 +318,10 @@ class Runner:
             count += int(read_table(rows)[1].num_evaluations.sum(dtype=float))
 
         with jax.enable_x64(self._uses_x64):
-            chains = placement.put(take(snapshot.chains, group.lanes), group.device)
+            chains = placement.put(chains, group.device)
             for base, block in zip(bases, blocks, strict=True):
                 for span in self._spans(
-                    max(base, snapshot.step), min(base + size, stop), max_rounds
+                    max(base, start), min(base + size, stop), max_rounds
                 ):
                     if self._stop.is_set():
                         raise concurrent.futures.CancelledError
@@ -320,7 +337,9 @@ class Runner:
                 read(*results)
             if stop % size:
                 self._unfinished[group.lanes.start] = block
-            return jax.device_get(chains), totals, whole, count
+            if not self._stays_on_device:
+                chains = jax.device_get(chains)
+            return chains, totals, whole, count
 
     def _store(
         self, keep: Any, group: _Group, span: Span, kept: jax.Array, rows: np.ndarray
@@ -334,7 +353,7 @@ class Runner:
         samples = keep(kept, group.keys, np.array([first, last], np.int32))
         new = Draws(samples, logdensity, report.info)
         for whole, part in zip(*map(jax.tree.leaves, (self.draws, new)), strict=True):
-            whole[group.lanes, first:last] = np.asarray(part)[:, : last - first]
+            whole[group.lanes, first:last] = placement.first_rows(part, last - first)
 
 
 def _count(rows: np.ndarray) -> Totals:

@@ -23,33 +23,29 @@ class FeasibleStart:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.forget()
+        # For each chain: its failed start, which sites are kept, and a growing factor
+        # for the others' draws.
+        self._failed: dict[int, tuple[PyTree, jax.Array, float]] = {}
 
-    def forget(self) -> None:
-        self._kept: tuple[PyTree, jax.Array] | None = None
-        self._stretch = 1.0
-
-    def note(self, failed: jax.Array) -> int:
-        """Returns the evaluations that it made."""
+    def note(self, chain: int, failed: jax.Array) -> int:
+        """Remember a chain's failed start. Returns the evaluations that it made."""
         if self._leaf is None:
             return 0
         position = self._model.unravel(failed)
-        self._kept = (
-            position,
-            jnp.isfinite(self._model.likelihood.pointwise.terms(position)),
-        )
-        self._stretch *= 1.03
+        is_kept = jnp.isfinite(self._model.likelihood.pointwise.terms(position))
+        stretch = self._failed[chain][2] if chain in self._failed else 1.0
+        self._failed[chain] = position, is_kept, stretch * 1.03
         return 1
 
-    def __call__(self, draw: jax.Array) -> jax.Array:
-        if self._kept is None or self._leaf is None:
+    def __call__(self, chain: int, draw: jax.Array) -> jax.Array:
+        if chain not in self._failed or self._leaf is None:
             return draw
-        (position, is_kept), leaf = self._kept, self._leaf
+        (position, is_kept, stretch), leaf = self._failed[chain], self._leaf
         old, new, mean = (
             jax.tree.leaves(each)[leaf]
             for each in (position, self._model.unravel(draw), self._model.prior.mean)
         )
-        field = jnp.where(is_kept, old, mean + self._stretch * (new - mean))
+        field = jnp.where(is_kept, old, mean + stretch * (new - mean))
         return flatten(with_leaf(self._model.unravel(draw), leaf, field))
 
     @functools.cached_property

@@ -1,11 +1,17 @@
 """How much memory a run may take."""
 
 import contextlib
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import psutil
 
+from mess_jax._base.tracing import bodies, pruned
+from mess_jax._base.trees import num_bytes
+
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_UNREPORTED = 2**33  # bytes, assumed of a device that does not report its memory
 
 
 def require_room(needed: int, task: str, remedy: str) -> None:
@@ -36,3 +42,40 @@ def available_memory() -> int:
         with contextlib.suppress(OSError, ValueError):
             free = min(free, int(file.read_text()) - used)
     return free
+
+
+def device_memory(device: Any) -> int:
+    """The bytes that JAX may take of an accelerator.
+
+    Those in use are not subtracted, so that a resumed run forms the same batches.
+    """
+    return (device.memory_stats() or {}).get("bytes_limit", _UNREPORTED)
+
+
+def fitting_width(
+    width: int, trace: Callable[[int], Iterable[Any]], device: Any
+) -> int:
+    """How many rows of a batch, at most `width`, fit in half of a device's memory.
+
+    `trace` gives the programs that a batch of so many rows runs.
+    """
+    room = device_memory(device) // 2
+    while width > 1 and (needed := sum(_peak(x.jaxpr) for x in trace(width))) > room:
+        width = max(width * room // needed, 1)
+    return width
+
+
+def _peak(traced: Any) -> int:
+    """The most bytes that a program's results take at once, if XLA fuses none."""
+    jaxpr = pruned(getattr(traced, "jaxpr", traced))
+    last_use = {id(x): i for i, each in enumerate(jaxpr.eqns) for x in each.invars}
+    last_use |= dict.fromkeys(map(id, jaxpr.outvars), len(jaxpr.eqns))
+    alive: dict[int, int] = {}
+    peak = 0
+    for index, equation in enumerate(jaxpr.eqns):
+        arrays = (x for x in equation.outvars if hasattr(x.aval, "dtype"))
+        alive |= {id(x): num_bytes(x.aval) for x in arrays}
+        inside = max(map(_peak, bodies(equation)), default=0)
+        peak = max(peak, sum(alive.values()) + inside)
+        alive = {k: size for k, size in alive.items() if last_use.get(k, 0) > index}
+    return peak

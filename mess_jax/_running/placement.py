@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 import threadpoolctl
 
 from mess_jax._base.arrays import PyTree
@@ -37,6 +38,29 @@ def is_vectorized(device: Any) -> bool:
     return getattr(device, "platform", "cpu") != "cpu"
 
 
+def accelerator(likelihood: Likelihood) -> Any | None:
+    """The first device of a run, if it is one that evaluates a batch side by side."""
+    device = choose_devices(likelihood)[0]
+    return device if is_vectorized(device) else None
+
+
+def first_rows(array: Any, count: int) -> np.ndarray:
+    """``array[:, :count]`` on the host. An accelerator sends at most twice as much."""
+    if isinstance(array, jax.Array) and is_vectorized(array.device):
+        array = array[:, : 1 << int(count - 1).bit_length()]  # few shapes to compile
+    return np.asarray(array)[:, :count]
+
+
+class Parts:
+    """The rows of an array, which stay on their devices until NumPy reads them."""
+
+    def __init__(self, *parts: Any) -> None:
+        self._parts = parts
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.concatenate(self._parts, dtype=dtype)
+
+
 def put(tree: PyTree, device: Any) -> PyTree:
     if getattr(device, "is_fully_addressable", True):
         return jax.device_put(tree, device)
@@ -49,13 +73,16 @@ def _replicator(sharding: jax.sharding.Sharding) -> Callable[[PyTree], PyTree]:
 
 
 def max_threads(
-    likelihood: Likelihood, devices: list[Any], programs: Iterable[Any]
+    likelihood: Likelihood,
+    calls_python: bool,
+    devices: list[Any],
+    programs: Iterable[Any],
 ) -> int:
     """How many calls of the traced programs may be under way at once."""
     if likelihood.sharding is not None:
         return 1  # collectives from several threads can deadlock
-    if is_vectorized(devices[0]):
-        return len(devices)
+    if is_vectorized(devices[0]):  # batches on one device take turns, to fit in it
+        return len(devices if calls_python else set(devices))
     if jax.__version_info__ < (0, 12) and any(map(_blocks_the_pool, programs)):
         return max(num_cores() // 2, 1)
     if likelihood.is_on_host and find_buffer_callback() is None:

@@ -5,20 +5,30 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mess_jax._base import variates
-from mess_jax._base.arrays import flatten, tree_size
+from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.compiling import quick_compile_options
+from mess_jax._base.trees import (
+    concatenate,
+    map_rows,
+    rows_like,
+    stack,
+    take,
+    vectorized,
+)
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Point, Step
 from mess_jax._moves.sources import Source
-from mess_jax._running import blocks
+from mess_jax._running import blocks, memory, placement
 from mess_jax.likelihoods.base import Likelihood
 from mess_jax.priors.base import Prior
 
 _BLOCK_BYTES = 2**21  # of noise, so that a block stays in the CPU's cache
 _MAX_BLOCK_SIZE = 1024
-_ALL_BLOCKS_BYTES = 2**29  # of all chains together
+_ALL_BLOCKS_BYTES = 2**29  # of all chains together, on a CPU
+_BLOCKS_SHARE = 16  # on an accelerator, they take one part in so many of its memory
 _BATCHED_BLOCK_SIZE = 128  # steps, over which the chains' rounds even out
 _MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a planned call
 
@@ -35,6 +45,7 @@ class Program:
             is_planned
             and tree_size(prior.mean) <= _MAX_QUICK_SIZE
             and jax.default_backend() == "cpu"
+            and not self.accelerator
         )
         self.evaluate = self._jit(Model.evaluate)
         self.locate = self._jit(Model.locate)
@@ -54,7 +65,30 @@ class Program:
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))
         )
+        self._mapped = jax.jit(_mapped, static_argnums=0)
         self.chain_like = self.evaluate.eval_shape(prior, flatten(prior.mean))
+
+    @property
+    def accelerator(self) -> Any | None:
+        return placement.accelerator(self.likelihood)
+
+    def for_rows(self, function: Any, shared: tuple, *rows: PyTree) -> PyTree:
+        """``function(*shared, *row)`` for each row, as NumPy arrays.
+
+        `function` is one of those above. An accelerator takes as many rows at once as
+        fit in its memory, unless each calls Python.
+        """
+        count = len(jax.tree.leaves(rows)[0])
+        if self.calls_python or not self.accelerator:
+            return stack(function(*shared, *take(rows, i)) for i in range(count))
+        width = memory.fitting_width(
+            1 << (count - 1).bit_length(),  # so that few widths are compiled
+            lambda x: [self._mapped.trace(function, shared, rows_like(rows, x))],
+            self.accelerator,
+        )
+        batches = np.arange(count + -count % width).reshape(-1, width) % count
+        found = (self._mapped(function, shared, take(rows, x)) for x in batches)
+        return take(concatenate(map(jax.device_get, found)), slice(count))
 
     def row_like(self, step: Step, chains: Chain) -> jax.ShapeDtypeStruct:
         """Of what `advance` keeps of a step of one of some chains."""
@@ -68,7 +102,10 @@ class Program:
         """A power of two. A batch waits at the end of a block, so takes long ones."""
         white_bytes = (prior.white_size or 0) * prior.dtype.itemsize
         noise_bytes = self._footprint.eval_shape(prior, step).size
-        each, most = _ALL_BLOCKS_BYTES // num_chains, _BATCHED_BLOCK_SIZE
+        room = _ALL_BLOCKS_BYTES
+        if self.accelerator:
+            room = memory.device_memory(self.accelerator) // _BLOCKS_SHARE
+        each, most = room // num_chains, _BATCHED_BLOCK_SIZE
         if not is_batched:
             each, most = min(each, _BLOCK_BYTES), _MAX_BLOCK_SIZE
         fitting = each // max(noise_bytes, white_bytes)
@@ -83,6 +120,10 @@ class Program:
         on_model.__name__ = function.__name__
         quick = quick_compile_options(level) if self._compiles_quickly else None
         return jax.jit(on_model, compiler_options=quick, **options)
+
+
+def _mapped(function: Any, shared: tuple, rows: tuple) -> PyTree:
+    return map_rows(lambda row: function(*shared, *row), rows)
 
 
 def _gradient(
@@ -102,7 +143,7 @@ def _curvature(
 ) -> jax.Array:
     """The rows times minus the Hessian of the log-likelihood."""
     product = jax.linearize(lambda x: _gradient(model, held, x)[1], position)[1]
-    return -jax.vmap(product)(rows)
+    return -vectorized(product)(rows)
 
 
 def _to_standard(
@@ -129,13 +170,15 @@ def _weight_gradients(model: Model, step: Step, rows: jax.Array) -> jax.Array:
         position, rest = step.from_standard(model, normals)
         return model.likelihood(model.unravel(position)).astype(rows.dtype) + rest
 
+    if placement.accelerator(model.likelihood):
+        return vectorized(jax.grad(log_weight))(rows)
     return jax.lax.map(jax.grad(log_weight), rows)
 
 
 def _each_row(model: Model, function: Callable[[Any], Any], rows: Any) -> Any:
-    """At once, unless each row has a covariance of its own to hold in memory."""
-    if model.prior.is_gaussian:
-        return jax.vmap(function)(rows)
+    """At once, unless a CPU would have to hold a covariance for each row."""
+    if model.prior.is_gaussian or placement.accelerator(model.likelihood):
+        return vectorized(function)(rows)
     return jax.lax.map(function, rows)
 
 
@@ -144,7 +187,7 @@ def _draw_start(_: Model, source: Source, rng_key: jax.Array, index: int) -> jax
 
 
 def _start(
-    model: Model, step: Step, point: Point, key: jax.Array, index: int, numbers: list
+    model: Model, step: Step, key: jax.Array, point: Point, index: int, numbers: list
 ) -> dict[str, Any]:
     def start(key: jax.Array) -> dict[str, Any]:
         return step.start(model, point, jax.random.fold_in(key, index))

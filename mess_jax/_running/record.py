@@ -73,6 +73,10 @@ class Snapshot(NamedTuple):
     totals: Totals = Totals()
     evaluations: int = 0  # of the likelihood, in the whole job so far
 
+    def on_host(self) -> "Snapshot":
+        """With NumPy arrays in place of any that a runner left on its devices."""
+        return self._replace(chains=jax.tree.map(np.asarray, self.chains))
+
 
 def allocate_draws(chain: Chain, draw: PyTree, *shape: int) -> Draws:
     """Room for (chains, draws) like these, or an error if memory is short."""

@@ -11,7 +11,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import map_rows, num_bytes, row, set_row, split_like, zeros
+from mess_jax._base.trees import (
+    map_rows,
+    num_bytes,
+    row,
+    set_row,
+    split_like,
+    users_precision,
+    zeros,
+)
+from mess_jax._running.placement import first_rows
 from mess_jax.likelihoods.base import Posterior
 
 _FIRST_DRAW = 2**30  # as folded into a chain's key, beyond the number of any step
@@ -54,7 +63,7 @@ class RowRecorder:
 
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
         return lambda rows, _, draws: self._function(
-            np.asarray(rows)[:, : draws[1] - draws[0]]
+            first_rows(rows, draws[1] - draws[0])
         )
 
 
@@ -81,15 +90,17 @@ class Recorder:
         return max(most // max(num_bytes(self.like), 1), 1)
 
     def keep(self, position: PyTree, *rng_key: jax.Array) -> PyTree:
-        kept = (
-            position if self._transform is None else self._transform(position, *rng_key)
-        )
-        return jax.tree.map(jnp.asarray, kept)
+        if self._transform is not None:
+            with users_precision():
+                position = self._transform(position, *rng_key)
+        return jax.tree.map(jnp.asarray, position)
 
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
         """A function of such rows, their chains' keys, and the draws that they hold."""
         if self._transform is None:
-            return lambda rows, *_: self.split(rows)
+            return lambda rows, _, draws: self.split(
+                first_rows(rows, draws[1] - draws[0])
+            )
         return self._keep_all.lower(rows, keys, np.zeros(2, np.int32)).compile()
 
     def split(self, rows: Any) -> PyTree:

@@ -45,14 +45,20 @@ class Request:
         return Model(self.program.likelihood, self.prior)
 
     @property
-    def is_nested(self) -> bool:
-        """Whether the chains are many, may be short, and start in superchains."""
-        is_free = self.plan is not None and self.starts is None
-        return is_free and self.num_chains > FEW_CHAINS
+    def num_superchains(self) -> int:
+        """Of chains that share a start, if they are many and may be short. Else 0.
+
+        Chain i is in superchain i modulo that number.
+        """
+        if self.plan is None or self.starts is not None:
+            return 0
+        given = getattr(self.plan, "starts", None)
+        count = NUM_SUPERCHAINS if given is None else min(len(given), NUM_SUPERCHAINS)
+        return count if self.num_chains > FEW_CHAINS else 0
 
     def spread_over(self, order: np.ndarray) -> np.ndarray:
         """For each chain, the pilot from which it starts: all along their order."""
-        count = NUM_SUPERCHAINS if self.is_nested else self.num_chains
+        count = self.num_superchains or self.num_chains
         places = np.linspace(0, len(order) - 1, count).round().astype(int)
         return np.resize(order[places], self.num_chains)
 

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree, flatten, float_dtype
 from mess_jax._base.tracing import fingerprint
+from mess_jax._base.trees import users_precision
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder, Transform
 from mess_jax._slice.rules import Candidate
@@ -55,7 +56,8 @@ def some_distances(transition: Any, position: PyTree) -> jax.Array:
     flat, unravel = ravel_pytree(position)
     a = Candidate(jnp.array(1, flat.dtype), position)
     b = Candidate(jnp.array(3.5, flat.dtype), unravel(0.7 * flat + 0.1))
-    return flatten([transition(a, b), transition(b, a)])
+    with users_precision():
+        return flatten([transition(a, b), transition(b, a)])
 
 
 def _reuse(

@@ -1,8 +1,8 @@
 """Where chains begin."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from mess_jax._base import variates
 from mess_jax._base.trees import layout, stack, take
 from mess_jax._moves.base import Chain, Model, Step
+from mess_jax._moves.sources import Source
 from mess_jax._running.feasible import FeasibleStart
 from mess_jax._running.program import Program
 from mess_jax._running.record import Snapshot
@@ -21,60 +22,76 @@ _START_ATTEMPTS = 100
 def start_chains(
     program: Program,
     prior: Prior,
-    draw: Callable[[int], jax.Array],
+    draw: Callable[[np.ndarray], np.ndarray],
     num_chains: int,
     positions: np.ndarray | None,
     max_evaluations: float = math.inf,
 ) -> Snapshot:
     """Chains at the given flat positions in turn, or at draws with a finite value.
 
-    `draw` gives a flat position for each number.
+    `draw` gives a flat position for each of some numbers.
     """
     if positions is None:
         starts, count = _draw_starts(program, prior, draw, num_chains, max_evaluations)
     else:
-        starts = [program.evaluate(prior, position) for position in positions]
-        count = len(starts)
-    for index, start in enumerate(starts):
-        if not np.isfinite(start.value.rounded):
-            name = f"initial_positions[{index}]" if count > 1 else "initial_position"
-            raise ValueError(
-                f"Expected a finite log-likelihood at `{name}`, got "
-                f"{start.value.rounded}. Pass another, or none to start from the prior."
-            )
-    chains = stack(starts[chain % len(starts)] for chain in range(num_chains))
+        starts = program.for_rows(program.evaluate, (prior,), positions)
+        count = len(positions)
+    values = starts.value.rounded
+    for index in np.flatnonzero(~np.isfinite(values)):
+        name = f"initial_positions[{index}]" if count > 1 else "initial_position"
+        raise ValueError(
+            f"Expected a finite log-likelihood at `{name}`, got {values[index]}. Pass "
+            "another, or none to start from the prior."
+        )
+    chains = take(starts, np.arange(num_chains) % len(values))
     return Snapshot(0, chains, evaluations=count)
+
+
+def keyed_draws(
+    program: Program, source: Source, rng_key: jax.Array
+) -> Callable[[np.ndarray], np.ndarray]:
+    """For `start_chains`: draws from a source, with each number folded into a key."""
+    shared = source.prior, source, rng_key
+    return functools.partial(program.for_rows, program.draw_start, shared)
 
 
 def _draw_starts(
     program: Program,
     prior: Prior,
-    draw_start: Callable[[int], jax.Array],
+    draw: Callable[[np.ndarray], np.ndarray],
     num_chains: int,
     most: float,
-) -> tuple[list[Chain], int]:
-    """At least one start, and the evaluations that they took."""
-    starts, count = [], 0
-    repair = FeasibleStart(Model(program.likelihood, prior))
-    for chain in range(num_chains):
-        repair.forget()
-        for index in range(chain * _START_ATTEMPTS, (chain + 1) * _START_ATTEMPTS):
-            if count + 2 > most:
-                break
-            draw = repair(draw_start(index))
-            if not np.isfinite(draw).all():  # hyperparameters with no valid covariance
-                continue
-            start, count = program.evaluate(prior, draw), count + 1
+) -> tuple[Chain, int]:
+    """At least one start, and the evaluations that they took.
+
+    All chains that still lack a start make their next attempt together.
+    """
+    repair, count = FeasibleStart(Model(program.likelihood, prior)), 0
+    found: dict[int, Chain] = {}
+    for attempt in range(_START_ATTEMPTS):
+        waiting = np.setdiff1d(np.arange(num_chains), list(found)).astype(np.int32)
+        # An attempt may take a second evaluation, for its repair.
+        waiting = waiting[: int(np.clip((most - count) / 2, 0, num_chains))]
+        if not len(waiting):
+            break
+        rows = draw(waiting * _START_ATTEMPTS + attempt)
+        rows = np.array(list(map(repair, waiting, rows)))
+        is_valid = np.isfinite(rows).all(axis=1)  # hyperparameters may have no prior
+        if not is_valid.any():
+            continue
+        tried = program.for_rows(program.evaluate, (prior,), rows[is_valid])
+        for index, chain in enumerate(waiting[is_valid]):
+            start, count = take(tried, index), count + 1
             if np.isfinite(start.value.rounded):
-                starts.append(start)
-                break
-            count += repair.note(draw)
-    if not starts:
+                found[chain] = start
+            else:
+                count += repair.note(chain, start.point.position)
+    if not found:
         raise ValueError(
             f"Found no start with a finite log-likelihood in {count} random draws. "
             "Pass an `initial_position` where it is finite, or check it for NaN."
         )
-    return starts, count
+    return stack(found[chain] for chain in sorted(found)), count
 
 
 def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> bool:
@@ -85,7 +102,8 @@ def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> 
 def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:
     """The chains with zeros in place of what `step` carries."""
     key, count = jax.eval_shape(_any_key), len(chains.point.position)
-    like = program.start.eval_shape(prior, step, take(chains.point, 0), key, 0, [])
+    first = _first_row(chains)
+    like = program.start.eval_shape(prior, step, key, *first)
     carried = {k: np.zeros((count, *x.shape), x.dtype) for k, x in like.items()}
     return chains._replace(carried=carried)
 
@@ -99,16 +117,20 @@ def equip(
     rng: np.random.Generator | None = None,
 ) -> Chain:
     """The chains with what `step` carries, from NumPy's random numbers if given."""
-    traced = program.start.trace(prior, step, take(chains.point, 0), rng_key, 0, [])
+    first = _first_row(chains)
+    traced = program.start.trace(prior, step, rng_key, *first)
     if not traced.out_info:
         return chains._replace(carried={})
+    makers = variates.needs(traced.jaxpr) if rng else []
+    indices = np.arange(len(chains.point.position), dtype=np.int32)
+    numbers = stack([make(rng) for make in makers] for _ in indices)
+    shared, rows = (prior, step, rng_key), (chains.point, indices, numbers)
+    return chains._replace(carried=program.for_rows(program.start, shared, *rows))
 
-    def start(index: int) -> dict[str, Any]:
-        numbers = [make(rng) for make in variates.needs(traced.jaxpr)] if rng else []
-        point = take(chains.point, index)
-        return program.start(prior, step, point, rng_key, index, numbers)
 
-    return chains._replace(carried=stack(map(start, range(len(chains.point.position)))))
+def _first_row(chains: Chain) -> tuple:
+    """The last arguments of `Program.start`, from which to trace it."""
+    return take(chains.point, 0), np.int32(0), []
 
 
 def _any_key() -> jax.Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, real_scalar
+from mess_jax._base.trees import users_precision, vectorized
 from mess_jax._slice.ellipse import TWO_PI, Ellipse
 from mess_jax._slice.matrix import solve
 
@@ -167,12 +168,10 @@ class CustomDistances:
         candidates = Candidate(angles, jax.vmap(proposals.unravel)(points))
 
         def distance(a: Candidate, b: Candidate) -> jax.Array:
-            return real_scalar(self.distance_fn(a, b), "the distance function")
+            with users_precision():
+                return real_scalar(self.distance_fn(a, b), "the distance function")
 
         def row(a: Candidate) -> jax.Array:
-            return jax.vmap(distance, (None, 0))(a, candidates)
+            return vectorized(functools.partial(distance, a))(candidates)
 
-        rows_at_once = max(1, _MAX_PAIR_ENTRIES // points.size)
-        if rows_at_once >= len(offsets):
-            return jax.vmap(row)(candidates)
-        return jax.lax.map(row, candidates, batch_size=rows_at_once)
+        return vectorized(row, max(1, _MAX_PAIR_ENTRIES // points.size))(candidates)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mess_jax._base.trees import stack, take
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._running.record import Draws, Schedule, Snapshot
@@ -123,8 +122,7 @@ class Checkpoint:
             raise self._directory.in_use()
 
     def _for_each(self, function: Any, rows: Any) -> Any:
-        chains = range(self._request.num_chains)
-        return stack(function(self._request.prior, take(rows, i)) for i in chains)
+        return self._request.program.for_rows(function, (self._request.prior,), rows)
 
     def _load_segments(self, draws: Draws) -> None:
         wanted, first = min(self._saved.num_draws, self._request.num_samples), 0

@@ -68,7 +68,7 @@ class Journal:
     def _record(self, label: str, stage: Stage, is_done: bool) -> None:
         if (directory := self._directory) is None:
             return
-        directory.begin(np.asarray(stage.snapshot.chains.point.position[0]), {})
+        directory.begin(np.asarray(stage.snapshot.chains.point.position)[0], {})
         header, arrays = codec.encode_snapshot(stage.snapshot)
         header |= {
             "label": label,

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, real_scalar, require_callable
-from mess_jax._base.trees import map_rows
+from mess_jax._base.trees import map_rows, users_precision
 from mess_jax._base.value import Value
 
 Method = TypeVar("Method")
@@ -100,7 +100,7 @@ class Plain(Likelihood):
     function: LogDensityFn
 
     def at(self, point: PyTree) -> Value:
-        with explaining_tracers():
+        with explaining_tracers(), users_precision():
             return Value(real_scalar(self.function(point), "the log-likelihood"))
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, describe, float_dtype, is_concrete
 from mess_jax._base.internals import count_workers, find_buffer_callback
+from mess_jax._base.trees import vectorized
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.workers import Solver, nesting_level, tagged_errors
@@ -55,20 +56,20 @@ class OnHost(Likelihood):
         return self._value(point, self._results(point, _NEEDED)[0])
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        points = jax.vmap(curve)(offsets)
+        points = vectorized(curve)(offsets)
         results, _ = self._results(points, np.full(len(offsets), _NEEDED))
-        return jax.vmap(self._value)(points, results)
+        return vectorized(self._value)(points, results)
 
     def ahead(
         self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
     ) -> tuple[Value, jax.Array]:
         # Round by round, so that each point and value is rounded as in a serial run.
-        points = jax.lax.map(jax.vmap(curve), offsets)
+        points = jax.lax.map(vectorized(curve), offsets)
         roles = jnp.where(is_wanted, _SPECULATIVE, _SKIPPED).at[0].set(_NEEDED)
         results, is_done = self._results(
             points, jnp.broadcast_to(roles[:, None], offsets.shape)
         )
-        values = jax.lax.map(lambda x: jax.vmap(self._value)(*x), (points, results))
+        values = jax.lax.map(lambda x: vectorized(self._value)(*x), (points, results))
         return values, is_done.all(axis=1)
 
     @abc.abstractmethod

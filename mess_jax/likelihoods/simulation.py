@@ -17,7 +17,7 @@ from mess_jax._base.arrays import (
     is_concrete,
     real_scalar,
 )
-from mess_jax._base.trees import layout
+from mess_jax._base.trees import layout, users_precision
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.on_host import OnHost
 from mess_jax.likelihoods.workers import Solver, nesting_level
@@ -122,9 +122,13 @@ class Simulator(OnHost):
     def of_outputs(self, point: PyTree) -> Callable[[jax.Array], jax.Array]:
         """The log-likelihood of flat outputs, for positions like this one."""
         outputs = self.reader(point)
-        return lambda flat: real_scalar(
-            self.loglikelihood_fn(outputs.unravel(flat)), "the log-likelihood"
-        )
+
+        def loglikelihood(flat: jax.Array) -> jax.Array:
+            with users_precision():
+                value = self.loglikelihood_fn(outputs.unravel(flat))
+            return real_scalar(value, "the log-likelihood")
+
+        return loglikelihood
 
     def coarse_outputs(self, point: PyTree) -> jax.Array:
         assert self.coarse is not None

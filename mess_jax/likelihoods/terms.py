@@ -13,7 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from mess_jax._base.arrays import PyTree, describe, is_concrete
 from mess_jax._base.labels import entry_name
 from mess_jax._base.tracing import pruned
-from mess_jax._base.trees import layout
+from mess_jax._base.trees import layout, users_precision
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Plain, explaining_tracers
 from mess_jax.likelihoods.sparsity import judge
@@ -41,7 +41,7 @@ class Pointwise(Plain):
         return True
 
     def terms(self, position: PyTree) -> jax.Array:
-        with explaining_tracers():
+        with explaining_tracers(), users_precision():
             terms = self.function(position)
         is_array = isinstance(terms, jax.Array | np.ndarray) and not np.ma.is_masked(
             terms

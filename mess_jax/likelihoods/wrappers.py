@@ -87,7 +87,7 @@ class Linear(_Wrapper):
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         require_affine_values(self._checked, draw)
-        return self.inner.check(lambda: self.affine_fn(draw()))
+        return self.inner.check(lambda: self._checked(draw()))
 
     def _checked(self, position: PyTree) -> PyTree:
         with explaining_tracers():

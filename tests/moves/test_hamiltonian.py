@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax import mess, priors
+from mess_jax import mess
 from mess_jax._moves import hamiltonian
 from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.noncentred import NonCentred
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of, ridges
 from tests.moves import test_hierarchical as hierarchy
+
+CENTRING = np.array([[0, 0.3, -0.2], [0, 0.2, 0.1], [0.5, 0.9, 0.4], [1, 0.7, -1]])
 
 
 def paths(step_size=0.5, **others):
@@ -62,12 +64,11 @@ def test_the_harness_rejects_paths_that_ignore_their_kinetic_energy(monkeypatch)
 
 
 def test_partly_centred_paths_leave_a_hierarchical_posterior_invariant(dtype):
-    prior = priors.hierarchical(priors.diagonal(0.2, 0.64), hierarchy.LATENT["dense"])
-    centring = np.array([[0, 0.3, -0.2], [0, 0.2, 0.1], [0.5, 0.9, 0.4], [1, 0.7, -1]])
+    prior = hierarchy.make_prior("dense")
     algorithm = mess(
-        lambda x: hierarchy.loglikelihood(x["hyper"], x["latent"], jnp),
+        hierarchy.of_position,
         prior=prior,
-        plan=plan_of(paths(centring=centring), position=prior.mean),
+        plan=plan_of(paths(centring=CENTRING), position=prior.mean),
     )
 
     def end(start, key):

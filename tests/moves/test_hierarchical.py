@@ -50,8 +50,9 @@ class Hierarchy(harness.Target):
         return draws[:size]
 
 
+# The statistics are centred so that none of their events is too rare for a z-score.
 TARGET = Hierarchy(
-    np.zeros(3), np.eye(3), lambda x: loglikelihood(x[:, 0], x[:, 1:], np)
+    np.array([1.0, 0, 0]), np.eye(3), lambda x: loglikelihood(x[:, 0], x[:, 1:], np)
 )
 OBSERVATIONS = {
     "good": (
@@ -67,11 +68,18 @@ OBSERVATIONS = {
 }
 
 
-def make_algorithm(kind, quality):
-    prior = priors.hierarchical(priors.diagonal(0.2, 0.64), LATENT[kind])
+def of_position(x):
+    return loglikelihood(x["hyper"], x["latent"], jnp)
+
+
+def make_prior(kind):
+    return priors.hierarchical(priors.diagonal(0.2, 0.64), LATENT[kind])
+
+
+def make_move(quality):
     fit = Reference(jnp.array(0.1), jnp.array([[1.25]]), jnp.array([0.7]), 4)
     rows, offsets, log_roots = map(np.array, OBSERVATIONS[quality])
-    move = HierarchicalMove(
+    return HierarchicalMove(
         EllipseMove(check_options(1), fit, 0.2, 0.5),
         rows,
         np.array([0.2, -0.1]),
@@ -84,11 +92,12 @@ def make_algorithm(kind, quality):
         joint_share=0.3,  # many wild ones, so that a wrong weight of theirs would show
         degrees_of_freedom=2,
     )
-    return mess(
-        lambda x: loglikelihood(x["hyper"], x["latent"], jnp),
-        prior=prior,
-        plan=plan_of(move, position=prior.mean),
-    )
+
+
+def make_algorithm(kind, quality):
+    prior = make_prior(kind)
+    plan = plan_of(make_move(quality), position=prior.mean)
+    return mess(of_position, prior=prior, plan=plan)
 
 
 def score(kind, quality):

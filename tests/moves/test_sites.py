@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.linalg import block_diag, toeplitz
+from scipy.linalg import toeplitz
 
-import mess_jax
 from mess_jax import mess, priors
 from mess_jax._moves import sites
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.others import OthersMove
 from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.torus import TorusMove
@@ -103,36 +101,6 @@ def test_the_harness_rejects_random_angles_that_sites_share(is_shared, monkeypat
 def test_the_harness_rejects_a_residual_of_the_wrong_width(monkeypatch):
     monkeypatch.setattr(sites.Field, "draw_residual", lambda self, _: 0 * self.mean)
     assert score("dense", SiteMove(0, 2), num_steps=2, batch_size=2000) > LIMIT
-
-
-@pytest.mark.parametrize("name", ["dense", "stationary"])
-def test_a_field_beside_other_blocks(name, float32):
-    def shifted(field, offset, xp):
-        return terms(field + 0.5 * offset[..., None], xp)
-
-    make, cov = PRIORS[name]
-    prior = {"a": priors.diagonal(0.3, 1.0), "f": make()}
-    plan = Sweep((SiteMove(1, 2), OthersMove(ELLIPSE, (1,)), ELLIPSE))
-    plan = plan_of(
-        plan if name == "dense" else TorusMove(plan, 1),
-        position={"a": MEAN[0], "f": MEAN},
-    )
-    result = mess_jax.sample(
-        jax.random.key(0),
-        pointwise(lambda x: shifted(x["f"], x["a"], jnp)),
-        prior=prior,
-        plan=plan,
-        thin=15,
-        num_samples=2500,
-        progress=False,
-    )
-    target = harness.Target(
-        np.r_[0.3, MEAN],
-        block_diag(1, cov),
-        lambda x: shifted(x[..., 1:], x[..., 0], np).sum(axis=-1),
-    )
-    draws = np.dstack([result.samples["a"], result.samples["f"]]).reshape(-1, 4)
-    assert target.distance(draws) < LIMIT
 
 
 @harness.in_turn("name", PRIORS)

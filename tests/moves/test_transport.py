@@ -28,11 +28,15 @@ def poor_transport(is_flow, rank=2):
     return fit._replace(layers=layers * is_flow)
 
 
-def kernel(is_flow, likelihood=ridges, **options):
+def poor_fit(is_flow):
     """The fit has two of the three directions."""
     arrays = MEAN + 0.2 * ROOT[:, 0], np.linalg.inv(ROOT)[:2], np.array([0.8, 1.1])
     reference = mess_jax.Reference(*arrays, 6, poor_transport(is_flow))
-    reference = jax.tree.map(jnp.asarray, reference)
+    return jax.tree.map(jnp.asarray, reference)
+
+
+def kernel(is_flow, likelihood=ridges, **options):
+    reference = poor_fit(is_flow)
     return mess_jax.mess(likelihood, mean=MEAN, cov=COV, reference=reference, **options)
 
 

@@ -1,0 +1,16 @@
+"""Import BlackJAX at first use, since importing it starts JAX's backend.
+
+Each spawned worker of an executor imports mess_jax, and would claim a GPU's memory.
+"""
+
+import importlib
+from typing import Any
+
+import jax
+
+
+def blackjax(module: str) -> Any:
+    """That module of BlackJAX."""
+    # The first use may be inside a trace, which its constants must not become part of.
+    with jax.ensure_compile_time_eval():
+        return importlib.import_module(f"blackjax.{module}")
