@@ -1,4 +1,4 @@
-"""Benchmarks and the paper's experiments, all in float64."""
+"""Benchmarks and the paper's experiments, in float64 unless one says otherwise."""
 
 import warnings
 

@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import arviz
 import jax
 import numpy as np
 
@@ -42,16 +41,22 @@ def in_fresh_process(
 
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    result = function(*arguments)
+    return function(*arguments), peak_mib()
+
+
+def peak_mib() -> float:
+    """Of this process so far."""
     if sys.platform == "darwin":
-        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     with open("/proc/self/status") as status:  # ru_maxrss would include the parent's
         line = next(line for line in status if line.startswith("VmHWM"))
-    return result, int(line.split()[1]) / 2**10
+    return int(line.split()[1]) / 2**10
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
     """Of the mean of each column of (chain, draw, column) draws."""
+    import arviz  # here, since `benchmarks.accelerator` runs without it
+
     columns = np.moveaxis(np.asarray(draws), 2, 0)
     return np.array([float(arviz.ess(column, method="mean")) for column in columns])
 

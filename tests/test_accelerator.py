@@ -206,7 +206,7 @@ def test_a_batch_makes_its_independence_proposals_together(accelerator):
 
 def test_a_batch_pays_for_no_more_ellipses_than_its_chains_take(accelerator):
     plan = harness.plan_of(paths(ellipse_share=0.1))
-    result = sample( plan=plan, num_chains=64, num_samples=100)
+    result = sample(plan=plan, num_chains=64, num_samples=100)
     rounds = result.info.num_rounds - 1  # one is the path
     assert np.mean(rounds.max(axis=0) > 0) < 0.1 + LIMIT * np.sqrt(0.1 * 0.9 / 100)
 

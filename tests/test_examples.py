@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import shlex
+import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -14,6 +15,7 @@ import pytest
 
 import mess_jax
 from benchmarks import report
+from benchmarks.accelerator.results import Results
 from benchmarks.headline import table as headline
 from benchmarks.paper.__main__ import PARTS
 from benchmarks.real import table as real
@@ -110,3 +112,23 @@ def test_a_race_runs_in_quick_mode(parts, part, row, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["benchmarks", "--quick", "--only", part])
     report.main("", "benchmarks.md", parts)
     assert re.search(rf"\| {row} \| [\d.]+ \|", capsys.readouterr().out)
+
+
+@pytest.mark.long
+def test_the_accelerators_benchmark_runs_in_quick_mode(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--quick"]
+    assert subprocess.run([*command, "--output", tmp_path], cwd=ROOT).returncode == 0
+    text = (tmp_path / "results.md").read_text("utf-8")
+    assert (text.count("| yes |"), text.count("\n## ")) == (3, 5)
+    assert (tmp_path / "proposals.png").exists()
+
+
+def test_that_benchmark_goes_on_after_a_row_or_a_part_fails(tmp_path):
+    results = Results(tmp_path, is_quick=True)
+    results.row(["first"], lambda: [1 / 0])
+    results.row(["second"], lambda: [2])
+    text = (tmp_path / "results.md").read_text("utf-8")
+    assert text == "| first | failed: ZeroDivisionError |\n| second | 2 |\n"
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--seconds", "0"]
+    assert subprocess.run([*command, "--output", tmp_path], cwd=ROOT).returncode == 1
+    assert (tmp_path / "results.md").read_text("utf-8").count("ran out of time") == 4

@@ -204,6 +204,13 @@ def test_the_vectorised_path_of_accelerators_gives_the_same_draws(monkeypatch):
     chex.assert_trees_all_close(got, expected, atol=1e-9)
 
 
+def test_chains_that_draw_by_fft_do_not_deadlock():
+    prior = mess_jax.priors.stationary(lambda r: np.exp(-r / 2), (64, 64))
+    options = {"num_samples": 400, "num_warmup": 0, "transform": jnp.max}
+    result = sample(KEY, jnp.mean, prior=prior, progress=False, **options)
+    assert result.info.is_accepted.all()
+
+
 def test_chains_whose_likelihood_factors_large_batches_do_not_deadlock():
     problem = mess_jax.problems.SoluteTransport(dimension=40)
     options = {"num_proposals": 50, "num_samples": 100, "num_warmup": 0}

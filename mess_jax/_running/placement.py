@@ -91,12 +91,14 @@ def max_threads(
 
 
 def _blocks_the_pool(traced: Any) -> bool:
-    """Whether a program has a large batch of LAPACK calls.
+    """Whether a program has a large batch of LAPACK calls, or in JAX 0.11 an FFT.
 
-    Before JAX 0.12, such a batch waits, on a thread of XLA's pool, for work that it
+    Before JAX 0.12, either waits, on a thread of XLA's pool, for work that it
     gave to that pool. With as many waiting as there are cores, the process hangs.
     """
     for equation in equations(traced.jaxpr):
+        if equation.primitive.name == "fft" and jax.__version_info__ >= (0, 11):
+            return True
         if weight := _LAPACK_WEIGHTS.get(equation.primitive.name):
             operands: list[Any] = [*equation.invars, *equation.outvars]
             shapes = (operand.aval.shape for operand in operands)

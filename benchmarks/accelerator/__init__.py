@@ -1,0 +1,1 @@
+"""Exactness and speed in float32, on whatever device JAX has."""
