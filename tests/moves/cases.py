@@ -61,7 +61,7 @@ class Case(NamedTuple):
         return jax.tree.map(lambda x: x.mean, self.prior, is_leaf=is_prior)
 
     def starts(self, count):
-        rows = self.target.draws(count, 0).astype(jnp.result_type(float))
+        rows = self.target.draws(20_000, 0)[:count].astype(jnp.result_type(float))
         return split_like(self.position, rows)
 
     def batch_score(self, num_chains, num_steps=8):
