@@ -12,7 +12,7 @@ from mess_jax._moves.base import MESSInfo
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._numpyro.api import from_numpyro
-from mess_jax._predict import predict
+from mess_jax._predicting.api import predict
 from mess_jax._results.advice import SamplingWarning
 from mess_jax._results.result import Result
 from mess_jax._results.summary import Summary

@@ -13,10 +13,11 @@ from mess_jax._base.arrays import (
     integer,
     real_tree,
     require_callable,
+    require_untraced,
     tree_size,
     typed_key,
 )
-from mess_jax._base.internals import refresh_converted_arrays
+from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
 from mess_jax._fitting.fit import check_method
 from mess_jax._fitting.weights import require_normals
@@ -59,6 +60,8 @@ def check_request(
     evidence: bool = False,
     expectations: Any = None,
 ) -> Request:
+    require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
+    require_untraced(reference, plan, num_samples)
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     num_samples, options = integer(num_samples, "num_samples"), given(**options)
@@ -127,7 +130,9 @@ def check_request(
             )
     if isinstance(plan, Plan):
         plan.require_layout(gaussian.mean)
-    refresh_converted_arrays()
+    refresh_data(
+        likelihood, gaussian, transform, expectations, options, reference, plan
+    )
     num_checks = likelihood.check(typical_positions(gaussian, gaussian.mean))
     transition, is_planned = options.get("transition"), plan is not None
     program = get_program(likelihood, gaussian, transition, is_planned)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed_key
-from mess_jax._base.internals import refresh_converted_arrays
 from mess_jax._base.lazy import blackjax
+from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
 from mess_jax._moves import carried
 from mess_jax._moves.base import Chain, MESSInfo, Model, Step
@@ -65,6 +65,7 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
 
 
 def _init(position: PyTree, likelihood: Likelihood, prior: Prior | None) -> MESSState:
+    refresh_data(likelihood, prior)
     state = MESSState(position, likelihood(position))
     likelihood.check(typical_positions(prior, position))
     return state
@@ -96,7 +97,6 @@ class _Kernel:
                 f"Expected `plan` to be what `make_plan` returned, got {plan!r}. Only "
                 "`sample` can plan by itself."
             )
-        refresh_converted_arrays()
         if plan is None or reference is not None:
             make_source(prior, reference)  # a mismatch is named at once
         self.prior = prior
@@ -120,6 +120,7 @@ class _Kernel:
     ) -> tuple[Any, MESSInfo]:
         _check_state(state)
         rng_key = typed_key(rng_key)
+        refresh_data(self, logdensity_fn)
         model, step = self.bind(state.position, as_likelihood(logdensity_fn))
         point = model.locate(flatten(state.position))
         value = model.likelihood.recall(
@@ -212,6 +213,7 @@ def as_top_level_api(
         _, position = place(kernel.prior, position)
         if plan is None:
             return _init(position, likelihood, kernel.prior)
+        refresh_data(kernel, likelihood)
         model, step = kernel.bind(position, likelihood)
         state = _init(position, likelihood, kernel.prior)
         held = carried.placeholders(model, step, model.locate(flatten(position)))

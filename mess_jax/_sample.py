@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import LogDensityFn, PyTree
+from mess_jax._base.arrays import LogDensityFn, PyTree, tree_size
 from mess_jax._base.trees import layout, take
 from mess_jax._checks import check_request
 from mess_jax._fitting.fit import fit_reference
@@ -29,6 +29,7 @@ from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_s
 from mess_jax._running.chains import Job, Runner, chain_keys, numpy_keys
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
+from mess_jax._running.recording import Watching
 from mess_jax._running.request import Request
 from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
 from mess_jax._slice.options import check_options, reject_unknown
@@ -226,6 +227,8 @@ class _Run:
     ) -> None:
         self._request, self._draws, self._is_shown = request, draws, is_shown
         self._directory, self._store = directory, directory and Checkpoint(directory)
+        size, count = tree_size(request.prior.mean), draws.logdensity.size
+        self._watching = Watching(request.recorder, size, count)
 
     @functools.cached_property
     def _keys(self) -> tuple[jax.Array, jax.Array]:
@@ -261,7 +264,7 @@ class _Run:
             program,
             request.prior,
             step,
-            request.recorder,
+            self._watching if request.recorder.front else request.recorder,
             plan.sweep.max_evaluations,
             plan.uses_numpy,
         )
@@ -416,10 +419,11 @@ class _Run:
             mixing = screening.screen(draws, is_planned, request.num_superchains)
             messages += screening.about_resolution(request, draws, snapshot)
             if front is not None:
-                last = map(request.recorder.split, snapshot.chains.point.position)
-                messages += front.warnings(
-                    list(last), bool(plan.warnings or mixing.messages)
+                last = snapshot.chains.point.position
+                seen = request.recorder.split(
+                    np.vstack([*self._watching.positions, last])
                 )
+                messages += front.warnings(seen, bool(plan.warnings or mixing.messages))
             if not is_planned and plan.reference is None and request.prior.white_size:
                 messages += advice.about_reference(mixing.ess, snapshot.totals, request)
         advice.warn(*messages, *mixing.messages.values())

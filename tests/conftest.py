@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -6,8 +7,6 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
-
-from tests.tiers import tier_of
 
 # Most of the suite's time is compilation, which these flags halve.
 flags = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
@@ -40,18 +39,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    # Not in pyproject.toml, where naming the class would start JAX before the above.
-    config.addinivalue_line("filterwarnings", "ignore::mess_jax.SamplingWarning")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if not item.get_closest_marker("slow") and (tier := tier_of(item.nodeid)):
-            item.add_marker(tier)
-
-
 @pytest.fixture
 def all_devices():
     with jax.default_device(None):
@@ -72,11 +59,10 @@ def accelerator(monkeypatch):
 @pytest.fixture
 def float32():
     """JAX's default. Set for the process, since callbacks run on other threads."""
-    from mess_jax._base.internals import refresh_converted_arrays
-
     for is_x64 in (False, True):
         jax.config.update("jax_enable_x64", is_x64)
-        refresh_converted_arrays()
+        jax.clear_caches()  # their traces hold copies of arrays in the other dtype
+        gc.collect()
         if not is_x64:
             yield np.dtype("float32")
 

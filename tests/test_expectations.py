@@ -104,3 +104,17 @@ def test_a_plan_of_several_moves_keeps_its_draws():
 def test_what_is_no_real_function_is_refused(function):
     with pytest.raises((TypeError, ValueError), match="`expectations`"):
         sample(expectations=function)
+
+
+def test_they_scale_with_any_unit_that_the_dtype_holds(dtype):
+    unit = 1e20 if dtype == np.float32 else 1e200
+
+    def scaled(x):
+        return jnp.array([1, unit, 1 / unit])[:, None] * jnp.maximum(x - 1, 0)
+
+    result = sample(expectations=scaled, transform=scaled, thin=10)
+    for found in (*result.expectations, result.summary()["sd"].reshape(3, 3)):
+        assert np.all(found > 0)
+        np.testing.assert_allclose(
+            [found[1] / unit, found[2] * unit], [found[0]] * 2, 1e-3
+        )

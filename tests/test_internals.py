@@ -15,18 +15,6 @@ from mess_jax._base import internals
 from tests.likelihoods.test_host import dask
 
 
-def test_jaxs_copies_of_arrays_can_be_updated(float32):
-    assert internals.update_copies()
-
-
-def test_without_that_a_changed_array_is_still_seen(float32, monkeypatch):
-    monkeypatch.setattr(internals, "update_copies", lambda: False)
-    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
-    calls = []
-    internals.refresh_converted_arrays()
-    assert calls == [1]
-
-
 def test_the_traced_operations_are_as_we_read_them():
     def total(x):
         return jax.lax.scan(lambda a, b: (a + b * x[0], None), 0.0, x)[0]

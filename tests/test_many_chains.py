@@ -202,3 +202,22 @@ def test_products_that_exactness_rests_on_ask_for_full_precision(make, float32):
     text = traced.lower().as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.filterwarnings("ignore::mess_jax.SamplingWarning")
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_a_batch_resumes_under_any_kind_of_key(impl, tmp_path):
+    def run(**options):
+        return mess_jax.sample(
+            jax.random.key(0, impl=impl),
+            lambda x: -1e6 * jnp.sum((x - 1) ** 2),  # so that steps take many rounds
+            cov=np.ones(2),
+            num_chains=64,
+            num_warmup=0,
+            progress=False,
+            **options,
+        )
+
+    run(num_samples=37, checkpoint=tmp_path)
+    resumed = run(num_samples=100, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.samples, run(num_samples=100).samples)

@@ -10,10 +10,10 @@ import scipy.stats
 import mess_jax
 from mess_jax import priors
 from mess_jax._base import variates
+from mess_jax._moves.base import Move
 from tests import harness
 from tests.harness import LIMIT
-from tests.moves.test_hamiltonian import paths
-from tests.moves.test_sweep import two_moves
+from tests.moves import cases
 
 SIZE, LEVEL = 20_000, 7e-6  # the level of `LIMIT`
 
@@ -57,10 +57,30 @@ def test_numbers_from_a_constant_key_stay_as_they_are():
     np.testing.assert_array_equal(by_numpy(draw, jax.random.key(0)), draw(None))
 
 
-@harness.in_turn("make", [two_moves, lambda: harness.plan_of(paths())])
-def test_the_runner_is_exact_with_them(make, dtype):
-    plan = dataclasses.replace(make(), uses_numpy=True)
-    assert harness.driver_score(harness.ridges, plan=plan) < LIMIT
+@pytest.mark.long
+@pytest.mark.parametrize("name", cases.CASES)
+def test_every_move_is_exact_with_them(name, dtype, monkeypatch):
+    calls, make = [], variates.Variates.__call__
+    monkeypatch.setattr(
+        variates.Variates, "__call__", lambda *given: calls.append(1) or make(*given)
+    )
+    size = 250 if name in cases.ON_HOST else 2500
+    assert cases.CASES[name]().chain_score(size, uses_numpy=True) < LIMIT
+    assert calls
+
+
+def test_those_cases_have_every_kind_of_move():
+    def kinds(node):
+        if isinstance(node, tuple):
+            return set().union(*map(kinds, node))
+        return (
+            {type(node)} | kinds((*vars(node).values(),))
+            if isinstance(node, Move)
+            else set()
+        )
+
+    found = kinds(tuple(make().moves for make in cases.CASES.values()))
+    assert found == set(Move.__subclasses__())
 
 
 def test_the_harness_rejects_a_wrong_law(monkeypatch):

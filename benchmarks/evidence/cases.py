@@ -79,7 +79,8 @@ def unequal_modes(size: int, widths: list[float], seed: int = 0) -> Modes:
 
 def solute_transport() -> Case:
     problem = mess_jax.problems.SoluteTransport()
-    return Case(problem.loglikelihood, problem.prior, -7.36)
+    # To 0.0016, from 30 million prior draws, each with all signs of the three readings.
+    return Case(problem.loglikelihood, problem.prior, -7.377)
 
 
 def markov_counts() -> Case:

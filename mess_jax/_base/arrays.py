@@ -19,6 +19,21 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether operations are being recorded, as under `jit`, and not run."""
+    return not is_concrete(jax.device_put(0.0))
+
+
+def require_untraced(*trees: PyTree) -> None:
+    if is_tracing() or not is_concrete(trees):
+        raise TypeError(
+            "This function runs in Python and reads its own results, so it cannot be "
+            "called under `jit`, `vmap`, `grad` or `scan`. Call it outside them: it "
+            "compiles its steps and runs its chains side by side anyway. Inside them, "
+            "use the kernel `mess_jax.mess`."
+        )
+
+
 def describe(tree: PyTree) -> str:
     """The shapes of a pytree, for error messages."""
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):

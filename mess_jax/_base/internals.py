@@ -5,63 +5,13 @@ tests/test_internals.py fails when a library changes so that the fallback is tak
 """
 
 import functools
-import gc
 import inspect
 import os
-import weakref
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
-import jax
-import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
-
-_was_x64 = False
-
-
-def refresh_converted_arrays() -> None:
-    """Make JAX see the 64-bit NumPy arrays that functions close over, as they are now.
-
-    Without x64, JAX makes a 32-bit copy of such an array. While any traced function
-    holds that copy, every later trace gets it too, even after the array was changed in
-    place or x64 was switched. The fallback is to drop all that JAX has compiled.
-    """
-    global _was_x64
-    was_x64, _was_x64 = _was_x64, jax.config.values["jax_enable_x64"]
-    if not (was_x64 and _was_x64) and not update_copies():
-        jax.clear_caches()
-        gc.collect()
-
-
-def update_copies() -> bool:
-    """Overwrite JAX's copies, and say whether that worked on a trial array."""
-
-    def as_traced(arrays: list[np.ndarray]) -> tuple[Any, list[Any]]:
-        traced = jax.make_jaxpr(lambda: arrays)()
-        return traced, jaxpr_as_fun(traced)()
-
-    trial = np.zeros(2)
-    _holder = as_traced([trial])
-    trial += 1
-    # JAX finds a copy by a weak reference to the original.
-    targets = (ref() for ref in gc.get_objects() if type(ref) is weakref.ref)
-    arrays = [
-        array
-        for array in targets
-        if type(array) is np.ndarray
-        and array.ndim > 0
-        and array.dtype in (np.float64, np.int64, np.uint64, np.complex128)
-    ]
-    for array, copy in zip(arrays, as_traced(arrays)[1], strict=True):
-        if copy.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
-            return False
-        if isinstance(copy, np.ndarray) and copy.dtype != array.dtype:
-            if not copy.flags.writeable:
-                return False
-            with np.errstate(over="ignore"):
-                np.copyto(copy, array, casting="same_kind")
-    return np.array_equal(as_traced([trial])[1][0], trial)
+from jax.extend.core import Jaxpr, JaxprEqn
 
 
 @functools.cache

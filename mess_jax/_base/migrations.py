@@ -5,6 +5,8 @@ import sys
 import types
 from typing import Any
 
+import numpy as np
+
 # Modules that pickles name by an earlier path.
 _MOVED = {
     "_core.kernel": "_kernel",
@@ -54,6 +56,13 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
         fields = dict(fields)
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
     return _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
+
+
+def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
+    """What stored chains carry. Before format 4, running sums were in units of 1."""
+    if "sums_shift" not in carried:
+        return carried
+    return {"sums_unit": np.ones_like(carried["sums_shift"])} | carried
 
 
 def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]:

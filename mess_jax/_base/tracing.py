@@ -39,6 +39,12 @@ def bodies(equation: JaxprEqn) -> list[Any]:
     ]
 
 
+def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The results of one operation on other operands."""
+    results = equation.primitive.bind(*operands, **equation.params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
 def equations(traced: Any) -> Iterator[JaxprEqn]:
     """All operations, those inside loops and jitted helpers too."""
     for equation in getattr(traced, "jaxpr", traced).eqns:

@@ -8,15 +8,20 @@ that count are drawn. So their weights are independent, and their mean is unbias
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.special
 
+from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.lazy import blackjax
 from mess_jax._fitting.mixtures import Mixture, gaussians, with_direction
 from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.preconditioner import low_rank_correction
 from mess_jax._fitting.weights import LogWeights
 
-_GOOD_VARIANCE = 1.0  # of the log weights, up to which their tail is light
+_GOOD_VARIANCE = 1.0  # of the log weights, beyond which temperatures save particles
+MAX_PARETO_K = 0.7
+_LEVEL = 1.0  # of the largest log weight over their median
 _GOAL = 0.02  # of the standard error
 _MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
 _MAX_RANK = 1024
@@ -28,25 +33,48 @@ class Estimate(NamedTuple):
     log_z: float
     standard_error: float
     ess: float  # of the weights
+    pareto_k: float  # of their tail
 
 
 def estimate(logs: np.ndarray) -> Estimate:
     """From independent log weights. The standard error is by the delta method."""
     if not np.isfinite(logs).any():
-        return Estimate(math.nan, math.inf, 0.0)
+        return Estimate(math.nan, math.inf, 0.0, math.inf)
     log_z = float(scipy.special.logsumexp(logs) - np.log(len(logs)))
     weights = np.exp(logs - log_z)
     error = float(weights.std(ddof=1) / np.sqrt(len(logs)))
-    return Estimate(log_z, error, float(len(logs) / np.mean(weights**2)))
+    return Estimate(
+        log_z, error, float(len(logs) / np.mean(weights**2)), pareto_k(logs)
+    )
 
 
-def forecast(variance: float) -> float:
-    """The evaluations that the goal takes, if the log weights have that variance.
+def pareto_k(logs: np.ndarray) -> float:
+    """The shape of the weights' tail (Vehtari et al., 2024), by BlackJAX.
 
-    Temperatures divide the variance among them.
+    From 0.5 they have no variance, and from 0.7 their mean converges too slowly to use.
     """
+    finite = logs[np.isfinite(logs)]
+    if not len(finite):
+        return math.inf
+    if finite.max() - np.median(finite) < _LEVEL:  # so there is no tail, of any shape
+        return -math.inf
+    return float(_pareto_k(np.maximum(logs - finite.max(), -1e30).astype(np.float32)))
+
+
+@jit_for_a_few_calls
+def _pareto_k(logs: jax.Array) -> jax.Array:
+    return blackjax("diagnostics").psis_weights(logs)[1]
+
+
+def forecast(variance: float, share: float = 1.0) -> float:
+    """The evaluations that the goal for the standard error takes.
+
+    That share of the log weights are finite, and temperatures divide their variance.
+    """
+    if variance == math.inf:
+        return variance
     num_temperatures = max(variance / _GOOD_VARIANCE, 1)
-    return num_temperatures * _num_particles(variance / num_temperatures)
+    return num_temperatures * _num_particles(variance / num_temperatures, share)
 
 
 def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
@@ -77,16 +105,33 @@ class Annealing:
         """Particles go in groups of a multiple of `size`."""
         self._rng, self._log_weights, self.fit, self._size = rng, log_weights, fit, size
         self.angles, self.spent = np.zeros(0), 0
-        self.variance = _variance(self._run(max(size, 256), is_tuning=False))
+        self._judge(self._run(max(size, _MIN_PARTICLES), is_tuning=False))
 
     @property
     def is_even(self) -> bool:
         """Whether the weights need no more temperatures."""
-        return self.variance <= _GOOD_VARIANCE
+        return self._variance <= _GOOD_VARIANCE and self._pareto_k < MAX_PARETO_K
+
+    @property
+    def is_good(self) -> bool:
+        """Whether they are even, and most of them are above zero."""
+        return self.is_even and self._share > 0.5
+
+    @property
+    def forecast(self) -> float:
+        return forecast(self._variance, self._share)
+
+    def _judge(self, logs: np.ndarray) -> None:
+        """No temperature brings back a particle of no weight, so those count apart."""
+        finite = logs[np.isfinite(logs)]
+        self._share, self._pareto_k = len(finite) / len(logs), pareto_k(logs)
+        self._variance = math.inf
+        if len(finite) > 1:  # of a normal law with the same upper half
+            self._variance = 2 * np.mean(np.maximum(finite - np.median(finite), 0) ** 2)
 
     def estimate(self, allowance: float) -> Estimate:
         """Add temperatures until the weights are even, and then draw many particles."""
-        while not self.is_even:
+        while self._share and not self.is_even:
             count = _GROWTH * (len(self.angles) + 1)
             count = min(
                 count, int((allowance - self.spent) / (_MIN_PARTICLES / 2 + self._size))
@@ -94,9 +139,9 @@ class Annealing:
             if count < 1.5 * (len(self.angles) + 1):
                 break
             self.angles = np.zeros(count - 1)
-            self.variance = _variance(self._run(self._size, is_tuning=True))
+            self._judge(self._run(self._size, is_tuning=True))
         each = len(self.angles) + 1
-        wanted = _num_particles(self.variance)
+        wanted = _num_particles(self._variance, self._share)
         wanted = min(wanted, 8 * _MIN_PARTICLES if each > 1 else math.inf)
         groups = max(
             int(
@@ -126,12 +171,6 @@ class Annealing:
         return logs
 
 
-def _num_particles(variance: float) -> float:
-    return max(math.expm1(min(2 * variance, 5)) / _GOAL**2, _MIN_PARTICLES)
-
-
-def _variance(logs: np.ndarray) -> float:
-    """Of a normal law with the same upper half. Low weights do little harm."""
-    finite = logs[np.isfinite(logs)]  # no temperature would bring back the others
-    middle, high = np.quantile(finite if len(finite) else 0.0, [0.5, 0.95])
-    return float(((high - middle) / 1.645) ** 2)
+def _num_particles(variance: float, share: float) -> float:
+    second_moment = math.exp(min(2 * variance, 5)) / max(share, 1 / _MIN_PARTICLES)
+    return max((second_moment - 1) / _GOAL**2, _MIN_PARTICLES)

@@ -11,10 +11,11 @@ from mess_jax._base.arrays import (
     PyTree,
     flatten,
     integer,
+    require_untraced,
     tree_size,
     typed_key,
 )
-from mess_jax._base.internals import refresh_converted_arrays
+from mess_jax._base.stale import refresh_data
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import fit_ep
 from mess_jax._fitting.laplace import fit_laplace
@@ -92,6 +93,7 @@ def fit_reference(
     >>> round(float(fit.mean), 2)
     0.99
     """
+    require_untraced(rng_key, mean, cov, prior, initial_position)
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     check_method(method)
@@ -109,7 +111,7 @@ def fit_reference(
     if initial_position is not None:
         gaussian, position = place(gaussian, initial_position, "initial_position")
         start = np.asarray(flatten(position))
-    refresh_converted_arrays()
+    refresh_data(likelihood, gaussian)
     likelihood.check(typical_positions(gaussian, gaussian.mean))
     program = get_program(likelihood, gaussian)
 

@@ -70,8 +70,8 @@ def white_size(prior: Prior) -> int:
     return prior.white_size
 
 
-def color(prior: Prior, rows: np.ndarray) -> np.ndarray:
-    return in_batches(functools.partial(_color, prior), rows, prior.dtype)
+def color(prior: Prior, rows: np.ndarray, size: int = BATCH) -> np.ndarray:
+    return in_batches(functools.partial(_color, prior), rows, prior.dtype, size)
 
 
 def whiten(prior: Prior, rows: np.ndarray) -> np.ndarray:

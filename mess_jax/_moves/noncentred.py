@@ -77,7 +77,7 @@ class _NonCentredStep(Step):
         after, report = self.step.apply(inner, before, shared, noise)
         white = after.point.position
         position = jnp.where(
-            jnp.all(white == before.point.position),
+            jnp.all(white == before.point.position) | jnp.isnan(white).any(),
             chain.point.position,
             inner.likelihood.to_position(white),  # type: ignore[attr-defined]
         )

@@ -4,7 +4,7 @@ import importlib.util
 from collections.abc import Callable
 from typing import Any
 
-from mess_jax._base.arrays import require_callable
+from mess_jax._base.arrays import require_callable, require_untraced
 from mess_jax.likelihoods.base import Posterior
 
 
@@ -41,6 +41,7 @@ def from_numpyro(
     >>> posterior = mess_jax.from_numpyro(model, 3)
     """
     require_callable(numpyro_model, "numpyro_model")
+    require_untraced(args, kwargs)
     if importlib.util.find_spec("numpyro") is None:
         raise ImportError("`from_numpyro` needs NumPyro. Run `pip install numpyro`.")
     from mess_jax._numpyro.model import NumPyroModel

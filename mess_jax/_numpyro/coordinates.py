@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 
+from mess_jax._base.arrays import precision_remedy
 from mess_jax._numpyro.gaussians import base_of
 
 _FAR = 1000.0  # times the prior's median, or on the whole line its width
 _NIL = 46.0  # a fall in log density, to 1e-20 of that at the prior's centre
 _RADIUS_SD = 0.3  # of the logarithm; narrow enough to keep off the origin
+_MARGIN = 1.1  # the factor within which a draw counts as near an edge
+_NO_EDGE = 7.0  # logarithms and logits up to here survive their bijections
 
 
 class AsItIs:
@@ -94,6 +97,31 @@ class Warped:
     def log_stretch(self, coordinate: jax.Array) -> jax.Array:
         return jnp.sum(self._hyperbolic(coordinate)[1])
 
+    def may_be_at_edge(self, coordinates: np.ndarray, is_real: bool) -> bool:
+        """A quick look at rows of coordinates, before `is_at_edge` is compiled."""
+        with np.errstate(over="ignore"):
+            free = self.location + self.scale * np.sinh(self.growth * coordinates)
+        return bool(np.abs(free).max() > (_huge(free) if is_real else _NO_EDGE))
+
+    def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+        """Which entries the dtype could not tell apart, a little further out."""
+        transform, free = (
+            biject_to(distribution.support),
+            _MARGIN * self._free(coordinate),
+        )
+        # Without the barrier, XLA would cancel the logarithm with the exponential.
+        again = transform.inv(jax.lax.optimization_barrier(transform(free)))
+        is_kept = jnp.abs(again - free) < 0.5 + 1e-3 * jnp.abs(free)
+        return (~is_kept & (jnp.abs(free) > _NO_EDGE)) | (jnp.abs(free) > _huge(free))
+
+    def edge_warning(self, name: str, dtype: np.dtype) -> str:
+        return (
+            f"The draws of `{name}` reach the edge of what {dtype} can hold. The "
+            "posterior is cut off there, so they are biased and any evidence is too "
+            "low. Give it a prior with less mass near the ends of its support, or "
+            f"sample its logarithm or logit{precision_remedy(dtype)}."
+        )
+
     def reaching(self, coordinate: np.ndarray) -> "Warped":
         """Wide enough to be nearly linear as far as that coordinate's value."""
         distance = np.abs(np.sinh(self.growth * coordinate))
@@ -129,6 +157,20 @@ class Guarded(Warped):
     def is_absurd(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         return self._judge(coordinate, distribution)[2].any()
 
+    def may_be_at_edge(self, coordinates: np.ndarray, is_real: bool) -> bool:
+        return True
+
+    def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+        is_absurd = self._judge(_MARGIN * coordinate, distribution)[2].any()
+        return is_absurd | super().is_at_edge(coordinate, distribution)
+
+    def edge_warning(self, name: str, dtype: np.dtype) -> str:
+        return (
+            f"The data take `{name}` to where its prior density is negligible, or to "
+            f"the edge of what {dtype} can hold. The model's solver is not run beyond "
+            "there, which cuts off the posterior. Change that prior to suit the data."
+        )
+
     def _judge(self, coordinate: jax.Array, distribution: Any) -> tuple[jax.Array, ...]:
         limit = _FAR * self.scale if self.is_real else math.log(_FAR)
         is_far = jnp.abs(self._free(coordinate) - self.location) > limit
@@ -139,3 +181,8 @@ class Guarded(Warped):
         fall = distribution.log_prob(safe) - distribution.log_prob(value)
         fall = fall.reshape(fall.shape + (1,) * distribution.event_dim)
         return value, safe, ~(fall < _NIL) | ~jnp.isfinite(value)
+
+
+def _huge(like: Any) -> float:
+    """A size whose square is near overflow."""
+    return float(np.finfo(like.dtype).max) ** 0.45

@@ -11,7 +11,8 @@ from numpyro import distributions
 
 from mess_jax import priors
 from mess_jax._base.arrays import PyTree, flatten, float_dtype
-from mess_jax._base.internals import refresh_converted_arrays
+from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import checksum, vectorized
 from mess_jax._numpyro import starts
 from mess_jax._numpyro.comparison import require_same_density
@@ -32,7 +33,7 @@ from mess_jax.likelihoods.base import Likelihood, Plain, Posterior
 from mess_jax.likelihoods.terms import Inferred
 from mess_jax.priors.arguments import resolve_prior
 
-_MARGIN = 1.1  # of a coordinate, within which a chain counts as near the absurd
+_RARE = 0.005  # the share of the draws that may lie at an edge without a warning
 
 
 class NumPyroModel(Posterior):
@@ -43,7 +44,7 @@ class NumPyroModel(Posterior):
     """
 
     def __init__(self, model: Callable[[], Any]) -> None:
-        refresh_converted_arrays()
+        refresh_data(model)
         self._model, self._sites = model, Sites(model)
         sites = self._sites
         self._field = sites.field()
@@ -135,32 +136,32 @@ class NumPyroModel(Posterior):
                 found[name] = distribution.log_prob(site["value"])
         return found
 
-    def warnings(self, positions: list[PyTree], is_slow: bool) -> Iterator[str]:
+    def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
         if is_slow and self.improper:
             yield (
                 f"The sites {self.improper} have flat priors. If the data do not bound "
                 "one, as with a phase, the posterior is improper. Give it a proper "
                 "prior."
             )
-        if not any(isinstance(way, Guarded) for way in self._ways.values()):
-            return
+        rows = self._merged(positions)
+        suspects = {
+            name: way
+            for name, way in self._ways.items()
+            if isinstance(way, Warped)
+            and way.may_be_at_edge(rows[name], name in self._sites.real)
+        }
 
-        @jax.jit
-        def is_near(coordinates: dict[str, Any]) -> dict[str, jax.Array]:
+        def is_at_edge(coordinates: dict[str, Any]) -> dict[str, jax.Array]:
             trace = self._trace(coordinates)
             return {
-                name: way.is_absurd(_MARGIN * coordinates[name], trace[name]["fn"])
-                for name, way in self._ways.items()
-                if isinstance(way, Guarded)
+                name: way.is_at_edge(coordinates[name], trace[name]["fn"])
+                for name, way in suspects.items()
             }
 
-        found = [is_near(self._merged(position)) for position in positions]
-        for name in (k for k in found[0] if any(each[k] for each in found)):
-            yield (
-                f"The data take `{name}` to where its prior density is negligible. The "
-                "model's solver is not run beyond there, which cuts off the posterior. "
-                "Widen that prior."
-            )
+        found = jit_for_a_few_calls(vectorized(is_at_edge))(rows) if suspects else {}
+        for name, flags in found.items():
+            if np.mean(np.asarray(flags), axis=0).max() > _RARE:
+                yield suspects[name].edge_warning(name, self.prior.dtype)
 
     def _merged(self, position: PyTree) -> dict[str, Any]:
         return position["hyper"] | position["latent"] if self._field else position

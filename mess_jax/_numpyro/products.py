@@ -6,8 +6,9 @@ one Gaussian prior, and the likelihood reads it from there.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +65,11 @@ class WithProduct(Prior):
 
 
 class Products:
-    """Cuts the products out of a function of the sites' values."""
+    """Cuts the products out of a function of the sites' values.
+
+    The function's trace is asked of JAX at each use. One that was kept here would hold
+    on to old copies of data that have since been changed in place.
+    """
 
     def __init__(
         self,
@@ -74,65 +79,85 @@ class Products:
         follow_field: set[str],
     ) -> None:
         """No factor may depend on the sites in `follow_field`."""
-        self._inputs: dict[str, Any] = {}
-        self._cuts: dict[str, tuple[Any, Any, Multiply]] = {}
-        self.names: list[str] = []
-        if not field:
-            return
-        flow = Flow.of(function, values)
-        self._traced, self._jaxpr, self._result = (
+        self._arguments = function, values, follow_field
+        trace = self._trace() if field else None
+        self.names = [name for name in field if trace and trace.find(name)]
+        self._multiply = {k: functools.partial(self._times, k) for k in self.names}
+
+    def prior(self, name: str, base: Prior, values: dict[str, Any]) -> WithProduct:
+        trace = self._trace()
+        (factor,) = trace.run(values, {}, [trace.find(name).factor])
+        return WithProduct.of(base, factor, self._multiply[name])
+
+    def product(self, name: str, values: dict[str, Any]) -> jax.Array:
+        trace = self._trace()
+        return trace.run(values, {}, [trace.find(name).product])[0]
+
+    def result(self, values: dict[str, Any], products: dict[str, Any]) -> dict:
+        """The function's, with these in place of the products that it would form."""
+        trace = self._trace()
+        given = {trace.find(name).product: x for name, x in products.items()}
+        leaves = trace.run(values, given, trace.jaxpr.outvars)
+        return jax.tree.unflatten(jax.tree.structure(trace.result), leaves)
+
+    def _times(self, name: str, factor: jax.Array, z: jax.Array) -> jax.Array:
+        trace = self._trace()
+        cut = trace.find(name)
+        return trace.piece([cut.factor, cut.z], [cut.product])(factor, z)[0]
+
+    def _trace(self) -> "_Trace":
+        return _Trace(*self._arguments)
+
+
+class _Cut(NamedTuple):
+    """Variables of a trace."""
+
+    factor: Any
+    z: Any
+    product: Any
+
+
+class _Trace:
+    def __init__(
+        self, function: Callable[[dict], dict], values: dict[str, Any], field: set[str]
+    ) -> None:
+        flow, self._field = Flow.of(function, values), field
+        self._traced, self.jaxpr, self.result = (
             flow.traced,
             flow.traced.jaxpr,
             flow.result,
         )
         self._sources = {id(equation): sources for equation, sources in flow.operands}
-        self._inputs = dict(zip(sorted(values), self._jaxpr.invars, strict=True))
-        for name in [] if self._jaxpr.effects else field:  # effects must run once
-            if cut := self._find(name, follow_field):
-                self._cuts[name] = cut
-        self.names = list(self._cuts)
+        self._inputs = dict(zip(sorted(values), self.jaxpr.invars, strict=True))
 
-    def prior(self, name: str, base: Prior, values: dict[str, Any]) -> WithProduct:
-        factor, _, multiply = self._cuts[name]
-        return WithProduct.of(base, self._run(values, {}, [factor])[0], multiply)
-
-    def product(self, name: str, values: dict[str, Any]) -> jax.Array:
-        return self._run(values, {}, [self._cuts[name][1]])[0]
-
-    def result(self, values: dict[str, Any], products: dict[str, Any]) -> dict:
-        """The function's, with these in place of the products that it would form."""
-        given = {self._cuts[name][1]: x for name, x in products.items()}
-        leaves = self._run(values, given, self._jaxpr.outvars)
-        return jax.tree.unflatten(jax.tree.structure(self._result), leaves)
-
-    def _run(self, values: dict[str, Any], given: dict, wanted: list) -> list:
+    def run(self, values: dict[str, Any], given: dict, wanted: list) -> list:
         given = {x: values[name] for name, x in self._inputs.items()} | given
-        return self._piece(list(given), wanted)(*given.values())
+        return self.piece(list(given), wanted)(*given.values())
 
-    def _piece(self, inputs: list, outputs: list) -> Callable[..., list]:
+    def piece(self, inputs: list, outputs: list) -> Callable[..., list]:
         """The operations that lead from some variables to others."""
-        rest = [x for x in self._jaxpr.eqns if set(x.outvars).isdisjoint(inputs)]
-        jaxpr = with_other_ends(self._jaxpr, inputs, outputs, rest)
+        rest = [x for x in self.jaxpr.eqns if set(x.outvars).isdisjoint(inputs)]
+        jaxpr = with_other_ends(self.jaxpr, inputs, outputs, rest)
         run = jaxpr_as_fun(self._traced.replace(jaxpr=pruned(jaxpr)))
         return lambda *arrays: run(
             *(jnp.asarray(a, x.aval.dtype) for a, x in zip(arrays, inputs, strict=True))
         )
 
-    def _find(self, name: str, field: set[str]) -> tuple[Any, Any, Multiply] | None:
-        """The factor and the product, if z is only reshaped before they meet."""
+    def find(self, name: str) -> Any:
+        """The `_Cut` of a site that is only reshaped before its product, or None."""
         z = last = self._inputs[name]
         while (use := self._only_use(last)) and use.primitive.name in _RESHAPES:
             last = use.outvars[0]
-        if use is None or use.primitive.name not in _PRODUCTS:
+        # An effect must run once, and so cannot be in both pieces.
+        if self.jaxpr.effects or use is None or use.primitive.name not in _PRODUCTS:
             return None
         side, product = use.invars[0] is last, use.outvars[0]
         factor, sources = use.invars[side], self._sources[id(use)][side]
         is_square = product.aval.size == z.aval.size  # type: ignore[attr-defined]
-        if not sources or sources & field or not is_square:
+        if not sources or sources & self._field or not is_square:
             return None
-        piece = self._piece([factor, z], [product])
-        return factor, product, lambda *arrays: piece(*arrays)[0]
+        return _Cut(factor, z, product)
 
     def _only_use(self, variable: Any) -> JaxprEqn | None:
-        uses = [e for e in self._jaxpr.eqns if any(x is variable for x in e.invars)]
+        uses = [e for e in self.jaxpr.eqns if any(x is variable for x in e.invars)]
         return uses[0] if len(uses) == 1 else None

@@ -1,6 +1,7 @@
 """Run a NumPyro model with chosen values at its latent sites."""
 
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from mess_jax._base.trees import full_precision
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
+# NumPyro keeps one stack of handlers for the whole process, so threads take turns.
+_HANDLERS = threading.RLock()
 
 
 @full_precision()
@@ -37,9 +40,9 @@ def run(
         return choose(site) if is_latent(site) else jnp.zeros(_shape(site))
 
     seeded = handlers.seed(model, jax.random.key(0) if key is None else key)
-    return handlers.trace(
-        handlers.substitute(seeded, substitute_fn=substitute)
-    ).get_trace()
+    substituted = handlers.substitute(seeded, substitute_fn=substitute)
+    with _HANDLERS:
+        return handlers.trace(substituted).get_trace()
 
 
 def run_at(model: Callable[[], Any], values: dict[str, Any]) -> Trace:

@@ -30,7 +30,7 @@ _FOR_DRAWS = 0.4  # of the evaluations that are left
 _MIN_EVALUATIONS = 50_000  # allowed with no cap, whatever their work
 _WHITENED_VARIANCE = 0.2  # of the log weights, as pseudo-observations mostly leave it
 _MIN_ESS, _MAX_ERROR = 50, 0.3
-_FAILED = Estimate(np.nan, np.inf, 0)
+_FAILED = Estimate(np.nan, np.inf, 0, np.inf)
 
 
 def estimate_evidence(
@@ -66,11 +66,12 @@ def estimate_evidence(
         found.log_z + (front.log_constant() if front else 0), found.standard_error
     )
     warnings = []
-    if not (found.ess >= _MIN_ESS and found.standard_error <= _MAX_ERROR):
+    is_precise = found.ess >= _MIN_ESS and found.standard_error <= _MAX_ERROR
+    if not is_precise or found.pareto_k > annealing.MAX_PARETO_K:
         warnings.append(
             "The evidence cannot be trusted, nor its standard error: the importance "
-            f"weights have an effective sample size of {found.ess:.0f}, so log Z is "
-            "likely to be too low. "
+            f"weights have an effective sample size of {found.ess:.0f} and a Pareto k "
+            f"of {found.pareto_k:.2f}, so log Z is likely to be too low. "
             + ("Raise" if request.max_evaluations else "Set a large")
             + " `max_evaluations`, which allows more temperatures."
         )
@@ -90,7 +91,7 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
     other = None
     if not pilots.request.prior.is_gaussian:
         with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
-            other = _whitened(pilots, positions, annealing.forecast(own.variance))
+            other = _whitened(pilots, positions, own.forecast)
     return other or own.estimate(_allowance(pilots))
 
 
@@ -104,7 +105,7 @@ def _whitened(pilots: Pilots, positions: np.ndarray, needed: float) -> Estimate 
     if price * hoped >= min(needed, _allowance(pilots)):
         return None
     fit = _fit(pilots, tuner.fit_to(positions), positions)
-    if fit and price * annealing.forecast(fit.variance) < needed:
+    if fit and price * fit.forecast < needed:
         return fit.estimate(_allowance(pilots, price))
     return None
 
@@ -142,12 +143,12 @@ def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | Non
     basis = informed_basis(rows)
     best = start(Mixture(basis, fit_mixture(rng, rows @ basis.T)))
     can_try = _allowance(pilots) > least + 2 * weights.cost(len(rows))
-    if can_try and not (best.is_even or weights.calls_python):
+    if can_try and not (best.is_good or weights.calls_python):
         with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
             gradients = weights.gradients(rows)
             pilots.budget.evaluations += weights.cost(len(rows))
             other = start(annealing.fit_with_gradients(rows, gradients))
-            best = min(best, other, key=lambda each: each.variance)
+            best = min(best, other, key=lambda each: each.forecast)
     return best
 
 

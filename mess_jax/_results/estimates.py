@@ -48,13 +48,18 @@ class Expectations(NamedTuple):
 def summarize_sums(sums: Sums, like: PyTree, num_superchains: int = 0) -> Expectations:
     """The error is from batch means, or from the chains' means if there are many."""
     num_chains, count = len(sums.count), max(int(sums.count[0]), 0)
+    origin, shifts = (
+        sums.shift[0].astype(float),
+        np.ptp(sums.shift.astype(float), axis=0),
+    )
+    unit = np.maximum(sums.unit.max(axis=0), shifts)  # in which no square overflows
     means, variances, centres, scatter = [], 0.0, [], 0.0
     for index in range(num_chains):
         own = Sums(*(np.asarray(x, float) for x in take(sums, index)))
-        own = own.with_batch_closed(np)
-        first, second = own.total / count
-        means.append(own.shift + first)
-        centres.append(own.shift + own.centre)
+        own = own.with_batch_closed(np).in_units_of(unit, np)
+        (first, second), shift = own.total / count, (own.shift - origin) / unit
+        means.append(shift + first)
+        centres.append(shift + own.centre)
         variances, scatter = variances + second - first**2, scatter + own.scatter
     mean, between = np.mean(means, axis=0), np.var(means, axis=0)
     sd = np.sqrt(np.maximum(variances / num_chains + between, 0))
@@ -63,4 +68,5 @@ def summarize_sums(sums: Sums, like: PyTree, num_superchains: int = 0) -> Expect
     else:
         scatter += own.weight * np.sum((centres - mean) ** 2, axis=0)
         error = np.sqrt(scatter / ((num_chains * count) ** 2 - num_chains * own.weight))
-    return Expectations(*(split_like(like, x) for x in (mean, sd, error)))
+    found = origin + unit * mean, unit * sd, unit * error
+    return Expectations(*(split_like(like, x) for x in found))

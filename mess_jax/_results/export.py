@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.internals import refresh_converted_arrays
+from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import stack, take, vectorized
 from mess_jax._results.summary import named_leaves, unused_name
 from mess_jax._running.record import Draws
@@ -31,7 +31,7 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
     """
     if source is None or isinstance(source, str):
         raise ValueError(f"The `log_likelihood` group {source or NOT_POINTWISE}.")
-    refresh_converted_arrays()
+    refresh_data(source)
     is_front = isinstance(source, Posterior)
     of_draw = (
         source.observed_terms if is_front else lambda x: {"observed": source.terms(x)}

@@ -135,6 +135,7 @@ def _statistics(draws: np.ndarray, num_superchains: int) -> np.ndarray:
             convergence[:] = estimators.convergence(
                 estimators.without_rounding_noise(draws), num_superchains
             )
-        spread = pooled.std(axis=0, ddof=min(1, len(pooled) - 1))
+        unit = np.spacing(np.abs(pooled).max(axis=0))  # so that no square overflows
+        spread = unit * np.std(pooled / unit, axis=0, ddof=min(1, len(pooled) - 1))
         quantiles = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)
         return np.vstack([pooled.mean(axis=0), spread, quantiles, convergence])

@@ -24,11 +24,12 @@ _BATCHES = 8  # a batch is this fraction of the steps before it, for a run of an
 
 
 class Sums(NamedTuple):
-    """Of the values less `shift`, and in a second row of their squares."""
+    """Of (value - `shift`) / `unit`, and in a second row of the squares of that."""
 
     count: Any  # of the steps so far; negative during the warm-up
     closed: Any  # the steps in finished batches
     shift: Any  # the first value, so that a large mean costs no digits
+    unit: Any  # their largest distance from that, so that no square leaves the dtype
     total: Any  # of the finished batches
     batch: Any
     lost: Any  # to rounding in `batch` (Kahan, 1965)
@@ -40,14 +41,28 @@ class Sums(NamedTuple):
     def plus(self, values: jax.Array, is_valid: jax.Array) -> "Sums":
         shift = jnp.where(self.count <= 0, values[jnp.argmax(is_valid)], self.shift)
         gaps = jnp.where(is_valid[:, None], values - shift[None], 0)
+        unit = jnp.maximum(self.unit, jnp.abs(gaps).max(axis=0))
+        sums, gaps = self.in_units_of(unit, jnp), gaps / unit[None]
         terms = jnp.stack([gaps.sum(axis=0), (gaps**2).sum(axis=0)])
-        terms = terms / is_valid.sum().astype(gaps.dtype) + self.lost
-        batch = self.batch + terms
-        lost = terms - (batch - self.batch)
-        sums = select(self.count < 0, self, self._replace(batch=batch, lost=lost))
+        terms = terms / is_valid.sum().astype(gaps.dtype) + sums.lost
+        batch = sums.batch + terms
+        lost = terms - (batch - sums.batch)
+        sums = select(self.count < 0, self, sums._replace(batch=batch, lost=lost))
         sums = sums._replace(count=self.count + 1, shift=shift)
         is_full = (sums.count - sums.closed) * _BATCHES > sums.closed
         return select(is_full, sums.with_batch_closed(jnp), sums)
+
+    def in_units_of(self, unit: Any, xp: Any) -> "Sums":
+        ratio = self.unit / unit
+        powers = xp.stack([ratio, ratio**2])
+        return self._replace(
+            unit=unit,
+            total=powers * self.total,
+            batch=powers * self.batch,
+            lost=powers * self.lost,
+            centre=ratio * self.centre,
+            scatter=ratio**2 * self.scatter,
+        )
 
     def with_batch_closed(self, xp: Any) -> "Sums":
         length = xp.maximum(self.count - self.closed, 0).astype(self.batch.dtype)
@@ -68,9 +83,10 @@ def empty_sums(function: Recorder, num_chains: int, num_warmup: int) -> dict[str
     size, dtype = tree_size(function.like), float_dtype()
     counts = (np.full(num_chains, count, np.int32) for count in (-num_warmup, 0))
     one, two = (size,), (2, size)
-    shapes = one, two, two, two, (), one, one
+    shapes = one, one, two, two, two, (), one, one
     arrays = (np.zeros((num_chains, *shape), dtype) for shape in shapes)
-    return _named(Sums(*counts, *arrays))
+    sums = Sums(*counts, *arrays)
+    return _named(sums._replace(unit=sums.unit + np.finfo(dtype).tiny))
 
 
 def split_sums(chains: Chain) -> tuple[Chain, dict[str, Any]]:

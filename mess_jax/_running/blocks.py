@@ -93,7 +93,7 @@ class _Driver:
 
     def by_rounds(self, blocks: Block, chains: Chain) -> Lane:
         """For many. One that has its draw begins its next step (Dance et al., 2025)."""
-        span = self._span
+        span, blocks = self._span, jax.tree.map(_with_own_stream, blocks)
 
         def search_at(block: Block, chain: Chain, index: jax.Array) -> Any:
             return self._step.search(self._model, chain, *self._noise(block, index))
@@ -158,6 +158,18 @@ class _Driver:
 
     def _kept_of(self, chain: Chain) -> jax.Array:
         return flatten([chain.point.position, self._step.observe(chain)])
+
+
+def _with_own_stream(noise: jax.Array) -> jax.Array:
+    """Threefry keys in place of rbg's, of which `vmap` would use the first for all.
+
+    A chain's later rounds would then depend on how far another chain has come.
+    """
+    is_key = jnp.issubdtype(noise.dtype, jax.dtypes.prng_key)
+    if not (is_key and "rbg" in str(jax.random.key_impl(noise))):
+        return noise
+    data = jax.random.key_data(noise)[..., :2]
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def read_table(table: Any) -> tuple[Any, Report]:

@@ -23,7 +23,7 @@ from mess_jax._running.batching import count_groups
 from mess_jax._running.blocks import Block, Span, read_table
 from mess_jax._running.program import Program
 from mess_jax._running.record import Draws, Schedule, Snapshot, Totals
-from mess_jax._running.recording import Recorder, RowRecorder
+from mess_jax._running.recording import Recorder, RowRecorder, Watching
 from mess_jax.priors.base import Prior
 
 _CHUNK_SECONDS = 0.5  # between the moments at which all chains are level
@@ -40,7 +40,7 @@ class Job(NamedTuple):
     program: Program
     prior: Prior
     step: Step
-    recorder: Recorder | RowRecorder
+    recorder: Recorder | RowRecorder | Watching
     max_evaluations: Callable[[int], int]  # as in `Move`
     uses_numpy: bool = False  # as in `Plan`
 

@@ -7,15 +7,21 @@ import time
 from tqdm import tqdm
 
 _LOG_SECONDS = 10.0
+_LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}]"
 
 
 class Progress:
-    """Shows how many of a chain's steps are done."""
+    """Shows how many of a chain's steps are done, or of some other unit."""
 
     def __init__(
-        self, done: int, total: int, is_shown: bool, label: str = "MESS"
+        self,
+        done: int,
+        total: int,
+        is_shown: bool,
+        label: str = "MESS",
+        unit: str = "step",
     ) -> None:
-        self._label, self._note = label, ""
+        self._label, self._unit, self._note = label, unit, ""
         self._first, self._done, self._total = done, done, total
         self._began = time.monotonic()
         self._logged_at = -math.inf
@@ -25,7 +31,7 @@ class Progress:
         is_live = is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._is_logged = is_shown and not is_live
         if is_live:
-            self._bar = tqdm(desc=label, initial=done, total=total, unit="step")
+            self._bar = tqdm(desc=label, initial=done, total=total, unit=unit)
         self.update(done)
 
     def __enter__(self) -> "Progress":
@@ -40,6 +46,8 @@ class Progress:
         self._done = done
         # Lines grow rarer as a run goes on, but there is one every ten minutes.
         pause = min(max(_LOG_SECONDS, (self._logged_at - self._began) / 10), 600)
+        if self._logged[0] == self._first < done:  # the first to show the time left
+            pause = min(pause, 1.0)
         if time.monotonic() - self._logged_at >= pause:
             self._log()
 
@@ -70,8 +78,8 @@ class Progress:
             self._total,
             self._logged_at - self._began,
             prefix=self._label,
-            unit="step",
+            unit=self._unit,
             initial=self._first,
-            bar_format="{desc}: {n}/{total} steps [{elapsed}<{remaining}, {rate_fmt}]",
+            bar_format=_LINE,
         )
         print(f"{line} {self._note}".rstrip(), file=sys.stderr, flush=True)

@@ -25,6 +25,7 @@ from mess_jax.likelihoods.base import Posterior
 
 _FIRST_DRAW = 2**30  # as folded into a chain's key, beyond the number of any step
 _BUFFER_BYTES = 2**25  # of draws that one call may return
+_WATCHED_DRAWS, _WATCHED_ENTRIES = 1024, 2**23
 
 Transform = Callable[[PyTree], PyTree]
 
@@ -65,6 +66,28 @@ class RowRecorder:
         return lambda rows, _, draws: self._function(
             first_rows(rows, draws[1] - draws[0])
         )
+
+
+class Watching:
+    """A recorder that also keeps some flat positions, whatever its draws show."""
+
+    def __init__(self, recorder: "Recorder", size: int, num_draws: int) -> None:
+        """Of `num_draws` positions of that size, over all chains."""
+        self._recorder, self._size, self.room = recorder, size, recorder.room
+        most = np.clip(_WATCHED_ENTRIES // size, 1, _WATCHED_DRAWS)
+        self._stride = -(-num_draws // most)
+        self.positions: list[np.ndarray] = []
+
+    def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
+        keep = self._recorder.compile(rows, keys)
+
+        def watch(rows: jax.Array, keys: jax.Array, draws: np.ndarray) -> PyTree:
+            slots = slice(-draws[0] % self._stride, None, self._stride)
+            chosen = first_rows(rows, draws[1] - draws[0])[:, slots, : self._size]
+            self.positions.append(chosen.reshape(-1, self._size).copy())
+            return keep(rows, keys, draws)
+
+        return watch
 
 
 class Recorder:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base.arrays import PyTree, flatten, float_dtype
+from mess_jax._base.arrays import PyTree, flatten, float_dtype, require_untraced
 from mess_jax._base.tracing import fingerprint
 from mess_jax._base.trees import users_precision
 from mess_jax._running.program import Program
@@ -67,6 +67,7 @@ def _reuse(
     make: Callable[[tuple], Made],
 ) -> Made:
     traced = jax.make_jaxpr(lambda x: function(x))(argument)
+    require_untraced(traced.consts)
     checksum, callbacks = fingerprint(traced)
     leaves, structure = jax.tree.flatten(argument)
     types = structure, tuple(map(jax.typeof, leaves)), float_dtype()

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mess_jax._base import variates
+from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import layout, stack, take
 from mess_jax._moves.base import Chain, Model, Step
 from mess_jax._moves.sources import Source
@@ -125,7 +126,14 @@ def equip(
     indices = np.arange(len(chains.point.position), dtype=np.int32)
     numbers = stack([make(rng) for make in makers] for _ in indices)
     shared, rows = (prior, step, rng_key), (chains.point, indices, numbers)
-    return chains._replace(carried=program.for_rows(program.start, shared, *rows))
+    carried = program.for_rows(program.start, shared, *rows)
+    if any(np.isnan(array).any() for array in carried.values()):
+        raise UnsuitedError(
+            "No standard normal variables were found that give a chain's position. "
+            "Start at the prior's mean or at one of its draws, or add a jitter to a "
+            "very smooth covariance."
+        )
+    return chains._replace(carried=carried)
 
 
 def _first_row(chains: Chain) -> tuple:

@@ -12,7 +12,7 @@ import numpy as np
 
 PARTIAL = "partial.tmp"
 _FORMAT = "mess_jax checkpoint"
-_VERSION = 3
+_VERSION = 4
 
 
 class CheckpointError(RuntimeError):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.migrations import upgraded
+from mess_jax._base.migrations import upgraded, upgraded_carried
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Move, Point
 from mess_jax._moves.noncentred import standard_prior
@@ -83,7 +83,7 @@ def decode_snapshot(header: dict[str, Any], arrays: Arrays, like: Chain) -> Snap
     chains = Chain(
         Point(arrays["position"], structure.unflatten(image)),
         Value(arrays["logdensity"], arrays.get("remainder_0")),
-        unprefixed("carried_", arrays),
+        upgraded_carried(unprefixed("carried_", arrays)),
     )
     totals = Totals(**header["totals"])
     return Snapshot(header["step"], chains, totals, header.get("evaluations", 0))

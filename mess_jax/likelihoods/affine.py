@@ -1,9 +1,11 @@
 """Prove that a function is affine, by reading the operations that JAX traces.
 
 Numbers alone would miss a kink or a cap that the probes do not reach, and cannot try a
-traced function. So an operation counts as nonlinear unless it is listed here.
+traced function. So an operation counts as nonlinear unless it is listed here, or JAX
+can transpose it. Only what JAX cannot see into, such as a callback, is left to numbers.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import is_interpolation
-from mess_jax._base.tracing import Dependence
+from mess_jax._base.tracing import Dependence, bind, bodies, calls_python, equations
 
 # How a value depends on the position: not at all (False), affinely (True), or through
 # the nonlinear operation that the string names.
@@ -21,12 +23,12 @@ _Dependence = bool | str
 
 _LINEAR = frozenset(
     """
-    add add_any bcoo_extract bcoo_todense bcoo_transpose bcsr_extract bcsr_todense
-    broadcast_in_dim complex concatenate conj coo_todense copy csr_todense cumsum
-    dynamic_slice dynamic_update_slice expand_dims fft gather imag name neg pad pvary
-    real reduce_sum reduce_window_sum reshape reshard rev scatter-add scatter-sub
-    select_n sharding_constraint slice split squeeze stack stop_gradient sub tile
-    transpose unstack
+    add add_any all_gather bcoo_extract bcoo_todense bcoo_transpose bcsr_extract
+    bcsr_todense broadcast_in_dim complex concatenate conj coo_todense copy csr_todense
+    cumsum dynamic_slice dynamic_update_slice expand_dims fft gather imag name neg pad
+    ppermute psum psum_invariant pvary real reduce_sum reduce_window_sum reshape reshard
+    rev scatter-add scatter-sub select_n sharding_constraint slice split squeeze stack
+    stop_gradient sub tile transpose unstack
     """.split()  # noqa: SIM905
 )
 _LINEAR_IN_ANY_ONE = frozenset(
@@ -38,7 +40,8 @@ _LINEAR_IN_ANY_ONE = frozenset(
 _LINEAR_IN_LAST = frozenset({"spsolve", "triangular_solve", "tridiagonal_solve"})
 
 
-def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> None:
+def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> bool:
+    """Returns whether the operations prove it, with none that is left to numbers."""
     traced = jax.make_jaxpr(lambda x: forward_fn(x))(position)
     for dependence in _Affinity().run(traced, [True] * len(traced.in_avals)):
         if isinstance(dependence, str):
@@ -54,6 +57,7 @@ def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> 
             "Expected `forward_fn` to return float or complex arrays, got dtypes "
             f"{dtypes}. Let `loglikelihood_fn` close over anything else."
         )
+    return not any(map(_is_opaque, equations(traced)))
 
 
 class _Affinity(Dependence):
@@ -72,6 +76,12 @@ class _Affinity(Dependence):
         # `jnp.interp` compares its values only to treat infinite ones.
         if is_interpolation(equation) and not any(operands[:2]):
             return [self.join(*operands)]
+        name = equation.primitive.name
+        if name in ("custom_vmap_call", "shard_map"):
+            return self.run(bodies(equation)[0], operands)
+        if name in ("reduce", "reduce_window"):  # both arguments are partial results
+            joined = [self.join(*operands)] * len(operands)
+            return self.run(bodies(equation)[0], joined)
         return super().apply(equation, operands)
 
     def operation(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -104,4 +114,33 @@ def _is_linear(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
         return not any(operands[:-1])
     if name in _LINEAR_IN_ANY_ONE:
         return sum(map(bool, operands)) == 1
-    return name in _LINEAR
+    return name in _LINEAR or _is_opaque(equation) or _can_transpose(equation, operands)
+
+
+def _is_opaque(equation: JaxprEqn) -> bool:
+    return calls_python(equation) or equation.primitive.name == "ffi_call"
+
+
+def _can_transpose(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
+    """An operation has a rule for that only in the operands in which it is linear."""
+
+    def transposed(values: list[jax.Array]) -> Any:
+        def results(*varying: jax.Array) -> list[jax.Array]:
+            rest = iter(varying)
+            pairs = zip(values, operands, strict=True)
+            found = bind(equation, [next(rest) if label else x for x, label in pairs])
+            return [x for x in found if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+        varying = list(itertools.compress(values, operands))
+        if not (found := results(*varying)):
+            raise TypeError("It gives no real numbers.")
+        return jax.linear_transpose(results, *varying)(found)
+
+    avals: list[Any] = [x.aval for x in equation.invars]
+    try:
+        jax.eval_shape(
+            transposed, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
+        )
+    except Exception:  # a rule may refuse in any way
+        return False
+    return True

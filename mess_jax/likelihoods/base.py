@@ -135,8 +135,8 @@ class Posterior(abc.ABC):
         """The log-likelihood of each observation, given what `constrain` returned."""
 
     @abc.abstractmethod
-    def warnings(self, positions: list[PyTree], is_slow: bool) -> Iterator[str]:
-        """What is doubtful about chains that end there, and may have mixed slowly."""
+    def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
+        """What is doubtful about rows of positions, whose chains may have been slow."""
 
 
 def unpack(function: Any, cov: Any, prior: PyTree) -> tuple[Likelihood, PyTree]:

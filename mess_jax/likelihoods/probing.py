@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, is_concrete
+from mess_jax.likelihoods.affine import require_affine
 
 _MAX_DEFECT = 0.03  # of the image's variation: an iterative solver needs some room
 
@@ -16,7 +17,8 @@ def require_affine_values(
     """A point of an ellipse must map to the same point of the ellipse's image.
 
     This catches what the operations do not show, such as a solver that stops early.
-    A map that closes over traced values cannot be tried.
+    A map that closes over traced values cannot be tried. One that the operations do not
+    prove to be affine must be so almost to rounding.
     """
 
     def combine(centre: PyTree, first: PyTree, second: PyTree) -> PyTree:
@@ -25,6 +27,7 @@ def require_affine_values(
     with jax.ensure_compile_time_eval():
         points = [draw() for _ in range(3)]
         points.append(jax.tree.map(combine, *points))
+        is_proved = require_affine(forward_fn, points[0])
         images = [forward_fn(point) for point in points]
     if not is_concrete(images):
         return
@@ -37,11 +40,12 @@ def require_affine_values(
                 np.linalg.norm(np.where(is_read, part, 0))
                 for part in (found - combine(*known), np.std(values, axis=0), found)
             )
-        rounding = 100 * np.finfo(leaves[0].dtype).eps * size
-        if defect > _MAX_DEFECT * variation + rounding:
+        eps = np.finfo(leaves[0].dtype).eps
+        allowed = _MAX_DEFECT if is_proved else eps**0.5
+        if defect > allowed * variation + 100 * eps * size:
             raise ValueError(
                 "Expected `forward_fn` to be linear or affine, got a function that "
-                f"misses the image of an ellipse by {defect / variation:.0%}. If it "
-                "has an iterative solver, lower its tolerance or allow it more "
+                f"misses the image of an ellipse by {100 * defect / variation:.2g}%. "
+                "If it has an iterative solver, lower its tolerance or allow it more "
                 "iterations. Otherwise do without `likelihoods.linear`."
             )

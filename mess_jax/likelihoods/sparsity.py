@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from mess_jax._base.arrays import is_concrete
-from mess_jax._base.tracing import Dependence
+from mess_jax._base.tracing import Dependence, bind
 
 _MAX_SITES = 2**24  # float32 holds the labels, and counts exactly up to here
 _MAX_PRODUCT = 2**27  # pairs of entries that are compared in a product of matrices
@@ -205,5 +205,4 @@ def _expand(sites: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _bind(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """Run one operation now, even inside a trace."""
     with jax.ensure_compile_time_eval():
-        results = equation.primitive.bind(*operands, **equation.params)
-    return list(results) if equation.primitive.multiple_results else [results]
+        return bind(equation, operands)

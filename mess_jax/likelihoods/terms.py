@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from mess_jax._base.arrays import PyTree, describe, is_concrete
+from mess_jax._base.arrays import PyTree, describe, is_concrete, is_tracing
 from mess_jax._base.labels import entry_name
 from mess_jax._base.tracing import pruned
 from mess_jax._base.trees import layout, users_precision
@@ -78,8 +78,9 @@ class Pointwise(Plain):
     def _survey(self, draw: Callable[[], PyTree], like: PyTree = None) -> int:
         """Find the fields, and return the evaluations that it took."""
         # Outside a trace that context is not needed, and would compile every constant.
-        is_traced = not is_concrete(jax.device_put(0.0))
-        with jax.ensure_compile_time_eval() if is_traced else contextlib.nullcontext():
+        with (
+            jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
+        ):
             like = draw() if like is None else like
             probe = _Probe(self._trace(like), draw)
             alike, found, couplings = _alike(probe.traced.out_avals[0], like), [], []

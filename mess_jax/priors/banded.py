@@ -85,6 +85,16 @@ class Dense(Prior):
             [xp.pad(x, ((0, size - len(x)), (0, 0))) for x in self.bands]
         ).T
 
+    def rows_of_factor(self, places: np.ndarray) -> np.ndarray:
+        """Of a concrete factor, as far as the column of the last of those places."""
+        width = places.max() + 1
+        rows = np.zeros((len(places), width), self.dtype)
+        for band in map(np.asarray, self.bands):
+            own = places - (len(band) - band.shape[1])
+            is_inside = (own >= 0) & (places < len(band))
+            rows[is_inside, : len(band)] = band[:width, own[is_inside]].T
+        return rows
+
     @property
     def white_size(self) -> int:
         return len(self.bands[-1])

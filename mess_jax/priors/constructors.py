@@ -148,9 +148,9 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
     """
     if scipy.sparse.issparse(precision):
         dtype = arrays.float_dtype(mean, precision)
-        matrix = sparse.checked_matrix(precision)
+        matrix, entries = sparse.checked_matrix(precision)
         mean = _mean(mean, matrix.shape[0], dtype, "`precision`")
-        return _checked(sparse.SparsePrecision.of(mean, matrix))
+        return _checked(sparse.SparsePrecision.of(mean, matrix, entries))
     precision, labels = aligned(precision, mean, "precision", is_square=True)
     precision = matrices.square_matrix(precision, "precision")
     dtype = arrays.float_dtype(mean, precision)

@@ -1,7 +1,6 @@
 """The ways to draw from a Gaussian prior."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -18,12 +17,21 @@ from mess_jax._base.arrays import (
     tree_size,
 )
 from mess_jax._base.labels import Labels
-from mess_jax._base.trees import corner, dot, full_precision, pad_to, static
+from mess_jax._base.trees import (
+    corner,
+    dot,
+    full_precision,
+    pad_to,
+    static,
+    varying_like,
+)
 from mess_jax.priors import matrices, resolution
 from mess_jax.priors.base import Prior, is_prior, log_size
 from mess_jax.priors.precisions import DenseOperator, PeriodicOperator, SparseOperator
 
-_MAX_ITERATIONS = 1000
+# For whitening a stationary field: the iterations, the share of the largest eigenvalue
+# below which the preconditioner is flat, and the relative residual that is refused.
+_MAX_ITERATIONS, _RIDGE, _MAX_RESIDUAL = 1000, 1e-5, 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -201,22 +209,37 @@ class Circulant(Prior):
         )
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        """By conjugate gradients, with the torus's own precision as preconditioner."""
-        torus, eps = self.amplitudes.shape, float(jnp.finfo(draw.dtype).eps)
-        spectrum = self.amplitudes.astype(draw.dtype) ** 2 * self.white_size
+        """By conjugate gradients for least squares (Hestenes and Stiefel, 1952).
 
-        def times(spectrum: jax.Array, values: jax.Array) -> jax.Array:
-            product = PeriodicOperator(spectrum).times(pad_to(values, torus).ravel())
-            return product.reshape(torus)[corner(self.shape)]
+        The torus's own precision weighs the residual. The result is NaN if it does not
+        give the draw back, as when that is far rougher than the prior allows.
+        """
+        torus, size = self.amplitudes.shape, jnp.sum(draw**2)
+        spectrum = self.amplitudes.astype(draw.dtype) ** 2
+        precision = PeriodicOperator(1 / (spectrum / spectrum.max() + _RIDGE))
+        goal = (10 * jnp.finfo(draw.dtype).eps) ** 2 * size
 
-        weights, _ = jax.scipy.sparse.linalg.cg(
-            functools.partial(times, spectrum),
-            draw.reshape(self.shape),
-            tol=10 * eps,
-            maxiter=_MAX_ITERATIONS,
-            M=functools.partial(times, 1 / (spectrum + eps * spectrum.max())),
+        def weighed(values: jax.Array) -> jax.Array:
+            product = precision.times(pad_to(values.reshape(self.shape), torus).ravel())
+            return product.reshape(torus)[corner(self.shape)].ravel()
+
+        def iterate(carry: tuple) -> tuple:
+            count, white, residual, direction, before = carry
+            slope = self.whiten_gradient(weighed(residual))
+            direction = slope + (square := jnp.sum(slope**2)) / before * direction
+            change = self.color(direction)
+            step = square / jnp.sum(change * weighed(change))
+            moved = white + step * direction, residual - step * change
+            return count + 1, *moved, direction, square
+
+        zeros = varying_like(jnp.zeros(self.white_size, draw.dtype), draw, spectrum)
+        _, white, *_ = jax.lax.while_loop(
+            lambda x: (x[0] < _MAX_ITERATIONS) & (jnp.sum(x[2] ** 2) > goal),
+            iterate,
+            (0, zeros, draw, zeros, zeros[0] + 1),
         )
-        return self.whiten_gradient(weights.ravel())
+        error = jnp.sum((self.color(white) - draw) ** 2)
+        return jnp.where(error <= _MAX_RESIDUAL**2 * size, white, jnp.nan)
 
     def covariance_among(self, places: jax.Array) -> jax.Array:
         by_lag = jnp.fft.fftn(self.amplitudes.astype(self.dtype) ** 2).real

@@ -5,16 +5,21 @@ Traced ones cannot be checked: an invalid one gets a NaN factor, on which the ke
 rejects every proposal.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from mess_jax._base.arrays import is_concrete, real_array
 from mess_jax._base.lanes import unless
 from mess_jax._base.trees import dot
 from mess_jax.priors.precisions import DenseOperator
+
+_INVERSE_ITERATIONS = 3
 
 
 def square_matrix(value: Any, name: str) -> Any:
@@ -54,17 +59,42 @@ def covariance_factor(cov: np.ndarray) -> Any:
 def precision_cholesky(precision: Any) -> Any:
     if not is_concrete(precision):
         return jnp.linalg.cholesky(precision)
+    matrix = _symmetrized(precision, "precision")
     try:
-        return np.linalg.cholesky(_symmetrized(precision, "precision"))
+        factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise not_definite() from None
+    solve = functools.partial(scipy.linalg.cho_solve, (factor, True))
+    require_definite(matrix, solve, precision)
+    return factor
 
 
-def not_definite() -> ValueError:
+def require_definite(
+    matrix: Any, solve: Callable[[np.ndarray], np.ndarray], entries: np.ndarray
+) -> None:
+    """Refuse a precision that rounding alone could have made positive definite.
+
+    Inverse iteration finds its least eigenvalue, once it is scaled to a unit diagonal.
+    `entries` are those that the user gave, in their own dtype.
+    """
+    roots = np.sqrt(matrix.diagonal())
+    vector = np.random.default_rng(0).standard_normal(len(roots))
+    for _ in range(_INVERSE_ITERATIONS):
+        vector = roots * solve(roots * vector / np.linalg.norm(vector))
+    largest = np.max(abs(matrix) @ (1 / roots) / roots)
+    eps, remedy = 16 * float(np.finfo(float).eps), ""
+    # Entries that leave their last bits unused, as small integers do, were not rounded.
+    if entries.dtype == np.float32 and np.any(np.array(entries).view(np.uint32) % 256):
+        eps, remedy = float(np.finfo(np.float32).eps), ", or compute it in float64"
+    if not np.linalg.norm(vector) * eps * largest < 1:
+        raise not_definite(remedy)
+
+
+def not_definite(remedy: str = "") -> ValueError:
     return ValueError(
         "Expected `precision` to be positive definite, got a singular or indefinite "
         "matrix. An improper prior, such as an intrinsic autoregression, cannot be "
-        "drawn from: add a multiple of the identity."
+        f"drawn from: add a multiple of the identity{remedy}."
     )
 
 

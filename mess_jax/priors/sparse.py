@@ -42,8 +42,9 @@ class SparsePrecision(Prior):
     estimated_deviations: jax.Array
 
     @classmethod
-    def of(cls, mean: PyTree, matrix: Any) -> Self:
-        factor, pivots, places = _factorise(matrix)
+    def of(cls, mean: PyTree, matrix: Any, entries: np.ndarray) -> Self:
+        """Both of the last are from `checked_matrix`."""
+        factor, pivots, places = _factorise(matrix, entries)
 
         def solve(white: np.ndarray) -> np.ndarray:
             scaled = white / np.sqrt(pivots[:, None]).astype(white.dtype)
@@ -85,8 +86,8 @@ class SparsePrecision(Prior):
         return self.operator
 
 
-def checked_matrix(precision: Any) -> Any:
-    """A symmetric CSC copy."""
+def checked_matrix(precision: Any) -> tuple[Any, np.ndarray]:
+    """A symmetric CSC copy in float64, and its entries as they were given."""
     shape = precision.shape
     if len(shape) != 2 or shape[0] != shape[1] or not 0 < shape[0] <= MAX_SIZE:
         raise ValueError(
@@ -94,8 +95,8 @@ def checked_matrix(precision: Any) -> Any:
             f"rows, got shape {shape}. For a larger grid, use `priors.stationary`."
         )
     matrix = scipy.sparse.csc_array(precision)
-    level = matrices.rounding_level(real_array(matrix.data, "precision").dtype)
-    matrix = matrix.astype(float)
+    entries = real_array(matrix.data, "precision")
+    level, matrix = matrices.rounding_level(entries.dtype), matrix.astype(float)
     scale = scipy.sparse.diags_array(np.maximum(matrix.diagonal(), 1e-300) ** -0.5)
     gaps = abs(scale @ (matrix - matrix.T) @ scale).tocoo()
     if gaps.nnz and gaps.data.max() > level**0.5:
@@ -104,10 +105,10 @@ def checked_matrix(precision: Any) -> Any:
             f"Expected `precision` to be symmetric, got {matrix[i, j]:.6g} at ({i}, "
             f"{j}) and {matrix[j, i]:.6g} at ({j}, {i}). Store both triangles."
         )
-    return ((matrix + matrix.T) / 2).tocsc()
+    return ((matrix + matrix.T) / 2).tocsc(), entries
 
 
-def _factorise(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+def _factorise(matrix: Any, entries: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """The unit lower triangle, the pivots, and each unknown's place among them."""
     try:
         found = splu(
@@ -119,10 +120,9 @@ def _factorise(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     except RuntimeError:
         raise matrices.not_definite() from None
     pivots, places = found.U.diagonal(), found.perm_c.copy()
-    # Rounding leaves a singular matrix a pivot of about sqrt(n) roundings.
-    least = 1000 * np.finfo(float).eps * len(pivots) * np.abs(matrix.diagonal())
-    if np.any(found.perm_r != places) or not np.all(pivots[places] > least):
+    if np.any(found.perm_r != places) or not np.all(pivots > 0):
         raise matrices.not_definite()
+    matrices.require_definite(matrix, found.solve, entries)
     return found.L, pivots, places
 
 

@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 from jax.experimental import sparse
@@ -36,6 +37,15 @@ AFFINE = {
     )[1],
     "cond": lambda x: jax.lax.cond(jnp.array(True), lambda: x, lambda: -x),
     "checkpoint": jax.checkpoint(lambda x: x * jnp.exp(X)),
+    "lineax": lambda x: (
+        lineax.linear_solve(lineax.MatrixLinearOperator(jnp.asarray(A)), x).value
+    ),
+    "a reduction": lambda x: jax.lax.reduce(x, 0.0, lambda a, b: b + a, (0,)),
+    "a rule for vmap": jax.custom_batching.sequential_vmap(lambda x: A @ x),
+    "a linear call": lambda x: jax.custom_derivatives.linear_call(
+        lambda _, v: A @ v, lambda _, v: A.T @ v, (), x
+    ),
+    "a callback": lambda x: jax.pure_callback(np.cumsum, x, x),
     "dead code": lambda x: (jnp.exp(x), x)[1],
 }
 NOT_AFFINE = {
@@ -61,6 +71,15 @@ NOT_AFFINE = {
     )[0],
     "stopping rule": lambda x: jax.lax.while_loop(
         lambda u: u[1] < 9, lambda u: 2 * u, x
+    ),
+    "lineax's operator": lambda x: (
+        lineax.linear_solve(lineax.MatrixLinearOperator(A + jnp.diag(x)), x + 1).value
+    ),
+    "a reduction by products": lambda x: jax.lax.reduce(
+        x, 1.0, lambda a, b: b * a, (0,)
+    ),
+    "a faintly curved callback": lambda x: jax.pure_callback(
+        lambda v: v + np.sin(v) / 100, x, x
     ),
     "branch": lambda x: jax.lax.cond(x[0] > 0, lambda: x, lambda: -x),
 }
@@ -91,6 +110,21 @@ def test_the_check_works_on_a_traced_operator():
 def test_a_product_that_vmap_cannot_batch_gives_the_plain_draws():
     matrix = sparse.CSR.fromdense(np.diag([2.0, 4, 1]))
     likelihood = linear(lambda x: matrix @ x, lambda y: ridges(y / np.array([2, 4, 1])))
+    np.testing.assert_allclose(
+        short_sample(likelihood), short_sample(ridges), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", ["lineax", "a callback"])
+def test_a_map_that_is_not_known_by_name_gives_the_plain_draws(name):
+    inverse = A[:3, :3] if name == "lineax" else np.linalg.inv(np.tri(3))
+    forward = {
+        "lineax": lambda x: (
+            lineax.linear_solve(lineax.MatrixLinearOperator(inverse), x).value
+        ),
+        "a callback": AFFINE[name],
+    }[name]
+    likelihood = linear(forward, lambda y: ridges(inverse @ y))
     np.testing.assert_allclose(
         short_sample(likelihood), short_sample(ridges), atol=1e-9
     )

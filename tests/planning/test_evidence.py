@@ -211,3 +211,33 @@ def test_priors_with_no_density_are_refused_by_name():
         estimate(jnp.sum, prior=drawn)
     with pytest.raises(ValueError, match="up to 131,072"):
         estimate(jnp.sum, cov=np.ones(2**17 + 1))
+
+
+def test_a_likelihood_that_is_zero_nearly_everywhere(float32):
+    result = estimate(
+        lambda x: jnp.where(jnp.all(jnp.diff(x) > 0), 0.0, -jnp.inf),
+        cov=np.ones(8),
+        initial_position=np.linspace(-1, 1, 8),
+    )
+    assert score(result, -scipy.special.gammaln(9)) < LIMIT
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_the_pareto_k_is_the_shape_of_the_weights_tail(shape):
+    logs = shape * np.random.default_rng(0).exponential(size=40_000)
+    logs[::7] = -np.inf
+    error = (1 + shape) / np.sqrt(3 * 40_000**0.5)  # from so many in the tail
+    assert annealing.estimate(logs).pareto_k == pytest.approx(shape, abs=LIMIT * error)
+    assert annealing.pareto_k(np.zeros(1000)) < 0
+
+
+def test_a_heavy_tail_is_warned_of_however_small_the_stated_error(monkeypatch):
+    found = annealing.Estimate(0.0, 0.02, 900, 0.8)
+    monkeypatch.setattr(annealing.Annealing, "estimate", lambda *_: found)
+    with pytest.warns(mess_jax.SamplingWarning, match="Pareto k of 0.80"):
+        estimate(jnp.sum, cov=np.ones(2))
+
+
+def test_solute_transport():
+    case = cases.solute_transport()
+    assert score(estimate(case.loglikelihood, prior=case.prior), case.log_z) < LIMIT

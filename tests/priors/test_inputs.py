@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
+import scipy.sparse
 
 import mess_jax
 from mess_jax import mess, priors, problems
+from mess_jax._moves.noncentred import NonCentred
+from tests import harness
 
 NAMES = ["slope", "intercept"]
 MEAN = {"slope": 1.0, "intercept": 50.0}
@@ -128,3 +131,49 @@ def test_no_array_of_the_caller_is_kept(dtype):
         prior = priors.from_factor(array, array[:, None])
         array[:] = 0
         assert all(np.all(x == 1) for x in jax.tree.leaves((state.position, prior)))
+
+
+def laplacian(side):
+    steps = np.diff(np.eye(side), axis=0)
+    return scipy.sparse.kronsum(*[scipy.sparse.csr_array(steps.T @ steps)] * 2)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("side", [3, 4, 7, 20])
+def test_a_singular_precision_is_refused_however_it_rounds(side, kind):
+    for factor in [1, 2, 3, 0.1, 0.7, 1e-9, 1e7 / 3]:
+        matrix = (factor * laplacian(side)).astype(kind)
+        for given in (matrix, matrix.toarray()):
+            with pytest.raises(ValueError, match="singular or indefinite"):
+                priors.from_precision(0.0, given)
+
+
+def test_a_precision_that_is_only_ill_conditioned_is_accepted():
+    units = np.logspace(-8, 8, 16)
+    ridged = laplacian(4).toarray() + 1e-10 * np.eye(16)
+    second = np.diff(np.eye(202), 2, axis=0)[:, 2:].astype(np.float32)
+    for matrix in (units * ridged * units[:, None], second.T @ second):
+        assert np.isfinite(priors.from_precision(0.0, matrix).cholesky).all()
+
+
+@pytest.mark.parametrize("shape", [(100,), (24, 24)])
+def test_a_smooth_stationary_field_is_whitened_or_gives_nan(shape, dtype):
+    prior = priors.stationary(lambda r: np.exp(-(r**2) / 50), shape)
+    draw, whiten = prior.draw(jax.random.key(0)), jax.jit(prior.whiten)
+    np.testing.assert_allclose(prior.color(whiten(draw)), draw, atol=2e-3)
+    assert not whiten(0 * draw).any()
+    rough = np.random.default_rng(0).standard_normal(len(draw)).astype(dtype)
+    assert np.isnan(whiten(rough)).all()
+
+
+def test_a_start_that_cannot_be_whitened_is_refused():
+    prior = priors.stationary(lambda r: np.exp(-(r**2) / 50), 100)
+    start = np.random.default_rng(0).standard_normal(100)
+    plan = harness.plan_of(NonCentred(harness.ellipse(1)), position=start)
+    model = {"prior": prior, "plan": plan}
+    with pytest.raises(ValueError, match="Start at the prior's mean"):
+        mess_jax.sample(jax.random.key(0), np.sum, initial_position=start, **model)
+    algorithm = mess_jax.mess(np.sum, **model)
+    state, info = algorithm.step(jax.random.key(0), algorithm.init(start))
+    assert not info.is_accepted
+    np.testing.assert_array_equal(state.position, start)

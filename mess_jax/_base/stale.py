@@ -1,0 +1,95 @@
+"""Notice NumPy data that were changed in place since JAX last traced them.
+
+Without x64, JAX makes a 32-bit copy of a 64-bit array that a function reads. While any
+trace holds that copy, every later trace gets it too, even after the array was changed
+or x64 was switched. A run would then sample the old posterior without a word.
+"""
+
+import gc
+import sys
+import types
+import weakref
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+# Their own globals hold no data of the user's, and are not searched.
+_LIBRARIES = sys.stdlib_module_names | {
+    *("blackjax", "chex", "jax", "jaxlib", "mess_jax", "numpy", "numpyro", "optax"),
+    *("pandas", "scipy"),
+}
+_WIDE = np.float64, np.int64, np.uint64, np.complex128
+_PLAIN = frozenset({bool, bytes, complex, float, int, str, type(None)})
+
+
+def refresh_data(*sources: Any) -> None:
+    """Have JAX trace anew, if it has an old copy of an array that these can reach."""
+    # JAX finds its copy by a weak reference to the original.
+    arrays = [
+        array
+        for array in _reachable_arrays(sources)
+        if array.ndim and array.dtype in _WIDE and weakref.getweakrefcount(array)
+    ]
+    if any(map(_is_stale, arrays)):
+        jax.clear_caches()
+        gc.collect()
+        for array in filter(_is_stale, arrays):
+            raise ValueError(
+                f"An array of shape {array.shape} was changed in place, or x64 was "
+                "switched, and JAX would go on using its old values, which a jaxpr or "
+                "a trace under way still holds. Replace the array by a copy of itself."
+            )
+
+
+def _is_stale(array: np.ndarray) -> bool:
+    (copy,) = jaxpr_as_fun(jax.make_jaxpr(lambda: array)())()
+    if copy.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+        return True
+    if copy.dtype == array.dtype or not isinstance(copy, np.ndarray):
+        return False  # JAX reads the array itself
+    with np.errstate(over="ignore"):
+        return not np.array_equal(copy, array.astype(copy.dtype), equal_nan=True)
+
+
+def _reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
+    """Through attributes, containers, closures, and the globals that code names."""
+    seen: dict[int, Any] = {}
+    names: set[str] = set()
+    namespaces: dict[int, dict[str, Any]] = {}
+    waiting = [sources]
+    while waiting:
+        if type(node := waiting.pop()) not in _PLAIN and id(node) not in seen:
+            seen[id(node)] = node
+            kind = type(node)
+            if issubclass(kind, np.ndarray):
+                yield from [node] * (not kind.__module__.startswith("jax"))
+            elif issubclass(kind, types.ModuleType):
+                namespaces[id(node)] = vars(node)
+            elif kind is types.FunctionType:
+                waiting += node.__closure__, node.__defaults__, node.__kwdefaults__
+                waiting.append(vars(node))
+                if _is_users(node.__globals__.get("__name__")):
+                    namespaces[id(node.__globals__)] = node.__globals__
+                    waiting.append(node.__code__)
+            elif kind is types.CodeType:
+                names.update(
+                    node.co_names, (x for x in node.co_consts if type(x) is str)
+                )
+                waiting.append(node.co_consts)
+            elif issubclass(kind, type):
+                classes = (x for x in node.__mro__ if _is_users(x.__module__))
+                waiting += (list(vars(each).values()) for each in classes)
+            elif not issubclass(kind, Executor | types.FrameType):
+                waiting += gc.get_referents(node)
+        if not waiting:  # now that the names are known, follow those of the modules
+            spaces = (x for x in namespaces.values() if _is_users(x.get("__name__")))
+            found = (space.get(name) for space in spaces for name in names & set(space))
+            waiting = [x for x in found if type(x) not in _PLAIN and id(x) not in seen]
+
+
+def _is_users(module: Any) -> bool:
+    return str(module).partition(".")[0] not in _LIBRARIES

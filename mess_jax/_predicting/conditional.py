@@ -1,0 +1,104 @@
+"""Condition draws from a Gaussian prior on some of their entries.
+
+A draw is ``mean + color(white)``. The known entries are ``rows @ white`` plus rounding,
+so `white` is moved by the least that explains them (Matheron's rule; see Wilson et al.,
+2020). No covariance is formed, since its rounding would be that of the squares.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy.linalg
+
+from mess_jax._base.arrays import flatten, tree_size
+from mess_jax._fitting.subspace import BATCH, color, white_size, whiten
+from mess_jax.priors.banded import Dense
+from mess_jax.priors.base import Prior
+
+_GROWTH = 8  # of the rounding that is tried, from one factorisation to the next
+
+
+class Conditional:
+    """The other entries of a prior, given draws of those at `places`.
+
+    `distances` are those draws' squared distances from the mean, in the prior's metric.
+    """
+
+    def __init__(
+        self, prior: Prior, places: np.ndarray, draws: np.ndarray, eps: float
+    ) -> None:
+        """`eps` is the rounding of the dtype in which the draws were made."""
+        if isinstance(prior, Dense):  # its shortcut is another square root
+            prior = dataclasses.replace(prior, shortcut=None)
+        self._prior, self._rows = prior, _rows_of_root(prior, places)
+        self._mean = np.asarray(flatten(prior.mean), float)
+        self._new = np.setdiff1d(np.arange(len(self._mean)), places)
+        self._gaps = draws - self._mean[places]
+        self.distances = np.zeros(len(draws))
+        if not np.isfinite(self._rows).all():
+            raise np.linalg.LinAlgError
+        if len(places):
+            sizes = np.sqrt(np.mean(np.square(draws, dtype=float), axis=0))
+            self._choose_noise(eps * np.maximum(sizes, np.abs(self._mean[places])), eps)
+
+    def draw(self, rng: np.random.Generator, indices: np.ndarray) -> np.ndarray:
+        """The new entries for those of the draws."""
+        white = rng.standard_normal((len(indices), white_size(self._prior)))
+        size, width = self._rows.shape
+        if size:
+            noise = self._noise * rng.standard_normal((len(indices), size))
+            gaps = self._gaps[indices] - white[:, :width] @ self._rows.T - noise
+            white[:, :width] += self._least_change(gaps)[:, :width]
+        found = self._mean + color(self._prior, white, len(white))
+        return found[:, self._new]
+
+    def _choose_noise(self, rounding: np.ndarray, eps: float) -> None:
+        """Count the draws as known up to their own rounding, if that explains them.
+
+        Where the prior has next to no variance, they may instead show the rounding of
+        the covariance under which they were drawn. Then take the likeliest noise up to
+        that. With too little, their errors would be magnified.
+        """
+        size, deviations = len(self._rows), np.linalg.norm(self._rows, axis=1)
+        noise = np.maximum(rounding, 4 * np.finfo(float).eps * deviations + 1e-300)
+        most = np.maximum(noise, math.sqrt(4 * eps * math.sqrt(size)) * deviations)
+        tried = [(self._factorise(noise), noise)]
+        while self.distances.mean() > 4 * size + 25 and np.any(noise < most):
+            noise = np.minimum(_GROWTH * noise, most)
+            tried.append((self._factorise(noise), noise))
+        if (best := min(tried, key=lambda each: each[0])[1]) is not noise:
+            self._factorise(best)
+
+    def _factorise(self, noise: np.ndarray) -> float:
+        """Returns minus twice the draws' mean log density, up to a constant."""
+        matrix = np.vstack([self._rows.T, np.diag(noise)])
+        self._reflectors, self._triangle = scipy.linalg.qr(matrix, mode="raw")
+        self._noise = noise
+        with np.errstate(over="ignore"):
+            self.distances = np.sum(self._standardized(self._gaps) ** 2, axis=0)
+        return self.distances.mean() + 2 * np.log(np.abs(np.diag(self._triangle))).sum()
+
+    def _standardized(self, gaps: np.ndarray) -> np.ndarray:
+        return scipy.linalg.solve_triangular(self._triangle, gaps.T, trans="T")
+
+    def _least_change(self, gaps: np.ndarray) -> np.ndarray:
+        """Of the white variables and the noise's, for each row of gaps."""
+        padded = np.pad(self._standardized(gaps), ((0, self._rows.shape[1]), (0, 0)))
+        work = 64 * (len(gaps) + 128)
+        return scipy.linalg.lapack.dormqr("L", "N", *self._reflectors, padded, work)[
+            0
+        ].T
+
+
+def _rows_of_root(prior: Prior, places: np.ndarray) -> np.ndarray:
+    """Those of the matrix that `color` applies, less any last columns of zeros."""
+    if not len(places):
+        return np.zeros((0, 0))
+    if isinstance(prior, Dense):
+        return prior.rows_of_factor(places).astype(float)
+    size, parts = (
+        tree_size(prior.mean),
+        np.array_split(places, -(-len(places) // BATCH)),
+    )
+    return np.vstack([whiten(prior, np.equal.outer(x, np.arange(size))) for x in parts])
