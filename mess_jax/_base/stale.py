@@ -34,22 +34,28 @@ def refresh_data(*sources: Any) -> None:
         for array in _reachable_arrays(sources)
         if array.ndim and array.dtype in _WIDE and weakref.getweakrefcount(array)
     ]
-    if any(map(_is_stale, arrays)):
-        jax.clear_caches()
-        gc.collect()
-        for array in filter(_is_stale, arrays):
-            raise ValueError(
-                f"An array of shape {array.shape} was changed in place, or x64 was "
-                "switched, and JAX would go on using its old values, which a jaxpr or "
-                "a trace under way still holds. Replace the array by a copy of itself."
-            )
+    if not any(_has_changed(x) or _has_other_dtype(x) for x in arrays):
+        return
+    jax.clear_caches()
+    gc.collect()
+    for array in filter(_has_changed, arrays):
+        raise ValueError(
+            f"An array of shape {array.shape} was changed in place, and JAX would go "
+            "on using its old values, which a jaxpr or a traceback still holds. "
+            "Replace the array by a copy of itself."
+        )
 
 
-def _is_stale(array: np.ndarray) -> bool:
-    (copy,) = jaxpr_as_fun(jax.make_jaxpr(lambda: array)())()
-    if copy.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
-        return True
-    if copy.dtype == array.dtype or not isinstance(copy, np.ndarray):
+def _as_traced(array: np.ndarray) -> Any:
+    return jaxpr_as_fun(jax.make_jaxpr(lambda: array)())()[0]
+
+
+def _has_other_dtype(array: np.ndarray) -> bool:
+    return _as_traced(array).dtype != jax.dtypes.canonicalize_dtype(array.dtype)
+
+
+def _has_changed(array: np.ndarray) -> bool:
+    if (copy := _as_traced(array)).dtype == array.dtype:
         return False  # JAX reads the array itself
     with np.errstate(over="ignore"):
         return not np.array_equal(copy, array.astype(copy.dtype), equal_nan=True)

@@ -26,7 +26,7 @@ _GOAL = 0.02  # of the standard error
 _MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
 _MAX_RANK = 1024
 _LEAST_STRETCH = 1.03  # of a direction that is fitted from gradients
-_GROWTH = 4  # of the number of temperatures, from one trial to the next
+_GROWTH = 2, 4  # the least and most by which a trial multiplies the temperatures
 
 
 class Estimate(NamedTuple):
@@ -58,7 +58,8 @@ def pareto_k(logs: np.ndarray) -> float:
         return math.inf
     if finite.max() - np.median(finite) < _LEVEL:  # so there is no tail, of any shape
         return -math.inf
-    return float(_pareto_k(np.maximum(logs - finite.max(), -1e30).astype(np.float32)))
+    k = float(_pareto_k(np.maximum(logs - finite.max(), -1e30).astype(np.float32)))
+    return -math.inf if math.isnan(k) else k  # as when the largest weights are equal
 
 
 @jit_for_a_few_calls
@@ -105,7 +106,7 @@ class Annealing:
         """Particles go in groups of a multiple of `size`."""
         self._rng, self._log_weights, self.fit, self._size = rng, log_weights, fit, size
         self.angles, self.spent = np.zeros(0), 0
-        self._judge(self._run(max(size, _MIN_PARTICLES), is_tuning=False))
+        self._judge(self._run(max(size, 256), is_tuning=False))
 
     @property
     def is_even(self) -> bool:
@@ -132,7 +133,8 @@ class Annealing:
     def estimate(self, allowance: float) -> Estimate:
         """Add temperatures until the weights are even, and then draw many particles."""
         while self._share and not self.is_even:
-            count = _GROWTH * (len(self.angles) + 1)
+            growth = np.clip(2 * self._variance / _GOOD_VARIANCE, *_GROWTH)
+            count = round(growth * (len(self.angles) + 1))
             count = min(
                 count, int((allowance - self.spent) / (_MIN_PARTICLES / 2 + self._size))
             )

@@ -98,5 +98,7 @@ def original_errors() -> Iterator[None]:
     except Exception as report:
         for tag, error in list(_recent_failures):
             if tag in str(report):
+                with contextlib.suppress(ValueError):  # its traceback holds the run
+                    _recent_failures.remove((tag, error))
                 raise error from error.__cause__
         raise

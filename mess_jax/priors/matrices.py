@@ -82,12 +82,11 @@ def require_definite(
     for _ in range(_INVERSE_ITERATIONS):
         vector = roots * solve(roots * vector / np.linalg.norm(vector))
     largest = np.max(abs(matrix) @ (1 / roots) / roots)
-    eps, remedy = 16 * float(np.finfo(float).eps), ""
     # Entries that leave their last bits unused, as small integers do, were not rounded.
-    if entries.dtype == np.float32 and np.any(np.array(entries).view(np.uint32) % 256):
-        eps, remedy = float(np.finfo(np.float32).eps), ", or compute it in float64"
-    if not np.linalg.norm(vector) * eps * largest < 1:
-        raise not_definite(remedy)
+    is_rough = entries.dtype == np.float32 and np.any(entries.view(np.uint32) % 256)
+    eps = np.finfo(np.float32 if is_rough else np.float64).eps
+    if not 2 * eps * largest * np.linalg.norm(vector) < 1:
+        raise not_definite(", or compute it in float64" if is_rough else "")
 
 
 def not_definite(remedy: str = "") -> ValueError:
