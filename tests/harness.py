@@ -22,6 +22,18 @@ from mess_jax._slice.options import check_options
 
 LIMIT = 4.5
 
+
+def expects(*beginnings):
+    """Marks a test whose runs may give the warnings that begin so, and no others."""
+    pattern = "|".join(beginnings)
+    return pytest.mark.filterwarnings(f"ignore:({pattern}):mess_jax.SamplingWarning")
+
+
+# For a run that is too short to converge.
+short = expects(
+    "The chains disagree", "The effective sample", r"With \d+ draws", "Steps took"
+)
+
 MEAN = np.array([1.0, -0.5, 0.7])
 COV = np.array([[1.0, 0.6, 0.0], [0.6, 2.0, -0.4], [0.0, -0.4, 0.5]])
 

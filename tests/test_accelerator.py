@@ -27,7 +27,7 @@ from tests.moves.test_sweep import mixed
 
 KEY = jax.random.key(0)
 SHORT = {"num_samples": 10, "num_warmup": 0, "progress": False}
-pytestmark = pytest.mark.filterwarnings("ignore::mess_jax.SamplingWarning")
+pytestmark = harness.short
 
 
 def sample(likelihood=ridges, **options):

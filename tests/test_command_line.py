@@ -7,6 +7,8 @@ import pytest
 from mess_jax._cli.arguments import PROBLEMS, make_problem
 from mess_jax._cli.main import main
 
+pytestmark = pytest.mark.long
+
 SHORT = ["--warmup", "5", "--chains", "2", "--thin", "2"]
 
 

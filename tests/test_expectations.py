@@ -27,6 +27,7 @@ def moments(x):
     return {"x": x, "square": x[0] ** 2, "is_high": x[1] > 0}
 
 
+@harness.short
 def test_with_one_proposal_they_are_the_moments_of_every_step(tmp_path):
     options = {"num_proposals": 1, "num_warmup": 30}
     every = sample(num_samples=600, **options)
@@ -57,6 +58,8 @@ def scores(num_runs):
     return (means - np.mean(exact**2, axis=0)) / errors
 
 
+@pytest.mark.long
+@harness.short
 def test_recycled_means_are_unbiased_and_their_errors_honest(dtype):
     found = scores(40)
     assert np.all(np.abs(found.mean(axis=0)) < LIMIT / 40**0.5)
@@ -64,6 +67,7 @@ def test_recycled_means_are_unbiased_and_their_errors_honest(dtype):
     assert np.all((levels > 1e-5) & (levels < 1 - 1e-5))
 
 
+@harness.short
 def test_that_check_rejects_recycling_that_favours_high_values(monkeypatch):
     true = averages.Sums.plus
 

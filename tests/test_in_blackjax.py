@@ -14,6 +14,8 @@ from mess_jax import mess
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, ridges, run
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 SOLVERS = ["auto", "sinkhorn", "exact"]
 

@@ -9,10 +9,13 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mess_jax
 from mess_jax._base import internals
 from tests.likelihoods.test_host import dask
+
+pytestmark = pytest.mark.long
 
 
 def test_the_traced_operations_are_as_we_read_them():

@@ -28,6 +28,7 @@ def sample(likelihood=ridges, **options):
     )
 
 
+@harness.short
 @pytest.mark.parametrize("is_accelerator", [False, True])
 def test_a_batch_has_the_draws_of_single_chains(is_accelerator, monkeypatch):
     options = {"num_warmup": 7, "thin": 3, "num_samples": 120, "expectations": jnp.sin}
@@ -43,6 +44,7 @@ def test_a_batch_has_the_draws_of_single_chains(is_accelerator, monkeypatch):
     assert batch.num_evaluations == single.num_evaluations
 
 
+@harness.short
 def test_a_batch_is_exact_and_its_chains_hardly_wait(dtype):
     counted, starts = Counted(ridges), harness.exact_draws(2048, 0).astype(dtype)
     options = {"num_samples": 1, "thin": 200, "num_warmup": 0, "num_proposals": 1}
@@ -56,7 +58,7 @@ def test_too_many_chains_are_refused():
         sample(num_chains=65_537)
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
+@pytest.mark.long
 def test_many_planned_chains_may_be_short(only):
     only("prior ellipses")
     result = sample(plan="auto", num_chains=1024, num_samples=2)
@@ -95,7 +97,7 @@ def test_chains_that_share_a_start_do_not_count_as_independent():
     assert stated != pytest.approx(exact, rel=tolerance)
 
 
-@pytest.mark.filterwarnings("ignore::mess_jax.SamplingWarning")
+@harness.short
 @pytest.mark.parametrize("num_starts", [None, 4])
 def test_a_run_states_the_errors_that_its_starts_leave(num_starts):
     """With no warm-up, 100 free unknowns barely move beside one that is narrow."""
@@ -120,6 +122,7 @@ def test_a_run_states_the_errors_that_its_starts_leave(num_starts):
     assert result.summary()["ess_bulk"][1:].mean() == pytest.approx(count, rel=0.5)
 
 
+@pytest.mark.long
 def test_independence_proposals_are_exact_beside_a_larger_round(dtype):
     arrays = MEAN, np.linalg.inv(np.linalg.cholesky(COV)), np.array([1, 0.9, 0.8])
     fit = mess_jax.Reference(*map(jnp.asarray, arrays), 7)
@@ -182,6 +185,7 @@ def one_step(prior_of, likelihood=ridges):
     return function
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "make",
     [
@@ -204,7 +208,7 @@ def test_products_that_exactness_rests_on_ask_for_full_precision(make, float32):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
-@pytest.mark.filterwarnings("ignore::mess_jax.SamplingWarning")
+@harness.short
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
 def test_a_batch_resumes_under_any_kind_of_key(impl, tmp_path):
     def run(**options):

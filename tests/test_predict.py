@@ -156,6 +156,7 @@ def straight_line(years):
     return 1e6 * (1 + np.outer(years - 2005, years - 2005))
 
 
+@harness.short
 @pytest.mark.parametrize("kernel", [trend_and_wiggles, straight_line])
 def test_a_wide_prior_does_not_blur_the_draws(kernel, dtype):
     years = np.append(np.arange(1990.0, 2020), [2005, 2021.5])

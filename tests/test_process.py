@@ -14,11 +14,12 @@ import pytest
 
 import mess_jax
 from mess_jax import priors
+from tests import harness
 
 KEY = jax.random.key(0)
 READINGS = np.zeros(2)
 settings = types.ModuleType("settings")
-pytestmark = pytest.mark.filterwarnings("ignore::mess_jax.SamplingWarning")
+pytestmark = harness.short
 
 
 def misfit(data, x):

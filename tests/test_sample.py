@@ -19,6 +19,8 @@ from tests import harness
 from tests.harness import LIMIT
 from tests.job import COV, MEAN, everything, job, loglikelihood
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 
 
@@ -49,6 +51,7 @@ def test_the_draws_depend_on_the_key_and_not_on_the_schedule(monkeypatch):
     assert not np.any(every_step.logdensity[0] == every_step.logdensity[1])
 
 
+@harness.short
 def test_transform_sees_kept_draws_only_even_with_a_small_buffer(monkeypatch):
     calls = []
 
@@ -197,6 +200,7 @@ def test_chains_spread_over_devices_give_the_same_draws(monkeypatch):
     assert len(devices) == 3
 
 
+@harness.short
 def test_the_vectorised_path_of_accelerators_gives_the_same_draws(monkeypatch):
     expected = everything(job(num_chains=3, num_samples=20))
     monkeypatch.setattr(placement, "is_vectorized", lambda device: True)
@@ -211,6 +215,7 @@ def test_chains_that_draw_by_fft_do_not_deadlock():
     assert result.info.is_accepted.all()
 
 
+@harness.short
 def test_chains_whose_likelihood_factors_large_batches_do_not_deadlock():
     problem = mess_jax.problems.SoluteTransport(dimension=40)
     options = {"num_proposals": 50, "num_samples": 100, "num_warmup": 0}
@@ -220,6 +225,7 @@ def test_chains_whose_likelihood_factors_large_batches_do_not_deadlock():
     assert result.info.is_accepted.all()
 
 
+@harness.short
 def test_float32_legacy_keys_and_a_given_start():
     with jax.enable_x64(False):
         result = sample(
@@ -234,6 +240,8 @@ def test_float32_legacy_keys_and_a_given_start():
     assert np.all(np.abs(result.samples["a"] - 40) < 1)
 
 
+@harness.short
+@harness.expects("The pilot chains had not mixed")
 @pytest.mark.parametrize("plan", [None, "auto"])
 def test_each_chain_can_have_its_own_start(plan):
     starts = np.array([-3.0, 0, 3])
@@ -251,6 +259,7 @@ def test_each_chain_can_have_its_own_start(plan):
     np.testing.assert_allclose(result.samples["a"][:, 0], starts, atol=1e-7)
 
 
+@harness.short
 def test_ctrl_c_returns_the_draws_so_far_and_saves_them(monkeypatch, tmp_path):
     def interrupt(self, done):
         if done > 200:

@@ -1,6 +1,9 @@
 import numpy as np
+import pytest
 
 from mess_jax._fitting.centring import fit_centring
+
+pytestmark = pytest.mark.long
 
 
 def fitted(precision, pulls, have_met):

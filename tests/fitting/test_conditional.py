@@ -13,6 +13,8 @@ from mess_jax._moves.hierarchical import KNOTS, HierarchicalMove
 from mess_jax._running.program import Program
 from mess_jax.likelihoods.base import Plain
 
+pytestmark = pytest.mark.long
+
 DATA, ORIGIN, UNIT = np.array([1.5, -0.4, 40.0]), np.zeros(1), np.ones((1, 1))
 
 

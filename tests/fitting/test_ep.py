@@ -11,6 +11,8 @@ from tests import harness
 from tests.harness import COV, LIMIT, MEAN
 from tests.moves.test_sites import terms
 
+pytestmark = pytest.mark.long
+
 
 def fit(terms_fn):
     return fit_reference(
@@ -18,7 +20,6 @@ def fit(terms_fn):
     )
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 @pytest.mark.parametrize("noise", [1.0, 1e-3])
 def test_gaussian_terms_give_the_posterior_itself(noise, dtype):
     data, observed = np.array([9.0, 0, -2]), np.array([True, False, True])
@@ -37,7 +38,6 @@ def test_gaussian_terms_give_the_posterior_itself(noise, dtype):
     assert harness.run(algorithm, mean, 500)[1].num_rounds.mean() < 1.7
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 def test_walls_need_no_gradient():
     def walls(x, xp=jnp):
         return xp.where(x > np.array([1, -1, 0]), 0.0, -xp.inf)

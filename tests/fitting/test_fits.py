@@ -9,6 +9,8 @@ from mess_jax.likelihoods import host
 from tests import eight_schools, harness
 from tests.harness import LIMIT, moment_score
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 
 
@@ -17,7 +19,6 @@ def run(loglikelihood, prior, reference="laplace", **options):
     return sample(KEY, loglikelihood, prior=prior, reference=reference, **options)
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 def test_gp_regression_matches_the_analytic_posterior():
     problem = problems.GPRegression.simulate()
     mean, sd = harness.gaussian_posterior(
@@ -28,6 +29,7 @@ def test_gp_regression_matches_the_analytic_posterior():
     assert moment_score(result.samples, mean, sd) < LIMIT
 
 
+@harness.short
 def test_eight_schools_matches_stan(data_dir):
     result = run(
         eight_schools.loglikelihood(data_dir),
@@ -92,7 +94,6 @@ def test_a_field_gets_one_direction_for_each_observation_and_one_for_a_tilt():
     assert moment_score(result.samples, mean[::25], sd[::25]) < LIMIT
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 def test_the_moment_fit_finds_a_narrow_correlated_posterior():
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.standard_normal((20, 20)))[0]
@@ -108,6 +109,8 @@ def test_the_moment_fit_finds_a_narrow_correlated_posterior():
     assert result.info.num_rounds.mean() < 1.2
 
 
+@harness.short
+@harness.expects("The chains of the moment fit")
 def test_the_moment_fit_of_a_host_likelihood_on_a_large_block_prior():
     prior = {
         "field": priors.stationary(lambda r: np.exp(-((r / 30) ** 2)), 150),

@@ -1,6 +1,9 @@
 import numpy as np
+import pytest
 
 from mess_jax._fitting.preconditioner import diagonal_scales, low_rank_correction
+
+pytestmark = pytest.mark.long
 
 
 def gaussian_rows(cov, count):

@@ -7,8 +7,11 @@ from jax.experimental import sparse
 
 from mess_jax import mess
 from mess_jax.likelihoods import linear
+from tests import harness
 from tests.harness import ridges
 from tests.likelihoods.short import short_sample
+
+pytestmark = pytest.mark.long
 
 A = np.eye(4) * 3 + 1
 X = np.arange(4.0)
@@ -107,6 +110,7 @@ def test_the_check_works_on_a_traced_operator():
         jax.jit(lambda a: linear(lambda x: jnp.exp(a @ x), jnp.sum)(X))(A)
 
 
+@harness.short
 def test_a_product_that_vmap_cannot_batch_gives_the_plain_draws():
     matrix = sparse.CSR.fromdense(np.diag([2.0, 4, 1]))
     likelihood = linear(lambda x: matrix @ x, lambda y: ridges(y / np.array([2, 4, 1])))
@@ -115,6 +119,7 @@ def test_a_product_that_vmap_cannot_batch_gives_the_plain_draws():
     )
 
 
+@harness.short
 @pytest.mark.parametrize("name", ["lineax", "a callback"])
 def test_a_map_that_is_not_known_by_name_gives_the_plain_draws(name):
     inverse = A[:3, :3] if name == "lineax" else np.linalg.inv(np.tri(3))

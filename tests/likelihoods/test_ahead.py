@@ -13,6 +13,8 @@ from tests.harness import COV, MEAN
 from tests.job import everything
 from tests.likelihoods import solvers
 
+pytestmark = pytest.mark.long
+
 
 class Sharp:
     """It notes where it was called, and fails wherever `allowed` does not list."""
@@ -36,6 +38,8 @@ def run(likelihood, **options):
     )
 
 
+@harness.short
+@harness.expects(".* found no valid point")
 @pytest.mark.parametrize(
     "options", [{"num_proposals": 1}, {"num_proposals": 2, "max_rounds": 5}]
 )

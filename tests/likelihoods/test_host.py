@@ -20,6 +20,8 @@ from tests.harness import COV, LIMIT, MEAN
 from tests.likelihoods import solvers
 from tests.likelihoods.short import short_run, short_sample
 
+pytestmark = pytest.mark.long
+
 
 @contextlib.contextmanager
 def processes():
@@ -54,6 +56,7 @@ def test_chains_under_vmap_pass_the_exactness_harness(dtype):
     assert harness.invariance_score(algorithm, 5000, 3, batch_size=50) < LIMIT
 
 
+@harness.short
 def test_a_rounds_proposals_and_all_chains_are_in_flight_together():
     barrier, calls = threading.Barrier(12, timeout=60), []
 
@@ -82,6 +85,7 @@ def test_a_rounds_proposals_and_all_chains_are_in_flight_together():
     assert calls[-1]["field"].dtype == np.float32
 
 
+@harness.short
 @pytest.mark.parametrize(
     ("make_executor", "death"),
     [(processes, BrokenExecutor), (dask, distributed.KilledWorker)],
@@ -170,12 +174,15 @@ def test_with_no_executor_a_solver_is_called_one_at_a_time(float32, is_hidden):
     assert harness.moment_score(draws, 0.8, 0.2**0.5) < LIMIT
 
 
+@harness.short
 def test_a_solver_may_itself_run_a_sampler():
     inner = host(lambda x: -(x[0] ** 2))
     outer = host(lambda x: draw(inner, num_samples=1).sum() - x[0] ** 2)
     assert np.isfinite(jax.jit(outer)(np.ones(1)))
 
 
+@harness.short
+@harness.expects(".* found no valid point")
 @pytest.mark.parametrize("is_racing", [False, True])
 def test_a_likelihood_that_is_not_deterministic_is_named(is_racing):
     rng, scratch = np.random.default_rng(0), {}

@@ -9,6 +9,9 @@ import pytest
 import mess_jax
 from mess_jax import mess, priors, problems
 from mess_jax.likelihoods import batched, pointwise
+from tests import harness
+
+pytestmark = pytest.mark.long
 
 KEY = jax.random.key(0)
 
@@ -68,6 +71,7 @@ def test_loo_works_from_the_observed_terms():
         result.to_arviz(log_likelihood=True)
 
 
+@harness.short
 @pytest.mark.parametrize(
     "kind", [problems.GPRegression, problems.GPClassification, problems.CoxProcess]
 )

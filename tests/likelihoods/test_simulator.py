@@ -8,6 +8,8 @@ from mess_jax.likelihoods import simulator
 from tests import harness
 from tests.likelihoods.short import short_run
 
+pytestmark = pytest.mark.long
+
 X = np.array([1.0, 2.0])
 
 

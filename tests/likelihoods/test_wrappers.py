@@ -16,6 +16,8 @@ from tests import harness
 from tests.harness import COV, LIMIT, MEAN, ridges
 from tests.likelihoods.short import short_run, short_sample
 
+pytestmark = pytest.mark.long
+
 MESH = jax.make_mesh((2, 2), ("a", "b"))
 WRAPPED = {
     "linear": harness.LINEAR_RIDGES,
@@ -53,6 +55,7 @@ def test_images_carried_by_the_driver_pass_the_exactness_harness(dtype):
     assert harness.driver_score(harness.LINEAR_RIDGES) < LIMIT
 
 
+@harness.short
 def test_sample_gives_the_same_draws_and_resumes_an_image_exactly(
     tmp_path, monkeypatch
 ):
@@ -88,6 +91,7 @@ def test_batched_never_holds_all_proposals():
     assert "[100,10,77]" not in text
 
 
+@harness.short
 def test_sharded_across_two_processes(plain_run, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

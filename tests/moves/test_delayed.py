@@ -62,6 +62,7 @@ def scorer(make):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("make", [emulated, coarse])
 def test_it_is_exact_with_a_good_a_biased_and_a_wrong_model(make, dtype):
     score = scorer(make)
@@ -69,6 +70,7 @@ def test_it_is_exact_with_a_good_a_biased_and_a_wrong_model(make, dtype):
         assert score(quality) < LIMIT
 
 
+@pytest.mark.long
 def test_the_harness_rejects_it_without_the_correction(monkeypatch):
     propose = delayed._EmulatedStep.propose
     monkeypatch.setattr(

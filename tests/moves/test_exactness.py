@@ -51,6 +51,7 @@ def test_invariance_when_sinkhorn_often_falls_back():
     assert invariance_score(algorithm, num_chains=4000, num_steps=3) < LIMIT
 
 
+@pytest.mark.long
 def test_the_harness_rejects_always_taking_the_farthest_point(monkeypatch, dtype):
     def farthest(_, proposals):
         distances = jnp.where(proposals.valid, -jnp.cos(proposals.offsets), -jnp.inf)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from mess_jax import mess
 from mess_jax._moves import hamiltonian
@@ -40,6 +41,7 @@ def test_a_path_leaves_the_posterior_invariant(dtype):
     assert score(ridges) < LIMIT
 
 
+@pytest.mark.long
 @harness.in_turn(
     "change",
     [
@@ -52,6 +54,7 @@ def test_a_wrong_or_nan_gradient_costs_no_exactness(change, dtype):
     assert score(with_gradient(change), num_steps=20) < LIMIT
 
 
+@pytest.mark.long
 def test_the_harness_rejects_paths_that_ignore_their_kinetic_energy(monkeypatch):
     exact = hamiltonian.leapfrog_path
 
@@ -63,6 +66,7 @@ def test_the_harness_rejects_paths_that_ignore_their_kinetic_energy(monkeypatch)
     assert score(ridges) > LIMIT
 
 
+@pytest.mark.long
 def test_partly_centred_paths_leave_a_hierarchical_posterior_invariant(dtype):
     prior = hierarchy.make_prior("dense")
     algorithm = mess(

@@ -119,11 +119,13 @@ def score(kind, quality):
     return TARGET.distance(ends)
 
 
+@pytest.mark.long
 @harness.in_turn("case", [("dense", "bad"), ("stationary", "good")])
 def test_the_move_leaves_the_posterior_invariant(case, dtype):
     assert score(*case) < LIMIT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "term",
     [(whitening.Whitening, "log_evidence"), (hierarchical, "log_ratio_to_student")],
@@ -133,6 +135,7 @@ def test_the_harness_rejects_a_move_without_one_of_its_terms(term, monkeypatch):
     assert score("dense", "good") > LIMIT
 
 
+@pytest.mark.long
 def test_a_chain_comes_in_from_where_an_intercept_and_its_field_pin_each_other():
     prior = priors.hierarchical(
         priors.diagonal(0.0, 25.0), lambda _: priors.diagonal(np.zeros(30), 1.0)

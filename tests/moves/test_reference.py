@@ -32,6 +32,7 @@ def algorithm(reference, likelihood=ridges, **options):
     return mess(likelihood, mean=MEAN, cov=COV, reference=reference, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("reference", "options"),
     [
@@ -47,12 +48,14 @@ def test_a_step_leaves_the_posterior_invariant(reference, options, dtype):
     assert invariance_score(algorithm(reference, **options)) < LIMIT
 
 
+@pytest.mark.long
 def test_a_reference_fitted_under_another_prior_is_still_exact(dtype):
     other = priors.diagonal(-1.0, np.array([4.0, 0.3, 1]))
     reference = mess_jax.fit_reference(jax.random.key(0), ridges, prior=other)
     assert invariance_score(algorithm(reference)) < LIMIT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("jitter", "is_exact"), [(1e-2, True), (1e-6, False)])
 def test_a_float32_fit_under_a_smoother_prior_is_exact_or_refused(
     jitter, is_exact, float32
@@ -84,6 +87,7 @@ def test_the_driver_passes_the_harness_with_a_reference():
     assert harness.driver_score(harness.LINEAR_RIDGES, reference=reference) < LIMIT
 
 
+@pytest.mark.long
 def test_the_harness_rejects_tails_that_the_slice_ignores(monkeypatch):
     choose = sources.FittedSource.choose
 
@@ -109,6 +113,7 @@ def test_wrappers_give_the_same_draws_and_the_state_keeps_its_meaning():
     assert state.logdensity == pytest.approx(ridges(state.position))
 
 
+@harness.short
 def test_a_checkpoint_keeps_its_fit(tmp_path, monkeypatch):
     short_sample(ridges, 11, reference="laplace", checkpoint=tmp_path)
     unbroken = short_sample(ridges, reference="laplace", checkpoint=tmp_path / "whole")
@@ -117,6 +122,7 @@ def test_a_checkpoint_keeps_its_fit(tmp_path, monkeypatch):
     assert (resumed == unbroken).all()
 
 
+@harness.short
 def test_a_checkpoint_refuses_another_fit(tmp_path):
     for num_samples in (5, 9):
         short_sample(ridges, num_samples, reference=by_hand(), checkpoint=tmp_path)

@@ -59,6 +59,7 @@ def score(name, *moves, **options):
     return harness.invariance_score(algorithm, target=target, **options)
 
 
+@pytest.mark.long
 @harness.in_turn("name", [*PRIORS, "stationary"])
 def test_passes_and_an_ellipse_leave_the_posterior_invariant(name, dtype):
     assert score(name, SiteMove(0, 2), ELLIPSE, num_steps=3, batch_size=2000) < LIMIT
@@ -80,6 +81,7 @@ class ManySites(harness.Target):
         return np.column_stack([excess, excess**2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_the_harness_rejects_random_angles_that_sites_share(is_shared, monkeypatch):
     def shared(*arguments):
@@ -98,11 +100,13 @@ def test_the_harness_rejects_random_angles_that_sites_share(is_shared, monkeypat
     assert (found > LIMIT) == is_shared
 
 
+@pytest.mark.long
 def test_the_harness_rejects_a_residual_of_the_wrong_width(monkeypatch):
     monkeypatch.setattr(sites.Field, "draw_residual", lambda self, _: 0 * self.mean)
     assert score("dense", SiteMove(0, 2), num_steps=2, batch_size=2000) > LIMIT
 
 
+@pytest.mark.long
 @harness.in_turn("name", PRIORS)
 def test_a_sweep_lowers_for_cuda_and_needs_no_silent_promotion(name, dtype, strict):
     plan = sweep_for(name, SiteMove(0, does_shrink=True), ELLIPSE)
@@ -149,6 +153,7 @@ def test_a_model_of_another_structure_is_refused(likelihood, cov, message):
         mess(likelihood, cov=cov, plan=plan_of(SiteMove(0))).init(MEAN)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("habit", ["init with no key", "a state of another prior"])
 def test_a_gibbs_loop_is_exact(habit, float32):
     def make(cov):

@@ -33,6 +33,7 @@ def test_a_sweep_leaves_the_posterior_invariant(make, likelihood, dtype):
     assert invariance_score(mess(likelihood, mean=MEAN, cov=COV, plan=make())) < LIMIT
 
 
+@pytest.mark.long
 def test_the_runner_takes_any_sweep(float32):
     assert harness.driver_score(harness.LINEAR_RIDGES, plan=two_moves()) < LIMIT
 
@@ -44,6 +45,7 @@ def test_the_harness_rejects_prior_ellipses_about_the_fits_centre(monkeypatch):
     assert invariance_score(algorithm) > LIMIT
 
 
+@pytest.mark.long
 def test_a_plan_survives_pickle_jit_and_vmap(strict):
     keys = jax.random.split(jax.random.key(0), 3)
 
@@ -52,9 +54,9 @@ def test_a_plan_survives_pickle_jit_and_vmap(strict):
 
     copy = pickle.loads(pickle.dumps(two_moves()))
     together = jax.jit(jax.vmap(run, (None, 0)))(copy, keys)
-    alone = run(two_moves(), keys[1])
+    alone = run(two_moves(), keys[0])  # whose choices of a move all chains share
     chex.assert_trees_all_close(
-        jax.tree.map(lambda x: x[1], together), alone, atol=1e-9
+        jax.tree.map(lambda x: x[0], together), alone, atol=1e-9
     )
     assert np.all(alone[1].num_rounds >= 2)
 

@@ -50,6 +50,7 @@ def test_a_step_leaves_the_posterior_invariant(is_flow, dtype):
     assert score(kernel(is_flow, likelihood, num_proposals=1 + 2 * is_flow)) < LIMIT
 
 
+@pytest.mark.long
 def test_the_harness_rejects_components_that_ignore_the_state(monkeypatch):
     pick = transported.pick
     monkeypatch.setattr(transported, "pick", lambda logs, *x: pick(0 * logs, *x))
@@ -91,6 +92,8 @@ def parabola(x):
     return -jnp.sum((x[1] - x[0] ** 2 + 1) ** 2) / (2 * 0.2**2)
 
 
+@pytest.mark.long
+@harness.short
 @pytest.mark.parametrize("method", ["mixture", "flow"])
 def test_a_fit_follows_a_curve_and_is_stored(method, tmp_path):
     key, model = jax.random.key(0), {"cov": np.ones(2), "progress": False}

@@ -23,7 +23,6 @@ from mess_jax._numpyro import sites
 from tests.harness import LIMIT, mean_score, moment_score
 
 pytestmark = [
-    pytest.mark.filterwarnings("error::mess_jax.SamplingWarning"),
     pytest.mark.usefixtures("float32"),
 ]
 KEY = jax.random.key(0)

@@ -16,6 +16,8 @@ from mess_jax._numpyro import gaussians
 from tests import harness
 from tests.harness import LIMIT
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 
 
@@ -28,7 +30,6 @@ def test_a_model_passes_the_check_of_its_density_and_maps_both_ways(name, float3
         np.testing.assert_allclose(ours, theirs, 1e-2, 1e-2)
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 def test_constrained_sites_match_their_conjugate_posteriors(float32):
     model = from_numpyro(MODELS["proportions"])
     result = mess_jax.sample(KEY, model, progress=False)
@@ -46,7 +47,6 @@ def test_constrained_sites_match_their_conjugate_posteriors(float32):
     assert result.to_arviz().posterior["shares"].shape == (4, 1000, 4)
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 def test_a_funnel_is_exact_and_its_samples_go_into_predictive(float32):
     def model(size):
         height = numpyro.sample("height", dist.Normal(0, 3))
@@ -65,7 +65,6 @@ def test_a_funnel_is_exact_and_its_samples_go_into_predictive(float32):
     np.testing.assert_allclose(predicted["white"], draws["white"], 1e-4)
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 def test_a_heavy_tailed_scale_matches_quadrature_from_a_far_start(float32):
     effects, errors = np.array([25.0, -12, 3, 40, 9]), np.array([3.0, 8, 5, 4, 6])
 

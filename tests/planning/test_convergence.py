@@ -10,7 +10,7 @@ from mess_jax import SamplingWarning, likelihoods, priors, problems
 from tests import eight_schools, harness
 from tests.harness import LIMIT
 
-pytestmark = pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
+pytestmark = pytest.mark.long
 
 
 def solve(likelihood, **options):

@@ -20,8 +20,9 @@ from mess_jax._fitting import annealing, mixtures, peaks, tempered
 from tests import harness
 from tests.harness import LIMIT
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 
 
 def estimate(likelihood, **options):
@@ -137,7 +138,6 @@ def test_a_numpyro_model_has_normalised_priors(only):
     assert score(estimate(mess_jax.from_numpyro(model)), exact) < LIMIT
 
 
-@pytest.mark.slow
 def test_a_field_of_500_sites():
     case = cases.markov_counts()
     assert (
@@ -145,7 +145,6 @@ def test_a_field_of_500_sites():
     )
 
 
-@pytest.mark.slow
 def test_a_simulator():
     likelihood = likelihoods.simulator(
         lambda x: 2 * x, lambda y: -jnp.sum((y - 1) ** 2)
@@ -229,6 +228,7 @@ def test_the_pareto_k_is_the_shape_of_the_weights_tail(shape):
     error = (1 + shape) / np.sqrt(3 * 40_000**0.5)  # from so many in the tail
     assert annealing.estimate(logs).pareto_k == pytest.approx(shape, abs=LIMIT * error)
     assert annealing.pareto_k(np.zeros(1000)) < 0
+    assert annealing.pareto_k(np.repeat([0.0, 2], [800, 200])) < 0.5
 
 
 def test_a_heavy_tail_is_warned_of_however_small_the_stated_error(monkeypatch):

@@ -16,7 +16,8 @@ from tests.harness import LIMIT
 from tests.job import everything
 from tests.moves.test_hamiltonian import paths
 
-pytestmark = pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 NOISE = np.geomspace(0.003, 1, 12)
 EXACT = 1 / (1 + NOISE**2), NOISE / np.sqrt(1 + NOISE**2)

@@ -13,6 +13,8 @@ from tests import harness
 from tests.harness import LIMIT
 from tests.job import everything
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 GAPS = np.abs(np.subtract.outer(np.arange(8.0), np.arange(8)))
 DATA = np.array([0.3, 1.9, 2.2, 0.4, -0.8, -2.1, -0.2, 1.0])
@@ -35,7 +37,6 @@ def exact_moments(noise):
     return mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 @pytest.mark.parametrize(
     ("form", "noise", "method"),
     [
@@ -79,7 +80,6 @@ def test_it_mixes_under_weak_and_strong_data(
     )
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
 @pytest.mark.parametrize("noise", [0.05, 3.0])
 def test_a_host_likelihood_mixes_under_weak_and_strong_data(noise, float32):
     def solver(x):
@@ -135,6 +135,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@harness.expects("Sampling stopped")
 def test_a_small_budget_is_spent_on_steps_and_not_on_their_worst_case(float32):
     likelihood = likelihoods.pointwise(lambda x: -2 * (x["latent"] - DATA) ** 2)
     result = mess_jax.sample(

@@ -23,6 +23,8 @@ from tests.harness import LIMIT
 from tests.job import everything
 from tests.planning.job import Counted, job, narrow
 
+pytestmark = [pytest.mark.long, harness.short]
+
 HERE = Path(__file__).parent
 
 
@@ -64,6 +66,7 @@ def test_a_fit_that_cannot_be_made_is_explained():
     assert "no curvature" in " ".join(result.plan.reasons)
 
 
+@harness.expects(".* found no valid point")
 @pytest.mark.parametrize("cap", [100, 1500, 20_000])
 @pytest.mark.parametrize("plan", ["auto", None])
 def test_max_evaluations_is_never_exceeded(cap, plan):
@@ -80,6 +83,7 @@ def test_max_evaluations_is_never_exceeded(cap, plan):
     assert cap / 2 < result.num_evaluations == counted.calls <= cap
 
 
+@harness.expects("Sampling stopped")
 def test_the_evaluations_of_a_laplace_fit_count_too():
     calls = []
 
@@ -91,6 +95,7 @@ def test_the_evaluations_of_a_laplace_fit_count_too():
     assert 4000 < len(calls) <= result.num_evaluations <= 5000
 
 
+@harness.expects(".* paths diverged")
 def test_a_posterior_that_will_not_mix_ends_with_draws_and_a_warning(monkeypatch, only):
     only("prior ellipses", "Hamiltonian paths")
     monkeypatch.setattr(budget, "_MAX_WORK", 3e9)

@@ -7,6 +7,9 @@ import pytest
 
 import mess_jax
 from mess_jax import SamplingWarning, likelihoods
+from tests import harness
+
+pytestmark = pytest.mark.long
 
 KEY = jax.random.key(0)
 NOISE = np.array([0.02, 0.5, 0.02])
@@ -26,6 +29,7 @@ def run(likelihood, **options):
     return mess_jax.sample(KEY, likelihood, cov=np.ones(2), progress=False, **options)
 
 
+@harness.short
 @pytest.mark.filterwarnings("error:.*other data")
 def test_a_simulators_plan_warns_on_other_data_alone(float32):
     same, other = (likelihoods.simulator(outputs, judge(sign)) for sign in (1, -1))

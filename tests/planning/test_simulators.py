@@ -20,6 +20,8 @@ from tests.job import everything
 from tests.likelihoods.solvers import bent
 from tests.likelihoods.test_host import dask
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 GRID = np.stack(np.meshgrid(*[np.linspace(-3, 3, 600)] * 2)).reshape(2, -1)
 
@@ -62,6 +64,8 @@ def rough(x):
     return np.where(x[0] > 0.7, np.nan, bent(x) + 0.1 * (np.floor(8 * x[1]) % 2))
 
 
+@harness.short
+@harness.expects(".* solves failed")
 def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(float32, tmp_path):
     solver = Counted(rough)
     with pytest.warns(SamplingWarning, match="solves failed"):
@@ -78,7 +82,8 @@ def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(float32, tmp_p
     jax.tree.map(np.testing.assert_array_equal, *map(everything, (whole, resumed)))
     # The stored plan goes on, and a given one starts where its emulator is of use.
     assert score(run(solver, checkpoint=tmp_path, num_samples=1050), rough) < LIMIT
-    assert score(run(solver, plan=whole.plan), rough) < LIMIT
+    # A chain may stay for a hundred sweeps where the emulator is too low.
+    assert score(run(solver, cap=None, plan=whole.plan, thin=8), rough) < LIMIT
 
 
 def test_a_biased_coarse_model_is_corrected(float32):
@@ -88,6 +93,7 @@ def test_a_biased_coarse_model_is_corrected(float32):
     assert score(result) < LIMIT
 
 
+@harness.short
 def test_a_useless_coarse_model_is_dropped_and_a_noisy_solver_named(float32):
     rng = np.random.default_rng(0)
     with pytest.warns(SamplingWarning, match="not deterministic"):
@@ -103,6 +109,7 @@ def test_a_useless_coarse_model_is_dropped_and_a_noisy_solver_named(float32):
     assert result.num_evaluations <= 4000
 
 
+@harness.short
 def test_100_000_outputs_give_right_draws_with_no_emulator(float32):
     result = run(lambda x: np.pad(bent(x), (0, 99_998)), num_samples=250, cap=9000)
     assert "there are 100,000" in " ".join(result.plan.reasons)
@@ -110,8 +117,6 @@ def test_100_000_outputs_give_right_draws_with_no_emulator(float32):
     assert score(result) < LIMIT
 
 
-@pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
-@pytest.mark.slow
 def test_a_field_is_emulated_in_some_of_its_directions(float32):
     places = np.array([40, 150, 290])
     cov = np.exp(-np.abs(np.subtract.outer(np.arange(300), np.arange(300))) / 100)
@@ -132,6 +137,7 @@ def test_a_field_is_emulated_in_some_of_its_directions(float32):
     assert harness.moment_score(result.samples, mean[watched], sd[watched]) < LIMIT
 
 
+@harness.short
 def test_dask_with_look_ahead_and_a_checkpoint(tmp_path):
     plan = {"plan": harness.plan_of(harness.ellipse(1), position=np.zeros(2))}
     options = plan | {"num_chains": 1, "num_warmup": 0, "checkpoint": tmp_path}

@@ -12,7 +12,8 @@ from tests import harness
 from tests.harness import LIMIT
 from tests.planning.test_convergence import solve
 
-pytestmark = pytest.mark.filterwarnings("error::mess_jax.SamplingWarning")
+pytestmark = pytest.mark.long
+
 GAPS = np.abs(np.subtract.outer(np.arange(600), np.arange(600)))
 
 

@@ -12,6 +12,8 @@ from mess_jax import mess, priors, problems
 from mess_jax._moves.noncentred import NonCentred
 from tests import harness
 
+pytestmark = pytest.mark.long
+
 NAMES = ["slope", "intercept"]
 MEAN = {"slope": 1.0, "intercept": 50.0}
 VARIANCES = pandas.Series([0.01, 100], NAMES)

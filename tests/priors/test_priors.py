@@ -13,6 +13,8 @@ from mess_jax.priors.arguments import resolve_prior
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 BASIS = np.array([[1.0, 0.2], [0.5, -1], [0, 0.7]])
 

@@ -12,6 +12,8 @@ from mess_jax.likelihoods import pointwise
 from tests import harness
 from tests.harness import LIMIT
 
+pytestmark = pytest.mark.long
+
 
 def laplacian(side):
     steps = scipy.sparse.diags_array(
@@ -46,6 +48,7 @@ def test_a_diagonal_matrix_of_integers():
     assert prior.color(jnp.ones(2)).tolist() == [0.5, 1]
 
 
+@harness.short
 @pytest.mark.parametrize("reference", [None, "laplace", "moments", "ep"])
 def test_it_works_with_site_moves_every_fit_and_a_checkpoint(
     reference, tmp_path, float32

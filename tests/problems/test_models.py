@@ -10,6 +10,8 @@ from mess_jax import problems, sample
 from mess_jax.problems import _darcy_flow
 from tests.harness import LIMIT, mean_score, moment_score
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 INPUTS = [[0.0, 1], [1, 0], [2, 2]]
 

@@ -8,6 +8,8 @@ from mess_jax._slice import rules
 from mess_jax.problems import SoluteTransport
 from tests.harness import LIMIT, mean_score, run
 
+pytestmark = pytest.mark.long
+
 PROBLEM = SoluteTransport()
 COMPONENTS = [0, 1, 2, 3, 9, 10, 16, 17]
 RMS = np.array([0.1764, 0.0888, 0.0448, 0.0238, 0.0509, 0.0211, 0.00176, 0.0166])

@@ -16,10 +16,13 @@ import numpy as np
 import pytest
 
 import mess_jax
+from tests import harness
 from tests.harness import LIMIT
 from tests.released import format_3_runs, planned
 from tests.released.format_3_runs import CASES, STOPPED
 from tests.released.planned import EXTENDED, STORED
+
+pytestmark = harness.short
 
 HERE = Path(__file__).parent / "format_3"
 
@@ -82,6 +85,14 @@ def test_each_kind_of_run_opens_and_goes_on(name, dtype, tmp_path):
     state, _ = algorithm.step(jax.random.key(3), stored["state"])
     chex.assert_trees_all_equal_structs(state, stored["state"])
     assert np.isfinite(state.logdensity)
+
+
+def test_the_stored_evaluations_of_an_evidence_are_used_again(tmp_path):
+    directory = shutil.copytree(HERE / "evidence/run", tmp_path / "run")
+    function, options = planned.Failing(format_3_runs.broad), CASES["evidence"][2]()[1]
+    model = mess_jax.likelihoods.host(function), options
+    result = format_3_runs.run(model, checkpoint=directory)
+    assert function.calls < result.num_evaluations / 5
 
 
 @pytest.mark.parametrize("name", STOPPED)

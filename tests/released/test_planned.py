@@ -9,10 +9,13 @@ import numpy as np
 import pytest
 
 import mess_jax
+from tests import harness
 from tests.released import planned
 from tests.released.planned import CASES, EXTENDED, HERE, STOPPED, STORED
 
 
+@harness.short
+@harness.expects("The plan is too old")
 @pytest.mark.parametrize(
     ("name", "dtype"), [(k, CASES[k][0]) for k in CASES], indirect=["dtype"]
 )
@@ -45,6 +48,8 @@ def test_each_kind_of_move_opens_and_goes_on(name, dtype, tmp_path):
     assert np.isfinite(state.logdensity)
 
 
+@harness.short
+@harness.expects("An earlier release", "The pilot chains had not mixed")
 @pytest.mark.parametrize("name", STOPPED)
 def test_a_run_stopped_during_planning_goes_on_with_its_solves(name, float32, tmp_path):
     directory = shutil.copytree(HERE / name / "auto", tmp_path / "run")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mess_jax
+from tests import harness
 from tests.released.cases import CALLS, CHECKPOINTED, HERE, observe
 
 EXPECTED = dict(np.load(HERE / "expected.npz"))
@@ -22,11 +23,13 @@ def assert_as_released(name, value):
     np.testing.assert_allclose(value, expected, tolerance, tolerance, err_msg=name)
 
 
+@harness.short
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_keeps_its_draws(name, dtype):
     assert_as_released(f"{dtype} {name}", CALLS[name]())
 
 
+@harness.short
 @pytest.mark.parametrize("name", CHECKPOINTED)
 def test_a_checkpoint_of_format_1_extends_with_the_same_draws(name, dtype, tmp_path):
     directory = shutil.copytree(HERE / f"format_1_{name}_{dtype}", tmp_path / "run")
@@ -35,6 +38,7 @@ def test_a_checkpoint_of_format_1_extends_with_the_same_draws(name, dtype, tmp_p
     assert_as_released(f"{dtype} extended {name}", result.samples)
 
 
+@harness.short
 def test_pickles_open_whole():
     objects = pickle.loads((HERE / "objects.pickle").read_bytes())
     for name, value in observe(objects).items():
@@ -50,6 +54,7 @@ def test_pickles_open_whole():
         assert algorithm.step(jax.random.key(0), state)[1].is_accepted
 
 
+@pytest.mark.long
 def test_a_pickle_opens_before_the_package_is_imported():
     code = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
     command = [sys.executable, "-c", code, HERE / "objects.pickle"]

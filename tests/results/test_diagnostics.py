@@ -10,6 +10,7 @@ from mess_jax import MESSInfo, Result, SamplingWarning
 from mess_jax._results import screening
 from mess_jax._results.summary import named_leaves
 from mess_jax._running.record import Draws
+from tests import harness
 from tests.job import job
 
 
@@ -85,6 +86,7 @@ def test_a_slow_run_is_told_so_and_pointed_to_a_reference():
         assert phrase in text
 
 
+@harness.expects(".* found no valid point", "The log-likelihood was masked")
 def test_failed_steps_and_nans_are_counted_in_thinned_steps_too():
     def with_nans(x):
         return jnp.log(x["scale"])

@@ -6,6 +6,7 @@ from scipy import stats
 from mess_jax._slice.noise import draw_chi_squared
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("freedom", [1, 2, 7, 368])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_chi_squared_has_its_degrees_of_freedom_and_not_one_more(freedom, dtype):

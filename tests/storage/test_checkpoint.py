@@ -19,7 +19,10 @@ from mess_jax._running import chains
 from mess_jax._running.progress import Progress
 from mess_jax._storage import checkpoint, lock
 from mess_jax.likelihoods import host, linear
+from tests import harness
 from tests.job import COV, MEAN, everything, job, loglikelihood
+
+pytestmark = [pytest.mark.long, harness.short]
 
 HERE = Path(__file__).parent
 
@@ -123,6 +126,7 @@ def test_another_run_is_refused(saved, options, message):
     assert_refused(saved, f"another run: .*{message}", **options)
 
 
+@harness.expects("The log-likelihood is about")
 @pytest.mark.parametrize(
     ("before", "after"),
     [
