@@ -6,8 +6,9 @@ import pytest
 
 from mess_jax._cli.arguments import PROBLEMS, make_problem
 from mess_jax._cli.main import main
+from tests import harness
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, harness.short]
 
 SHORT = ["--warmup", "5", "--chains", "2", "--thin", "2"]
 

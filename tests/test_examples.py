@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import nbclient
@@ -57,7 +58,11 @@ def test_a_page_has_examples_that_give_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     for flags in re.findall("python -m mess_jax([^#\n]*)", "".join(blocks(page, "sh"))):
-        assert main([*shlex.split(flags), "--max-evaluations", "2000"]) == 0
+        # The commands are cut short, to try their flags.
+        with warnings.catch_warnings(
+            action="ignore", category=mess_jax.SamplingWarning
+        ):
+            assert main([*shlex.split(flags), "--max-evaluations", "2000"]) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -25,6 +25,7 @@ _LEVEL = 1.0  # of the largest log weight over their median
 _GOAL = 0.02  # of the standard error
 _MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
 _MAX_RANK = 1024
+_MAX_BATCHES = 3  # of the particles that count
 _LEAST_STRETCH = 1.03  # of a direction that is fitted from gradients
 _GROWTH = 2, 4  # the least and most by which a trial multiplies the temperatures
 
@@ -154,7 +155,17 @@ class Annealing:
         at_once = max(_MAX_ENTRIES // (self._size * self.fit.basis.shape[1]), 1)
         at_once = min(at_once, 16)
         sizes = np.diff([*range(0, groups, at_once), groups]) * self._size
-        return estimate(np.hstack([self._run(size, is_tuning=False) for size in sizes]))
+        logs = np.zeros(0)
+        # The Pareto k of a few thousand weights is noisy, so a high one gets more.
+        for _ in range(_MAX_BATCHES):
+            logs = np.hstack([logs, *(self._run(x, is_tuning=False) for x in sizes)])
+            found = estimate(logs)
+            if (
+                found.pareto_k <= MAX_PARETO_K
+                or self.spent + each * sum(sizes) > allowance
+            ):
+                break
+        return found
 
     def _run(self, count: int, is_tuning: bool) -> np.ndarray:
         """The log weights of so many new particles."""
