@@ -92,12 +92,16 @@ def data_dir():
 
 @pytest.fixture
 def only(monkeypatch):
-    """Leaves the planner just the strategies that it is given by name."""
+    """Leaves the planner just the recipes that it is given by name, in that order."""
+    from mess_jax._planning import recipes
 
-    from mess_jax._planning import strategies
+    kinds = {
+        x.name: x
+        for x in vars(recipes).values()
+        if hasattr(x, "first_window") and hasattr(x, "name")
+    }
 
     def keep(*names):
-        table = {strategy.name: strategy for strategy in strategies.STRATEGIES}
-        monkeypatch.setattr(strategies, "STRATEGIES", tuple(map(table.get, names)))
+        monkeypatch.setattr(recipes, "in_order", lambda _: [kinds[x] for x in names])
 
     return keep

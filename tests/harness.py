@@ -195,3 +195,13 @@ def gaussian_posterior(mean, cov, operator, data, noise_variance):
     gain = np.linalg.solve(marginal, operator @ cov).T
     variances = np.diag(cov - gain @ operator @ cov)
     return mean + gain @ (data - operator @ mean), np.sqrt(variances)
+
+
+def plane_score(draws, loglikelihood):
+    """`moment_score` by quadrature, for two unknowns with a standard normal prior."""
+    grid = np.stack(np.meshgrid(*[np.linspace(-4, 4, 800)] * 2)).reshape(2, -1)
+    weights = np.nan_to_num(np.exp(loglikelihood(grid) - np.sum(grid**2, 0) / 2))
+    mean = np.average(grid, 1, weights)
+    return moment_score(
+        draws, mean, np.average((grid.T - mean) ** 2, 0, weights) ** 0.5
+    )

@@ -77,7 +77,7 @@ def _bent(size: int) -> cases.Case:
 
 
 def run_curved(report: Report) -> None:
-    """Evaluations an ESS of the plain kernel round each fit, as a median of 3 keys."""
+    """Evaluations an ESS of the plain kernel around each fit, as a median of 3 keys."""
     rows = []
     for name, case in {
         "Oxygen demand": cases.oxygen_demand(),

@@ -1,6 +1,7 @@
 """All that lets a release open the pickles and checkpoints of earlier ones."""
 
 import importlib
+import re
 import sys
 import types
 from typing import Any
@@ -22,6 +23,11 @@ _MOVED = {
     "_priors.dense": "priors.banded",
     "_priors.kinds": "priors.kinds",
     "_transitions.matrix": "_slice.matrix",
+}
+# Stored classes that have a successor of another name, with both their modules.
+_SUCCESSORS = {
+    "NonCentred": ("_moves.noncentred", "_moves.transported", "Transported"),
+    "Transport": ("_moves.transport", "_moves.mixture", "StudentMixture"),
 }
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
@@ -45,16 +51,26 @@ _RENAMED = {
         "gauge": "whitening_matrix",
     },
     "Plan": {"doubts": "warnings"},
+    "Reference": {"_transport": "_mixture"},
 }
-OLD_STAGE = "pilot-{:04d}.npz"  # the files of planning in checkpoint format 2
+# The files of planning in checkpoint formats 2 and 3.
+OLD_STAGES = "pilot-{:04d}.npz", "planning-{:04d}.npz"
+
+
+def current_name(name: str) -> str:
+    """The name that a stored class has now."""
+    return _SUCCESSORS[name][2] if name in _SUCCESSORS else name
 
 
 def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     """The fields of a stored class of that name, as it has them now."""
-    renamed = _RENAMED.get(name, {})
+    renamed, fields = _RENAMED.get(name, {}), dict(fields)
     if name == "Result" and "_is_nested" in fields:  # there were always eight
-        fields = dict(fields)
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
+    if name == "HamiltonianMove":  # some paths used to begin with an ellipse
+        fields = {k: x for k, x in fields.items() if not k.startswith("ellipse")}
+    if name == "Transported" and "centring" not in fields:  # its path used to hold it
+        fields["centring"] = vars(fields["move"]).pop("centring", None)
     return _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
 
 
@@ -65,23 +81,32 @@ def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
     return {"sums_unit": np.ones_like(carried["sums_shift"])} | carried
 
 
+def upgraded_label(label: str) -> str:
+    """A stage's label. It used to begin with a number, or to end with a sweep."""
+    is_window = " steps of " in label
+    return (
+        label.partition(" of ")[0]
+        if is_window
+        else re.sub(r"^\d+ (?!steps)", "", label)
+    )
+
+
 def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]:
-    """From the headers and stages of format 2: the pilots, and what is still of use.
+    """Read an earlier release's stages for its pilots, and what is still of use.
 
     That is each batch of solves and each emulator, as its label, its stage, and whether
     it is done. The pilots' count of evaluations leaves those solves out.
     """
-    last, kept = stages[-1][1].snapshot, []
-    spent = last.evaluations
+    counts = [stage.snapshot.evaluations for _, stage in stages]
+    spent, kept = counts[-1] if stages[0][0]["version"] == 2 else sum(counts), []
     for header, stage in stages:
-        label = header["label"].lstrip("0123456789 ")
-        if label in ("solves", "coarse solves", "an emulator"):
+        if (label := header["label"]) in ("solves", "coarse solves", "an emulator"):
             spent -= len(stage.arrays["rows"]) if label == "solves" else 0
             snapshot = stage.snapshot._replace(evaluations=0)
             kept.append(
                 (label, stage._replace(snapshot=snapshot), "solves" not in label)
             )
-    return last._replace(evaluations=spent), kept
+    return stages[-1][1].snapshot._replace(evaluations=spent), kept
 
 
 class Stored:
@@ -96,3 +121,6 @@ def install_old_paths() -> None:
         package = f"mess_jax.{old.partition('.')[0]}"
         sys.modules.setdefault(package, types.ModuleType(package))
         sys.modules[f"mess_jax.{old}"] = importlib.import_module(f"mess_jax.{new}")
+    for name, (old, new, successor) in _SUCCESSORS.items():
+        module = sys.modules[f"mess_jax.{old}"] = types.ModuleType(f"mess_jax.{old}")
+        setattr(module, name, getattr(sys.modules[f"mess_jax.{new}"], successor))

@@ -14,6 +14,7 @@ from mess_jax._base.tracing import bodies, equations, pruned
 # Of any operation, however small. From JAX 0.11 on, a small loop is one kernel.
 _OPERATION = 5 if jax.__version_info__ >= (0, 11) else 20
 ROUND_WORK = 60 * _OPERATION  # beside its evaluations
+_COMPILING = 3e6  # any operation
 _CALLBACK = 1e6  # a Python likelihood, of whose cost nothing is known
 _PER_ENTRY = {
     **dict.fromkeys(["cos", "erf", "erf_inv", "exp", "expm1", "lgamma", "log"], 2.0),
@@ -37,9 +38,9 @@ def overhead(traced: Any) -> float:
     return _OPERATION * sum(not bodies(x) for x in equations(pruned(traced.jaxpr)))
 
 
-def compile_work(num_equations: int) -> float:
-    """The work of compiling a plain sweep. It counts double, as no chain can run."""
-    return 2 * (1e9 + 4e6 * num_equations)
+def compile_work(traced: Any) -> float:
+    """The work of compiling a program."""
+    return _COMPILING * sum(1 for _ in equations(traced))
 
 
 def _work(equation: Any, iterations: float) -> float:

@@ -9,7 +9,6 @@ import numpy as np
 from mess_jax._base.arrays import flatten
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.tracing import Flow
-from mess_jax._base.work import count_work
 from mess_jax._fitting.conditional import MAX_RANK, FitAt, bounded
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import SiteTerms
@@ -75,26 +74,23 @@ class SiteApproximation:
         leaf = read.pop() if len(read) == 1 else None
         return cls(model, leaf) if leaf in fields else None
 
-    def find_observed(self, hyper: np.ndarray, counter: Counter) -> np.ndarray:
+    def find_observed(self, hyper: np.ndarray, counter: Counter) -> dict[str, Any]:
+        """The sites whose terms vary, which take one probe for all later fits."""
         position = np.append(hyper, flatten(self._model.prior.mean["latent"]))
-        return self._terms.find_observed(position, np.ones(len(position)), counter)
+        sites = self._terms.find_observed(position, np.ones(len(position)), counter)
+        return {"sites": self._terms.places[sites] - len(hyper)}  # in the latent part
 
-    def factorising_work(self, hyper: np.ndarray, sites: np.ndarray) -> float:
-        """Of finding the covariance of those sites, and its Cholesky factor."""
-        traced = jax.make_jaxpr(
-            lambda *args: jax.lax.linalg.cholesky(self._moments(*args)[1])
-        )
-        return count_work(traced(hyper, sites))
-
-    def about(
-        self, hyper: np.ndarray, counter: Counter
-    ) -> tuple[np.ndarray, np.ndarray, FitAt]:
-        sites = self.find_observed(hyper, counter)
+    def observe(self, sites: np.ndarray) -> None:
         if not 0 < len(sites) <= _MAX_OBSERVED:
             raise UnsuitedError(
                 f"It takes up to {_MAX_OBSERVED:,} observed sites, not {len(sites):,}."
             )
-        sites = self._terms.places[sites] - len(hyper)  # within the latent part
+        self._sites = sites
+
+    def about(
+        self, hyper: np.ndarray, counter: Counter
+    ) -> tuple[np.ndarray, np.ndarray, FitAt]:
+        sites = self._sites
         mean, cov = self._prior_at(hyper, sites)
         centre = self._fit(hyper, mean, cov, sites, counter)
         least = _FAINT * np.diag(cov)

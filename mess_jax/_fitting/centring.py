@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mess_jax._moves.centring import Centring
+from mess_jax._moves.transports import Centring
 
 _MAX_PRECISION = 1e6  # over the prior's, so that float32 tells a weight from 1
 _MAX_CENTRE = 10  # in deviations that the model gives a posterior mean

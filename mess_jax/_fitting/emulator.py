@@ -1,6 +1,7 @@
 """Learn a solver's outputs: a linear map, and a perceptron for what that misses."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from mess_jax._fitting.training import BATCH, CHUNK, train
 from mess_jax._moves.emulator import Weights, perceptron
 
 _MAX_COEFFICIENTS = 128
 _MAX_INPUTS = 100  # beyond which the perceptron sees only some directions
 _INFORMED, _LEADING = 32, 32  # those: by the linear map, and by the prior
-_BATCH, _CHUNK = 128, 100  # solves in a step, and steps in a call
 _HELD_OUT = 256
 _RATE, _WARMUP = 5e-3, 50
 _OPTIMIZER = optax.adamw(
@@ -113,38 +114,21 @@ def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any
     ):
         layers += [rng.normal(0, size**-0.5, (size, after)), np.zeros(after)]
     layers[-2] *= 0
-    layers = [each.astype(np.float32) for each in layers]
     order = rng.permutation(len(inputs))
     held, used = np.split(order, [min(_HELD_OUT, len(order) // 8)])
     held = np.resize(held, _HELD_OUT)
-    steps = np.arange(num_steps - num_steps % -_CHUNK)
+    steps = np.arange(num_steps - num_steps % -CHUNK)
     rates = _RATE * np.minimum((steps + 1) / _WARMUP, 1 - steps / len(steps))
-    state = _start(layers)
-    best = float(_held_out_loss(layers, inputs[held], targets[held])), layers
-    for chunk in rates.astype(np.float32).reshape(-1, _CHUNK):
-        rows = rng.choice(used, (_CHUNK, _BATCH))
-        layers, state = _descend(layers, state, inputs[rows], targets[rows], chunk)
-        loss = float(_held_out_loss(layers, inputs[held], targets[held]))
-        best = (loss, layers) if loss < best[0] else best
-    return [np.asarray(each, float) for each in best[1]]
+
+    def chunks() -> Iterator[tuple]:
+        for factors in rates.astype(np.float32).reshape(-1, CHUNK):
+            rows = rng.choice(used, (CHUNK, BATCH))
+            yield factors, inputs[rows], targets[rows]
+
+    return train(_loss, _OPTIMIZER, layers, chunks(), (inputs[held], targets[held]))
 
 
 def _loss(layers: Weights, inputs: jax.Array, targets: jax.Array) -> jax.Array:
     """The mean norm of the error, since its square would attend only to outliers."""
     errors = jax.vmap(lambda x: perceptron(layers, x))(inputs) - targets
     return jnp.mean(jnp.sqrt(jnp.sum(errors**2, axis=1) + 1e-6))
-
-
-_start, _held_out_loss = jax.jit(_OPTIMIZER.init), jax.jit(_loss)
-
-
-@jax.jit
-def _descend(layers: Weights, state: Any, *batches: jax.Array) -> tuple[Weights, Any]:
-    def step(carry: tuple, batch: tuple) -> tuple[tuple, None]:
-        (layers, state), (inputs, targets, rate) = carry, batch
-        gradients = jax.grad(_loss)(layers, inputs, targets)
-        updates, state = _OPTIMIZER.update(gradients, state, layers)
-        updates = optax.tree.scale(rate, updates)
-        return (optax.apply_updates(layers, updates), state), None
-
-    return jax.lax.scan(step, (layers, state), batches)[0]

@@ -21,9 +21,10 @@ from mess_jax._fitting.ep import fit_ep
 from mess_jax._fitting.laplace import fit_laplace
 from mess_jax._fitting.mode import compiled_descent
 from mess_jax._fitting.moments import DEFAULT_NUM_STEPS, MIN_NUM_STEPS, fit_moments
+from mess_jax._fitting.peaks import find_peaks
 from mess_jax._fitting.result import Counter, Fit
 from mess_jax._fitting.subspace import numpy_rng, white_size
-from mess_jax._fitting.tempered import fit_tempered, search_evaluations
+from mess_jax._fitting.tempered import Fitter, search_evaluations
 from mess_jax._fitting.weights import Weights
 from mess_jax._moves.base import Model
 from mess_jax._moves.reference import Reference, require_square_root
@@ -152,15 +153,17 @@ def _fit_tempered(
     rng, known = numpy_rng(rng_key), np.zeros((0, white_size(prior)))
     if start is not None:
         known = weights.rows_at(start[None], rng)
-    with Progress(0, 1, is_shown, "Fit") as progress:
-        counter = Counter(show=lambda spent: progress.note(f"{spent:,} evaluations"))
+    with Progress(0, None, is_shown, "Fit", "evaluation") as progress:
+        counter = Counter(show=progress.update)
 
         def log_weights(rows: np.ndarray) -> np.ndarray:
             counter.spend(weights.cost(len(rows)))
             return weights(rows)
 
         search = search_evaluations(known.shape[1], weights.calls_python)
-        return fit_tempered(rng, prior, log_weights, known, is_flow, search)
+        fitter = Fitter(rng, prior, log_weights)
+        peaks = find_peaks(rng, log_weights, known, search)
+        return fitter.fit(fitter.temper(peaks), is_flow)
 
 
 def check_method(method: Any) -> None:

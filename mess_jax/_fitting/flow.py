@@ -8,19 +8,20 @@ import numpy as np
 import optax
 
 from mess_jax._fitting.mixtures import fit_mixture
-from mess_jax._moves.transport import Transport
+from mess_jax._fitting.training import BATCH, CHUNK, train
+from mess_jax._moves.mixture import StudentMixture
 
 _DEPTH, _WIDTH = 4, 16
-_BATCH, _CHUNK, _NUM_CHUNKS = 128, 100, 20  # draws in a step; steps in a call; calls
+_NUM_CHUNKS = 20
 _OPTIMIZER = optax.chain(
     optax.clip_by_global_norm(10.0),
     optax.adamw(
-        optax.cosine_decay_schedule(1e-2, _CHUNK * _NUM_CHUNKS), weight_decay=0.02
+        optax.cosine_decay_schedule(1e-2, CHUNK * _NUM_CHUNKS), weight_decay=0.02
     ),
 )
 
 
-def fit_flow(rng: np.random.Generator, points: np.ndarray) -> Transport:
+def fit_flow(rng: np.random.Generator, points: np.ndarray) -> StudentMixture:
     """Coupling layers under a Gaussian fit: those that do best on held-out draws."""
     fit, rank = fit_mixture(rng, points, max_splits=0), points.shape[1]
     # In standard units, float32 is enough.
@@ -32,33 +33,13 @@ def fit_flow(rng: np.random.Generator, points: np.ndarray) -> Transport:
         np.zeros((_DEPTH, 1, _WIDTH, 2 * rank)),
         np.zeros((_DEPTH, 1, 2 * rank)),
     )
-    layers = tuple(x.astype(np.float32) for x in layers)
-    best, state = (float(_held_out_loss(layers, held)), layers), _start(layers)
-    for _ in range(_NUM_CHUNKS):
-        batches = used[rng.integers(len(used), size=(_CHUNK, _BATCH))]
-        layers, state = _descend(layers, state, batches)
-        loss = float(_held_out_loss(layers, held))
-        best = (loss, layers) if loss < best[0] else best
-    return fit._replace(layers=tuple(np.asarray(x, float) for x in best[1]))
+    batches = (rng.integers(len(used), size=(CHUNK, BATCH)) for _ in range(_NUM_CHUNKS))
+    chunks = ((None, used[rows]) for rows in batches)
+    return fit._replace(layers=train(_loss, _OPTIMIZER, layers, chunks, (held,)))
 
 
 def _loss(layers: tuple, points: jax.Array) -> jax.Array:
     identity = jnp.eye(points.shape[1], dtype=points.dtype)[None]
     zeros = 0 * identity[:, 0]
-    flow = Transport(zeros[:, 0], zeros, identity, identity, layers)
+    flow = StudentMixture(zeros[:, 0], zeros, identity, identity, layers)
     return -jnp.mean(flow.logdensity(points, jnp))
-
-
-_start, _held_out_loss = jax.jit(_OPTIMIZER.init), jax.jit(_loss)
-
-
-@jax.jit
-def _descend(layers: tuple, state: Any, batches: jax.Array) -> tuple[tuple, Any]:
-    def step(carry: tuple, points: jax.Array) -> tuple[tuple, None]:
-        layers, state = carry
-        updates, state = _OPTIMIZER.update(
-            jax.grad(_loss)(layers, points), state, layers
-        )
-        return (optax.apply_updates(layers, updates), state), None
-
-    return jax.lax.scan(step, (layers, state), batches)[0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from mess_jax._moves.transport import Transport, pick
+from mess_jax._moves.mixture import StudentMixture, pick
 
 SMALL = 32  # directions, up to which all are fitted
 _MAX_SPLITS = 4  # in a row, which gives up to 16 components
@@ -20,48 +20,48 @@ class Mixture(NamedTuple):
     """The law of ``rows @ basis.T``. In all other directions rows stay standard."""
 
     basis: np.ndarray  # (r, d), with orthonormal rows
-    transport: Transport
+    law: StudentMixture
 
     def log_ratio(self, rows: np.ndarray) -> np.ndarray:
         """Of its density to the standard normal."""
         points = rows @ self.basis.T
         normal = -np.sum(points**2 + math.log(2 * math.pi), axis=1) / 2
-        return self.transport.logdensity(points, np) - normal
+        return self.law.logdensity(points, np) - normal
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        transport, rows = (
-            self.transport,
+        law, rows = (
+            self.law,
             rng.standard_normal((count, self.basis.shape[1])),
         )
-        freedom, normals = transport.degrees_of_freedom, rows @ self.basis.T
-        indices = pick(transport.log_weights[:, None], rng.random(count), np)
+        freedom, normals = law.degrees_of_freedom, rows @ self.basis.T
+        indices = pick(law.log_weights[:, None], rng.random(count), np)
         bases = normals * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
-        points = transport.forward(bases, np)[indices, np.arange(count)]
+        points = law.forward(bases, np)[indices, np.arange(count)]
         return rows + (points - normals) @ self.basis
 
     def turn(
         self, rng: np.random.Generator, rows: np.ndarray, angle: float
     ) -> np.ndarray:
         """A Crank-Nicolson proposal in one component, reversible for the mixture."""
-        transport, each = self.transport, np.arange(len(rows))
-        bases, logs = transport.inverse(rows @ self.basis.T, np)
+        law, each = self.law, np.arange(len(rows))
+        bases, logs = law.inverse(rows @ self.basis.T, np)
         indices = pick(logs, rng.random(len(rows)), np)
-        bases, freedom = bases[indices, each], transport.degrees_of_freedom
+        bases, freedom = bases[indices, each], law.degrees_of_freedom
         chi_squares = rng.chisquare(freedom + len(self.basis), len(rows))
         stretches = np.sqrt((freedom + np.sum(bases**2, axis=1)) / chi_squares)
         noise = np.sin(angle) * rng.standard_normal(rows.shape)
         bases = np.cos(angle) * bases + stretches[:, None] * (noise @ self.basis.T)
         rows = np.cos(angle) * rows + noise
-        points = transport.forward(bases, np)[indices, each]
+        points = law.forward(bases, np)[indices, each]
         return rows + (points - rows @ self.basis.T) @ self.basis
 
     def with_prior(self) -> "Mixture":
         """With a component like the prior, so that no tail is out of reach."""
-        rank, layers = len(self.basis), self.transport.layers
+        rank, layers = len(self.basis), self.law.layers
         prior = gaussians(np.ones(1), np.zeros((1, rank)), np.eye(rank)[None])
         prior = prior._replace(layers=tuple(0 * x[:, :1] for x in layers))
         weights = [1 - _PRIOR_WEIGHT, _PRIOR_WEIGHT]
-        return self._replace(transport=joined([self.transport, prior], weights))
+        return self._replace(law=joined([self.law, prior], weights))
 
 
 def informed_basis(rows: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
@@ -92,7 +92,7 @@ def with_direction(basis: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 def fit_mixture(
     rng: np.random.Generator, points: np.ndarray, max_splits: int = _MAX_SPLITS
-) -> Transport:
+) -> StudentMixture:
     """By EM, from clusters that are split in two while the BIC improves."""
     clusters = _clusters(rng, points, np.arange(len(points)), max_splits)
     shares = np.zeros((len(clusters), len(points)))
@@ -101,17 +101,19 @@ def fit_mixture(
     return _improve(points, shares, _ITERATIONS // 3 if len(clusters) > 1 else 0)[0]
 
 
-def gaussians(weights: np.ndarray, means: np.ndarray, covs: np.ndarray) -> Transport:
+def gaussians(
+    weights: np.ndarray, means: np.ndarray, covs: np.ndarray
+) -> StudentMixture:
     """With Student-t tails."""
     roots = np.linalg.cholesky(covs).swapaxes(1, 2)
-    return Transport(np.log(weights), means, roots, np.linalg.inv(roots))
+    return StudentMixture(np.log(weights), means, roots, np.linalg.inv(roots))
 
 
-def joined(parts: Sequence[Transport], weights: Sequence[float]) -> Transport:
+def joined(parts: Sequence[StudentMixture], weights: Sequence[float]) -> StudentMixture:
     logs = [x.log_weights + np.log(w) for x, w in zip(parts, weights, strict=True)]
     arrays = (np.concatenate([x[field] for x in parts]) for field in (1, 2, 3))
     layers = zip(*(x.layers for x in parts), strict=True)
-    return Transport._make(
+    return StudentMixture._make(
         [np.concatenate(logs), *arrays, tuple(np.hstack(x) for x in layers)]
     )
 
@@ -143,7 +145,7 @@ def _clusters(
 
 def _improve(
     points: np.ndarray, shares: np.ndarray, num_iterations: int
-) -> tuple[Transport, np.ndarray, float]:
+) -> tuple[StudentMixture, np.ndarray, float]:
     """From each component's share of each point: a fit, its shares and its level."""
     rank = points.shape[1]
     whole = np.atleast_2d(np.cov(points.T))

@@ -18,18 +18,36 @@ from mess_jax.priors.base import Prior
 _MAX_ITERATIONS = 300
 _GRADIENT_TOLERANCE = 1e-3
 
+Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]  # with its gradient
 FlatLikelihood = Callable[[jax.Array], jax.Array]
 # Improves a white position, with steps scaled along the directions of a subspace.
 Descent = Callable[[np.ndarray, Subspace, np.ndarray], np.ndarray]
 
 
+def minimize(
+    energy: Energy, start: np.ndarray, level: float, **limits: float
+) -> scipy.optimize.OptimizeResult:
+    """SciPy's L-BFGS, which compiles nothing. `level` is the energy near the start."""
+
+    def finite(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = energy(point)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, gradient
+        return level + abs(level) + 1, 0 * point  # so that the search steps back
+
+    options = {"ftol": 0} | limits
+    return scipy.optimize.minimize(
+        finite, start, jac=True, method="L-BFGS-B", options=options
+    )
+
+
 def counted_descent(model: Derivatives) -> Descent:
-    """SciPy's, for the planner: it compiles nothing, and each evaluation is counted."""
+    """For the planner, which counts each evaluation."""
 
     def descend(
         white: np.ndarray, subspace: Subspace, scales: np.ndarray
     ) -> np.ndarray:
-        basis, energies = subspace.whitened, [0.0]
+        basis, start = subspace.whitened, np.zeros_like(white)
 
         def scaled(vector: np.ndarray) -> np.ndarray:
             return vector + ((scales - 1) * (basis @ vector)) @ basis
@@ -37,17 +55,14 @@ def counted_descent(model: Derivatives) -> Descent:
         def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
             point = white + scaled(step)
             value, gradient = model.value_and_gradient(model.position(point))
-            if not (np.isfinite(value) and np.isfinite(gradient).all()):
-                # Above all that was seen, and finite, so that the search steps back.
-                return max(energies) + 1, np.zeros_like(step)
-            energies.append(point @ point / 2 - value)
-            return energies[-1], scaled(point - whiten(model.prior, gradient[None])[0])
+            if not np.isfinite(gradient).all():
+                return np.nan, step
+            slope = point - whiten(model.prior, gradient[None])[0]
+            return point @ point / 2 - value, scaled(slope)
 
-        limits = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE, "ftol": 0}
-        found = scipy.optimize.minimize(
-            energy, np.zeros_like(white), jac=True, method="L-BFGS-B", options=limits
-        )
-        return white + scaled(found.x)
+        limits = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE}
+        level = np.nan_to_num(energy(start)[0], posinf=0)
+        return white + scaled(minimize(energy, start, level, **limits).x)
 
     return descend
 

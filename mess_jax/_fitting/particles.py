@@ -10,7 +10,7 @@ import numpy as np
 
 from mess_jax._base.trees import vectorized
 from mess_jax._fitting.emulator import in_terms_of
-from mess_jax._fitting.preconditioner import geometric_mean
+from mess_jax._fitting.preconditioner import estimate
 from mess_jax._moves.emulator import Subchain, Weights, emulate
 
 _ACCEPTANCE = 0.8
@@ -103,14 +103,13 @@ class ParticleMover:
         squares, axes = np.linalg.eigh(slopes.T @ slopes / len(slopes))
         count = int(np.clip(np.sum(squares > _INFORMED), 1, len(slopes) // 3))
         rest, informed = axes[:, :-count], axes[:, -count:]
-        spread, steep = (
-            np.atleast_2d(np.cov((x @ informed).T)) + 1e-12 * np.eye(count)
-            for x in (particles, slopes - particles)
+        draws, scores = (
+            (x - x.mean(axis=0)) @ informed for x in (particles, slopes - particles)
         )
-        variances, turn = geometric_mean(spread, steep)
+        scales, turn = estimate(draws, scores, ridge=1e-12)
         return Preconditioner(
             particles.mean(axis=0) @ informed @ informed.T,
-            np.append(np.sqrt(variances), np.ones(rest.shape[1])),
+            np.append(scales, np.ones(rest.shape[1])),
             np.hstack([informed @ turn, rest]).T,
         )
 

@@ -10,7 +10,7 @@ import scipy.spatial
 from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.weights import LogWeights
 
-_MAX_PEAKS, _POLISHED = 16, 64
+FEW_PEAKS, _POLISHED = 16, 64  # the peaks sought, and the climbers that go to the top
 _MAX_POLISHES = 6
 # For each dimension, the steps before most climbers are dropped, and those of the last.
 _STEPS, _LAST_STEPS = 2, 12
@@ -30,8 +30,9 @@ def find_peaks(
     log_weights: LogWeights,
     known: np.ndarray,
     allowance: float,
+    most: int = FEW_PEAKS,
 ) -> np.ndarray:
-    """Rows of standard normals, highest first, from prior draws and `known` rows.
+    """Climb from prior draws and `known` rows to at most `most` peaks, highest first.
 
     The basin of a narrow mode is small, and ever more so as the dimension grows. So as
     many start as `allowance` evaluations permit, and those near a higher one soon stop.
@@ -41,17 +42,17 @@ def find_peaks(
     def height(rows: np.ndarray) -> np.ndarray:
         return log_weights(rows) - np.sum(rows**2, axis=1) / 2
 
-    size = known.shape[1]
+    size, polished = known.shape[1], _POLISHED * (most // FEW_PEAKS)
     num_steps = _LAST_STEPS * size * (size <= SMALL)
     count = min(allowance / (1.5 * _STEPS * size), _MAX_STARTS) * bool(num_steps)
-    count = _POLISHED * max(int(count / _POLISHED), 1)
+    count = polished * max(int(count / polished), 1)
     fresh = rng.standard_normal((count if num_steps or not len(known) else 0, size))
     rows = np.vstack([known, fresh[len(known) :]])
     points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
-    while num_steps and len(points.rows) > _POLISHED:
+    while num_steps and len(points.rows) > polished:
         points.climb(rng, height, _STEPS * size)
         points = points.most_isolated(
-            _POLISHED * -(-len(points.rows) // (_KEPT * _POLISHED))
+            polished * -(-len(points.rows) // (_KEPT * polished))
         )
     points.climb(rng, height, num_steps)
     points = points.peaks(height)
@@ -59,14 +60,14 @@ def find_peaks(
         if len(points.rows) < 2:
             break
         # Heights can be compared only once the climbs have ended.
-        points = points.chosen(np.resize(np.arange(len(points.rows)), _POLISHED))
+        points = points.chosen(np.resize(np.arange(len(points.rows)), polished))
         gains = points.climb(rng, height, num_steps)
         points = points.peaks(height)
         if gains.max() < 1:
             break
     # A broad mode can be far lower than a narrow one of the same mass.
     is_high = points.heights >= points.heights.max(initial=-np.inf) - 10 * (2 + size)
-    return points.rows[is_high][:_MAX_PEAKS]
+    return points.rows[is_high][:most]
 
 
 class _Climbers:

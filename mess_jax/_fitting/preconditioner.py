@@ -7,7 +7,9 @@ For a Gaussian the two agree, and the estimate is exact from very few draws.
 import numpy as np
 
 _RIDGE = 1e-5  # in units of the diagonal fit, as in nutpie
-_ROUND = 1.15  # stretches nearer to 1 than this factor are left out
+_MAX_ROWS = 256  # that a large problem's fit takes, since its work grows as their cube
+_HUGE = 1e30
+_LEAST = 1.15  # stretches nearer to 1 than this factor are left out
 
 
 def diagonal_scales(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -18,13 +20,19 @@ def diagonal_scales(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 
 def low_rank_correction(
-    draws: np.ndarray, gradients: np.ndarray, rank: int, least: float = _ROUND
+    draws: np.ndarray, gradients: np.ndarray, rank: int, least: float = _LEAST
 ) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal directions and their standard deviations, padded to `rank` rows.
 
     The rows are centred, and in the units of `diagonal_scales`. No matrix is formed
-    that is larger than they are.
+    that is larger than they are. A row that has overflowed is left out.
     """
+    rows = np.flatnonzero((np.maximum(abs(draws), abs(gradients)) < _HUGE).all(axis=1))
+    if not len(rows):
+        return np.zeros((rank, draws.shape[1])), np.ones(rank)
+    if draws.shape[1] > 2 * _MAX_ROWS:
+        rows = rows[:: -(-len(rows) // _MAX_ROWS)]
+    draws, gradients = draws[rows], gradients[rows]
     both = np.vstack([draws, gradients])
     if len(both) > both.shape[1]:
         basis = np.eye(both.shape[1])
@@ -32,30 +40,30 @@ def low_rank_correction(
         squares, mixes = np.linalg.eigh(both @ both.T)
         is_kept = squares > 1e-10 * squares[-1]
         basis = (mixes[:, is_kept] / np.sqrt(squares[is_kept])).T @ both
-    spread, steepness = (
-        x.T @ x / len(x) + _RIDGE * np.eye(len(basis))
-        for x in (draws @ basis.T, gradients @ basis.T)
-    )
-    variances, axes = geometric_mean(spread, steepness)
-    sizes = np.abs(np.log(variances)) / 2
+    scales, axes = estimate(draws @ basis.T, gradients @ basis.T, _RIDGE)
+    sizes = np.abs(np.log(scales))
     kept = np.argsort(-sizes, kind="stable")[: min(rank, sum(sizes > np.log(least)))]
     spare = rank - len(kept)
     return (
         np.pad(axes.T[kept] @ basis, ((0, spare), (0, 0))),
-        np.append(np.sqrt(variances[kept]), np.ones(spare)),
+        np.append(scales[kept], np.ones(spare)),
     )
 
 
-def geometric_mean(
-    spread: np.ndarray, steepness: np.ndarray
+def estimate(
+    draws: np.ndarray, gradients: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and vectors of the mean of `spread` and `steepness` inverted."""
-    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
-    cov = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+    """The standard deviations of centred rows, and their principal axes as columns."""
+    spread, steepness = (
+        x.T @ x / len(x) + ridge * np.eye(x.shape[1]) for x in (draws, gradients)
+    )
+    root, inverse_root = _powers(steepness, 0.5, -0.5)
+    cov = inverse_root @ _powers(root @ spread @ root, 0.5)[0] @ inverse_root
     variances, axes = np.linalg.eigh(cov)
-    return np.maximum(variances, 1e-14), axes
+    return np.sqrt(np.maximum(variances, 1e-14)), axes
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:
     values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, 1e-16 * values[-1]) ** exponent) @ axes.T
+    values = np.maximum(values, 1e-16 * values[-1])
+    return [(axes * values**exponent) @ axes.T for exponent in exponents]

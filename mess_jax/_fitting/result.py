@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.subspace import Subspace
+from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.reference import Reference
-from mess_jax._moves.transport import Transport
 from mess_jax.priors.base import Prior
 
 
@@ -21,7 +21,7 @@ class Fit(NamedTuple):
     functionals: np.ndarray
     scales: np.ndarray
     warnings: tuple[str, ...] = ()
-    transport: Transport | None = None
+    law: StudentMixture | None = None
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -33,12 +33,10 @@ class Fit(NamedTuple):
             jnp.asarray(array.astype(prior.dtype)) for array in self[:3]
         )
         unravel = ravel_pytree(prior.mean)[1]
-        transport = jax.tree.map(
-            lambda array: jnp.asarray(array.astype(prior.dtype)), self.transport
+        law = jax.tree.map(
+            lambda array: jnp.asarray(array.astype(prior.dtype)), self.law
         )
-        return Reference(
-            unravel(mean), functionals, scales, degrees_of_freedom, transport
-        )
+        return Reference(unravel(mean), functionals, scales, degrees_of_freedom, law)
 
 
 class Counter:

@@ -13,7 +13,6 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting import moments
 from mess_jax._fitting.flow import fit_flow
 from mess_jax._fitting.mixtures import Mixture, fit_mixture, informed_basis, joined
-from mess_jax._fitting.peaks import find_peaks
 from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import color, leading_subspace
@@ -48,46 +47,49 @@ def search_evaluations(size: int, calls_python: bool) -> int:
     return guess_evaluations(size) // 2 if calls_python else _CHEAP_SEARCH
 
 
-def fit_tempered(
-    rng: np.random.Generator,
-    prior: Prior,
-    log_weights: LogWeights,
-    known: np.ndarray,
-    is_flow: bool,
-    search: float,
-) -> Fit:
-    """`known` holds rows of the prior's normals at which the search also starts.
+class Fitter:
+    """Its clouds and peaks are rows of the prior's standard normals."""
 
-    `search` is the number of evaluations that it may make.
-    """
-    subspace = leading_subspace(rng, prior, moments.MAX_RANK)
-    if not len(subspace.whitened):
-        raise UnsuitedError("The prior has no variance. Check the covariance.")
-    if not len(peaks := find_peaks(rng, log_weights, known, search)):
-        raise UnsuitedError(
-            "No draw from the prior had a finite log-likelihood. Pass an "
-            "`initial_position` that has."
+    def __init__(
+        self, rng: np.random.Generator, prior: Prior, log_weights: LogWeights
+    ) -> None:
+        self._rng, self._prior, self._log_weights = rng, prior, log_weights
+        self._subspace = leading_subspace(rng, prior, moments.MAX_RANK)
+        if not len(self._subspace.whitened):
+            raise UnsuitedError("The prior has no variance. Check the covariance.")
+
+    def temper(self, peaks: np.ndarray) -> list[np.ndarray]:
+        """For each peak, draw a cloud from the posterior where it is the nearest."""
+        if not len(peaks):
+            raise UnsuitedError(
+                "No draw from the prior had a finite log-likelihood. Pass an "
+                "`initial_position` that has."
+            )
+        given = self._rng, self._log_weights, self._subspace.whitened, peaks
+        return [_NearPeak(*given, index).sample() for index in range(len(peaks))]
+
+    def fit(self, clouds: list[np.ndarray], is_flow: bool) -> Fit:
+        """A part for each cloud, and one like the prior."""
+        rng, prior, (functionals, whitened) = self._rng, self._prior, self._subspace
+        basis = informed_basis(np.vstack(clouds), whitened)
+        points = [cloud @ basis.T for cloud in clouds]
+        parts = [
+            Mixture(basis, (fit_flow if is_flow else fit_mixture)(rng, x))
+            for x in points
+        ]
+        weights = _weigh(rng, self._log_weights, parts)
+        whole = Mixture(basis, joined([x.law for x in parts], list(weights)))
+        location = weights @ [x.mean(axis=0) for x in points]
+        scales = np.sqrt(
+            weights @ [np.mean((x - location) ** 2, axis=0) for x in points]
         )
-    clouds = [
-        _NearPeak(rng, log_weights, subspace.whitened, peaks, index).sample()
-        for index in range(len(peaks))
-    ]
-    basis = informed_basis(np.vstack(clouds), subspace.whitened)
-    fit = fit_flow if is_flow else fit_mixture
-    parts = [Mixture(basis, fit(rng, cloud @ basis.T)) for cloud in clouds]
-    weights = _weigh(rng, log_weights, parts)
-    whole = Mixture(basis, joined([x.transport for x in parts], list(weights)))
-
-    points = [cloud @ basis.T for cloud in clouds]
-    location = weights @ [x.mean(axis=0) for x in points]
-    scales = np.sqrt(weights @ [np.mean((x - location) ** 2, axis=0) for x in points])
-    scales = np.maximum(scales, 100 * np.finfo(prior.dtype).eps)
-    return Fit(
-        np.asarray(flatten(prior.mean)) + color(prior, (location @ basis)[None])[0],
-        basis @ subspace.whitened.T @ subspace.functionals,
-        scales,
-        transport=whole.with_prior().transport.in_terms_of(location, scales),
-    )
+        scales = np.maximum(scales, 100 * np.finfo(prior.dtype).eps)
+        return Fit(
+            np.asarray(flatten(prior.mean)) + color(prior, (location @ basis)[None])[0],
+            basis @ whitened.T @ functionals,
+            scales,
+            law=whole.with_prior().law.in_terms_of(location, scales),
+        )
 
 
 def _weigh(

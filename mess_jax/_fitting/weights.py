@@ -9,8 +9,7 @@ import numpy as np
 
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.subspace import BATCH, in_batches
-from mess_jax._moves.base import Model, Step
-from mess_jax._moves.sweep import Sweep
+from mess_jax._moves.transports import Transport
 from mess_jax._running import memory
 from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
@@ -23,17 +22,17 @@ LogWeights = Callable[[np.ndarray], np.ndarray]
 
 
 class Weights:
-    """The variables are those of `Step.from_standard`, and by default the prior's.
+    """The variables are those of a transport, and by default the prior's.
 
     `batch_size` rows are evaluated at once, which keeps every worker busy.
     """
 
     def __init__(
-        self, program: Program, prior: Prior, step: Step | None = None
+        self, program: Program, prior: Prior, transport: Transport | None = None
     ) -> None:
         require_normals(prior)
         self._program, self._dtype = program, prior.dtype
-        self._operands = prior, step or Sweep(()).bind(Model(program.likelihood, prior))
+        self._operands = prior, transport or Transport()
         self._widths: dict[
             Any, int
         ] = {}  # of each function's batches on an accelerator

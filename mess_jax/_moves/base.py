@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import map_rows, num_bytes, select
+from mess_jax._base.trees import map_rows, num_bytes, select, take
 from mess_jax._base.value import Value
+from mess_jax._moves.transports import Transport
 from mess_jax._slice.options import Options
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.priors.base import Prior
@@ -106,11 +106,13 @@ class Model:
         return Model(likelihood, prior, max_rounds=self.max_rounds)
 
     def through(
-        self, to_position: Callable[[PyTree], jax.Array], prior: Prior
+        self, forward: Callable[[PyTree], tuple[jax.Array, Any]], prior: Prior
     ) -> "Model":
-        """The posterior of other unknowns, which determine a flat position."""
-        likelihood = _Composed(self, jax.jit(to_position))
-        return Model(likelihood, prior, self.num_chains, self.max_rounds)
+        """The posterior of other unknowns, which give a flat position and a log weight.
+
+        Its values are as from `Value.weighted`.
+        """
+        return Model(_Composed(self, forward), prior, self.num_chains, self.max_rounds)
 
     def rounds_allowed(self, options: Options) -> Any:
         if self.max_rounds is None:
@@ -143,41 +145,46 @@ class Model:
         point = self.locate(position)
         return Chain(point, self.value_at(point), {})
 
+    def each_row(self, function: Callable[[Any], Any], rows: Any) -> Any:
+        """Map at once, unless a CPU would have to hold a covariance for each row."""
+        is_few = len(jax.tree.leaves(rows)[0]) == 1
+        if self.prior.is_gaussian or is_few or jax.default_backend() != "cpu":
+            return map_rows(function, rows)
+        return jax.lax.map(function, rows)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Composed(Likelihood):
     """A model's likelihood at the position that other unknowns determine."""
 
     model: Model
-    to_position: Callable[[PyTree], jax.Array]
+    forward: Callable[[PyTree], tuple[jax.Array, Any]]
 
     @property
     def is_on_host(self) -> bool:
         return self.model.likelihood.is_on_host
 
-    @functools.cached_property
-    def white_moments(self) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-        return jax.jit(lambda white: self.model.prior.white_moments(white))
-
     def at(self, point: PyTree) -> Value:
-        seen, is_valid = self._seen(point)
-        value = self.model.likelihood.at(seen)
-        return value._replace(rounded=jnp.where(is_valid, value.rounded, jnp.nan))
+        seen, *rest = self._place(point)
+        return self._weighted(self.model.likelihood.at(seen), *rest)
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        if not self.model.prior.is_gaussian and not self.is_on_host:
-            return map_rows(lambda offset: self.at(curve(offset)), offsets)
-        values = self.model.likelihood.along(lambda x: self._seen(curve(x))[0], offsets)
-        is_valid = map_rows(lambda x: self._seen(curve(x))[1], offsets)
-        return values._replace(rounded=jnp.where(is_valid, values.rounded, jnp.nan))
+        seen, *rest = self.model.each_row(lambda x: self._place(curve(x)), offsets)
+        rows = jnp.arange(len(offsets))
+        values = self.model.likelihood.along(functools.partial(take, seen), rows)
+        return self._weighted(values, *rest)
 
-    def _seen(self, point: PyTree) -> tuple[PyTree, jax.Array]:
-        """Hyperparameters may have no valid covariance. Python then sees the mean."""
-        model, position = self.model, self.to_position(point)
-        is_valid = jnp.asarray(model.prior.is_gaussian or jnp.isfinite(position).all())
-        if self.is_on_host:
-            position = jnp.where(is_valid, position, flatten(model.prior.mean))
-        return model.seen(model.locate(position)), is_valid
+    def _place(self, point: PyTree) -> tuple[PyTree, Any, jax.Array, jax.Array]:
+        """Where hyperparameters give no valid prior, the likelihood sees the mean."""
+        model, (position, log_weight) = self.model, self.forward(point)
+        is_valid = jnp.isfinite(jnp.sum(position) + log_weight)
+        position = jnp.where(is_valid, position, flatten(model.prior.mean))
+        return model.seen(model.locate(position)), log_weight, position, is_valid
+
+    @staticmethod
+    def _weighted(value: Value, log_weight: Any, position: Any, is_valid: Any) -> Value:
+        value = value._replace(rounded=jnp.where(is_valid, value.rounded, jnp.nan))
+        return value.weighted(log_weight, position)
 
 
 class Step(abc.ABC):
@@ -210,21 +217,10 @@ class Step(abc.ABC):
         """What a warm-up sees of a step beside the position."""
         return []
 
-    def to_standard(
-        self, model: Model, position: jax.Array, rng_key: jax.Array
-    ) -> jax.Array:
-        """A draw, given a position, of the variables that `from_standard` takes."""
-        prior = model.prior
-        noise = variates.normal(rng_key, (prior.num_normals or 0,), prior.dtype)
-        return prior.to_white(position, noise)
-
-    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
-        """A position and its log weight, which make standard normals a prior draw.
-
-        The evidence is an integral over them. A step that knows variables in which the
-        posterior is nearer to Gaussian than in the prior's own gives those.
-        """
-        return model.prior.from_white(normals), 0.0
+    @property
+    def transport(self) -> Transport:
+        """The variables in which it finds the posterior nearest to Gaussian."""
+        return Transport()
 
     def footprint(self, model: Model) -> int:
         """The bytes that a step's noise takes."""
@@ -241,15 +237,22 @@ def metropolis(
     new = new._replace(value=new.value._replace(rounded=rounded))
     gain = new.value.minus(chain.value).astype(proposal.dtype) + gain
     is_valid = (gain > log_level) & jnp.isfinite(rounded)
+    report = report_of(is_valid, proposal.dtype, jnp.int32(1))
+    info = report.info._replace(num_nonfinite=(~(rounded < jnp.inf)).astype(jnp.int32))
+    return select(is_valid, new, chain), report._replace(info=info)
+
+
+def report_of(is_accepted: jax.Array, dtype: Any, num_evaluations: jax.Array) -> Report:
+    """The report of a Metropolis step, each of whose evaluations counts as a round."""
     info = MESSInfo(
-        theta=jnp.zeros((), proposal.dtype),
-        num_rounds=jnp.int32(1),
-        num_valid=is_valid.astype(jnp.int32),
-        num_nonfinite=(~(rounded < jnp.inf)).astype(jnp.int32),
-        is_accepted=is_valid,
+        theta=jnp.zeros((), dtype),
+        num_rounds=num_evaluations,
+        num_valid=is_accepted.astype(jnp.int32),
+        num_nonfinite=jnp.int32(0),
+        is_accepted=is_accepted,
         used_fallback=jnp.array(False),
     )
-    return select(is_valid, new, chain), Report(info, jnp.int32(1))
+    return Report(info, num_evaluations)
 
 
 class Move(Stored, abc.ABC):
@@ -270,3 +273,16 @@ class Move(Stored, abc.ABC):
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         """The move with the user's own choices, where it has such."""
         return self
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Wrapper(Move):
+    """A move that makes another one, by default in variables that no reference fits."""
+
+    move: Move
+
+    def max_evaluations(self, max_rounds: int) -> int:
+        return self.move.max_evaluations(max_rounds)
+
+    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+        return dataclasses.replace(self, move=self.move.overridden(options, None))

@@ -48,8 +48,14 @@ def renewed(
 def to_store(
     model: Model, point: Point, carried: dict[str, Any], like: dict[str, Any]
 ) -> dict[str, Any]:
-    """With their owner, if the state that came in had room for one."""
-    return carried | {_OWNER: _owner(model, point)} if _OWNER in like else carried
+    """With their owner, if the state that came in had room for one.
+
+    A loop needs its state to keep its structure. So one that an earlier release laid
+    out otherwise goes on as it is, and each step draws anew.
+    """
+    if _OWNER in like:
+        carried = carried | {_OWNER: _owner(model, point)}
+    return carried if layout(carried) == layout(like) else like
 
 
 def _owner(model: Model, point: Point) -> jax.Array:

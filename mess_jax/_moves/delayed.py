@@ -66,7 +66,7 @@ class EmulatedMove(Move):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class CoarseMove(Move):
-    """Ellipses round a fit, on the coarse solver plus an emulator of its error."""
+    """Ellipses around a fit, on the coarse solver plus an emulator of its error."""
 
     reference: Reference
     weights: Weights

@@ -10,12 +10,12 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.trees import map_rows, select, static
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax._moves.mixture import StudentMixture
+from mess_jax._moves.mixture_step import MixtureStep
 from mess_jax._moves.occasional import OccasionalStep
-from mess_jax._moves.reference import Reference, make_source, transport_of
+from mess_jax._moves.reference import Reference, make_source, mixture_of
 from mess_jax._moves.slicing import Search, Slice
 from mess_jax._moves.sources import Source
-from mess_jax._moves.transport import Transport
-from mess_jax._moves.transported import TransportStep
 from mess_jax._slice.ellipse import Ellipse
 from mess_jax._slice.noise import Uniforms, draw_uniforms
 from mess_jax._slice.options import Options, check_options
@@ -42,9 +42,9 @@ class EllipseMove(Move):
 
     def bind(self, model: Model) -> Step:
         source: Any = make_source(model.prior, self.reference, self.prior_share)
-        if self._transport is not None:
-            transport = cast(self._transport, model.prior.dtype)
-            return TransportStep(source.like(model.prior.mean), transport, self.options)
+        if self._mixture is not None:
+            law = cast(self._mixture, model.prior.dtype)
+            return MixtureStep(source.like(model.prior.mean), law, self.options)
         source, share = source.like(model.prior.mean), self.independence_share
         if self.options.num_proposals == 1 and self.prior_share:
             return EllipseStep(source, np.float32(share), self.options)
@@ -57,21 +57,21 @@ class EllipseMove(Move):
 
     def max_evaluations(self, max_rounds: int) -> int:
         rounds = min(self.options.max_rounds, max_rounds)
-        return self.options.num_proposals * rounds + (self._transport is not None)
+        return self.options.num_proposals * rounds + (self._mixture is not None)
 
     def __str__(self) -> str:
         origin = "the prior"
-        if (transport := self._transport) is not None:
-            count, rank = transport.means.shape
+        if (law := self._mixture) is not None:
+            count, rank = law.means.shape
             return (
                 "an independence proposal and an ellipse, from "
-                f"{'a flow with' if transport.layers else 'a mixture of'} {count} "
+                f"{'a flow with' if law.layers else 'a mixture of'} {count} "
                 f"components of rank {rank}; {self.options}"
             )
         if self.reference is not None:
             origin = f"a fit of rank {self.reference.rank}"
             if self.prior_share:
-                origin += f", or {self.prior_share:.0%} of the time round the prior"
+                origin += f", or {self.prior_share:.0%} of the time around the prior"
         text = f"an ellipse round {origin}; {self.options}"
         if self.independence_share:
             text += f", or {self.independence_share:.0%} independence proposals"
@@ -85,8 +85,8 @@ class EllipseMove(Move):
         )
 
     @property
-    def _transport(self) -> Transport | None:
-        return transport_of(self.reference) if self.prior_share < 1 else None
+    def _mixture(self) -> StudentMixture | None:
+        return mixture_of(self.reference) if self.prior_share < 1 else None
 
 
 class _Noise(NamedTuple):

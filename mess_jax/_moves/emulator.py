@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.errors import differentiating
 from mess_jax._base.trees import dot, select
-from mess_jax._moves.hamiltonian import PathState, leapfrog_path
+from mess_jax._moves.hamiltonian import PathState, follow_path, kinetic_gain
 
 # A linear map and its bias, a decoder and its offset, and then any layers of a
 # perceptron, each as a matrix and a bias. All but the offset are float32.
@@ -35,7 +34,7 @@ def emulate(weights: Weights, inputs: jax.Array) -> jax.Array:
 
 
 class Subchain(NamedTuple):
-    """HMC on coordinates b, in which the posterior is roughly round.
+    """HMC on coordinates b, in which the posterior is roughly standard.
 
     Under the prior, ``location + scales * b`` is standard normal.
     """
@@ -68,35 +67,29 @@ class Subchain(NamedTuple):
         The steps are alike and reversible, so the whole is reversible too.
         """
 
-        def log_prior(b: jax.Array) -> jax.Array:
-            return -jnp.sum((self.location + self.scales * b) ** 2) / 2
-
-        def logdensity(b: jax.Array) -> jax.Array:
-            return loglikelihood(b).astype(b.dtype) + log_prior(b)
+        def logdensity(b: jax.Array) -> tuple[jax.Array, jax.Array]:
+            value = loglikelihood(b).astype(b.dtype)
+            return value - jnp.sum((self.location + self.scales * b) ** 2) / 2, value
 
         def step(index: jax.Array, carry: tuple) -> tuple:
             size_key, key = jax.random.split(jax.random.fold_in(rng_key, index))
             momentum_key, acceptance_key = jax.random.split(key)
             jitter = jax.random.uniform(size_key, (), start.dtype, *self.jitter)
             momentum = jax.random.normal(momentum_key, start.shape, start.dtype)
-            before, after, _ = leapfrog_path(
+            before, after, _ = follow_path(
                 logdensity,
                 carry[0]._replace(momentum=momentum),
                 jitter * self.step_size.astype(start.dtype),
                 self.num_leapfrogs,
             )
-            gain = after.logdensity - before.logdensity
-            gain -= jnp.sum(after.momentum**2 - momentum**2) / 2
+            gain = after.logdensity - before.logdensity - kinetic_gain(before, after)
             acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0)))
             is_accepted = jax.random.bernoulli(acceptance_key, acceptance)
             return select(is_accepted, after, before), carry[1] + acceptance
 
-        with differentiating():
-            value, gradient = jax.value_and_grad(logdensity)(start)
-        first = PathState(start, start, value, gradient)
-        last, total = jax.lax.fori_loop(
-            0, self.num_steps, step, (first, jnp.zeros((), start.dtype))
-        )
-        gain = last.logdensity - first.logdensity
-        gain -= log_prior(last.position) - log_prior(start)
-        return last.position, gain, total / self.num_steps.astype(total.dtype)
+        zero = jnp.zeros((), start.dtype)
+        blank = PathState(start, 0 * start, zero, 0 * start, zero)
+        first, _, _ = follow_path(logdensity, blank, zero, jnp.int32(0), False)
+        last, total = jax.lax.fori_loop(0, self.num_steps, step, (first, zero))
+        rate = total / self.num_steps.astype(total.dtype)
+        return last.position, last.found - first.found, rate

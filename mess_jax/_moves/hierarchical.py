@@ -20,6 +20,7 @@ from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.latent import FieldNoise, WhitenedField, log_ratio_to_student
 from mess_jax._moves.sweep import join_reports
+from mess_jax._moves.transports import Transport
 from mess_jax._moves.whitening import Observations, Whitening
 from mess_jax._slice.noise import draw_chi_squared, draw_uniforms
 from mess_jax._slice.options import Options, check_options
@@ -112,11 +113,17 @@ class HierarchicalStep(Step):
     move: HierarchicalMove
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
-        hyper, latent = _split(model, point.position)
-        whitening, seen = self._whiten(model, hyper), self.move.observations(hyper)
-        z, u = take(self._normals(model, rng_key, 1), 0)
+        return _pack(*self.given(model.prior, point.position, rng_key))
+
+    def given(
+        self, prior: Any, position: jax.Array, rng_key: jax.Array
+    ) -> tuple[jax.Array, jax.Array, Whitening]:
+        """A draw of z and u given a flat position, and the whitening there."""
+        hyper, latent = _split(prior, position)
+        whitening, seen = self.whiten(prior, hyper), self.move.observations(hyper)
+        z, u = take(self._normals(prior, rng_key, 1), 0)
         gap = latent - whitening.latent(seen, z, u)
-        return _pack(z + whitening.prior.whiten(gap), u - seen.of(gap), whitening)
+        return z + whitening.prior.whiten(gap), u - seen.of(gap), whitening
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         keys = jax.vmap(lambda key: jax.random.split(key, 4))(rng_keys)
@@ -128,7 +135,7 @@ class HierarchicalStep(Step):
             uniforms = jax.vmap(lambda key: draw_uniforms(key, size, dtype)[0])
             return FieldNoise(
                 uniforms(jax.random.split(keys[1], count)),
-                self._normals(model, keys[2], count),
+                self._normals(model.prior, keys[2], count),
                 jnp.sqrt(freedom / draw_chi_squared(keys[3], freedom, dtype)),
             )
 
@@ -137,9 +144,9 @@ class HierarchicalStep(Step):
     def apply(
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
-        hyper, _ = _split(model, chain.point.position)
+        hyper, _ = _split(model.prior, chain.point.position)
         structure = jax.tree.structure(
-            jax.eval_shape(lambda: self._whiten(model, hyper))
+            jax.eval_shape(lambda: self.whiten(model.prior, hyper))
         )
         *held, whitening = _unpack(chain.carried, structure)
         # Where t is wrong, neither h nor the field can move alone, so some
@@ -159,7 +166,7 @@ class HierarchicalStep(Step):
             hyper: jax.Array, whitening: Whitening, normals: list, bonus: Any = 0
         ) -> Value:
             """The log target less p(h), with the likelihood as its main part."""
-            latent, rest = self._field(hyper, whitening, *normals)
+            latent, rest = self.field(hyper, whitening, *normals)
             is_valid = jnp.isfinite(rest)
             # The user's function never sees a NaN of our making.
             position = jnp.where(
@@ -173,7 +180,7 @@ class HierarchicalStep(Step):
 
         def propose(hyper: PyTree) -> Value:
             hyper = flatten(hyper)
-            return weigh(hyper, self._whiten(model, hyper), offered, bonus)
+            return weigh(hyper, self.whiten(model.prior, hyper), offered, bonus)
 
         # The field is made anew from (z, u), so that no rounding builds up.
         moved, report = self.hyper_step.apply(
@@ -196,24 +203,11 @@ class HierarchicalStep(Step):
         point = model.locate(jnp.append(hyper, latent))
         return Chain(point, value, chain.carried | _pack(z, u, whitening)), report
 
-    def to_standard(
-        self, model: Model, position: jax.Array, rng_key: jax.Array
-    ) -> jax.Array:
-        keys, hyper = jax.random.split(rng_key), _split(model, position)[0]
-        carried = self.start(model, Point(position, None), keys[0])
-        white = super().to_standard(_of_hyper(model), hyper, keys[1])
-        return jnp.concatenate([white, carried["z"], carried["u"]])
+    @property
+    def transport(self) -> Transport:
+        return _PseudoObserved(self)
 
-    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
-        prior: Any = model.prior
-        white, z, u = jnp.split(
-            normals, [prior.hyperprior.white_size, prior.num_normals]
-        )
-        hyper = prior.hyperprior.from_white(white)
-        latent, rest = self._field(hyper, self._whiten(model, hyper), z, u)
-        return jnp.append(hyper, latent), rest
-
-    def _field(
+    def field(
         self, hyper: jax.Array, whitening: Whitening, z: jax.Array, u: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The field, and log Z(h) / t(f), which is NaN where either is spoilt."""
@@ -223,20 +217,39 @@ class HierarchicalStep(Step):
         is_valid = jnp.isfinite(latent).all() & (error < self.move.max_error)
         return latent, jnp.where(is_valid, rest, jnp.nan)
 
-    def _whiten(self, model: Model, hyper: jax.Array) -> Whitening:
-        prior: Any = model.prior
+    def whiten(self, prior: Any, hyper: jax.Array) -> Whitening:
         latent = prior.given(prior.unravel_hyper(hyper))
         return Whitening.of(latent, self.move.observations(hyper))
 
     def _normals(
-        self, model: Model, rng_key: jax.Array, count: int
+        self, prior: Any, rng_key: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array]:
-        prior: Any = model.prior
         size = prior.num_latent
         normals = variates.normal(
             rng_key, (count, size + len(self.move.rows)), prior.dtype
         )
         return normals[:, :size], normals[:, size:]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _PseudoObserved(Transport):
+    """Its variables are the hyperprior's standard normals, z and u."""
+
+    step: HierarchicalStep
+
+    def forward(self, prior: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        white, *rest = jnp.split(z, [prior.hyperprior.white_size, prior.num_normals])
+        hyper, step = prior.hyperprior.from_white(white), self.step
+        latent, log_weight = step.field(hyper, step.whiten(prior, hyper), *rest)
+        return jnp.append(hyper, latent), log_weight
+
+    def inverse(self, prior: Any, position: jax.Array, key: jax.Array) -> jax.Array:
+        keys, hyper = jax.random.split(key), _split(prior, position)[0]
+        z, u, _ = self.step.given(prior, position, keys[0])
+        return jnp.concatenate(
+            [super().inverse(prior.hyperprior, hyper, keys[1]), z, u]
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -251,8 +264,8 @@ def _of_hyper(model: Model, propose: Callable[[PyTree], Value] | None = None) ->
     return model.with_parts(_Weighed(propose), model.prior.hyperprior)  # type: ignore[arg-type, attr-defined]
 
 
-def _split(model: Model, position: jax.Array) -> list[jax.Array]:
-    return jnp.split(position, [tree_size(model.prior.mean["hyper"])])
+def _split(prior: Any, position: jax.Array) -> list[jax.Array]:
+    return jnp.split(position, [tree_size(prior.mean["hyper"])])
 
 
 def _pack(z: jax.Array, u: jax.Array, whitening: Whitening) -> dict[str, Any]:

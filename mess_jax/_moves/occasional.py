@@ -9,12 +9,12 @@ from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.lanes import of_first
 from mess_jax._base.trees import static, zeros
-from mess_jax._moves.base import Chain, Model, Move, Report, Step
+from mess_jax._moves.base import Chain, Model, Move, Report, Step, Wrapper
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Occasional(Move):
+class Occasional(Wrapper):
     """For a move that carries nothing.
 
     The choice does not depend on the state, so chains under `vmap` may share it.
@@ -25,9 +25,6 @@ class Occasional(Move):
 
     def bind(self, model: Model) -> Step:
         return OccasionalStep(self.move.bind(model), None, self.share)
-
-    def max_evaluations(self, max_rounds: int) -> int:
-        return self.move.max_evaluations(max_rounds)
 
     def __str__(self) -> str:
         return f"{self.share:.0%} of the time, {self.move}"

@@ -16,9 +16,10 @@ from mess_jax._base.arrays import (
     precision_remedy,
 )
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import dot, full_precision
+from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.sources import FittedSource, MixedSource, Source
-from mess_jax._moves.transport import Transport
 from mess_jax.priors.base import Prior
 
 _MAX_ERROR = 0.02  # of the fit's coordinates, in its own standard deviations
@@ -26,7 +27,7 @@ _MAX_ERROR = 0.02  # of the fit's coordinates, in its own standard deviations
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Reference:
+class Reference(Stored):
     """The prior with a low-rank correction, as made by `fit_reference`.
 
     It is a pytree. `mean` and `rank` are its public interface.
@@ -47,7 +48,7 @@ class Reference:
     _scales: jax.Array  # (rank,), of those functionals under the fit
     _degrees_of_freedom: int | None = dataclasses.field(metadata={"static": True})
     # The law of the functionals, in units of the scales, if it is not one Student-t.
-    _transport: Transport | None = None
+    _mixture: StudentMixture | None = None
 
     @property
     def rank(self) -> int:
@@ -143,12 +144,12 @@ def _join(prior: Prior, reference: Reference) -> FittedSource:
     )
 
 
-def transport_of(reference: Reference | None) -> Transport | None:
-    return reference._transport if isinstance(reference, Reference) else None
+def mixture_of(reference: Reference | None) -> StudentMixture | None:
+    return reference._mixture if isinstance(reference, Reference) else None
 
 
 def reference_arrays(reference: Reference) -> dict[str, Any]:
-    parts = enumerate(jax.tree.leaves(reference._transport))
+    parts = enumerate(jax.tree.leaves(reference._mixture))
     return {
         "reference_mean": flatten(reference.mean),
         "reference_functionals": reference._functionals,
@@ -165,5 +166,5 @@ def reference_from(arrays: dict[str, np.ndarray], prior: Prior) -> Reference:
         jnp.asarray(arrays["reference_functionals"]),
         jnp.asarray(arrays["reference_scales"]),
         int(arrays["reference_tails"]) or None,
-        Transport._make([*parts[:4], tuple(parts[4:])]) if parts else None,
+        StudentMixture._make([*parts[:4], tuple(parts[4:])]) if parts else None,
     )

@@ -9,6 +9,7 @@ import jax
 from mess_jax._base.arrays import PyTree
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
 from mess_jax._moves.slicing import Search
+from mess_jax._moves.transports import Transport
 
 
 @jax.tree_util.register_dataclass
@@ -72,17 +73,9 @@ class _SweepStep(Step):
     def observe(self, chain: Chain) -> list[jax.Array]:
         return [array for step in self.steps for array in step.observe(chain)]
 
-    def to_standard(
-        self, model: Model, position: jax.Array, rng_key: jax.Array
-    ) -> jax.Array:
-        return self._only.to_standard(model, position, rng_key)
-
-    def from_standard(self, model: Model, normals: jax.Array) -> tuple[jax.Array, Any]:
-        return self._only.from_standard(model, normals)
-
     @property
-    def _only(self) -> Any:
-        return self.steps[0] if len(self.steps) == 1 else super()
+    def transport(self) -> Transport:
+        return self.steps[0].transport if len(self.steps) == 1 else Transport()
 
     def footprint(self, model: Model) -> int:
         return sum(step.footprint(model) for step in self.steps)

@@ -1,6 +1,6 @@
 """Moves on the whole torus of a stationary field, where its precision is cheap.
 
-The padding round the grid is carried, as sites that nothing observes.
+The padding around the grid is carried, as sites that nothing observes.
 """
 
 import dataclasses

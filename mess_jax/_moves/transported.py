@@ -1,158 +1,93 @@
-"""The step round a mixture or a flow q, which may have several modes or be curved.
-
-An independence proposal from q crosses between modes. Then a component is drawn given
-the state, and MESS slices the posterior over q on an ellipse in that component's base
-space. With a flow, that is transport elliptical slice sampling (Cabezas and Nemeth,
-2023).
-"""
+"""Any move, made on the standard normal variables of a transport."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from mess_jax._base import variates
-from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import full_precision, map_rows, select, static, take
-from mess_jax._moves.base import Chain, Model, Report, Step, metropolis
-from mess_jax._moves.slicing import Search, Slice
-from mess_jax._moves.sources import FittedSource
-from mess_jax._moves.sweep import after
-from mess_jax._moves.transport import Transport, pick
-from mess_jax._slice.ellipse import Ellipse
-from mess_jax._slice.noise import Uniforms, draw_chi_squared, draw_uniforms
-from mess_jax._slice.options import Options
-from mess_jax._slice.shrink import Round
+from mess_jax._base.arrays import PyTree, cast
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.trees import select
+from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step, Wrapper
+from mess_jax._moves.transports import Centred, Centring, Transport
+from mess_jax.priors.base import Prior
+from mess_jax.priors.kinds import Diagonal
+
+NORMALS, _LOG_WEIGHT = "normals", "log_weight"  # the names of what a chain carries
 
 
-class _Noise(NamedTuple):
-    """A row for the independence proposal, and one for the ellipse."""
-
-    normals: jax.Array  # in the fitted directions
-    rests: jax.Array  # prior draws in all others
-    chi_squares: jax.Array
-    choices: jax.Array  # of a component
+def standard_prior(prior: Prior) -> Prior:
+    if (size := prior.num_normals) is None:
+        raise UnsuitedError(
+            "The prior gives draws, but no covariance. Use another kind of prior, such "
+            "as `priors.from_factor`, or make a plan for this model."
+        )
+    return Diagonal(np.zeros(size, prior.dtype), np.ones((), prior.dtype))  # type: ignore[arg-type]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class TransportStep(Step):
-    """`transport` takes the place of the Student-t law of the source's coordinates."""
+class Transported(Wrapper):
+    """It must be the whole sweep, since no other move updates what it carries."""
 
-    source: FittedSource
-    transport: Transport
-    options: Options = static()
+    move: Move
+    centring: jax.Array | None = None  # a row for each field of `Centring`
 
-    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
-        source, dtype = self.source, self.source.prior.dtype
-        freedom = self.transport.degrees_of_freedom
+    def bind(self, model: Model) -> Step:
+        transport = Transport()
+        if self.centring is not None:
+            transport = Centred(Centring(*cast(self.centring, model.prior.dtype)))
+        return _TransportedStep(self.move.bind(of_normals(model, transport)), transport)
 
-        def draw_one(rng_key: jax.Array) -> tuple[Uniforms, jax.Array, _Noise]:
-            uniforms, key = draw_uniforms(rng_key, self.options.num_proposals, dtype)
-            keys = jax.random.split(key, 5)
-            draws = jax.vmap(source.prior.draw)(keys[:2])
-            normals = draws @ source.functionals.T
-            chi_squares = [
-                draw_chi_squared(keys[2], freedom, dtype),
-                draw_chi_squared(keys[3], freedom + len(source.scales), dtype),
-            ]
-            numbers = variates.uniform(keys[4], (3,), dtype)
-            rests = draws - normals @ source.directions
-            noise = _Noise(normals, rests, jnp.stack(chi_squares), numbers[1:])
-            return uniforms, jnp.log1p(-numbers[0]), noise
+    def __str__(self) -> str:
+        kind = "non-centred" if self.centring is None else "partly centred"
+        return f"in {kind} coordinates, {self.move}"
 
-        with full_precision():
-            return None, map_rows(draw_one, rng_keys)
+
+def of_normals(model: Model, transport: Transport) -> Model:
+    """The posterior of the transport's variables."""
+    prior = model.prior
+    return model.through(lambda z: transport.forward(prior, z), standard_prior(prior))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _TransportedStep(Step):
+    step: Step
+    own: Transport
+
+    @property
+    def transport(self) -> Transport:
+        return self.own
+
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+        z = self.own.inverse(model.prior, point.position, rng_key)
+        carried = {NORMALS: z, _LOG_WEIGHT: self.own.forward(model.prior, z)[1]}
+        inner, key = of_normals(model, self.own), jax.random.fold_in(rng_key, 1)
+        return carried | self.step.start(inner, Point(z, None), key)
+
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
+        return self.step.draw(of_normals(model, self.own), rng_keys)
 
     def apply(
-        self, model: Model, chain: Chain, shared: None, noise: PyTree
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
-        return self.search(model, chain, shared, noise).run()
-
-    def search(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Search:
-        uniforms, log_level, rows = noise
-        with full_precision():
-            proposal, gain = self._propose(chain.point.position, take(rows, 0))
-        chain, proposed = metropolis(model, chain, proposal, gain, log_level)
-        # A rejection leaves the step to the slice, so it is no failure.
-        info = proposed.info._replace(is_accepted=jnp.array(True))
-        search = self._slice(model, chain, uniforms, take(rows, 1))
-        return after(proposed._replace(info=info), search)
-
-    def _propose(self, position: jax.Array, noise: _Noise) -> tuple[jax.Array, Any]:
-        """A draw from q, and its gain in the log of the prior over q."""
-        transport, source = self.transport, self.source
-        stretch = jnp.sqrt(transport.degrees_of_freedom / noise.chi_squares)
-        (index,) = pick(transport.log_weights[:, None], noise.choices[None], jnp)
-        new = transport.forward(stretch * noise.normals[None], jnp)[index, 0]
-        ratios = self._log_ratio(jnp.stack([new, source.coordinates(position)]))
-        fitted = (source.scales * new) @ source.directions
-        return source.centre + fitted + noise.rests, ratios[0] - ratios[1]
-
-    def _slice(
-        self, model: Model, chain: Chain, uniforms: Uniforms, noise: _Noise
-    ) -> Search:
-        transport, source, position = self.transport, self.source, chain.point.position
-        rank = len(source.scales)
-        with full_precision():
-            here = source.coordinates(position)
-            bases, logs = transport.inverse(here[None], jnp)
-            (index,) = pick(logs, noise.choices[None], jnp)
-            base, own = bases[index, 0], _component(transport, index)
-            origin = own.forward(base[None], jnp)[0, 0]
-            rest = position - source.centre - (source.scales * here) @ source.directions
-        spread = transport.degrees_of_freedom + jnp.sum(base**2)
-        axis = jnp.sqrt(spread / noise.chi_squares) * noise.normals
-        start = jnp.append(base, rest)
-        ellipse = Ellipse(start, start, jnp.append(axis, noise.rests))
-
-        # Both are changes from the state, so that rounding cannot move its own point.
-        @full_precision()
-        def change(point: jax.Array) -> jax.Array:
-            return own.forward(point[None, :rank], jnp)[0, 0] - origin
-
-        @full_precision()
-        def place(point: jax.Array) -> jax.Array:
-            fitted = (source.scales * change(point)) @ source.directions
-            return position + (fitted + (point[rank:] - rest))
-
-        @full_precision()
-        def correction(offsets: jax.Array) -> jax.Array:
-            changes = jax.vmap(lambda offset: change(ellipse.at(offset)))(offsets)
-            ratios = self._log_ratio(here[None] + jnp.pad(changes, ((1, 0), (0, 0))))
-            return ratios[1:] - ratios[0]
-
-        def curve(offset: jax.Array) -> PyTree:
-            return model.seen(model.locate(place(ellipse.at(offset))))
-
-        slice_ = Slice(
-            ellipse,
-            lambda point: model.unravel(place(point)),
-            lambda offsets: model.likelihood.along(curve, offsets),
-            correction,
-            chain.value,
-            uniforms,
-            self.options,
-            model.rounds_allowed(self.options),
-            model.look_ahead(curve, self.options.num_proposals),
+        z, position = chain.carried[NORMALS], chain.point.position
+        value = chain.value.weighted(chain.carried[_LOG_WEIGHT], position)
+        before = Chain(Point(z, None), value, chain.carried)
+        after, report = self.step.apply(
+            of_normals(model, self.own), before, shared, noise
         )
+        (end, _), (value, log_weight, moved) = after.point, after.value.unweighted()
+        has_stayed = jnp.all(end == z) | jnp.isnan(end).any()
+        position, value = select(has_stayed, (position, chain.value), (moved, value))
+        carried = after.carried | {NORMALS: end, _LOG_WEIGHT: log_weight}
+        return Chain(model.locate(position), value, carried), report
 
-        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
-            offset, value, report = slice_.choose(last, count)
-            moved = model.locate(place(ellipse.at(offset)))
-            point = select(report.info.is_accepted, moved, chain.point)
-            return chain._replace(point=point, value=value), report
+    def observe(self, chain: Chain) -> list[jax.Array]:
+        return [chain.carried[NORMALS], *self.step.observe(chain)]
 
-        return Search(slice_, lambda offset: place(ellipse.at(offset)), finish)
-
-    def _log_ratio(self, rows: jax.Array) -> jax.Array:
-        """Of the prior to q, up to a constant."""
-        normals = self.source.location[None] + self.source.scales[None] * rows
-        return -jnp.sum(normals**2, axis=1) / 2 - self.transport.logdensity(rows, jnp)
-
-
-def _component(transport: Transport, index: jax.Array) -> Transport:
-    arrays = (array[index][None] for array in transport[:4])
-    layers = tuple(array[:, index][:, None] for array in transport.layers)
-    return Transport(*arrays, layers)  # type: ignore[call-arg]
+    def footprint(self, model: Model) -> int:
+        return self.step.footprint(of_normals(model, self.own))

@@ -12,18 +12,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.errors import UnsuitedError, differentiating
+from mess_jax._fitting.mode import Energy, minimize
 
 _SHARES = (0.0, 0.0, 0.0, 0.0, 1.0)  # of the stretch, in each descent
 _MAX_ITERATIONS, _NUM_PROBES = 200, 16
 _FIRST_UNIT, _MAX_UNIT = 0.01, 0.3
 _NUDGE = 0.1  # off the saddle that the stretch has at the prior's centre
-
-Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 def far_position(
@@ -51,9 +50,10 @@ def far_position(
 
     white, rng = np.zeros(prior.num_normals), np.random.default_rng(0)
     try:
-        if not np.isfinite(np.append(*evaluate(0.0, white))).all():
-            return None
-    except (NotImplementedError, ValueError):  # JAX cannot differentiate it
+        with differentiating():
+            if not np.isfinite(np.append(*evaluate(0.0, white))).all():
+                return None
+    except UnsuitedError:
         return None
     for share in _SHARES:
         white = _descend(functools.partial(evaluate, share), white, rng)
@@ -71,13 +71,9 @@ def _descend(energy: Energy, white: np.ndarray, rng: np.random.Generator) -> np.
 
     def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = energy(white + units * step)
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return value, units * gradient
-        return level + abs(level) + 1, 0 * step  # finite, so that the search steps back
+        return value, units * gradient
 
-    start = np.full(len(white), _NUDGE)
-    limits = {"maxiter": _MAX_ITERATIONS, "ftol": 0}
-    found = scipy.optimize.minimize(
-        scaled, start, jac=True, method="L-BFGS-B", options=limits
+    found = minimize(
+        scaled, np.full(len(white), _NUDGE), level, maxiter=_MAX_ITERATIONS
     )
     return white + units * found.x if found.fun < level else white

@@ -16,8 +16,9 @@ from mess_jax._fitting.weights import Weights
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.pilots import Phase, Pilots
-from mess_jax._planning.strategies import hierarchy
+from mess_jax._planning.modes import Modes
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes.hierarchy import PseudoObservations
 from mess_jax._results.estimates import Evidence
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
@@ -28,7 +29,6 @@ from mess_jax._storage.journal import Journal
 _NUM_CHAINS, _NUM_DRAWS, _MAX_ENTRIES = 16, 2048, 2**25  # at most, for the fit
 _FOR_DRAWS = 0.4  # of the evaluations that are left
 _MIN_EVALUATIONS = 50_000  # allowed with no cap, whatever their work
-_WHITENED_VARIANCE = 0.2  # of the log weights, as pseudo-observations mostly leave it
 _MIN_ESS, _MAX_ERROR = 50, 0.3
 _FAILED = Estimate(np.nan, np.inf, 0, np.inf)
 
@@ -57,7 +57,7 @@ def estimate_evidence(
     )
     found = _FAILED  # which warns, and so leaves the user the draws
     with (
-        Progress(0, 1, is_shown, "Evidence") as progress,
+        Progress(0, None, is_shown, "Evidence") as progress,
         contextlib.suppress(np.linalg.LinAlgError),
     ):
         found = _estimate(Pilots(request, budget, journal, progress, chains), plan)
@@ -89,7 +89,7 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
     if (own := _fit(pilots, plan.sweep, positions)) is None:
         return _FAILED
     other = None
-    if not pilots.request.prior.is_gaussian:
+    if not (own.is_good or pilots.request.prior.is_gaussian):
         with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
             other = _whitened(pilots, positions, own.forecast)
     return other or own.estimate(_allowance(pilots))
@@ -97,16 +97,13 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
 
 def _whitened(pilots: Pilots, positions: np.ndarray, needed: float) -> Estimate | None:
     """By pseudo-observations, if they take less work than `needed` evaluations."""
-    hoped = annealing.forecast(_WHITENED_VARIANCE)
-    if hoped >= needed:
+    recipe = PseudoObservations(pilots, Modes(pilots))
+    ratio = 1 + recipe.factorising_work / pilots.budget.particle_work
+    if ratio * annealing.forecast(0) >= min(needed, _allowance(pilots)):
         return None
-    tuner = hierarchy.Tuner(pilots)
-    price = 1 + tuner.factorising_work / pilots.budget.particle_work
-    if price * hoped >= min(needed, _allowance(pilots)):
-        return None
-    fit = _fit(pilots, tuner.fit_to(positions), positions)
-    if fit and price * fit.forecast < needed:
-        return fit.estimate(_allowance(pilots, price))
+    fit = _fit(pilots, recipe.fit_to(positions), positions)
+    if fit and ratio * fit.forecast < needed:
+        return fit.estimate(_allowance(pilots) / ratio)
     return None
 
 
@@ -116,26 +113,27 @@ def _further_draws(pilots: Pilots, plan: Plan) -> np.ndarray:
     size = max(prior.num_normals or 1, tree_size(prior.mean))
     count = min(_NUM_DRAWS, max(_MAX_ENTRIES // size, 1))
     count = -(-count // pilots.num_chains)
-    phase = Phase(
+    positions = pilots.run(
         plan.sweep,
         count * plan.thin,
+        pilots.chains,
         lambda x, _: x,
         max_draws=2 * count,
-        is_continued=True,
-    )
-    positions = pilots.run(phase, pilots.budget.evaluation_work).summaries
+    ).summaries
     return np.hstack([pilots.chains.point.position[:, None], positions])
 
 
 def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | None:
     """The better of two fits in the sweep's variables, if the budget allows any."""
     request, rng = pilots.request, pilots.rng
-    weights = Weights(request.program, request.prior, sweep.bind(request.model))
+    weights = Weights(
+        request.program, request.prior, sweep.bind(request.model).transport
+    )
     rows = weights.rows_at(np.vstack(list(positions)), rng)
     least = 8 * weights.batch_size
 
     def start(fit: Mixture) -> Annealing:
-        log_weights = pilots.counted(weights, np.inf)
+        log_weights = pilots.counted(weights, rows)
         return Annealing(rng, log_weights, fit.with_prior(), weights.batch_size)
 
     if len(rows) < 4 or _allowance(pilots) < least:
@@ -152,9 +150,9 @@ def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | Non
     return best
 
 
-def _allowance(pilots: Pilots, price: float = 1) -> float:
-    """The evaluations that are left, if each takes `price` times the usual work."""
+def _allowance(pilots: Pilots) -> float:
+    """The evaluations that are left."""
     request, budget = pilots.request, pilots.budget
     if request.max_evaluations is not None:
         return request.allowance - budget.evaluations
-    return max(budget.spare_evaluations / 2, _MIN_EVALUATIONS) / price
+    return max(budget.spare_evaluations / 2, _MIN_EVALUATIONS)

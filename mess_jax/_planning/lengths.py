@@ -19,19 +19,19 @@ def finish(
     pilots: Pilots, winner: Trial, reasons: list[str]
 ) -> tuple[Plan, Snapshot, int]:
     """The results of `plan_run`."""
-    assert winner.window is not None
-    request, budget, window = pilots.request, pilots.budget, winner.window.settled
-    has_mixed, is_split = window.has_mixed, window.is_split
-    sweeps = (window.within if is_split else window).sweeps_per_sample
+    request, budget, window = pilots.request, pilots.budget, winner.settled
+    sweep = winner.recipe.sweep
+    is_measured = window.has_mixed or winner.is_confined
+    sweeps = (window.within if window.is_split else window).sweeps_per_sample
     # Many chains share the effective samples that four would have to make.
     share = 4 / request.num_chains if request.num_superchains else 1
-    wanted = decisions.thinning(share * sweeps)
-    most = budget.most_thinning(window.evaluations, window.work)
-    thin = min(wanted, most) if has_mixed or is_split else math.ceil(share * most)
+    wanted = decisions.thinning(share * sweeps, window.work / share)
+    most = winner.most_thinning
+    thin = min(wanted, most) if is_measured else math.ceil(share * most)
     reasons = [
         *reasons,
         f"{pilots.num_chains} pilot chains took {budget.num_steps:,} sweeps each. An "
-        f"effective sample took {'about' if has_mixed or is_split else 'at least'} "
+        f"effective sample took {'about' if is_measured else 'at least'} "
         f"{sweeps:,.1f} sweeps of {window.evaluations:.1f} evaluations.",
     ]
     remedy = (
@@ -40,9 +40,9 @@ def finish(
         else "Set `max_evaluations` to allow a longer job"
     )
     warnings = []
-    if is_split:
-        warnings.append(_about_modes(window))
-    elif not has_mixed:
+    if winner.is_confined:
+        warnings.append(_about_modes(window, winner.missed_share))
+    elif not is_measured:
         warnings.append(
             f"The pilot chains had not mixed after {budget.num_steps:,} sweeps, so the "
             f"draws may not represent the posterior. {remedy}, or look for a funnel, a "
@@ -54,20 +54,21 @@ def finish(
             f"the job allows {thin:,}. {remedy}."
         )
     # Independence proposals are of no help on the way in from the prior.
-    idle = max(getattr(move, "independence_share", 0) for move in winner.sweep.moves)
+    inner = (getattr(move, "move", move) for move in sweep.moves)
+    idle = max(getattr(move, "independence_share", 0) for move in inner)
     plan = Plan(
-        winner.sweep,
+        sweep,
         thin,
-        round(2 * winner.num_steps / (1 - idle)),
+        round(2 * pilots.budget.num_steps / (1 - idle)),
         layout(request.prior.mean),
         tuple(reasons),
         tuple(warnings),
     ).overridden({}, None, request.thin, request.num_warmup)
     members = np.arange(request.num_chains) % pilots.num_chains
-    if request.num_superchains or (not has_mixed and request.starts is None):
+    if request.num_superchains or (not winner.has_mixed and request.starts is None):
         # Chains from both ends of the disagreement keep it in the diagnostics.
         members = request.spread_over(np.argsort(window.levels, kind="stable"))
-    chains = pilots.equipped(winner.sweep, take(winner.chains, members))
+    chains = pilots.equipped(sweep.bind(request.model), take(winner.chains, members))
     settling = min(math.ceil(_SETTLING * sweeps), round(20 * thin / share))
     return (
         plan,
@@ -76,12 +77,17 @@ def finish(
     )
 
 
-def _about_modes(window: Window) -> str:
+def _about_modes(window: Window, missed_share: float) -> str:
     levels = window.logdensity.mean(axis=1, dtype=float)
+    finding = (
+        "The pilot chains settled in separate modes, whose mean log-likelihoods run "
+        f"from {levels.min():.6g} to {levels.max():.6g}."
+        if window.is_split
+        else "The pilot chains never visited some modes that a search found, and that "
+        f"hold about {missed_share:.0%} of the mass."
+    )
     return (
-        "The pilot chains settled in separate modes, and no move crosses between them "
-        "often enough, so the draws do not give the modes their right weights. Their "
-        f"mean log-likelihoods run from {levels.min():.6g} to {levels.max():.6g}. "
-        "Raise `max_evaluations` so that tempered particles can weigh them, or sample "
-        "each mode from its own `initial_position`."
+        f"{finding} No move crosses between the modes often enough, so the draws do "
+        "not give them their right weights. Raise `max_evaluations` so that tempered "
+        "particles can weigh them, or sample each from its own `initial_position`."
     )

@@ -15,7 +15,7 @@ from mess_jax._moves.base import Chain
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.plan import Plan
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.pilots import Phase, Pilots
+from mess_jax._planning.pilots import Pilots
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
 from mess_jax._running.request import Request
@@ -57,12 +57,12 @@ def check_plan(
         return dataclasses.replace(node, prior_share=1.0) if is_fitted else node
 
     sweep = jax.tree.map(unfitted, plan.sweep, is_leaf=_is_ellipse)
-    with Progress(0, plan.num_warmup, is_shown, "Checking") as progress:
+    with Progress(0, None, is_shown, "Checking") as progress:
         budget = Budget(request)
         pilots = Pilots(request, budget, Journal(None), progress)
         # Far from the posterior, paths need steps of other sizes.
-        phase = Phase(sweep, max(plan.num_warmup, 64), tuning={"learning_rate": 1})
-        last: Any = pilots.run(phase, budget.evaluation_work).chains
+        length, tuning = max(plan.num_warmup, 64), {"learning_rate": 1}
+        last = pilots.run(sweep, length, pilots.chains, tuning=tuning).chains
     order = np.argsort(-last.value.rounded, kind="stable")
     snapshot = Snapshot(
         0, take(last, request.spread_over(order)), evaluations=budget.evaluations

@@ -1,23 +1,22 @@
 """Chains that start from the prior, try out sweeps, and serve as the warm-up."""
 
 import contextlib
-import functools
-import itertools
+import math
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.tracing import remembered
-from mess_jax._base.trees import stack, take
-from mess_jax._base.work import ROUND_WORK, count_work
+from mess_jax._base.work import ROUND_WORK, compile_work, count_work
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.weights import LogWeights, Weights
-from mess_jax._moves.base import Chain, Move
+from mess_jax._moves.base import Chain, Move, Step
+from mess_jax._moves.guarded import GROWTH, reach_for
 from mess_jax._moves.sources import Source
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.windows import MAX_DRAWS, Window
@@ -32,28 +31,23 @@ from mess_jax._storage.journal import Journal, Stage
 
 _CHUNK_WORK = 1e9
 _WATCHED = 1024  # entries of the position
+_MAX_NUMBERS = 2**22  # of the summaries of a window
+_LEAST_DRAWS = 16  # of a chain, that a window keeps however large they are
+_DIVERGED = (
+    "The run has taken another course than the stored one, so some stored evaluations "
+    "are made again. Its draws are still right. To keep them all, resume with the same "
+    "versions on the same kind of machine."
+)
 _work_of = remembered(count_work)
 
-
-class Phase(NamedTuple):
-    """A window that a warm-up asks for."""
-
-    sweep: Move
-    num_steps: int
-    # Of flat positions, and of what `Step.observe` gives, along their last axes.
-    summarize: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda x, _: x[..., :0]
-    chains: Chain | None = None  # to go on from, if not the trial's own
-    max_draws: int = MAX_DRAWS
-    is_judged: bool = True  # or else the next phase follows at once
-    is_continued: bool = False  # whether the chains already carry what the sweep needs
-    tuning: dict[str, Any] | None = None  # to be carried in place of the defaults
+Summarize = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Pilots:
-    """`chains` are those from which a new candidate sets out.
+    """`chains` are those from which a new recipe sets out.
 
-    The `searches` run while the first sweep is being compiled, and move some of its
-    pilots to the peaks that they find.
+    A resumed run reads stages from its journal in place of computing them. So code
+    within a stage takes its random numbers from a `stream`, and never from `rng`.
     """
 
     def __init__(
@@ -68,79 +62,74 @@ class Pilots:
         self._journal, self.progress = journal, progress
         self.rng = numpy_rng(request.rng_key)
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
-        self.searches: list[Callable[[Pilots], list[np.ndarray]]] = []
-        self.peaks: list[np.ndarray] = []  # in standard normals
-        self._bind = functools.lru_cache(4)(lambda move: move.bind(request.model))
         self._watched = _choose_entries(request.prior.mean)
+        self._compiled: set[Any] = set()
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains = len(self.chains.point.position)
 
-    @property
-    def num_spare(self) -> int:
-        """How many may be moved to a peak: half, but none at a start of the user's."""
-        given = 0 if self.request.starts is None else len(self.request.starts)
-        return min(self.num_chains // 2, self.num_chains - given)
+    def stream(self, name: str) -> np.random.Generator:
+        """Random numbers that depend on the user's key and on this name alone."""
+        return numpy_rng(self.request.rng_key, zlib.crc32(name.encode()))
 
     def new_key(self) -> jax.Array:
         data, kind = numpy_keys(self.rng, self.request.rng_key, 1)
         return jax.random.wrap_key_data(data[0], impl=kind)
 
-    def equipped(self, sweep: Move, chains: Chain) -> Chain:
-        """The chains, with a fresh draw of what the sweep carries."""
+    def equipped(self, step: Step, chains: Chain) -> Chain:
+        """The chains, with a fresh draw of what the step carries."""
         program, prior = self.request.program, self.request.prior
-        return equip(
-            program, prior, self._bind(sweep), chains, self.new_key(), self.rng
-        )
+        return equip(program, prior, step, chains, self.new_key(), self.rng)
 
-    def run(self, phase: Phase, evaluation_work: float) -> Window:
-        """Take about that many steps, or as many as the budget permits."""
-        request, budget, step = self.request, self.budget, self._bind(phase.sweep)
-        thin = 1 << ((phase.num_steps - 1) // phase.max_draws).bit_length()
-        schedule = Schedule(self.num_chains, -(-phase.num_steps // thin), 0, thin)
-        size = self.chains.point.position.shape[1]
+    def run(
+        self,
+        sweep: Move,
+        num_steps: int,
+        chains: Chain,
+        summarize: Summarize = lambda x, _: x[..., :0],
+        tuning: dict[str, Any] | None = None,
+        evaluation_work: float | None = None,
+        max_draws: int | None = None,
+    ) -> Window:
+        """Take about that many steps, or as many as the budget permits.
+
+        Chains that carry nothing draw what the sweep carries, and `tuning` replaces
+        some of that. `summarize` takes flat positions, and what `Step.observe` gives.
+        """
+        request, budget, step = (
+            self.request,
+            self.budget,
+            sweep.bind(self.request.model),
+        )
+        program, size = request.program, chains.point.position.shape[1]
+        evaluation_work = evaluation_work or budget.evaluation_work
+        like = with_room(program, request.prior, step, chains)
 
         def keep(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            summaries = phase.summarize(rows[..., :size], rows[..., size:])
-            return rows[..., self._watched], summaries
+            return rows[..., self._watched], summarize(
+                rows[..., :size], rows[..., size:]
+            )
 
-        first = Snapshot(0, phase.chains or self.chains)
-        if not phase.is_continued:
-            room = with_room(request.program, request.prior, step, first.chains)
-            first = Snapshot(0, room)
-
-        def meanwhile(*rows_and_keys: Any) -> None:
-            nonlocal first
-            if not phase.is_continued:
-                chains = self._at_peaks(first.chains._replace(carried={}))
-                first = Snapshot(0, self.equipped(phase.sweep, chains))
-                request.recorder.compile(*rows_and_keys)  # for the run, if this wins
-
-        recorder = RowRecorder(keep, request.program.row_like(step, first.chains))
+        recorder = RowRecorder(keep, program.row_like(step, like))
+        room = _MAX_NUMBERS // (self.num_chains * recorder.like[1].size + 1)
+        max_draws = max_draws or min(max(room, 2 * _LEAST_DRAWS), MAX_DRAWS)
+        thin = 1 << ((num_steps - 1) // max_draws).bit_length()
+        schedule = Schedule(self.num_chains, -(-num_steps // thin), 0, thin)
         shape = self.num_chains, schedule.num_samples
-        draws = allocate_draws(request.program.chain_like, recorder.like, *shape)
-        job = Job(
-            request.program,
-            request.prior,
-            step,
-            recorder,
-            phase.sweep.max_evaluations,
-            uses_numpy=True,
-        )
+        draws = allocate_draws(program.chain_like, recorder.like, *shape)
+        job = Job(program, request.prior, step, recorder, sweep.max_evaluations, True)
         keys = numpy_keys(self.rng, request.rng_key, self.num_chains)
-        runner = Runner(job, keys, schedule, draws, first.chains)
-        runner.compile(meanwhile)
-        if phase.tuning:
-            first = Snapshot(0, _tuned(first.chains, phase.tuning))
-        watched, summaries = draws.samples
-        arrays = {
-            "draws": watched,
-            "logdensity": draws.logdensity,
-            "summaries": summaries,
-        }
+        runner = Runner(job, keys, schedule, draws, like)
+        with runner.compiling() as kept:  # the run's own recorder, in case this wins
+            if not chains.carried:
+                chains = self.equipped(step, chains) if like.carried else chains
+                request.recorder.compile(*kept)
+        first = Snapshot(0, _with_carried(chains, tuning or {}))
+        names = "draws", "summaries", "logdensity"
+        arrays = dict(zip(names, (*draws.samples, draws.logdensity), strict=True))
 
         # A Python function may take any time, so its first chunk is one step.
-        most = phase.sweep.max_evaluations(8) * evaluation_work * self.num_chains
-        length = 1 if request.program.calls_python else int(1 + _CHUNK_WORK / most)
+        most = sweep.max_evaluations(8) * evaluation_work * self.num_chains
+        length = 1 if program.calls_python else int(1 + _CHUNK_WORK / most)
 
         def stage_at(snapshot: Snapshot) -> Stage:
             count = schedule.draws_before(snapshot.step)
@@ -150,35 +139,27 @@ class Pilots:
             for name, array in stored.arrays.items() if stored else ():
                 arrays[name][:, : array.shape[1]] = array
             yield (stored := stored or stage_at(first))
+            self.progress.count(stored.snapshot.step, schedule.num_steps)
             chunks = runner.chunks(stored.snapshot, budget.evaluations_left, length)
             with contextlib.closing(chunks):
                 for snapshot in chunks:
                     yield stage_at(snapshot)
-                    self.progress.update(budget.num_steps + snapshot.step)
+                    self.progress.update(snapshot.step)
 
-        self.progress.extend(budget.num_steps + schedule.num_steps)
-        last, made, _ = self.recorded(
-            f"{phase.num_steps} steps of {phase.sweep}", compute
-        )
+        last, made, _ = self.recorded(f"{num_steps} steps", compute)
         steps = max(last.totals.steps, 1)
         evaluations = max(last.evaluations / steps, 1)
-        work = evaluation_work * evaluations
-        if not request.program.likelihood.simulator:  # of which only the solves count
-            draw, advance = (_work_of(each.jaxpr) for each in runner.trace())
-            work += ROUND_WORK * last.totals.rounds / steps
-            work += max(
-                (draw / runner.block_size + advance) / runner.width - evaluation_work, 0
-            )
+        rounds = max(last.totals.rounds / steps, 1)
+        work = self._work_of_a_sweep(runner, step, evaluation_work, evaluations, rounds)
         budget.num_steps += last.step
         budget.work += work * steps
-        budget.is_exhausted |= last.step < schedule.num_steps
-        divergent = last.totals.divergent / steps
+        budget.is_left &= last.step == schedule.num_steps
         return Window(
             **made,
             thin=thin,
             evaluations=evaluations,
             work=work,
-            divergent=divergent,
+            divergent=last.totals.divergent / steps,
             chains=last.on_host().chains,
         )
 
@@ -187,6 +168,8 @@ class Pilots:
     ) -> Stage:
         """The last stage that `compute` yields, or that a checkpoint has of it."""
         stage = self._journal.replay(label, compute)
+        if self._journal.has_diverged and "journal" not in self.notes:
+            advice.warn(self.notes.setdefault("journal", _DIVERGED))
         self.budget.evaluations += stage.snapshot.evaluations
         return stage
 
@@ -200,11 +183,8 @@ class Pilots:
         """The arrays of a fit that may make half of the evaluations that are left."""
 
         def compute(_: Stage | None) -> Iterator[Stage]:
-            counter = Counter(
-                self.budget.evaluations_left / 2,
-                lambda spent: self.progress.note(f"{label}, {spent:,} evaluations"),
-            )
-            self.progress.note(label)
+            self.progress.begin(label)
+            counter = Counter(self.budget.evaluations_left / 2, self.progress.update)
             try:
                 stage = self.stage(fit(counter), counter.spent)
             except UnsuitedError as error:
@@ -213,19 +193,25 @@ class Pilots:
                 stage = self.stage({}, counter.spent, failure="A factorisation failed.")
             yield stage
 
-        _, arrays, facts = self.recorded(label, compute)
+        snapshot, arrays, facts = self.recorded(label, compute)
+        self.budget.work += snapshot.evaluations * self.budget.evaluation_work
         if facts:
             raise UnsuitedError(facts["failure"])
         return arrays
 
-    def counted(self, weights: Weights, allowance: float) -> LogWeights:
+    def counted(
+        self, weights: Weights, known: np.ndarray, allowance: float = math.inf
+    ) -> LogWeights:
         """The weights, charged to the budget, until they have taken `allowance`.
 
-        A checkpoint keeps those of a Python function. Others are quickly made again.
+        As in `guarded.py`, the likelihood is not called far beyond the prior, the
+        `known` rows and the best row so far. Such a row has no weight. A checkpoint
+        keeps the weights of a Python function, and others are quickly made again.
         """
-        budget, counter = self.budget, Counter(allowance)
+        budget, counter = self.budget, Counter(allowance, self.progress.update)
+        reach, best = reach_for(known), -np.inf
 
-        def log_weights(rows: np.ndarray) -> np.ndarray:
+        def evaluate(rows: np.ndarray, label: str) -> np.ndarray:
             def compute(stored: Stage | None) -> Iterator[Stage]:
                 logs = stored.arrays["logs"] if stored else np.zeros(0)
                 yield self.stage({"logs": logs}, weights.cost(len(logs)))
@@ -234,45 +220,51 @@ class Pilots:
                     logs = np.append(logs, weights(batch))
                     yield self.stage({"logs": logs}, weights.cost(len(logs)))
 
+            if self.request.program.calls_python:
+                return self.recorded(label, compute).arrays["logs"]
+            budget.evaluations += weights.cost(len(rows))
+            return weights(rows)
+
+        def log_weights(rows: np.ndarray) -> np.ndarray:
+            nonlocal reach, best
             counter.spend(count := weights.cost(len(rows)))
             budget.work += count * budget.particle_work
-            self.progress.note(f"particles, {budget.evaluations:,} evaluations")
-            if not self.request.program.calls_python:
-                budget.evaluations += count
-                return weights(rows)
+            is_near = np.abs(rows).max(axis=1) <= GROWTH * reach
             label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
-            return self.recorded(label, compute).arrays["logs"]
+            logs = evaluate(np.where(is_near[:, None], rows, 0), label)
+            logs = np.where(is_near, logs, -np.inf)
+            heights = np.where(is_near, logs - np.sum(rows**2, axis=1) / 2, -np.inf)
+            if heights.max() > best:
+                best, reach = (
+                    heights.max(),
+                    max(reach, reach_for(rows[heights.argmax()])),
+                )
+            return logs
 
         return log_weights
 
-    def _at_peaks(self, chains: Chain) -> Chain:
-        """The spare ones go there. If a peak has a mode of its own, they will stay."""
-        searches, self.searches = self.searches, []
-        self.peaks += (peaks := [x for search in searches for x in search(self)])
-        if len(peaks) < 2 or not (count := self.num_spare):
-            return chains
-        request = self.request
-        program, prior = request.program, request.prior
-        self.notes["peaks"] = f"{count} pilots started at {len(peaks)} peaks."
-
-        def compute(_: Stage | None) -> Iterator[Stage]:
-            places = (program.from_white(prior, x.astype(prior.dtype)) for x in peaks)
-            found = [
-                program.evaluate(prior, x) for x in itertools.islice(places, count)
-            ]
-            own = (take(chains, i) for i in range(self.num_chains - count))
-            moved = stack([*own, *(found[i % len(found)] for i in range(count))])
-            yield Stage(Snapshot(0, moved, evaluations=len(found)), {}, {})
-
-        return self.recorded("peaks", compute).snapshot.chains
+    def _work_of_a_sweep(
+        self, runner: Runner, step: Step, each: float, evaluations: float, rounds: float
+    ) -> float:
+        """Count it from the window's programs, and charge for compiling a new one."""
+        program, (draw, advance) = self.request.program, runner.trace()
+        if (kind := jax.tree.structure(step)) not in self._compiled:
+            self._compiled.add(kind)
+            self.budget.work += compile_work(advance.jaxpr)
+        # An accelerator evaluates the proposals of a round side by side.
+        work = each * (rounds if program.accelerator else evaluations)
+        if program.likelihood.simulator:  # of which only the solves count
+            return work
+        once = _work_of(draw.jaxpr) / runner.block_size + _work_of(advance.jaxpr)
+        besides = once / runner.width - each * evaluations / rounds
+        return work + ROUND_WORK * rounds + max(besides, 0)
 
     def _start(self, _: Stage | None) -> Iterator[Stage]:
         request, count = self.request, self.budget.num_pilots
-        program, prior = request.program, request.prior
+        program, prior, rng = request.program, request.prior, self.stream("starts")
         if self._journal.earlier is not None:
             yield Stage(Snapshot(0, self._journal.earlier.chains), {}, {})
             return
-        rng = np.random.default_rng(self.rng.bit_generator.seed_seq.spawn(1)[0])  # type: ignore[attr-defined]
 
         def draw(numbers: np.ndarray) -> np.ndarray:
             if prior.num_normals is None:
@@ -289,9 +281,9 @@ class Pilots:
         yield Stage(snapshot, {}, {})
 
 
-def _tuned(chains: Chain, tuning: dict[str, Any]) -> Chain:
+def _with_carried(chains: Chain, arrays: dict[str, Any]) -> Chain:
     carried = {
-        name: np.broadcast_to(tuning.get(name, array), array.shape).astype(array.dtype)
+        name: np.broadcast_to(arrays.get(name, array), array.shape).astype(array.dtype)
         for name, array in chains.carried.items()
     }
     return chains._replace(carried=carried)

@@ -1,17 +1,20 @@
-"""Make a plan: try strategies on the pilots while that pays, and keep the best."""
+"""Make a plan: try recipes in order while that pays, and keep the best."""
 
 import dataclasses
+from collections.abc import Callable
+
+import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import decisions
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.decisions import State
 from mess_jax._planning.lengths import finish
+from mess_jax._planning.modes import Modes
 from mess_jax._planning.other_data import fingerprint
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.strategies import strategies_for
-from mess_jax._planning.trials import MIN_WINDOW, RESTARTED, Trial
+from mess_jax._planning.recipes import Kind, recipes_for
+from mess_jax._planning.trials import Trial
 from mess_jax._results import advice
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
@@ -30,99 +33,81 @@ def plan_run(
     """The plan, the chains that go on from the pilots, and their further warm-up."""
     num_samples = decisions.horizon(request.max_evaluations, is_for_reuse)
     budget = Budget(request, journal.earlier.evaluations if journal.earlier else 0)
-    with Progress(0, MIN_WINDOW, is_shown, "Planning") as progress:
+    with Progress(0, None, is_shown, "Planning") as progress:
         pilots = Pilots(request, budget, journal, progress)
         if journal.earlier:
             advice.warn(pilots.notes.setdefault("release", _REPLANNED))
-        trials = _compare(pilots, num_samples)
-    winner = _choose(trials, num_samples)
+        winner, *others = _compare(pilots, num_samples)
     reasons = [
         *pilots.notes.values(),
-        *(_verdict(x, winner, num_samples) for x in trials if x is not winner),
-        f"Chose {winner.name}.",
+        *winner.recipe.reasons,
+        *(_verdict(other, winner) for other in others),
+        f"Chose {winner.recipe.name}.",
     ]
     plan, snapshot, num_warmup = finish(pilots, winner, reasons)
-    starts = winner.chains.point.position if winner.strategy.needs_starts else None
+    starts = winner.chains.point.position if winner.recipe.needs_starts else None
     data = fingerprint(request, winner.chains)
     plan = dataclasses.replace(plan, starts=starts, fingerprint=data, uses_numpy=True)
     return plan, snapshot, num_warmup
 
 
 def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
-    """Give each turn to the candidate with the best prospect, until one is measured."""
+    """The trials, best first. The best is measured, unless the budget ran out."""
     trials: list[Trial] = []
+    modes = Modes(pilots)
+    recipes = recipes_for(pilots, trials)
 
-    def decline(name: str, error: UnsuitedError) -> None:
-        pilots.notes[name] = f"Could not use {name}. {error.reason}"
+    def is_worth_looking(best: Trial) -> bool:
+        is_slow = decisions.is_worth_looking(best.remaining_work, pilots.budget.work)
+        return is_slow or best.is_confined or not best.fits_in_the_job
 
-    for strategy in strategies_for(pilots.request):
-        try:
-            if (cost := strategy.cost(pilots)) is not None:
-                trials.append(Trial(strategy, cost, pilots))
-        except UnsuitedError as error:
-            decline(strategy.name, error)
-    pilots.searches += [trial.strategy.find_peaks for trial in trials]
-    while trials:
-        tallies = [trial.tally for trial in trials]
-        index = decisions.next_turn(tallies, num_samples, pilots.budget.work_left)
-        if index is None:
-            if _choose(trials, num_samples).revisit(trials):
-                continue
-            return trials
-        trial = trials[index]
-        try:
-            if tallies[index].state is State.UNTRIED:
-                source = _choose(trials, num_samples, default=trial)
-                trial.begin(source.chains, source.num_steps)
-            trials[index : index + 1] = trial.advance()
-        except UnsuitedError as error:
-            decline(trials.pop(index).name, error)
-        trials = _weigh_modes(trials, pilots.notes)
-    raise ValueError(
-        f"No move suits this model. {list(pilots.notes.values())[-1]} Leave "
-        "`reference` to the plan, or raise `max_evaluations`."
-    )
+    def is_outdone() -> bool:
+        return bool(trials and trials[0].has_mixed and not is_worth_looking(trials[0]))
 
-
-def _weigh_modes(trials: list[Trial], notes: dict[str, str]) -> list[Trial]:
-    """Hold the candidates against one that crosses between modes."""
-    kept, renewed = [], {}
-    for trial in trials:
-        if any(x.shows_mode_beyond(trial) for x in trials):
-            notes[trial.name] = f"Dropped {trial.name}: its pilots missed a mode."
-        elif any(x.has_left(trial) for x in trials):
-            notes["outliers"] = RESTARTED
-            renewed[trial.strategy] = trial.renewed()
+    while True:
+        may_look = not trials or (is_worth_looking(trials[0]) and pilots.budget.is_left)
+        if may_look and (kind := next(recipes, None)):
+            pilots.chains = trials[0].chains if trials else pilots.chains
+            trials += _tried(kind, pilots, modes, num_samples, is_outdone)
+        elif not trials:
+            raise ValueError(
+                f"No move suits this model. {list(pilots.notes.values())[-1]} Leave "
+                "`reference` to the plan, or raise `max_evaluations`."
+            )
+        elif trials[0].needs_measuring:
+            trials[0].measure()
         else:
-            kept.append(trial)
-    return [*kept, *renewed.values()]
+            return trials
+        trials.sort(key=lambda trial: trial.rank)
 
 
-def _choose(
-    trials: list[Trial], num_samples: float, default: Trial | None = None
-) -> Trial:
-    """The fastest that has mixed. Failing that, jump distances decide.
+def _tried(
+    kind: Kind,
+    pilots: Pilots,
+    modes: Modes,
+    num_samples: float,
+    is_outdone: Callable[[], bool],
+) -> list[Trial]:
+    """Try a recipe. If it fails or is given up, note why, and return no trial."""
+    try:
+        pilots.progress.begin(kind.name)
+        trial = Trial(kind(pilots, modes), pilots, modes, num_samples)
+        if trial.warm_up(is_outdone):
+            return [trial]
+        note = f"Gave up {kind.name}: that would cost more than it could save."
+    except UnsuitedError as error:
+        note = f"Could not use {kind.name}. {error.reason}"
+    except np.linalg.LinAlgError:
+        note = f"Could not use {kind.name}. A factorisation failed."
+    pilots.notes[kind.name] = note
+    return []
 
-    A sweep that mixes within each mode goes before one that mixes nowhere.
-    """
-    windows = {trial: trial.window.settled for trial in trials if trial.window}
-    if default and not windows:
-        return default
-    mixed = [x for x in windows if windows[x].has_mixed]
-    if not mixed:
-        split = [x for x in windows if windows[x].is_split]
-        return max(split or windows, key=lambda trial: windows[trial].jump_distance)
-    return min(mixed, key=lambda x: decisions.remaining_work(x.tally, num_samples))
 
-
-def _verdict(other: Trial, winner: Trial, num_samples: float) -> str:
-    if other.window is None:
-        return f"Did not try {other.name}: that would cost more than it could save."
-    ours, theirs = (
-        decisions.remaining_work(x.tally, num_samples) for x in (winner, other)
-    )
-    if theirs <= ours:
-        return f"Dropped {other.name}: it mixed no better."
-    return (
-        f"Dropped {other.name}: its pilots showed {theirs / ours:,.1f} times the work."
-    )
+def _verdict(other: Trial, winner: Trial) -> str:
+    ratio = other.remaining_work / winner.remaining_work
+    reason = f"its pilots showed {ratio:,.1f} times the work"
+    if other.is_confined:
+        reason = "its pilots did not cross between the modes"
+    elif ratio <= 1:
+        reason = "it mixed no better"
+    return f"Dropped {other.recipe.name}: {reason}."

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mess_jax._moves.base import Chain
 from mess_jax._planning.decisions import MIXED_PER_CHAIN
 from mess_jax._results import estimators
 
 MAX_DRAWS = 256  # of a chain, beyond which a window is thinned
+_ARRAYS = "draws", "logdensity", "summaries"
 _COLUMNS = 16  # that look worst get a full estimate
 
 
@@ -23,7 +23,7 @@ class Window:
     evaluations: float  # in a sweep
     work: float  # of a sweep
     divergent: float = 0.0  # the share of the sweeps
-    chains: Chain | None = None  # at its end
+    chains: Any = None  # at its end
 
     @property
     def num_steps(self) -> int:
@@ -39,7 +39,7 @@ class Window:
             name: np.hstack(
                 [getattr(x, name)[:, :: thin // x.thin] for x in (self, later)]
             )
-            for name in ("draws", "logdensity")
+            for name in _ARRAYS
         }
         return dataclasses.replace(later, thin=thin, **arrays)
 
@@ -47,9 +47,8 @@ class Window:
     def settled(self) -> "Window":
         """Without its first quarter, in which the chains may not have settled."""
         first = self.draws.shape[1] // 4
-        return dataclasses.replace(
-            self, draws=self.draws[:, first:], logdensity=self.logdensity[:, first:]
-        )
+        arrays: dict[str, Any] = {k: getattr(self, k)[:, first:] for k in _ARRAYS}
+        return dataclasses.replace(self, **arrays)
 
     @property
     def has_enough_draws(self) -> bool:
@@ -77,54 +76,19 @@ class Window:
         """Whether each chain mixes well by itself, while they stay apart."""
         if self.has_mixed or not self.has_enough_draws:
             return False
-        return self.within.ess_per_chain >= 4 * MIXED_PER_CHAIN
-
-    @property
-    def has_gap(self) -> bool:
-        """Whether an entry's draws form two groups, with most of its range between."""
-        if not self.has_enough_draws:
-            return False
-        ordered = np.sort(np.vstack(list(self._columns[..., 1:])), axis=0)
-        least = len(ordered) // 10  # fewer may be on their way in
-        gaps = np.diff(ordered[least:-least], axis=0).max(axis=0)
-        return bool(np.any(gaps > 0.75 * (ordered[-1] - ordered[0])))
-
-    def misses(self, other: "Window") -> np.ndarray:
-        """Which of the other's chains have settled far from all of these draws.
-
-        A chain counts as settled if it mixes by itself, or has a like log-likelihood.
-        """
-        if not (self.has_enough_draws and other.has_enough_draws):
-            return np.zeros(len(other.draws), bool)
-        floor = self.logdensity.min() - np.ptp(self.logdensity)
-        has_settled = (other.logdensity[:, -1] >= floor) | other.is_split
-        return has_settled & self.is_far(other.draws[:, -1])
-
-    def is_far(self, rows: np.ndarray) -> np.ndarray:
-        """Which rows have an entry that is farther from these draws than they span."""
-        low, high = self.draws.min(axis=(0, 1)), self.draws.max(axis=(0, 1))
-        return np.any(np.maximum(low - rows, rows - high) > high - low, axis=-1)
+        return self.within.ess_per_chain >= 8 * MIXED_PER_CHAIN
 
     @property
     def jump_distance(self) -> float:
-        """A typical entry's squared jump, for the work. It needs no mixing to tell."""
-        return self._squared_jump / (self.thin * self.work)
+        """A typical entry's squared jump over its variance, for the work that it took.
 
-    @property
-    def sweeps_by_jumps(self) -> float:
-        """The sweeps a sample of a random walk with these jumps: a lower bound."""
-        if not self._squared_jump or self.is_split:
-            return 1.0
-        return self.thin * (4 / self._squared_jump - 1)
-
-    @functools.cached_property
-    def _squared_jump(self) -> float:
-        """The median over the entries, in units of their variances."""
+        It ranks sweeps that have not mixed, whose effective sample sizes say nothing.
+        """
         if not self.has_enough_draws:
             return 0.0
         jumps = np.mean(np.diff(self.draws, axis=1) ** 2, axis=(0, 1), dtype=float)
         variances = self.draws.var(axis=(0, 1), dtype=float)
-        return float(np.median(jumps / (variances + 1e-300)))
+        return float(np.median(jumps / (variances + 1e-300))) / (self.thin * self.work)
 
     @property
     def levels(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from mess_jax._running.request import Request
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
-_FALSE_ALARMS = 1e-4  # how often superchains that have mixed differ more than allowed
+_FALSE_ALARMS = 1e-4  # how often chains that have mixed differ more than allowed
 _NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
 _MAX_ROUNDING = 0.1  # of a log-likelihood
 _MAX_DISCREPANCY = 0.01  # between two evaluations at one position
@@ -130,11 +130,14 @@ def about_mixing(
     if is_nested:
         # The means of a few superchains differ by chance too. Where they differ by no
         # more than that, the chains are judged as independent ones.
-        apart, freedom = found.if_independent, num_superchains - 1
-        by_chance = scipy.special.chdtri(freedom, _FALSE_ALARMS) / freedom
+        apart, by_chance = found.if_independent, _by_chance(num_superchains)
         limits = np.sqrt(_MAX_R_HAT**2 + by_chance * num_superchains / apart)
         ess = np.where(apart > by_chance * ess, ess, apart)
         least, remedy = _MIN_ESS_PER_CHAIN * 4, f"`num_warmup`, {remedy}"
+    elif is_planned:  # a plan may stop at a size at which chance alone gives over 1.01
+        halves = 2 * num_chains
+        excess = _by_chance(halves) * halves / np.fmax(ess, least)
+        limits = np.maximum(limits, np.sqrt(1 + excess))
     if np.any(r_hat > limits):
         worst = int(np.nanargmax(r_hat - limits))
         messages["r_hat"] = (
@@ -151,6 +154,11 @@ def about_mixing(
             f"noisy. Raise {remedy}.{hint}"
         )
     return messages
+
+
+def _by_chance(count: int) -> float:
+    """How many times its expected value the variance of so many means seldom passes."""
+    return scipy.special.chdtri(count - 1, _FALSE_ALARMS) / (count - 1)
 
 
 def about_reference(ess: float, totals: Totals, request: Request) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import bisect
 import concurrent.futures
+import contextlib
 import functools
 import math
 import threading
@@ -81,7 +82,8 @@ class Runner:
         self._job, self.schedule, self.draws = job, schedule, draws
         self._stop, self._has_spare_core = threading.Event(), False
         self._unfinished: dict[int, Block] = {}  # by the first chain of a group
-        self._compiled: tuple[list[_Calls], int, float] | None = None
+        # The calls, how many may run at once, and the work of a batch's round.
+        self._compiled: tuple = ()
         self._uses_x64 = float_dtype() == np.float64
         count, all_keys = schedule.num_chains, keys[0]
         wrap: Any = functools.partial(jax.random.wrap_key_data, impl=keys[1])
@@ -153,7 +155,10 @@ class Runner:
         most, max_rounds = next_chunk()
         if most < 1:
             return
-        calls, num_threads, work = self._compiled or self.compile()
+        if not self._compiled:
+            with self.compiling():
+                pass
+        calls, num_threads, work = self._compiled
         seconds = _CHUNK_SECONDS + _GROUP_SECONDS * len(calls)
         if self.width > 1:  # a unit of work is a nanosecond, and a step a few rounds
             seconds = max(seconds, _BATCH_SECONDS)
@@ -221,34 +226,33 @@ class Runner:
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*operands, block, chains, bounds, sharing)
 
-    def compile(
-        self, meanwhile: Callable[..., Any] = lambda *_: None
-    ) -> tuple[list[_Calls], int, float]:
-        """Trace here, under the caller's JAX settings, and not in each thread.
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[tuple[Any, jax.Array]]:
+        """Trace here, under the caller's JAX settings, and compile on other threads.
 
         The compiler releases the interpreter's lock, so it runs beside the next trace,
-        and then beside `meanwhile`, which takes the arguments of `Recorder.compile`.
-        Returns the calls, how many may run at once, and the work of a batch's round.
+        and beside the caller's block, which gets the arguments of `Recorder.compile`.
         """
         kinds = [(group.device, len(group.keys)) for group in self._groups]
-        compiled = {}
-        for kind in dict.fromkeys(kinds):
-            group = self._groups[index := kinds.index(kind)]
-            programs = self.trace(index)
-            with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        compiled, pool = {}, concurrent.futures.ThreadPoolExecutor(2)
+        try:
+            for kind in dict.fromkeys(kinds):
+                group = self._groups[index := kinds.index(kind)]
+                programs = self.trace(index)
                 draw = self._compile_draw(pool, first := next(programs), group)
                 advance = pool.submit((second := next(programs)).lower().compile)
                 keep = self._job.recorder.compile(second.out_info[1], group.keys)
                 if not index:
-                    meanwhile(second.out_info[1], group.keys)
-            compiled[kind] = _Calls(draw, advance.result(), keep)
+                    yield second.out_info[1], group.keys
+                compiled[kind] = _Calls(draw, advance.result(), keep)
+        finally:
+            pool.shutdown(wait=False)  # so that Ctrl-C does not wait for the compiler
         program, devices = self._job.program, [x.device for x in self._groups]
         num_threads = placement.max_threads(
             program.likelihood, program.calls_python, devices, (first, second)
         )
         work = count_work(second.jaxpr) if self.width > 1 else 0.0
         self._compiled = [compiled[kind] for kind in kinds], num_threads, work
-        return self._compiled
 
     def _compile_draw(
         self, pool: concurrent.futures.Executor, traced: Any, like: _Group

@@ -21,6 +21,8 @@ from mess_jax._base.trees import (
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Point, Step
 from mess_jax._moves.sources import Source
+from mess_jax._moves.transported import of_normals
+from mess_jax._moves.transports import Transport
 from mess_jax._running import blocks, memory, placement
 from mess_jax.likelihoods.base import Likelihood
 from mess_jax.priors.base import Prior
@@ -54,6 +56,7 @@ class Program:
         self.gradient = self._jit(_gradient)
         self.curvature = self._jit(_curvature)
         self.covariance = self._jit(lambda model, units: model.prior.signature(units))
+        self.white_moments = self._jit(_white_moments, level=0)
         self.to_standard = self._jit(_to_standard, level=0)
         self.log_weights = self._jit(_log_weights)
         self.weight_gradients = self._jit(_weight_gradients)
@@ -146,40 +149,32 @@ def _curvature(
     return -vectorized(product)(rows)
 
 
+def _white_moments(model: Model, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return model.each_row(model.prior.white_moments, rows)
+
+
 def _to_standard(
-    model: Model, step: Step, positions: jax.Array, rng_key: jax.Array
+    model: Model, transport: Transport, positions: jax.Array, rng_key: jax.Array
 ) -> jax.Array:
     rows = positions, jax.random.split(rng_key, len(positions))
-    return _each_row(model, lambda row: step.to_standard(model, *row), rows)
+    return model.each_row(lambda row: transport.inverse(model.prior, *row), rows)
 
 
-def _log_weights(model: Model, step: Step, rows: jax.Array) -> tuple[Value, jax.Array]:
-    """The log-likelihoods and the other log weights, as in `Step.from_standard`."""
-    positions, rest = _each_row(model, lambda x: step.from_standard(model, x), rows)
-    is_valid = jnp.isfinite(rest) & jnp.isfinite(positions).all(axis=1)
-    positions = jnp.where(is_valid[:, None], positions, flatten(model.prior.mean)[None])
-    # As a round of proposals, they go to the likelihood's workers and devices.
-    values = model.likelihood.along(
-        lambda i: model.seen(model.locate(positions[i])), jnp.arange(len(rows))
-    )
-    return values, jnp.where(is_valid, rest, -jnp.inf)
+def _log_weights(model: Model, transport: Transport, rows: jax.Array) -> Value:
+    """As a round of proposals, the rows go to the likelihood's workers and devices."""
+    likelihood = of_normals(model, transport).likelihood
+    values = likelihood.along(lambda i: rows[i], jnp.arange(len(rows)))
+    return values._replace(payload=None)
 
 
-def _weight_gradients(model: Model, step: Step, rows: jax.Array) -> jax.Array:
-    def log_weight(normals: jax.Array) -> jax.Array:
-        position, rest = step.from_standard(model, normals)
-        return model.likelihood(model.unravel(position)).astype(rows.dtype) + rest
+def _weight_gradients(model: Model, transport: Transport, rows: jax.Array) -> jax.Array:
+    def log_weight(z: jax.Array) -> jax.Array:
+        value = of_normals(model, transport).likelihood.at(z)
+        return value.rounded.astype(rows.dtype) + value.remainder
 
     if placement.accelerator(model.likelihood):
         return vectorized(jax.grad(log_weight))(rows)
     return jax.lax.map(jax.grad(log_weight), rows)
-
-
-def _each_row(model: Model, function: Callable[[Any], Any], rows: Any) -> Any:
-    """At once, unless a CPU would have to hold a covariance for each row."""
-    if model.prior.is_gaussian or placement.accelerator(model.likelihood):
-        return vectorized(function)(rows)
-    return jax.lax.map(function, rows)
 
 
 def _draw_start(_: Model, source: Source, rng_key: jax.Array, index: int) -> jax.Array:

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 _LOG_SECONDS = 10.0
 _LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}]"
+_OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}]"  # where the total is not known
 
 
 class Progress:
@@ -16,23 +17,22 @@ class Progress:
     def __init__(
         self,
         done: int,
-        total: int,
+        total: int | None,
         is_shown: bool,
         label: str = "MESS",
         unit: str = "step",
     ) -> None:
-        self._label, self._unit, self._note = label, unit, ""
-        self._first, self._done, self._total = done, done, total
-        self._began = time.monotonic()
-        self._logged_at = -math.inf
-        self._logged = (-1, "")
-        self._bar = None
-        is_shown = is_shown and done < total and sys.stderr is not None
+        self._label = self._title = label
+        self._opened, self._logged_at = time.monotonic(), -math.inf
+        self._logged, self._bar, self._stages = (-1, ""), None, set[str]()
+        is_shown = (
+            is_shown and (total is None or done < total) and sys.stderr is not None
+        )
         is_live = is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._is_logged = is_shown and not is_live
         if is_live:
             self._bar = tqdm(desc=label, initial=done, total=total, unit=unit)
-        self.update(done)
+        self.count(done, total, unit)
 
     def __enter__(self) -> "Progress":
         return self
@@ -40,29 +40,34 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def begin(self, stage: str) -> None:
+        """Name a stage of the work, which counts its evaluations."""
+        self._title = f"{self._label}, {stage}"
+        if stage not in self._stages:  # a log gets a line at once
+            self._stages.add(stage)
+            self._logged_at = -math.inf
+        self.count(0, None, "evaluation")
+
+    def count(self, done: int, total: int | None, unit: str = "step") -> None:
+        """Count anew, as for each window of a stage."""
+        self._first = self._done = done
+        self._total, self._unit, self._began = total, unit, time.monotonic()
+        if self._bar is not None:
+            self._bar.total, self._bar.unit, self._bar.desc = total, unit, self._title
+            self._bar.reset()
+            self._bar.update(done)
+        self.update(done)
+
     def update(self, done: int) -> None:
         if self._bar is not None:
             self._bar.update(done - self._done)
         self._done = done
         # Lines grow rarer as a run goes on, but there is one every ten minutes.
-        pause = min(max(_LOG_SECONDS, (self._logged_at - self._began) / 10), 600)
+        pause = min(max(_LOG_SECONDS, (self._logged_at - self._opened) / 10), 600)
         if self._logged[0] == self._first < done:  # the first to show the time left
             pause = min(pause, 1.0)
         if time.monotonic() - self._logged_at >= pause:
             self._log()
-
-    def note(self, text: str) -> None:
-        """Show work that is not counted in steps."""
-        self._note = text
-        if self._bar is not None:
-            self._bar.set_postfix_str(text, refresh=False)
-        self.update(self._done)
-
-    def extend(self, total: int) -> None:
-        """Set the total anew, for work that is decided as it goes."""
-        self._total = total
-        if self._bar is not None:
-            self._bar.total = total
 
     def close(self) -> None:
         if self._bar is not None:
@@ -70,16 +75,16 @@ class Progress:
         self._log()
 
     def _log(self) -> None:
-        if not self._is_logged or (self._done, self._note) == self._logged:
+        if not self._is_logged or (self._done, self._title) == self._logged:
             return
-        self._logged, self._logged_at = (self._done, self._note), time.monotonic()
+        self._logged, self._logged_at = (self._done, self._title), time.monotonic()
         line = tqdm.format_meter(
             self._done,
             self._total,
             self._logged_at - self._began,
-            prefix=self._label,
+            prefix=self._title,
             unit=self._unit,
             initial=self._first,
-            bar_format=_LINE,
+            bar_format=_OPEN_LINE if self._total is None else _LINE,
         )
-        print(f"{line} {self._note}".rstrip(), file=sys.stderr, flush=True)
+        print(line, file=sys.stderr, flush=True)

@@ -52,7 +52,7 @@ def first_valid(_: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.Arra
 
 
 def half_turn(uniform: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.Array]:
-    """Move half of the candidates round the ellipse, either way if their number is odd.
+    """Move half of the candidates around the ellipse, either way if their number is odd.
 
     This solves the LP for the angular distance and for any norm; see docs/algorithm.md.
     """

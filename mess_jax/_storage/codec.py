@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.migrations import upgraded, upgraded_carried
+from mess_jax._base.migrations import current_name, upgraded_carried
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Move, Point
-from mess_jax._moves.noncentred import standard_prior
+from mess_jax._moves.base import Chain, Move, Point, Wrapper
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
+from mess_jax._moves.transported import standard_prior
 from mess_jax._running.record import Draws, Snapshot, Totals
 from mess_jax._running.request import Request
 from mess_jax._slice.options import Options
@@ -43,7 +43,8 @@ def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
 
 
 def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
-    types = {kind.__name__: kind for kind in (Plan, Options, *Move.__subclasses__())}
+    moves: Any = *Move.__subclasses__(), *Wrapper.__subclasses__()
+    types: dict[str, Any] = {kind.__name__: kind for kind in (Plan, *moves)}
 
     def decode(node: Any, fitted: Prior) -> Any:
         """`fitted` is the prior that a reference in that node replaces."""
@@ -57,10 +58,14 @@ def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
             return jnp.asarray(arrays[node["path"]])
         if node["type"] == "function":  # only the user can have given it
             return request.options["transition"]
-        if node["type"] == "NonCentred":
+        if (name := current_name(node["type"])) == "Transported":
             fitted = standard_prior(request.prior)
-        fields = {name: decode(x, fitted) for name, x in node["fields"].items()}
-        return types[node["type"]](**upgraded(node["type"], fields))
+        fields = {key: decode(x, fitted) for key, x in node["fields"].items()}
+        if name == "Options":
+            return Options(**fields)
+        stored = object.__new__(types[name])  # as a pickle does, with its migrations
+        stored.__setstate__(fields)
+        return stored
 
     return decode(tree, getattr(request.prior, "hyperprior", request.prior))
 

@@ -17,7 +17,7 @@ from mess_jax._storage import codec, identity
 from mess_jax._storage.directory import Directory, blaming
 
 _SAVE_SECONDS = 2.0
-_PLANNING, _SUFFIX = "planning", "-{:04d}.npz"
+_PLANNING, _SUFFIX = "stage", "-{:04d}.npz"
 
 
 class Stage(NamedTuple):
@@ -30,17 +30,19 @@ class Journal:
     """With no directory, it keeps nothing.
 
     `earlier` is where the pilots of an earlier release stood, if one began the run.
+    `has_diverged` says that a stored stage was not the one asked for.
     """
 
     def __init__(self, directory: Directory | None, name: str = _PLANNING) -> None:
         self._directory, self._index, self._pattern = directory, -1, name + _SUFFIX
         self._num_stored = self._count(self._pattern)
+        self.has_diverged = False
         self.earlier: Snapshot | None = None
         self._inherited: collections.deque = collections.deque()
-        if count := self._count(migrations.OLD_STAGE):
-            stages = [self._read(migrations.OLD_STAGE, i) for i in range(count)]
-            self.earlier, kept = migrations.from_old_planning(stages)
-            self._inherited.extend(kept)
+        for pattern in migrations.OLD_STAGES if name == _PLANNING else ():
+            if stages := [self._read(pattern, i) for i in range(self._count(pattern))]:
+                self.earlier, kept = migrations.from_old_planning(stages)
+                self._inherited = collections.deque(kept)
 
     def replay(
         self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
@@ -51,8 +53,8 @@ class Journal:
             _, stage, is_done = self._inherited.popleft()
         if self._index < self._num_stored:
             header, stored = self._read(self._pattern, self._index)
-            if header["label"] != label:  # another release planned otherwise from here
-                self._num_stored = self._index
+            if header["label"] != label:
+                self._num_stored, self.has_diverged = self._index, True
             elif header["is_done"]:
                 return stored
             else:
@@ -103,6 +105,7 @@ class Journal:
         directory, name = self._directory, pattern.format(index)
         with blaming(directory.path / name):
             header, arrays = directory.read(name)
+            header["label"] = migrations.upgraded_label(header["label"])
             like = directory.request.program.chain_like
             snapshot = codec.decode_snapshot(header, arrays, like)
             arrays = codec.unprefixed("stage_", arrays)
@@ -110,7 +113,7 @@ class Journal:
 
 
 def discard(directory: Directory) -> None:
-    for pattern in (_PLANNING + _SUFFIX, migrations.OLD_STAGE):
+    for pattern in (_PLANNING + _SUFFIX, *migrations.OLD_STAGES):
         for path in sorted(
             directory.path.glob(pattern.replace("{:04d}", "*")), reverse=True
         ):

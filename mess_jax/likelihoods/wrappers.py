@@ -17,7 +17,7 @@ from mess_jax.likelihoods.probing import require_affine_values
 
 
 @dataclasses.dataclass(frozen=True)
-class _Wrapper(Likelihood):
+class Delegating(Likelihood):
     inner: Likelihood
 
     def __call__(self, position: PyTree) -> jax.Array:
@@ -65,7 +65,7 @@ class _Wrapper(Likelihood):
 
 
 @dataclasses.dataclass(frozen=True)
-class Linear(_Wrapper):
+class Linear(Delegating):
     affine_fn: Callable[[PyTree], PyTree]
 
     def __call__(self, position: PyTree) -> jax.Array:
@@ -97,7 +97,7 @@ class Linear(_Wrapper):
 
 
 @dataclasses.dataclass(frozen=True)
-class Batched(_Wrapper):
+class Batched(Delegating):
     batch_size: int
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
@@ -116,7 +116,7 @@ class Batched(_Wrapper):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sharded(_Wrapper):
+class Sharded(Delegating):
     mesh: Mesh
 
     @property

@@ -30,3 +30,13 @@ def test_a_few_draws_more_than_unknowns_give_a_whole_covariance():
     root = np.eye(20) + (directions.T * (stretches - 1)) @ directions
     np.testing.assert_allclose(root @ root, cov, atol=0.02)
     np.testing.assert_array_equal(stretches[2:], 1)
+
+
+def test_rows_that_have_overflowed_are_left_out():
+    draws = np.random.default_rng(0).standard_normal((50, 3)) * [3, 1, 1]
+    gradients = -draws / [9, 1, 1]
+    draws[0, 0], gradients[1, 1], gradients[2, 2] = np.nan, np.inf, 1e200
+    np.testing.assert_allclose(
+        low_rank_correction(draws, gradients, 1)[1], 3, rtol=0.01
+    )
+    assert low_rank_correction(np.nan * draws, gradients, 1)[1] == 1

@@ -21,15 +21,17 @@ from mess_jax._moves.others import OthersMove
 from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.torus import TorusMove
+from mess_jax._moves.transported import Transported
 from mess_jax._slice.options import check_options
 from tests import harness
 from tests.harness import COV, MEAN
 from tests.moves import test_delayed as delayed
 from tests.moves import test_hierarchical as hierarchy
 from tests.moves import test_sites as sites
+from tests.moves.test_guarded import tightly_guarded
 from tests.moves.test_hamiltonian import CENTRING, paths
+from tests.moves.test_mixture import poor_fit
 from tests.moves.test_sweep import mixed
-from tests.moves.test_transport import poor_fit
 
 
 class Case(NamedTuple):
@@ -130,6 +132,11 @@ CASES = {
     "a mixture": lambda: _on_ridges(EllipseMove(check_options(1), poor_fit(False))),
     "a flow": lambda: _on_ridges(EllipseMove(check_options(3), poor_fit(True))),
     "paths": lambda: _on_ridges(paths()),
+    "a guarded fit": lambda: _on_ridges(tightly_guarded(mixed(3))),
+    "guarded paths": lambda: _on_ridges(Transported(tightly_guarded(paths().move))),
+    "centred ellipses": lambda: _on_hierarchy(
+        Transported(harness.ellipse(2), CENTRING)
+    ),
     "centred paths": lambda: _on_hierarchy(paths(centring=CENTRING)),
     "pseudo-observations": lambda: _on_hierarchy(hierarchy.make_move("good")),
     "site moves": lambda: _field_and_offset("dense", True),

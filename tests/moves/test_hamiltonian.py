@@ -8,7 +8,7 @@ import pytest
 from mess_jax import mess
 from mess_jax._moves import hamiltonian
 from mess_jax._moves.hamiltonian import HamiltonianMove
-from mess_jax._moves.noncentred import NonCentred
+from mess_jax._moves.transported import Transported
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of, ridges
 from tests.moves import test_hierarchical as hierarchy
@@ -16,11 +16,11 @@ from tests.moves import test_hierarchical as hierarchy
 CENTRING = np.array([[0, 0.3, -0.2], [0, 0.2, 0.1], [0.5, 0.9, 0.4], [1, 0.7, -1]])
 
 
-def paths(step_size=0.5, **others):
+def paths(step_size=0.5, centring=None):
     direction = np.array([[0.6, 0, 0.8]])
     scales = np.array([0.7, 1, 1.2])
     arrays = scales, direction, np.array([0.6]), np.array(step_size), np.array(2.0)
-    return NonCentred(HamiltonianMove(harness.ellipse(1), *arrays, **others))
+    return Transported(HamiltonianMove(*arrays), centring)
 
 
 def score(function, num_steps=8):
@@ -50,19 +50,18 @@ def test_a_path_leaves_the_posterior_invariant(dtype):
     ],
 )
 def test_a_wrong_or_nan_gradient_costs_no_exactness(change, dtype):
-    # Where the gradient is NaN, only the one step in ten with an ellipse moves.
     assert score(with_gradient(change), num_steps=20) < LIMIT
 
 
 @pytest.mark.long
 def test_the_harness_rejects_paths_that_ignore_their_kinetic_energy(monkeypatch):
-    exact = hamiltonian.leapfrog_path
+    exact = hamiltonian.follow_path
 
     def broken(*arguments, **options):
         first, last, count = exact(*arguments, **options)
         return first, last._replace(momentum=first.momentum), count
 
-    monkeypatch.setattr(hamiltonian, "leapfrog_path", broken)
+    monkeypatch.setattr(hamiltonian, "follow_path", broken)
     assert score(ridges) > LIMIT
 
 
@@ -87,9 +86,22 @@ def test_partly_centred_paths_leave_a_hierarchical_posterior_invariant(dtype):
 
 
 def test_is_accepted_is_false_after_a_rejection():
-    move = paths(step_size=1.2, ellipse_share=0.0)
+    move = paths(step_size=1.2)
     algorithm = mess(ridges, mean=MEAN, cov=COV, plan=plan_of(move))
     positions, info = harness.run(algorithm, MEAN, 200)
     has_moved = np.any(np.diff(positions, axis=0) != 0, axis=1)
     assert 0.1 < has_moved.mean() < 0.9
     np.testing.assert_array_equal(info.is_accepted[1:], has_moved)
+
+
+def test_a_path_keeps_the_energy_of_a_fitted_gaussian_wherever_its_mean_is():
+    def logdensity(x):
+        return -jnp.sum((x - 1e3) ** 2) / 2, None
+
+    x = np.array([999.0, 1002])
+    start = hamiltonian.PathState(x, np.array([0.3, -2]), x[0], x, None)
+    first, last, count = hamiltonian.follow_path(logdensity, start, 1.1, 7, False)
+    assert count == 8
+    gain = last.logdensity - first.logdensity
+    assert abs(gain) > 0.1
+    np.testing.assert_allclose(gain, hamiltonian.kinetic_gain(first, last), atol=1e-9)

@@ -71,7 +71,7 @@ def test_eight_schools(data_dir, float32):
         transform=eight_schools.parameters,
     )
     assert eight_schools.score(result.samples, data_dir) < LIMIT
-    assert "Did not try a Laplace fit" in str(result.plan)
+    assert "Dropped" not in str(result.plan)
 
 
 def test_narrow_coefficients_with_unknown_noise(float32):
@@ -119,12 +119,11 @@ def test_unequal_modes_get_their_weights(width):
 def test_starts_in_one_mode_are_kept_and_the_other_is_still_found():
     starts = np.tile([1.0, 0, 0], (16, 1))
     result = solve(two_modes(0.002), cov=np.ones(3), initial_positions=starts)
-    assert "started at" not in str(result.plan)
     assert harness.mean_score(result.samples[..., :1] > 0.5, 0.8) < LIMIT
 
 
 def test_modes_that_no_move_crosses_give_a_warning(only):
-    only("prior ellipses", "a Laplace fit")
+    only("prior ellipses", "Hamiltonian paths")
     with pytest.warns(SamplingWarning) as caught:
         result = mess_jax.sample(
             jax.random.key(0),
@@ -134,7 +133,7 @@ def test_modes_that_no_move_crosses_give_a_warning(only):
             max_evaluations=8 * 10**6,
             progress=False,
         )
-    assert any("separate modes" in str(each.message) for each in caught)
+    assert any("crosses between the modes" in str(each.message) for each in caught)
     assert 0 < np.mean(result.samples[..., 0] > 0.5) < 1
 
 
@@ -146,3 +145,25 @@ def two_modes(width):
         return jax.nn.logsumexp(-squares / 2, b=np.array([0.8, 0.2]))
 
     return likelihood
+
+
+@pytest.mark.parametrize(
+    "recipe", ["Hamiltonian paths", "a moment fit", "a tempered mixture"]
+)
+def test_no_likelihood_is_called_where_the_prior_rules_the_point_out(recipe, only):
+    """Exponential decay, and an unknown that the data leave as wide as its prior."""
+    only(recipe)
+    times, readings = np.array([0.5, 1, 2, 3]), np.array([0.62, 0.35, 0.14, 0.05])
+    farthest = []
+
+    def decay(x, xp=jnp):
+        gaps = xp.exp(-xp.exp(x[0])[..., None] * times) - readings
+        return -0.5 * xp.sum((gaps / 0.03) ** 2, axis=-1)
+
+    def watched(x):
+        jax.debug.callback(lambda x: farthest.append(abs(x).max()), x)
+        return decay(x)
+
+    result = solve(watched, cov=np.ones(2), evidence=True, max_evaluations=150_000)
+    assert harness.plane_score(result.samples, lambda x: decay(x, np)) < LIMIT
+    assert max(farthest) < 8

@@ -181,8 +181,9 @@ def test_the_search_finds_a_narrow_peak_and_tempering_gives_its_width():
     np.testing.assert_allclose(
         sorted(found[:, 0]), sorted(modes.centres[:, 0]), atol=0.03
     )
-    fit = tempered.fit_tempered(rng, prior, evaluate, none, False, 2**18)
-    widths = np.diagonal(fit.transport.roots, axis1=1, axis2=2) * fit.scales
+    fitter = tempered.Fitter(rng, prior, evaluate)
+    fit = fitter.fit(fitter.temper(found), is_flow=False)
+    widths = np.diagonal(fit.law.roots, axis1=1, axis2=2) * fit.scales
     np.testing.assert_allclose(sorted(widths.mean(axis=1)), [0.01, 0.03, 1], rtol=0.15)
 
 

@@ -129,3 +129,24 @@ def test_divergent_paths_are_counted_and_warned_of():
     with pytest.warns(SamplingWarning) as caught:
         run(size=3, plan=plan, num_samples=100)
     assert any("Hamiltonian paths diverged" in str(x.message) for x in caught)
+
+
+def test_pilots_that_overflow_do_not_reach_a_fit(dtype):
+    """A moving average, whose errors grow without bound for most prior draws."""
+    series = np.random.default_rng(0).standard_normal(200)
+
+    def errors(theta):
+        return jax.lax.scan(
+            lambda last, y: (y - theta * last,) * 2, 0 * theta, series.astype(dtype)
+        )[1]
+
+    def likelihood(x):
+        return -jnp.sum(errors(x[0]) ** 2) / 2
+
+    result = run(likelihood, cov=np.array([4.0]))
+    grid = np.linspace(-0.6, 0.6, 1001).astype(dtype)
+    logs = np.asarray(jax.vmap(likelihood)(grid[:, None]), float) - grid**2 / 8
+    assert (
+        harness.mean_score(result.samples, np.average(grid, weights=np.exp(logs)))
+        < LIMIT
+    )

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import re
 import shutil
 import signal
 import subprocess
@@ -63,7 +64,7 @@ def test_given_arguments_win():
 
 def test_a_fit_that_cannot_be_made_is_explained():
     result = job(lambda x: jnp.round(narrow(x) / 100), max_evaluations=10**5)
-    assert "no curvature" in " ".join(result.plan.reasons)
+    assert "Could not use Hamiltonian paths" in " ".join(result.plan.reasons)
 
 
 @harness.expects(".* found no valid point")
@@ -91,7 +92,7 @@ def test_the_evaluations_of_a_laplace_fit_count_too():
         jax.debug.callback(lambda _: calls.append(1), x)
         return narrow(x)
 
-    result = job(function, max_evaluations=5000, num_samples=10**4)
+    result = job(function, max_evaluations=5000, num_samples=10**4, reference="laplace")
     assert 4000 < len(calls) <= result.num_evaluations <= 5000
 
 
@@ -108,8 +109,9 @@ def test_progress_shows_the_planning_and_the_time_left(capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     job(progress=True)
     lines = capsys.readouterr().err.splitlines()
-    assert {line.split(":")[0] for line in lines} == {"Planning", "MESS"}
-    assert all("<" in line for line in lines)
+    assert {re.split("[:,]", line)[0] for line in lines} == {"Planning", "MESS"}
+    assert any(line.startswith("Planning, Hamiltonian paths") for line in lines)
+    assert all(("<" in line) == bool(re.search(r": \d+/\d+", line)) for line in lines)
 
 
 def test_a_run_killed_while_planning_keeps_its_evaluations(tmp_path):
@@ -126,7 +128,7 @@ def test_a_run_killed_while_planning_keeps_its_evaluations(tmp_path):
         job(likelihoods.host(whole), **options),
     )
     assert resumed.calls < whole.calls - 2200
-    assert not list(tmp_path.glob("planning-*"))
+    assert not list(tmp_path.glob("stage-*"))
 
 
 @harness.in_turn("is_given", [False, True])

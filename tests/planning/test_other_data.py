@@ -39,6 +39,8 @@ def test_a_simulators_plan_warns_on_other_data_alone(float32):
         run(other, plan=plan, num_samples=10)
 
 
+@harness.short
+@harness.expects("The pilot chains settled")  # in the mode that has no mass
 def test_a_fit_is_checked_from_the_prior(float32):
     fit = mess_jax.fit_reference(
         KEY,

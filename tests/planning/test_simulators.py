@@ -23,7 +23,6 @@ from tests.likelihoods.test_host import dask
 pytestmark = pytest.mark.long
 
 KEY = jax.random.key(0)
-GRID = np.stack(np.meshgrid(*[np.linspace(-3, 3, 600)] * 2)).reshape(2, -1)
 
 
 def misfit(outputs, xp=jnp):
@@ -42,10 +41,7 @@ def run(solver, function=misfit, cap=12_000, **options):
 
 
 def score(result, solver=bent):
-    weights = np.nan_to_num(np.exp(misfit(solver(GRID), np) - np.sum(GRID**2, 0) / 2))
-    mean = np.average(GRID, 1, weights)
-    sd = np.average((GRID.T - mean) ** 2, 0, weights) ** 0.5
-    return harness.moment_score(result.samples, mean, sd)
+    return harness.plane_score(result.samples, lambda x: misfit(solver(x), np))
 
 
 class Counted:

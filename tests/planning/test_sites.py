@@ -25,7 +25,8 @@ def test_precise_and_loose_sites_on_a_stationary_field(float32, only):
         np.sin(np.arange(600) / 5),
     )
     prior = priors.stationary(lambda r: np.exp(-r / 3), 600, mean=0.2)
-    result = solve(pointwise(lambda x: -0.5 * ((x - data) / noise) ** 2), prior=prior)
+    likelihood = pointwise(lambda x: -0.5 * ((x - data) / noise) ** 2)
+    result = solve(likelihood, prior=prior, num_samples=2000)
     assert "one that shrinks" in " ".join(str(result.plan).split())
     exact = harness.gaussian_posterior(
         np.full(600, 0.2), np.exp(-GAPS / 3), np.eye(600), data, noise**2

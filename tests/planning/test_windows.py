@@ -31,21 +31,6 @@ def test_chains_that_mix_apart_are_told_from_chains_that_crawl():
     assert not window_of(noise.cumsum(axis=1)).is_split
 
 
-def test_jumps_bound_the_sweeps_a_sample_long_before_the_chains_mix():
-    rng = np.random.default_rng(0)
-    starts, steps = rng.standard_normal((8, 1, 99)), rng.standard_normal((8, 64, 99))
-    window = window_of(starts + 0.02 * steps.cumsum(axis=1))
-    assert window.sweeps_per_sample < 64
-    assert window.sweeps_by_jumps == pytest.approx(4 / 0.02**2, rel=0.3)
-
-
-def test_a_chain_is_missed_if_it_is_far_off_and_as_likely():
-    ours, theirs = np.random.default_rng(0).standard_normal((2, 3, 100, 2))
-    theirs[1:, :, 1] += 50
-    theirs[2, :, 0] -= 0.5 * np.arange(100, 0, -1) + 50  # it has not settled
-    assert list(window_of(ours).misses(window_of(theirs))) == [False, True, False]
-
-
 def test_joined_windows_keep_one_even_thinning():
     steps = np.arange(1024.0)[None, :, None]
     whole = window_of(steps[:, :256]).then(window_of(steps[:, 256::4], thin=4))

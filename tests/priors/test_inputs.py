@@ -6,10 +6,10 @@ import numpy as np
 import pandas
 import pytest
 import scipy.sparse
+from mess_jax._moves.noncentred import NonCentred
 
 import mess_jax
 from mess_jax import mess, priors, problems
-from mess_jax._moves.noncentred import NonCentred
 from tests import harness
 
 pytestmark = pytest.mark.long

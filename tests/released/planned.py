@@ -11,6 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,8 @@ import scipy.sparse
 
 import mess_jax
 from mess_jax import likelihoods, priors
+from mess_jax._base.trees import take
+from tests import harness
 
 HERE = Path(__file__).parent / "planned"
 STORED, EXTENDED = 4, 6  # draws of a chain
@@ -147,6 +150,24 @@ def run(name, model, **options):
     }
     key = jax.random.key(7)
     return mess_jax.sample(key, model[0], **model[1] | defaults | options)
+
+
+def require_same_posterior(name, go_on, expected, dtype):
+    """A stored run keeps its draws, and `go_on` extends it under the same posterior.
+
+    Where its moves are unchanged, it shows that by making its own release's next draws.
+    """
+    has_changed = name in ("emulator", "simulator")
+    draws = go_on(3000 if has_changed else EXTENDED)
+    chex.assert_trees_all_equal(*take((draws, expected), np.s_[:, :STORED]))
+    if has_changed:
+        score = harness.plane_score(
+            draws, lambda x: -50 * np.sum((solver(x) - 0.5) ** 2, 0)
+        )
+        assert score < harness.LIMIT
+    else:
+        tolerance = 5e-3 if dtype == np.float32 else 1e-4
+        chex.assert_trees_all_close(draws, expected, rtol=tolerance, atol=tolerance)
 
 
 def first_state(model, plan):

@@ -20,7 +20,7 @@ from tests import harness
 from tests.harness import LIMIT
 from tests.released import format_3_runs, planned
 from tests.released.format_3_runs import CASES, STOPPED
-from tests.released.planned import EXTENDED, STORED
+from tests.released.planned import STORED
 
 pytestmark = harness.short
 
@@ -47,11 +47,22 @@ def test_a_run_with_averages_opens_and_goes_on(name, tmp_path):
     stored = pickle.loads((HERE / name / "result.pickle").read_bytes())
     assert stored.evidence.log_z == pytest.approx(-1.69, abs=0.2)
     directory = shutil.copytree(HERE / name / "run", tmp_path / "run")
-    resumed = run(stored.plan, checkpoint=directory)
-    chex.assert_trees_all_close(
-        (resumed.samples, resumed.expectations),
-        (stored.samples, stored.expectations),
-        atol=1e-6,
+    resumed = run(stored.plan, checkpoint=directory, num_samples=20_000)
+    np.testing.assert_allclose(resumed.samples[:, :4], stored.samples[:, :4], atol=1e-6)
+    assert harness.plane_score(resumed.samples, curved) < LIMIT
+    squares = np.mean(resumed.samples**2, axis=(0, 1))
+    errors = resumed.expectations.standard_error
+    assert np.all(abs(resumed.expectations.mean - squares) < LIMIT * errors)
+
+    # A loop keeps the structure of its state, also from a state of that release.
+    algorithm = mess_jax.mess(curved, cov=np.ones(2), plan=stored.plan)
+    state = algorithm.init(stored.samples[0, -1])
+    if name == "paths":
+        state = state._replace(
+            carried={"white": state.position, "drawn_for": np.zeros(3, np.uint32)}
+        )
+    chex.assert_trees_all_equal_structs(
+        algorithm.step(jax.random.key(0), state)[0], state
     )
 
 
@@ -75,11 +86,11 @@ def test_each_kind_of_run_opens_and_goes_on(name, dtype, tmp_path):
         gap = reopened.evidence.log_z - result.evidence.log_z
         assert abs(gap) < LIMIT * 2**0.5 * result.evidence.standard_error
 
-    longer = format_3_runs.run(model, num_samples=EXTENDED, checkpoint=directory)
-    tolerance = 5e-3 if dtype == np.float32 else 1e-4
-    chex.assert_trees_all_close(
-        longer.samples, expected.samples, rtol=tolerance, atol=tolerance
-    )
+    def go_on(count):
+        options = {"num_samples": count, "max_evaluations": None}
+        return format_3_runs.run(model, checkpoint=directory, **options).samples
+
+    planned.require_same_posterior(name, go_on, expected.samples, dtype)
 
     algorithm = format_3_runs.kernel(model, result.plan)
     state, _ = algorithm.step(jax.random.key(3), stored["state"])
@@ -95,6 +106,7 @@ def test_the_stored_evaluations_of_an_evidence_are_used_again(tmp_path):
     assert function.calls < result.num_evaluations / 5
 
 
+@harness.expects("An earlier release")
 @pytest.mark.parametrize("name", STOPPED)
 def test_a_run_stopped_while_planning_keeps_its_solves(name, float32, tmp_path):
     directory = shutil.copytree(HERE / name / "run", tmp_path / "run")

@@ -11,7 +11,7 @@ import pytest
 import mess_jax
 from tests import harness
 from tests.released import planned
-from tests.released.planned import CASES, EXTENDED, HERE, STOPPED, STORED
+from tests.released.planned import CASES, HERE, STOPPED, STORED
 
 
 @harness.short
@@ -29,17 +29,14 @@ def test_each_kind_of_move_opens_and_goes_on(name, dtype, tmp_path):
     assert str(plan).partition("Why:")[2] == stored["printed"].partition("Why:")[2]
     assert len(result.summary().names) > 1
 
-    tolerance = 5e-3 if dtype == np.float32 else 1e-4
     for kind, given in {"auto": "auto", "given": plan}.items():
-        directory = shutil.copytree(HERE / name / kind, tmp_path / kind)
-        draws = planned.run(
-            name, model, plan=given, num_samples=EXTENDED, checkpoint=directory
-        ).samples
-        expected = stored[f"extended {kind}"]
-        chex.assert_trees_all_equal(
-            *(jax.tree.map(lambda x: x[:, :STORED], each) for each in (draws, expected))
-        )
-        chex.assert_trees_all_close(draws, expected, rtol=tolerance, atol=tolerance)
+        options = {"plan": given, "max_evaluations": None}
+        options["checkpoint"] = shutil.copytree(HERE / name / kind, tmp_path / kind)
+
+        def go_on(count, options=options):
+            return planned.run(name, model, num_samples=count, **options).samples
+
+        planned.require_same_posterior(name, go_on, stored[f"extended {kind}"], dtype)
 
     assert np.isfinite(planned.run(name, model, plan=plan).logdensity).all()
     algorithm = mess_jax.mess(model[0], plan=plan, **model[1])

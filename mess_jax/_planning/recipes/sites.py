@@ -1,12 +1,12 @@
 """Site moves, for the fields in which the likelihood is pointwise."""
 
+import functools
 import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import corner, with_leaf
 from mess_jax._fitting.result import Counter
@@ -17,53 +17,54 @@ from mess_jax._moves.others import OthersMove
 from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.torus import TorusMove, is_padded, prior_for_sites
-from mess_jax._planning.options import choose_options
-from mess_jax._planning.pilots import Phase, Pilots
-from mess_jax._planning.trials import MIN_WINDOW, Cost, Strategy, WarmUp
+from mess_jax._planning.decisions import SHORT_WINDOW
+from mess_jax._planning.modes import Modes
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes.base import Recipe
+from mess_jax._planning.windows import Window
 
 _LEAST_SHARE = 1e-4  # of a site's prior variance that its own ellipse must span
 _NARROW = 2.0  # a term's second difference, over a tenth of that ellipse
 
 
-def _cost(pilots: Pilots) -> Cost | None:
-    model, move = pilots.request.model, SiteMove(0)
-    if not model.prior.is_gaussian or model.likelihood.pointwise is None:
-        return None
-    each = move.max_evaluations(1)
-    passes = move.num_passes * (
-        pilots.budget.draw_work + 30 * tree_size(model.prior.mean)
-    )
-    return Cost(3, 2 * MIN_WINDOW * pilots.num_chains * each, each, beside_sweep=passes)
+class SiteMoves(Recipe):
+    """They are local, so an ellipse follows them for the long wavelengths."""
 
+    name, first_window = "site moves", SHORT_WINDOW
+    least_evaluations = SiteMove(0).max_evaluations(1)
 
-def _warm_up(pilots: Pilots) -> WarmUp:
-    model, deviations = pilots.request.model, {}
-    error = UnsuitedError("The terms are not pointwise in any array.")
-    for leaf in site_fields(model):
-        try:
-            deviations[leaf] = _own_deviations(model, leaf)
-        except UnsuitedError as refusal:
-            error = refusal
-    if not deviations:
-        raise error
-    ellipse = EllipseMove(choose_options(pilots))
+    def __init__(self, pilots: Pilots, modes: Modes) -> None:
+        super().__init__(pilots, modes)
+        self._deviations_of, self._does_shrink = {}, False
+        error = UnsuitedError("The terms are not pointwise in any array.")
+        for leaf in site_fields(pilots.request.model):
+            try:
+                self._deviations_of[leaf] = _own_deviations(pilots.request.model, leaf)
+            except UnsuitedError as refusal:
+                error = refusal
+        if not self._deviations_of:
+            raise error
+        self._ellipse = EllipseMove(self.options(is_fitted=False))
 
-    def sweep(does_shrink: bool) -> Sweep:
-        """Site moves are local, so an ellipse follows them for the long wavelengths."""
-        moves: list[Move] = [SiteMove(x, does_shrink=does_shrink) for x in deviations]
-        if len(jax.tree.leaves(model.prior.mean)) > len(moves):
-            moves.append(OthersMove(ellipse, tuple(deviations)))
-        whole = Sweep((*moves, ellipse))
-        for leaf in (x for x in deviations if is_padded(model.prior, x)):
+    @property
+    def sweep(self) -> Sweep:
+        fields = tuple(self._deviations_of)
+        moves: list[Move] = [SiteMove(x, does_shrink=self._does_shrink) for x in fields]
+        if len(jax.tree.leaves(self.prior.mean)) > len(moves):
+            moves.append(OthersMove(self._ellipse, fields))
+        whole = Sweep((*moves, self._ellipse))
+        for leaf in (x for x in fields if is_padded(self.prior, x)):
             whole = Sweep((TorusMove(whole, leaf),))
         return whole
 
-    window = yield Phase(plain := sweep(False), MIN_WINDOW)
-    found = pilots.fitted(
-        "a look at the terms",
-        lambda counter: _look_at_terms(pilots, window.chains, deviations, counter),
-    )
-    return {"": sweep(True) if found["is_narrow"] else plain}
+    def refit(self, window: Window) -> int:
+        look = functools.partial(
+            _look_at_terms, self.pilots, self.chains, self._deviations_of
+        )
+        self._does_shrink = bool(
+            self.pilots.fitted("a look at the terms", look)["is_narrow"]
+        )
+        return 0
 
 
 def _own_deviations(model: Model, leaf: int) -> np.ndarray:
@@ -85,7 +86,7 @@ def _own_deviations(model: Model, leaf: int) -> np.ndarray:
 
 def _look_at_terms(
     pilots: Pilots,
-    chains: Chain | Any,
+    chains: Chain,
     deviations: dict[int, np.ndarray],
     counter: Counter,
 ) -> dict[str, Any]:
@@ -111,6 +112,3 @@ def _look_at_terms(
             is_steep = ~(2 * here - below - above < _NARROW)
             is_narrow |= bool(np.any(is_steep & ~is_walled))
     return {"is_narrow": np.asarray(is_narrow)}
-
-
-SITE_MOVES = Strategy("site moves", _cost, _warm_up)

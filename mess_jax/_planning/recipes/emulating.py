@@ -14,7 +14,7 @@ from mess_jax._fitting.particles import ParticleMover
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.tempering import SHARE, Tempering, resample
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.strategies.solving import Batches
+from mess_jax._planning.recipes.solving import Batches
 
 _MAX_PARTICLES, _MIN_BATCHES = 256, 24
 _MAX_SOLVES, _MAX_NUMBERS = 24_000, 2**26  # that an emulator learns from
@@ -24,11 +24,6 @@ _GOOD = 0.25  # and at which an emulator is finished
 _OUTLIER = 20  # spreads of the log-likelihood below the latest batch
 _LAST_STEPS = 2  # of training, for each solve
 _MIN_STEPS, _MAX_STEPS = 1000, 40_000  # of training
-
-
-def guess_solves(budget: float, rank: int) -> float:
-    """The solves that an emulator of so many inputs is expected to learn from."""
-    return min(budget, _MIN_BATCHES * min(_MAX_PARTICLES, 64 + 16 * rank))
 
 
 class TemperedEmulator(Tempering):
@@ -51,7 +46,7 @@ class TemperedEmulator(Tempering):
         self._rank = len(batches.functionals)
         most = _MAX_NUMBERS // (simulator.reader(prior.mean).shape[0] + self._rank)
         self._left = min(budget, _MAX_SOLVES, most)
-        size = guess_solves(self._left, self._rank) // _MIN_BATCHES
+        size = min(self._left // _MIN_BATCHES, _MAX_PARTICLES, 64 + 16 * self._rank)
         workers = simulator.num_workers
         self.size = int(size - size % workers if size > workers else size)
         self._history: list[Solves] = []

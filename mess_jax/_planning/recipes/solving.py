@@ -66,16 +66,18 @@ class Batches:
         pilots, split = self._pilots, self._pilots.request.recorder.split
 
         def compute(stored: Stage | None) -> Iterator[Stage]:
-            arrays: Any = stored.arrays if stored else {"inputs": particles, "rows": []}
-            inputs, count = arrays["inputs"], len(arrays["rows"])
+            held: Any = stored.arrays if stored else {"inputs": particles, "rows": []}
+            inputs, count = held["inputs"], len(held["rows"])
             rows = np.zeros((len(inputs), *self._reader.shape))
-            rows[:count] = np.reshape(arrays["rows"], rows[:count].shape)
+            rows[:count] = np.reshape(held["rows"], rows[:count].shape)
 
             def stage() -> Stage:
                 spent = count * (not is_coarse)
-                pilots.progress.note(f"{pilots.budget.evaluations + spent:,} solves")
+                pilots.progress.update(count)
                 return pilots.stage({"inputs": inputs, "rows": rows[:count]}, spent)
 
+            pilots.progress.begin(f"a batch of {label}")
+            pilots.progress.count(count, len(inputs), "solve")
             yield stage()
             points = map(split, self.positions(inputs)[count:])
             with solver.submit(points, nesting_level()) as results:
@@ -83,5 +85,7 @@ class Batches:
                     rows[count], count = self._reader.read(result()), count + 1
                     yield stage()
 
-        arrays = pilots.recorded(f"{'coarse ' * is_coarse}solves", compute).arrays
+        label = f"{'coarse ' * is_coarse}solves"
+        snapshot, arrays, _ = pilots.recorded(label, compute)
+        pilots.budget.work += snapshot.evaluations * pilots.budget.evaluation_work
         return Solves(arrays["inputs"], arrays["rows"])

@@ -11,7 +11,7 @@ import mess_jax
 from mess_jax._fitting.mixtures import Mixture, gaussians
 from mess_jax._fitting.population import Population
 from mess_jax._moves import transported
-from mess_jax._moves.transport import Transport
+from mess_jax._moves.mixture import StudentMixture
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, RIDGES, ridges
 
@@ -59,11 +59,11 @@ def test_the_harness_rejects_components_that_ignore_the_state(monkeypatch):
 
 @pytest.mark.parametrize("is_flow", [False, True])
 def test_the_density_is_normalised_and_is_that_of_the_draws(is_flow):
-    transport, grid = poor_transport(is_flow), np.linspace(-40, 40, 801)
+    law, grid = poor_transport(is_flow), np.linspace(-40, 40, 801)
     points = np.stack(np.meshgrid(grid, grid), -1).reshape(-1, 2)
-    masses = np.exp(transport.logdensity(points, np)) * 0.1**2
+    masses = np.exp(law.logdensity(points, np)) * 0.1**2
     assert masses.sum() == pytest.approx(1, abs=2e-3)
-    draws = Mixture(np.eye(2), transport).draw(np.random.default_rng(0), 40_000)
+    draws = Mixture(np.eye(2), law).draw(np.random.default_rng(0), 40_000)
     seen = np.tanh(draws)
     errors = seen.mean(0) - masses @ np.tanh(points)
     assert np.all(np.abs(errors) < LIMIT * seen.std(0) / 200)
@@ -83,8 +83,8 @@ def particles_score(angle):
 @pytest.mark.parametrize("angle", [None, 0.7])
 def test_the_particles_step_is_exact_and_a_wrong_density_is_not(angle, monkeypatch):
     assert particles_score(angle) < LIMIT
-    true = Transport.logdensity
-    monkeypatch.setattr(Transport, "logdensity", lambda *x: 0.7 * true(*x))
+    true = StudentMixture.logdensity
+    monkeypatch.setattr(StudentMixture, "logdensity", lambda *x: 0.7 * true(*x))
     assert particles_score(angle) > LIMIT
 
 

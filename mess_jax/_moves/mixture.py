@@ -13,7 +13,7 @@ import numpy as np
 _MAX_LOG_SCALE = 2.0  # of one coupling layer, so that float32 can invert a few
 
 
-class Transport(NamedTuple):
+class StudentMixture(NamedTuple):
     """For K components in r dimensions."""
 
     log_weights: Any  # (K,)
@@ -55,7 +55,7 @@ class Transport(NamedTuple):
         top = logs.max(axis=0)
         return top + xp.log(xp.sum(xp.exp(logs - top[None]), axis=0))
 
-    def in_terms_of(self, location: np.ndarray, scales: np.ndarray) -> "Transport":
+    def in_terms_of(self, location: np.ndarray, scales: np.ndarray) -> "StudentMixture":
         """The law of ``(point - location) / scales``."""
         return self._replace(
             means=(self.means - location) / scales,

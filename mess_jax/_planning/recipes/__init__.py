@@ -1,0 +1,52 @@
+"""The ways to build a sweep, in the order in which a model gets them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mess_jax._planning import decisions
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes import hierarchy
+from mess_jax._planning.recipes.base import Recipe
+from mess_jax._planning.recipes.ellipses import MomentEllipses, PriorEllipses, asked_for
+from mess_jax._planning.recipes.hierarchy import PseudoObservations
+from mess_jax._planning.recipes.mixtures import TemperedMixture
+from mess_jax._planning.recipes.paths import Paths
+from mess_jax._planning.recipes.simulators import CoarseModel, Emulator
+from mess_jax._planning.recipes.sites import SiteMoves
+
+Kind = type[Recipe]
+
+
+def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
+    """The next recipe to try. `trials` are those made so far, with the best first."""
+    if (reference := pilots.request.reference) is not None:  # it leaves no choice
+        yield asked_for(reference)
+        return
+    waiting = in_order(pilots)
+    while waiting:
+        if trials and trials[0].is_confined and TemperedMixture in waiting:
+            waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
+        elif any(isinstance(x.recipe, Paths) and x.has_mixed for x in trials):
+            return  # those that follow have no gradient, and would be slower
+        yield waiting.pop(0)
+
+
+def in_order(pilots: Pilots) -> list[Kind]:
+    """From what the model declares, and what its values at prior draws show."""
+    request = pilots.request
+    prior, likelihood = request.prior, request.program.likelihood
+    is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
+    are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
+    table: list[tuple[Kind, Any]] = [
+        (PriorEllipses, is_gaussian and are_weak and request.starts is None),
+        (CoarseModel, is_gaussian and simulator and simulator.coarse),
+        (Emulator, is_gaussian and simulator),
+        (SiteMoves, is_gaussian and likelihood.pointwise),
+        (PseudoObservations, not is_gaussian and hierarchy.suits(request.model)),
+        (Paths, not likelihood.is_on_host),
+        (PseudoObservations, not is_gaussian),
+        (MomentEllipses, is_gaussian),
+        (TemperedMixture, True),
+        (PriorEllipses, is_gaussian),
+    ]
+    return list(dict.fromkeys(kind for kind, applies in table if applies))

@@ -1,0 +1,141 @@
+"""Ellipses around the prior, or around a fit (Nishihara, Murray and Adams, 2014)."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting import moments
+from mess_jax._fitting.derivatives import Derivatives
+from mess_jax._fitting.ep import fit_ep
+from mess_jax._fitting.laplace import fit_laplace
+from mess_jax._fitting.mode import counted_descent
+from mess_jax._fitting.result import Counter, Fit
+from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.reference import Reference, mixture_of, require_square_root
+from mess_jax._moves.sweep import Sweep
+from mess_jax._planning import decisions
+from mess_jax._planning.modes import Modes
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes.base import Recipe
+from mess_jax._planning.recipes.mixtures import TemperedFlow, TemperedMixture
+from mess_jax._planning.windows import Window
+
+PRIOR_SHARE = 0.03  # of the ellipses beside a fit's, to reach the modes that it hides
+_INDEPENDENT = 0.8  # the share of independence proposals around a good fit
+_ROUNDS = 2.5  # of a step around a good fit, at most
+_SAMPLES_PER_RANK = 5  # with which a covariance is within a factor of two or so
+
+
+class PriorEllipses(Recipe):
+    """The paper's kernel."""
+
+    name = "prior ellipses"
+
+    @property
+    def sweep(self) -> Sweep:
+        return Sweep((EllipseMove(self.options(is_fitted=False)),))
+
+
+class _FittedEllipses(Recipe):
+    """Independence proposals are added if the last window shows a good fit."""
+
+    first_window = decisions.SHORT_WINDOW
+    reference: Reference
+
+    def __init__(self, pilots: Pilots, modes: Modes) -> None:
+        super().__init__(pilots, modes)
+        require_square_root(self.prior)
+        self._options = self.options()
+        self._shares, self._is_good = (3 * PRIOR_SHARE, 0.0), False
+
+    @property
+    def sweep(self) -> Sweep:
+        move = EllipseMove(self._options, self.reference, *self._shares)
+        return Sweep((self.guarded(move, self.prior, self.chains.point.position),))
+
+    def freeze(self) -> None:
+        # Averages gain more from a round of distinct proposals.
+        is_averaged = (
+            self.pilots.request.expectations and self._options.num_proposals > 1
+        )
+        is_plain = is_averaged or mixture_of(self.reference) is not None
+        self._shares = PRIOR_SHARE, _INDEPENDENT * (self._is_good and not is_plain)
+
+    def _judge(self, window: Window) -> None:
+        self._is_good = window.evaluations < _ROUNDS * self._options.num_proposals
+
+
+class MomentEllipses(_FittedEllipses):
+    """It is refitted after each window, until one holds enough effective samples."""
+
+    name = "a moment fit"
+
+    def __init__(self, pilots: Pilots, modes: Modes) -> None:
+        super().__init__(pilots, modes)
+        self._latest = moments.MomentFit(pilots.new_key(), self.prior)
+        if not len(self._latest.fit.scales):
+            raise UnsuitedError("The prior has no variance.")
+        self.reference = self._latest.reference
+
+    def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return self._latest.coordinates(positions)
+
+    def refit(self, window: Window) -> int:
+        self._latest.update(window.summaries)
+        self.reference = self._latest.reference
+        self._judge(window)
+        rank, count = self.reference.rank, self.pilots.num_chains
+        is_enough = window.ess >= max(_SAMPLES_PER_RANK * rank, 10 * count)
+        return 0 if is_enough or window.is_split else decisions.longer(window.num_steps)
+
+    def freeze(self) -> None:
+        super().freeze()
+        fit = self._latest.fit
+        self.reference = fit.as_reference(self.prior, fit.degrees_of_freedom)
+
+
+class _AskedEllipses(_FittedEllipses):
+    """The pilots first settle under prior ellipses, which hide no mode."""
+
+    name, first_window = "the reference that was asked for", decisions.FAIR_TRIAL
+    least_evaluations = 8  # since a prior ellipse takes several rounds
+
+    def __init__(self, pilots: Pilots, modes: Modes) -> None:
+        super().__init__(pilots, modes)
+        self._shares, asked = (1.0, 0.0), pilots.request.reference
+        if isinstance(asked, str):
+            compute = functools.partial(self._fit, pilots.new_key())
+            fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
+            asked = fit.as_reference(self.prior, fit.degrees_of_freedom)
+        assert asked is not None
+        self.reference = asked
+
+    def refit(self, window: Window) -> int:
+        if self._shares[0] < 1:
+            self._judge(window)
+            return 0
+        self._shares = PRIOR_SHARE, 0.0
+        return decisions.SHORT_WINDOW
+
+    def _fit(self, key: jax.Array, counter: Counter) -> dict[str, Any]:
+        request = self.pilots.request
+        start = None if request.starts is None else request.starts[0]
+        if request.reference == "ep":
+            fit = fit_ep(request.model, start, counter)
+        else:
+            model = Derivatives(request.program, self.prior, counter)
+            fit = fit_laplace(key, model, start, counted_descent(model))
+        return dict(zip(Fit._fields[:3], fit, strict=False))
+
+
+def asked_for(reference: Reference | str) -> type[Recipe]:
+    """The recipe for a fit of the user's, or for the name of a method."""
+    by_name = {
+        "moments": MomentEllipses,
+        "mixture": TemperedMixture,
+        "flow": TemperedFlow,
+    }
+    return by_name.get(reference, _AskedEllipses)  # type: ignore[arg-type]

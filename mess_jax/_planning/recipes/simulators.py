@@ -1,0 +1,231 @@
+"""Delayed acceptance (Christen and Fox, 2005), with a coarse solver or an emulator."""
+
+import abc
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._base.arrays import tree_size
+from mess_jax._base.errors import UnsuitedError, differentiating
+from mess_jax._base.trees import stack, take
+from mess_jax._fitting.emulator import Solves
+from mess_jax._fitting.particles import Preconditioner
+from mess_jax._fitting.result import Fit
+from mess_jax._moves.base import Chain, Move
+from mess_jax._moves.delayed import CoarseMove, EmulatedMove
+from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.occasional import Occasional
+from mess_jax._moves.sweep import Sweep
+from mess_jax._planning.modes import Modes
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes.base import Recipe
+from mess_jax._planning.recipes.emulating import TemperedEmulator
+from mess_jax._planning.recipes.solving import Batches
+from mess_jax._planning.windows import Window
+from mess_jax._running.record import Snapshot
+from mess_jax._storage.journal import Stage
+
+MAX_OUTPUTS, MAX_UNKNOWNS = 4096, 2**18
+_MIN_SOLVES = 700  # for a tempering
+_TEMPERING = 0.7  # of what planning has left
+_TRUE_SHARE = 0.02  # of the sweeps, that take an ellipse on the true posterior
+_TRIAL = 64  # sweeps
+_PAYS = 0.05  # the least share of them that must move
+_MAX_GRADIENTS, _FORGOTTEN = 320, 0.3  # in a subchain; the correlation of its ends
+_SPARE = 4  # times the length that the bulk needs, since rare tails are slower
+_CORRECTIONS = 3  # rounds of a coarse model's
+_PERSISTENCE = 0.9  # of what the emulator does not see, if fresh draws are rejected
+
+
+class _DelayedAcceptance(Recipe):
+    """Its pilots start at particles, and `reference` is a fit to those.
+
+    If many proposals are rejected, it goes on to any move with smaller steps.
+    """
+
+    needs_starts, first_window = True, _TRIAL
+
+    def __init__(self, pilots: Pilots, modes: Modes) -> None:
+        super().__init__(pilots, modes)
+        prior, simulator = self.prior, pilots.request.program.likelihood.simulator
+        size = simulator.reader(prior.mean).shape[0]
+        if prior.white_size is None:
+            raise UnsuitedError("The prior gives draws, but no covariance.")
+        if size > MAX_OUTPUTS:
+            raise UnsuitedError(
+                f"It takes up to {MAX_OUTPUTS:,} outputs, and there are {size:,}."
+            )
+        if tree_size(prior.mean) > MAX_UNKNOWNS:
+            raise UnsuitedError(f"It takes up to {MAX_UNKNOWNS:,} unknowns.")
+        outputs = jax.ShapeDtypeStruct((size,), prior.dtype)
+        with differentiating("JAX cannot differentiate the function of the outputs."):
+            jax.eval_shape(jax.grad(simulator.of_outputs(prior.mean)), outputs)
+        if self._budget < _MIN_SOLVES:
+            raise UnsuitedError("`max_evaluations` leaves too few solves to fit it.")
+        self._true = Occasional(EllipseMove(self.options(is_fitted=False)), _TRUE_SHARE)
+        self._batches, self._rates = Batches(pilots), list[float]()
+        self._moves, self._index = self._fit(), 0
+
+    @abc.abstractmethod
+    def _fit(self) -> list[Move]:
+        """Fit the cheap model, and give the moves to try."""
+
+    @property
+    def sweep(self) -> Sweep:
+        move = self.guarded(
+            self._moves[self._index], self.prior, self.chains.point.position
+        )
+        return Sweep((self._true, move))
+
+    def refit(self, window: Window) -> int:
+        self._rates.append(float(np.mean(np.diff(window.logdensity) != 0)))
+        if (best := max(self._rates)) <= 0.5 and len(self._rates) < len(self._moves):
+            self._index += 1
+            return _TRIAL
+        if best < _PAYS:
+            raise UnsuitedError(f"Only {best:.0%} of its proposals were accepted.")
+        self._index = self._rates.index(best)
+        self.pilots.notes[self.name] = (
+            f"In {self.name}, {best:.0%} of the proposals were accepted."
+        )
+        return 0
+
+    @property
+    def _budget(self) -> float:
+        return _TEMPERING * self.pilots.budget.evaluations_left
+
+    def _settle(self, tempering: TemperedEmulator) -> tuple[Preconditioner, np.ndarray]:
+        """Fit the preconditioner and the reference, and move the pilots there."""
+        batches, mover, chosen = self._batches, tempering.mover, tempering.chosen()
+        pooled = [chosen.inputs]
+        for index in range(12):
+            if index % 4 == 0:
+                preconditioner = mover.preconditioner(
+                    tempering.weights, 1.0, pooled[-4:]
+                )
+            pooled.append(
+                mover.move(tempering.weights, 1.0, preconditioner, pooled[-1], 1)
+            )
+        preconditioner = mover.preconditioner(tempering.weights, 1.0, pooled[2:])
+        fit = Fit(
+            batches.mean + preconditioner.location @ batches.directions,
+            preconditioner.rotation @ batches.functionals,
+            preconditioner.scales,
+        )
+        self.reference = fit.as_reference(self.prior, fit.degrees_of_freedom)
+        places = chosen.inputs @ preconditioner.rotation.T / preconditioner.scales
+        rows = _spread_out(tempering.rng, places, self.pilots.num_chains)
+        floor = math.inf
+        if self.pilots.request.starts is not None:  # they serve, unless far off
+            floor = mover.values(chosen.outputs).min()
+        self.chains = self._moved_to(batches.positions(chosen.inputs[rows]), floor)
+        return preconditioner, mover.move(
+            tempering.weights, 1.0, preconditioner, pooled[-1], 4
+        )
+
+    def _moved_to(self, positions: np.ndarray, floor: float) -> Chain:
+        """Chains whose log-likelihood is below `floor` go on from these positions."""
+
+        def compute(_: Stage | None) -> Iterator[Stage]:
+            chains = []
+            for index, position in enumerate(positions):
+                old = take(self.chains, index)
+                new = self.pilots.request.program.evaluate(self.prior, position)
+                is_better = old.value.rounded < floor and np.isfinite(new.value.rounded)
+                chains.append(new if is_better else old)
+            yield Stage(Snapshot(0, stack(chains), evaluations=len(positions)), {}, {})
+
+        return self.pilots.recorded("new starts", compute).snapshot.chains
+
+
+class Emulator(_DelayedAcceptance):
+    name = "delayed acceptance with an emulator"
+
+    def _fit(self) -> list[Move]:
+        solve = functools.partial(self._batches.solve, is_coarse=False)
+        tempering = TemperedEmulator(self.pilots, self._batches, self._budget, solve)
+        tempering.anneal()
+        tempering.refine()
+        preconditioner, particles = self._settle(tempering)
+        mover, steps = tempering.mover, _length(tempering, preconditioner, particles)
+        size, length, count = map(
+            jnp.asarray, (mover.step_size, mover.num_leapfrogs, steps)
+        )
+        weights = tuple(map(jnp.asarray, preconditioner.adapt(tempering.weights)))
+        return [
+            EmulatedMove(
+                self.reference, weights, size, length, count, jnp.asarray(kept)
+            )
+            for kept in (0.0, _PERSISTENCE)[: 2 - self._batches.is_whole]
+        ]
+
+
+class CoarseModel(_DelayedAcceptance):
+    name = "delayed acceptance with the coarse model"
+
+    def _fit(self) -> list[Move]:
+        """Temper on the coarse model, and then correct it by a few true solves."""
+        batches = self._batches
+        solve = functools.partial(batches.solve, is_coarse=True)
+        tempering = TemperedEmulator(self.pilots, batches, math.inf, solve)
+        tempering.anneal()
+        errors: list[Solves] = []
+        correction: tuple = ()
+
+        def corrected(particles: np.ndarray) -> Solves:
+            inputs, outputs = batches.solve(particles, is_coarse=True)
+            shift = tempering.mover.outputs(correction, inputs) if correction else 0
+            return Solves(inputs, outputs + shift)
+
+        tempering.solve = corrected
+        tempering.learn(1.0, 2)
+        for _ in range(min(_CORRECTIONS, int(self._budget // tempering.size))):
+            fine = batches.solve(tempering.particles, is_coarse=False)
+            rough = batches.solve(fine.inputs, is_coarse=True, is_new=False).outputs
+            is_used = np.isfinite(fine.outputs - rough).all(axis=1)
+            if is_used.sum() < tempering.size // 4:
+                raise UnsuitedError("Most solves failed where it put the posterior.")
+            errors.append(Solves(fine.inputs[is_used], (fine.outputs - rough)[is_used]))
+            pooled = Solves(*map(np.vstack, zip(*errors[-2:], strict=True)))
+            correction = tempering.fit(pooled, 0)
+            shift = tempering.mover.outputs(correction, fine.inputs)
+            tempering.restart(Solves(fine.inputs, rough + shift))
+            tempering.learn(1.0, 2)
+        preconditioner, _ = self._settle(tempering)
+        # An ellipse around a good fit forgets half, and a worse fit has larger errors.
+        count = int(np.clip(4 / tempering.mover.step_size**2, 8, 32))
+        weights = tuple(map(jnp.asarray, preconditioner.adapt(correction)))
+        return [CoarseMove(self.reference, weights, count)]
+
+
+def _length(
+    tempering: TemperedEmulator, preconditioner: Preconditioner, particles: np.ndarray
+) -> int:
+    """The steps of HMC after which nearly every coordinate, and its size, is new."""
+
+    def features(points: np.ndarray) -> np.ndarray:
+        return np.hstack([points, np.abs(points - particles.mean(axis=0))])
+
+    ends, first, count = particles, features(particles), 0
+    while (count + 1) * _SPARE * tempering.mover.num_leapfrogs <= _MAX_GRADIENTS:
+        ends, count = (
+            tempering.mover.move(tempering.weights, 1.0, preconditioner, ends, 1),
+            count + 1,
+        )
+        jumps = np.mean((features(ends) - first) ** 2, axis=0) / first.var(axis=0)
+        if np.quantile(jumps, 0.05) > 2 * (1 - _FORGOTTEN):
+            break
+    return _SPARE * max(count, 1)
+
+
+def _spread_out(rng: np.random.Generator, places: np.ndarray, count: int) -> list[int]:
+    """Rows drawn as k-means++ does, so that every mode is likely to get a chain."""
+    rows, gaps = [], np.full(len(places), 1e300 / len(places))
+    for _ in range(count):
+        rows.append(int(rng.choice(len(places), p=gaps / gaps.sum())))
+        gaps = np.minimum(gaps, np.sum((places - places[rows[-1]]) ** 2, axis=1) + 1e-9)
+    return rows

@@ -1,0 +1,99 @@
+"""Which recipes a model gets, and why one declines it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mess_jax import likelihoods, priors
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._checks import check_request
+from mess_jax._planning import recipes
+from mess_jax._planning.budget import Budget
+from mess_jax._planning.modes import Modes
+from mess_jax._planning.pilots import Pilots
+from mess_jax._running.progress import Progress
+from mess_jax._storage.journal import Journal
+
+GAPS = abs(np.arange(6.0)[:, None] - np.arange(6))
+FIELDS = {
+    "dense": lambda h: priors.dense(0.0, jnp.exp(-GAPS * jnp.exp(h))),
+    "diagonal": lambda h: priors.diagonal(np.zeros(6), jnp.exp(h)),
+    "stationary": lambda h: priors.stationary(lambda r: jnp.exp(h - r), 6),
+}
+
+
+def pilots_for(likelihood, size=2, prior=None, max_evaluations=None):
+    request = check_request(
+        jax.random.key(0),
+        likelihood,
+        mean=0.0,
+        cov=None,
+        prior=prior or priors.diagonal(np.zeros(size), 1.0),
+        plan="auto",
+        max_evaluations=max_evaluations,
+        num_chains=None,
+        num_warmup=None,
+        thin=None,
+        initial_position=None,
+        initial_positions=None,
+        reference=None,
+        options={},
+    )
+    return Pilots(request, Budget(request), Journal(None), Progress(0, 1, False))
+
+
+def narrow(x):
+    return -1e4 * ((x - 1) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "names"),
+    [
+        (jnp.sum, ["PriorEllipses", "Paths"]),
+        (narrow, ["Paths", "MomentEllipses"]),
+        (likelihoods.host(narrow), ["MomentEllipses", "TemperedMixture"]),
+        (likelihoods.pointwise(lambda x: -1e4 * x**2), ["SiteMoves", "Paths"]),
+        (likelihoods.simulator(np.sin, narrow), ["Emulator", "MomentEllipses"]),
+        (
+            likelihoods.simulator(np.sin, narrow, coarse_fn=np.sin),
+            ["CoarseModel", "Emulator"],
+        ),
+    ],
+)
+def test_the_first_recipes_follow_from_what_the_likelihood_declares(likelihood, names):
+    assert [x.__name__ for x in recipes.in_order(pilots_for(likelihood))[:2]] == names
+
+
+@pytest.mark.parametrize(
+    ("field", "is_pointwise", "first"),
+    [
+        ("dense", False, recipes.PseudoObservations),
+        ("diagonal", True, recipes.Paths),
+        ("stationary", True, recipes.PseudoObservations),
+        ("stationary", False, recipes.Paths),
+    ],
+)
+def test_a_hierarchy_gets_its_recipe_from_its_field(field, is_pointwise, first):
+    terms = likelihoods.pointwise(lambda x: -(x["latent"] ** 2))
+    prior = priors.hierarchical(priors.diagonal(0.0, 1.0), FIELDS[field])
+    pilots = pilots_for(terms if is_pointwise else lambda x: terms(x), prior=prior)
+    assert recipes.in_order(pilots)[0] is first
+
+
+@pytest.mark.parametrize(
+    "kind", [recipes.Paths, recipes.MomentEllipses, recipes.TemperedMixture]
+)
+def test_a_fit_says_why_it_cannot_use_a_prior_that_only_draws(kind):
+    prior = priors.from_sampler(np.zeros(2), lambda key: jax.random.normal(key, (2,)))
+    pilots = pilots_for(jnp.sum, prior=prior)
+    with pytest.raises(UnsuitedError, match=r"gives (only )?draws"):
+        kind(pilots, Modes(pilots))
+
+
+def test_an_emulator_says_how_many_outputs_it_takes():
+    pilots = pilots_for(
+        likelihoods.simulator(lambda x: np.pad(x, (0, 99_998)), jnp.sum)
+    )
+    with pytest.raises(UnsuitedError, match=r"up to 4,096 outputs.*100,000"):
+        recipes.Emulator(pilots, Modes(pilots))
