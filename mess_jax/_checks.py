@@ -173,7 +173,7 @@ def _averaged(function: Any, prior: Prior) -> Recorder:
 def _place_starts(
     prior: Prior, one: PyTree, each: PyTree
 ) -> tuple[Prior, np.ndarray | None]:
-    """The prior in the layout of the starts, and those as flat rows."""
+    """Return the prior in the layout of the starts, and the starts as flat rows."""
     if one is not None and each is not None:
         raise ValueError(
             "Expected at most one of `initial_position` and `initial_positions`, got "

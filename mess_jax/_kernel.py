@@ -98,7 +98,7 @@ class _Kernel:
                 "`sample` can plan by itself."
             )
         if plan is None or reference is not None:
-            make_source(prior, reference)  # a mismatch is named at once
+            make_source(prior, reference)  # report a mismatch at once
         self.prior = prior
         self._recipe: Plan | EllipseMove = (
             EllipseMove(check_options(**options), reference)
@@ -209,7 +209,7 @@ def as_top_level_api(
     kernel = _Kernel(resolve_prior(mean, cov, prior), reference, plan, options)
 
     def init_fn(position: PyTree, rng_key: jax.Array | None = None) -> Any:
-        # A mismatch with the prior is named before the likelihood trips over it.
+        # Report a mismatch with the prior before the likelihood fails on it.
         _, position = place(kernel.prior, position)
         if plan is None:
             return _init(position, likelihood, kernel.prior)

@@ -15,12 +15,12 @@ LogDensityFn: TypeAlias = Callable[[PyTree], Any]
 
 
 def is_concrete(tree: PyTree) -> bool:
-    """Whether the values can be read now, rather than when traced code runs."""
+    """True if no leaf is a tracer, so that the values can be read now."""
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
 def is_tracing() -> bool:
-    """Whether operations are being recorded, as under `jit`, and not run."""
+    """True if JAX is tracing operations, as under `jit`, and not running them."""
     return not is_concrete(jax.device_put(0.0))
 
 
@@ -35,7 +35,7 @@ def require_untraced(*trees: PyTree) -> None:
 
 
 def describe(tree: PyTree) -> str:
-    """The shapes of a pytree, for error messages."""
+    """Describe the shapes of a pytree, for error messages."""
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(tree)):
         return f"shape {np.shape(tree)}" if tree is not None else "None"
     return f"shapes {jax.tree.map(np.shape, tree)}"
@@ -50,7 +50,7 @@ def flatten(tree: PyTree) -> jax.Array:
 
 
 def float_dtype(*trees: PyTree) -> np.dtype:
-    """The widest float type among the arrays. Integers and weak types have no say."""
+    """Return the arrays' widest float dtype, ignoring integers and weak types."""
     dtypes = [
         leaf.dtype
         for leaf in jax.tree.leaves(trees)
@@ -64,7 +64,7 @@ def float_dtype(*trees: PyTree) -> np.dtype:
 
 
 def real_array(value: Any, name: str) -> Any:
-    """A finite, real array: a NumPy copy if the value is concrete, else a tracer."""
+    """Check for a finite, real array. Return a NumPy copy of it, or a tracer."""
     require_unmasked(value, name)
     try:
         array = np.array(value) if is_concrete(value) else jnp.asarray(value)
@@ -97,14 +97,14 @@ def require_unmasked(value: Any, name: str) -> None:
 
 
 def precision_remedy(dtype: np.dtype) -> str:
-    """The end of a sentence that gives another remedy first."""
+    """Return a clause that suggests float64, to follow another remedy, or ""."""
     if dtype != np.float32:
         return ""
     return ", or use float64: `jax.config.update('jax_enable_x64', True)`"
 
 
 def real_tree(tree: PyTree, name: str) -> PyTree:
-    """A pytree of float arrays. A nested list of plain numbers is one array."""
+    """Convert to a pytree of float arrays. A nested list of numbers is one array."""
 
     def convert(leaf: Any) -> jax.Array:
         array, dtype = real_array(leaf, name), float_dtype(leaf)
@@ -167,7 +167,7 @@ def shape_like(value: PyTree, template: PyTree, name: str, owner: str) -> PyTree
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
-    """A Python integer of at least `minimum`."""
+    """Return `value` as a Python integer, or raise if it is below `minimum`."""
     try:
         if isinstance(value, bool):
             raise TypeError
@@ -185,7 +185,7 @@ def integer(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def positive(value: Any, name: str) -> float:
-    """A finite Python float above zero."""
+    """Return `value` as a Python float, or raise unless it is finite and positive."""
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -207,7 +207,7 @@ def require_callable(value: Any, name: str) -> None:
 
 
 def real_scalar(value: Any, source: str) -> jax.Array:
-    """What a user's function returned, as a float scalar."""
+    """Convert the result of a user's function to a float scalar, or raise."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
         got = type(value).__name__
     elif np.ma.is_masked(value):
@@ -227,7 +227,7 @@ def real_scalar(value: Any, source: str) -> jax.Array:
 
 
 def typed_key(rng_key: jax.Array) -> jax.Array:
-    """One key of the kind that `jax.random.key` makes, from either kind."""
+    """Return one typed key, as `jax.random.key` makes, from a typed or raw key."""
     dtype = getattr(rng_key, "dtype", None)
     if dtype == np.uint32 and rng_key.ndim == 1:
         return jax.random.wrap_key_data(rng_key)

@@ -1,4 +1,4 @@
-"""Compile for less time, where the code will not run long enough to repay more."""
+"""Compile with less optimisation, for code that runs too briefly to repay more."""
 
 import functools
 from collections.abc import Callable
@@ -8,9 +8,10 @@ import jax
 
 
 def quick_compile_options(level: int) -> dict[str, Any]:
-    """For `jax.jit` on a CPU. `level` is LLVM's, whose default is 3.
+    """Return `compiler_options` for `jax.jit` on a CPU.
 
-    Level 1 compiles a fifth sooner, and its steps run as fast.
+    `level` is LLVM's, whose default is 3. Level 1 compiles a fifth sooner, and its
+    steps run as fast.
     """
     options: dict[str, Any] = {"xla_backend_optimization_level": level}
     if jax.__version_info__ < (0, 11):
@@ -19,7 +20,7 @@ def quick_compile_options(level: int) -> dict[str, Any]:
 
 
 def jit_for_a_few_calls(function: Callable[..., Any]) -> Callable[..., Any]:
-    """It cannot be called inside another `jit`."""
+    """Jit with quick compilation. The result cannot be called in another `jit`."""
 
     @functools.cache
     def jitted() -> Callable[..., Any]:  # at first use, since this starts the backend
@@ -32,7 +33,7 @@ def jit_for_a_few_calls(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def map_over_keys(function: Callable[[jax.Array], Any], count: int) -> Any:
-    """Its stacked results for some fixed keys, from one program that runs once."""
+    """Stack `function`'s results for `count` fixed keys, in one program run once."""
 
     def mapped() -> Any:
         return jax.lax.map(function, jax.random.split(jax.random.key(0), count))

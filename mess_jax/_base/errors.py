@@ -1,11 +1,11 @@
-"""The one exception by which a method declines a model."""
+"""The exception that a method raises when it does not suit a model."""
 
 import contextlib
 from collections.abc import Iterator
 
 
 class UnsuitedError(ValueError):
-    """A move, a fit or a strategy cannot serve. The first sentence says why."""
+    """A move, fit or strategy does not suit the model. Its first sentence says why."""
 
     @property
     def reason(self) -> str:
@@ -16,7 +16,7 @@ class UnsuitedError(ValueError):
 def differentiating(
     message: str = "JAX cannot differentiate the model. Make a plan for this model.",
 ) -> Iterator[None]:
-    """Decline with that message if JAX has no derivative, as of a `while` loop."""
+    """Raise `UnsuitedError` if JAX cannot differentiate, as through a `while` loop."""
     try:
         yield
     except (NotImplementedError, TypeError, ValueError) as error:

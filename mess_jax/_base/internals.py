@@ -1,4 +1,4 @@
-"""Every use of something that its library does not promise to keep.
+"""All uses of private or experimental features of other libraries.
 
 No public interface serves these needs. Each function has a fallback, and
 tests/test_internals.py fails when a library changes so that the fallback is taken.
@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 @functools.cache
 def find_buffer_callback() -> Callable[..., Any] | None:
-    """JAX's experimental callback that copies nothing, if it is where it was."""
+    """Return JAX's experimental zero-copy callback, or None if it has moved."""
     try:
         from jax.experimental.buffer_callback import buffer_callback
     except ImportError:
@@ -25,7 +25,7 @@ def find_buffer_callback() -> Callable[..., Any] | None:
 
 
 def count_workers(executor: Executor | None) -> int:
-    """How many calls an executor runs at once. The fallback is one for each core."""
+    """Count the calls that an executor runs at once. The fallback is one per core."""
     if executor is None:
         return 1
     for name in ("num_workers", "max_workers", "_max_workers"):
@@ -37,7 +37,7 @@ def count_workers(executor: Executor | None) -> int:
 
 
 def will_fork(pool: ProcessPoolExecutor) -> bool:
-    """Whether a pool has yet to fork its workers. The fallback is to trust it."""
+    """True if a pool has yet to fork its workers. The fallback is False."""
     context = getattr(pool, "_mp_context", None)
     has_workers = bool(getattr(pool, "_processes", None))
     return (
@@ -46,7 +46,7 @@ def will_fork(pool: ProcessPoolExecutor) -> bool:
 
 
 def is_called_by(package: str) -> bool:
-    """Whether that package called the caller. The fallback is False."""
+    """True if code in `package` called our caller. The fallback is False."""
     frame = inspect.currentframe()
     for _ in range(2):
         frame = frame and frame.f_back
@@ -54,9 +54,9 @@ def is_called_by(package: str) -> bool:
 
 
 def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
-    """How many operands of a scan are constant, and how many are carried.
+    """Return the numbers of constant and of carried operands of a scan.
 
-    Without them, the scan counts as one operation about which nothing is known.
+    The fallback is None, and the scan is then treated as one opaque operation.
     """
     params = equation.params
     try:
@@ -69,7 +69,7 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
 
 
 def is_interpolation(equation: JaxprEqn) -> bool:
-    """Whether it is `jnp.interp`. The fallback is to read the operations inside."""
+    """True if the equation is `jnp.interp`. The fallback is to read its body."""
     if equation.params.get("name") != "_interp":
         return False
     names = equation.params["jaxpr"].jaxpr.debug_info
@@ -77,7 +77,7 @@ def is_interpolation(equation: JaxprEqn) -> bool:
 
 
 def with_other_ends(jaxpr: Jaxpr, inputs: list, outputs: list, equations: list) -> Any:
-    """A piece of a jaxpr, without the names of the whole's arguments and results."""
+    """Copy a jaxpr with new inputs, outputs and equations, and drop their names."""
     names = jaxpr.debug_info
     if hasattr(names, "_replace"):
         names = names._replace(arg_names=None, result_paths=None)

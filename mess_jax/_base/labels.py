@@ -1,4 +1,4 @@
-"""Labelled input, such as pandas': line it up by its labels, or refuse it."""
+"""Align labelled input, such as pandas objects, by its labels, or refuse it."""
 
 from typing import Any, TypeAlias
 
@@ -11,7 +11,7 @@ Labels: TypeAlias = tuple[str, ...] | None
 
 
 def labels_of(value: Any, axis: int = 0) -> Labels:
-    """The labels along an axis. The default ones, 0 to n - 1, say nothing."""
+    """Return the labels along an axis, or None if they are absent or 0 to n - 1."""
     if hasattr(value, "to_pandas") and len(value.shape) in (1, 2):
         value = value.to_pandas()
     if not hasattr(value, "iloc") or axis >= value.ndim:
@@ -21,7 +21,7 @@ def labels_of(value: Any, axis: int = 0) -> Labels:
 
 
 def names_of(tree: PyTree) -> Labels:
-    """What a mean or a position calls its flattened entries, if it has names."""
+    """Return the names of the flattened entries of a mean or a position, if any."""
     leaves = jax.tree.leaves_with_path(tree)
     if len(leaves) == 1:
         leaf = leaves[0][1]
@@ -43,9 +43,9 @@ def entry_name(name: str, index: tuple[int, ...]) -> str:
 def aligned(
     value: Any, owner: PyTree, name: str, *, is_square: bool = False
 ) -> tuple[Any, Labels]:
-    """`value` with its rows in the order of `owner`'s entries, and their labels.
+    """Return `value` with its rows in the order of `owner`'s entries, and the labels.
 
-    Where only one of the two has names, the order is the one given.
+    If only one of the two has names, the rows stay in the order given.
     """
     rows = labels_of(value)
     columns = labels_of(value, 1) if is_square else None

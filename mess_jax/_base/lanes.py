@@ -1,4 +1,4 @@
-"""Rare branches for a batch of chains. Under `vmap`, `cond` would run both for all."""
+"""Rare branches for a batch of chains, where `cond` under `vmap` would run both."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from mess_jax._base.trees import select
 
 
 def unless(is_fine: jax.Array, value: PyTree, fallback: Callable[[], PyTree]) -> PyTree:
-    """`value` if it is fine, and else the fallback, which has no derivative.
+    """Return `value` if `is_fine`, else `fallback()`, which is not differentiated.
 
     Under `vmap`, the fallback runs only for the chains that need it, one at a time.
     """
@@ -52,13 +52,13 @@ def unless(is_fine: jax.Array, value: PyTree, fallback: Callable[[], PyTree]) ->
 
 @custom_vmap
 def of_all(flag: jax.Array) -> jax.Array:
-    """The flag, or under `vmap` whether it holds for every chain."""
+    """Return the flag, or under `vmap` True if it holds for every chain."""
     return flag
 
 
 @custom_vmap
 def of_first(choice: jax.Array) -> jax.Array:
-    """The choice, or under `vmap` the first chain's."""
+    """Return the choice, or under `vmap` the first chain's choice."""
     return choice
 
 

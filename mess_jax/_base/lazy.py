@@ -10,7 +10,7 @@ import jax
 
 
 def blackjax(module: str) -> Any:
-    """That module of BlackJAX."""
-    # The first use may be inside a trace, which its constants must not become part of.
+    """Import and return ``blackjax.<module>``."""
+    # The first use may be inside a trace, which must not capture BlackJAX's constants.
     with jax.ensure_compile_time_eval():
         return importlib.import_module(f"blackjax.{module}")

@@ -1,4 +1,4 @@
-"""All that lets a release open the pickles and checkpoints of earlier ones."""
+"""Migrations that let a release open the pickles and checkpoints of earlier ones."""
 
 import importlib
 import re
@@ -24,7 +24,7 @@ _MOVED = {
     "_priors.kinds": "priors.kinds",
     "_transitions.matrix": "_slice.matrix",
 }
-# Stored classes that have a successor of another name, with both their modules.
+# Stored classes that were replaced, as (old module, new module, new name).
 _SUCCESSORS = {
     "NonCentred": ("_moves.noncentred", "_moves.transported", "Transported"),
     "Transport": ("_moves.transport", "_moves.mixture", "StudentMixture"),
@@ -53,36 +53,36 @@ _RENAMED = {
     "Plan": {"doubts": "warnings"},
     "Reference": {"_transport": "_mixture"},
 }
-# The files of planning in checkpoint formats 2 and 3.
+# The names of the files that planning wrote in checkpoint formats 2 and 3.
 OLD_STAGES = "pilot-{:04d}.npz", "planning-{:04d}.npz"
 
 
 def current_name(name: str) -> str:
-    """The name that a stored class has now."""
+    """Return the current name of a stored class."""
     return _SUCCESSORS[name][2] if name in _SUCCESSORS else name
 
 
 def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a stored class of that name, as it has them now."""
+    """Convert the stored fields of the class `name` to its current fields."""
     renamed, fields = _RENAMED.get(name, {}), dict(fields)
     if name == "Result" and "_is_nested" in fields:  # there were always eight
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
     if name == "HamiltonianMove":  # some paths used to begin with an ellipse
         fields = {k: x for k, x in fields.items() if not k.startswith("ellipse")}
-    if name == "Transported" and "centring" not in fields:  # its path used to hold it
+    if name == "Transported" and "centring" not in fields:  # its inner move held it
         fields["centring"] = vars(fields["move"]).pop("centring", None)
     return _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
 
 
 def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
-    """What stored chains carry. Before format 4, running sums were in units of 1."""
+    """Upgrade what stored chains carry. Before format 4, sums were in units of 1."""
     if "sums_shift" not in carried:
         return carried
     return {"sums_unit": np.ones_like(carried["sums_shift"])} | carried
 
 
 def upgraded_label(label: str) -> str:
-    """A stage's label. It used to begin with a number, or to end with a sweep."""
+    """Upgrade a stage's label, which used to begin with a number or end in a sweep."""
     is_window = " steps of " in label
     return (
         label.partition(" of ")[0]
@@ -92,10 +92,10 @@ def upgraded_label(label: str) -> str:
 
 
 def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]:
-    """Read an earlier release's stages for its pilots, and what is still of use.
+    """Return an earlier release's pilot chains, and its stages that can be reused.
 
-    That is each batch of solves and each emulator, as its label, its stage, and whether
-    it is done. The pilots' count of evaluations leaves those solves out.
+    Those are the batches of solves and the emulators, each as (label, stage, is_done).
+    The pilots' count of evaluations leaves those solves out.
     """
     counts = [stage.snapshot.evaluations for _, stage in stages]
     spent, kept = counts[-1] if stages[0][0]["version"] == 2 else sum(counts), []

@@ -1,4 +1,4 @@
-"""Public names report their public module, in messages and in pickles."""
+"""Make public objects report their public module, in messages and in pickles."""
 
 import inspect
 import sys

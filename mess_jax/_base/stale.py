@@ -2,7 +2,7 @@
 
 Without x64, JAX makes a 32-bit copy of a 64-bit array that a function reads. While any
 trace holds that copy, every later trace gets it too, even after the array was changed
-or x64 was switched. A run would then sample the old posterior without a word.
+or x64 was switched. A run would then silently sample the old posterior.
 """
 
 import gc
@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-# Their own globals hold no data of the user's, and are not searched.
+# The globals of these libraries hold no data of the user's, and are not searched.
 _LIBRARIES = sys.stdlib_module_names | {
     *("blackjax", "chex", "jax", "jaxlib", "mess_jax", "numpy", "numpyro", "optax"),
     *("pandas", "scipy"),
@@ -27,7 +27,7 @@ _PLAIN = frozenset({bool, bytes, complex, float, int, str, type(None)})
 
 
 def refresh_data(*sources: Any) -> None:
-    """Have JAX trace anew, if it has an old copy of an array that these can reach."""
+    """Clear JAX's caches if they hold a stale copy of an array in `sources`."""
     # JAX finds its copy by a weak reference to the original.
     arrays = [
         array
@@ -62,7 +62,7 @@ def _has_changed(array: np.ndarray) -> bool:
 
 
 def _reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
-    """Through attributes, containers, closures, and the globals that code names."""
+    """Yield the arrays found in attributes, containers, closures and used globals."""
     seen: dict[int, Any] = {}
     names: set[str] = set()
     namespaces: dict[int, dict[str, Any]] = {}
@@ -91,7 +91,7 @@ def _reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
                 waiting += (list(vars(each).values()) for each in classes)
             elif not issubclass(kind, Executor | types.FrameType):
                 waiting += gc.get_referents(node)
-        if not waiting:  # now that the names are known, follow those of the modules
+        if not waiting:  # look up the names that the code uses in the user's modules
             spaces = (x for x in namespaces.values() if _is_users(x.get("__name__")))
             found = (space.get(name) for space in spaces for name in names & set(space))
             waiting = [x for x in found if type(x) not in _PLAIN and id(x) not in seen]

@@ -20,7 +20,7 @@ _CALLS = frozenset(
 
 
 def remembered(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A function of a trace, cached without keeping the trace's data alive."""
+    """Cache a function of a trace, without keeping the trace's data alive."""
     results: Any = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)
@@ -33,20 +33,20 @@ def remembered(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def bodies(equation: JaxprEqn) -> list[Any]:
-    """The traced functions that an operation calls, as a loop or a branch does."""
+    """Return the traced functions that an operation, such as a loop, calls."""
     return [
         x for x in jax.tree.leaves(list(equation.params.values())) if hasattr(x, "eqns")
     ]
 
 
 def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """The results of one operation on other operands."""
+    """Apply an equation's operation to other operands, and list the results."""
     results = equation.primitive.bind(*operands, **equation.params)
     return list(results) if equation.primitive.multiple_results else [results]
 
 
 def equations(traced: Any) -> Iterator[JaxprEqn]:
-    """All operations, those inside loops and jitted helpers too."""
+    """Yield all operations, including those inside loops and jitted helpers."""
     for equation in getattr(traced, "jaxpr", traced).eqns:
         yield equation
         for body in bodies(equation):
@@ -54,7 +54,7 @@ def equations(traced: Any) -> Iterator[JaxprEqn]:
 
 
 def pruned(jaxpr: Jaxpr) -> Jaxpr:
-    """Without the operations that its results do not need, as XLA will run it."""
+    """Drop the operations that a jaxpr's results do not need, as XLA will."""
     needed, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
@@ -64,7 +64,7 @@ def pruned(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def fingerprint(traced: Any) -> tuple[bytes, tuple]:
-    """A checksum of the operations and their data, and the Python functions called."""
+    """Return a checksum of a trace's operations and data, and its Python callbacks."""
     digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
     constants, callbacks = list(traced.consts), []
     for equation in equations(traced):
@@ -85,7 +85,7 @@ def fingerprint(traced: Any) -> tuple[bytes, tuple]:
 
 
 def calls_python(equation: JaxprEqn) -> bool:
-    """Whether Python computes the operation's results."""
+    """True if a Python callback computes the operation's results."""
     name = equation.primitive.name
     return name in ("buffer_callback", "io_callback", "pure_callback")
 
@@ -93,12 +93,12 @@ def calls_python(equation: JaxprEqn) -> bool:
 class Dependence:
     """Follows what each value depends on, through calls, branches and loops.
 
-    As it is, it labels each value with a set: the union of its operands' labels. A
+    This class labels each value with a set: the union of its operands' labels. A
     subclass may have other labels, and other rules for single operations.
     """
 
     def run(self, traced: Any, inputs: Sequence[Any]) -> list[Any]:
-        """The labels of a traced function's results, given those of its arguments."""
+        """Label a traced function's results, given the labels of its arguments."""
         jaxpr = getattr(traced, "jaxpr", traced)
         constants = map(self.constant, getattr(traced, "consts", ()))
         known = dict(zip(jaxpr.constvars, constants, strict=False))
@@ -119,11 +119,11 @@ class Dependence:
         return frozenset().union(*labels)
 
     def control(self, name: str, label: Any) -> Any:
-        """The label that results gain from what picks a branch or ends a loop."""
+        """Return the label that results inherit from a branch's or loop's condition."""
         return label
 
     def operation(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        """The labels of the results of an operation that is not looked into."""
+        """Label the results of an operation that is treated as opaque."""
         return [self.join(*operands)] * len(equation.outvars)
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -160,9 +160,9 @@ class Dependence:
 
 
 class Flow(Dependence):
-    """Which named arguments reach each value of a function of a dictionary.
+    """Finds which named arguments reach each value of a function of a dictionary.
 
-    Unless it is `looking_inside`, a loop or a call counts as one operation. `operands`
+    A loop or a call counts as one operation, except after `looking_inside`. `operands`
     lists each operation with the arguments that reach each of its operands.
     """
 
@@ -183,14 +183,14 @@ class Flow(Dependence):
         return Flow(self.traced, self._names, self.result, True)
 
     def part(self, key: str) -> "Flow":
-        """The flow to one entry of the result."""
+        """Return the flow restricted to ``result[key]``."""
         jaxpr = self.traced.jaxpr
         outputs = [jaxpr.outvars[i] for i in jax.tree.leaves(self._places()[key])]
         piece = with_other_ends(jaxpr, jaxpr.invars, outputs, jaxpr.eqns)
         return Flow(self.traced.replace(jaxpr=piece), self._names, self.result[key])
 
     def sources(self, key: str) -> dict[Any, frozenset]:
-        """For each entry of ``result[key]``, the arguments on which it may depend."""
+        """Map each entry of ``result[key]`` to the arguments it may depend on."""
         return {
             name: self.join(*(self._outputs[i] for i in jax.tree.leaves(entry)))
             for name, entry in self._places()[key].items()

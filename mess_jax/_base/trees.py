@@ -12,27 +12,27 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree
 
-# For `.at[indices]`, where they are known to be in range.
+# Options for `.at[indices]`, where the indices are known to be in range.
 UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def static(**options: Any) -> Any:
-    """A field of a dataclass that is part of its pytree structure, not a leaf."""
+    """Declare a dataclass field that is part of the pytree structure, not a leaf."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A product at full precision, which is not a GPU's default."""
+    """Multiply at full precision, which is not a GPU's default."""
     return jnp.dot(a, b, precision="highest")
 
 
 def full_precision() -> Any:
-    """A context, or a decorator, in which all products are as `dot`."""
+    """Return a context, or decorator, in which all products have full precision."""
     return jax.default_matmul_precision("highest")
 
 
 def users_precision() -> Any:
-    """A context for a user's function: full precision, unless they chose another.
+    """Return a context for a user's function: full precision, unless they set another.
 
     A GPU rounds the factors of a batched float32 product to about three digits, which
     would change the posterior.
@@ -52,7 +52,7 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def vectorized(
     function: Callable[..., PyTree], batch_size: int = sys.maxsize
 ) -> Callable[..., PyTree]:
-    """`jax.vmap`, or a loop where JAX cannot batch, as with some sparse products.
+    """Use `jax.vmap`, or a loop where JAX cannot batch, as with some sparse products.
 
     It takes the place of `vmap` wherever a user's function may be called. At most
     `batch_size` rows are in memory at once.
@@ -71,14 +71,14 @@ def vectorized(
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`vectorized`, except that one row is not batched, which would slow it."""
+    """Map as `vectorized` does, but do not batch a single row, which is slower."""
     if len(jax.tree.leaves(rows)[0]) == 1:
         return take(function(take(rows, 0)), None)
     return vectorized(function)(rows)
 
 
 def varying_like(tree: PyTree, *sources: jax.Array) -> PyTree:
-    """`tree` unchanged, but typed as depending on the sources.
+    """Return `tree` unchanged, but typed as depending on the sources.
 
     Under `shard_map`, a loop's carry must start out as device-dependent as it ends.
     The compiler removes the selection.
@@ -92,12 +92,12 @@ def num_bytes(tree: PyTree) -> int:
 
 
 def stack(trees: Iterable[PyTree]) -> PyTree:
-    """Concrete pytrees as one of NumPy arrays, with a new first axis."""
+    """Stack concrete pytrees along a new first axis, as NumPy arrays."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def split_like(like: PyTree, rows: Any) -> PyTree:
-    """Pytrees of NumPy arrays, from flat vectors along the last axis."""
+    """Split flat vectors along the last axis into NumPy arrays laid out as `like`."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
     parts = zip(np.split(np.asarray(rows), ends, axis=-1)[:-1], leaves, strict=True)
@@ -106,7 +106,7 @@ def split_like(like: PyTree, rows: Any) -> PyTree:
 
 
 def layout(tree: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:
-    """The name and the shape of each leaf."""
+    """Return the name and the shape of each leaf."""
     return tuple(
         (jax.tree_util.keystr(path, simple=True, separator="."), tuple(leaf.shape))
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -118,7 +118,7 @@ def zeros(like: PyTree, *leading: int) -> PyTree:
 
 
 def rows_like(tree: PyTree, count: int, sharding: Any = None) -> PyTree:
-    """The shapes of the arrays, if each had `count` rows."""
+    """Return the shapes and dtypes that the arrays would have with `count` rows."""
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(
             (count, *x.shape[1:]), x.dtype, sharding=sharding
@@ -128,7 +128,7 @@ def rows_like(tree: PyTree, count: int, sharding: Any = None) -> PyTree:
 
 
 def concatenate(trees: Iterable[PyTree]) -> PyTree:
-    """Concrete pytrees as one of NumPy arrays, joined along their first axis."""
+    """Join concrete pytrees along their first axis, as NumPy arrays."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
@@ -150,7 +150,7 @@ def pad_to(array: jax.Array, shape: tuple[int, ...], value: Any = 0) -> jax.Arra
 
 
 def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """The index that undoes `pad_to`."""
+    """Return the index that undoes `pad_to`."""
     return tuple(map(slice, shape))
 
 
@@ -160,7 +160,7 @@ def with_leaf(tree: PyTree, index: int, leaf: Any) -> PyTree:
 
 
 def checksum(flat: jax.Array) -> jax.Array:
-    """A 32-bit number that changes with any bit of a vector of floats."""
+    """Hash a vector of floats to a 32-bit number that depends on every bit."""
     words = jax.lax.bitcast_convert_type(flat, np.uint32).ravel()
     words = (words ^ (words >> 15)) * (
         2 * jnp.arange(len(words), dtype=np.uint32) + np.uint32(0x9E3779B1)

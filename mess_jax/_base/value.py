@@ -7,23 +7,23 @@ import numpy as np
 
 
 class Value(NamedTuple):
-    """Log-likelihoods. Where float32 cannot hold a host's, the rest goes beside it."""
+    """Log-likelihoods. `remainder` holds the digits of a host's that float32 loses."""
 
     rounded: Any
     remainder: Any = None
-    payload: Any = None  # work that a move keeps if the proposal wins
+    payload: Any = None  # intermediate results, kept if the proposal is accepted
 
     def exact(self) -> np.ndarray:
-        """In float64, for concrete values."""
+        """Return the sum of the parts in float64. They must be concrete."""
         return np.sum(jax.device_get(jax.tree.leaves(self)), axis=0, dtype=float)
 
     def weighted(self, log_weight: Any, position: Any) -> "Value":
-        """As a value of other variables, which gave that weight and that position."""
+        """Add a change of variables' log weight, and keep it and the position."""
         rest = log_weight if self.remainder is None else log_weight + self.remainder
         return Value(self.rounded, rest, (self.remainder, log_weight, position))
 
     def unweighted(self) -> tuple["Value", Any, Any]:
-        """The value, the log weight and the position that `weighted` took."""
+        """Undo `weighted`: return the value, the log weight and the position."""
         remainder, log_weight, position = self.payload
         return Value(self.rounded, remainder), log_weight, position
 

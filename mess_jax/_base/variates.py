@@ -1,4 +1,4 @@
-"""The random numbers of the moves, which JAX makes from a key, or NumPy in its place.
+"""The random numbers of the moves, drawn by JAX from a key or else by NumPy.
 
 On a CPU, XLA takes as long to compile JAX's generator as to compile a whole step, and
 NumPy's is also quicker to run. So each function here is one named operation in a trace,
@@ -19,7 +19,7 @@ _BY_NUMPY: dict[str, Callable[..., np.ndarray]] = {}
 
 
 class Variates(NamedTuple):
-    """An array of random numbers that NumPy can make."""
+    """Draws an array of random numbers of a given shape and dtype with NumPy."""
 
     law: Callable[..., np.ndarray]
     like: jax.ShapeDtypeStruct
@@ -42,7 +42,7 @@ def _bits(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.nd
 
 
 def _words(key: jax.Array, shape: tuple[int], dtype: Any) -> jax.Array:
-    """32-bit words, two from each Threefry call, where `bits` would take one."""
+    """Draw 32-bit words, two from each Threefry call, where `bits` takes one."""
     key = jax.random.wrap_key_data(
         jax.random.bits(key, (2,), dtype), impl="threefry2x32"
     )
@@ -58,12 +58,12 @@ exponential = _either(jax.random.exponential, np.random.Generator.standard_expon
 
 @remembered
 def needs(traced: Any) -> list[Variates]:
-    """What makes each array of random numbers that a traced function draws."""
+    """List a NumPy sampler for each random array that a traced function draws."""
     return _as_arguments(traced)[1]
 
 
 def call_with(function: Callable[[Any], Any], keys: jax.Array, numbers: list) -> Any:
-    """``function(keys)``, with any arrays in place of the ones that it would draw."""
+    """Call ``function(keys)``, with `numbers`, if any, in place of its own draws."""
     if not numbers:
         return function(keys)
     traced, like = jax.make_jaxpr(function, return_shape=True)(keys)
@@ -72,9 +72,9 @@ def call_with(function: Callable[[Any], Any], keys: jax.Array, numbers: list) ->
 
 
 def _as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
-    """A trace with its random numbers as further arguments, and what makes each.
+    """Turn a trace's random arrays into arguments, and return a sampler for each.
 
-    Numbers from a constant key stay, as do those that are drawn inside a loop.
+    Draws from a constant key, and draws inside a loop, stay in the trace.
     """
     jaxpr: Any = pruned(traced.jaxpr)
     is_key = {

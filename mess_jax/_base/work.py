@@ -1,7 +1,7 @@
-"""The work of a program, counted from its operations so that no clock has a say.
+"""Estimate a program's work from its operations, so that no timing affects a run.
 
-A unit is about a nanosecond on one core. The count is rough, and never affects
-what is sampled: only by which sweep, and how long a hopeless run may take.
+A unit is about a nanosecond on one core. The count is rough, and never affects the
+target distribution: only which sweep is used, and how long a hopeless run may take.
 """
 
 import math
@@ -11,10 +11,10 @@ import jax
 
 from mess_jax._base.tracing import bodies, equations, pruned
 
-# Of any operation, however small. From JAX 0.11 on, a small loop is one kernel.
+# The fixed cost of any operation. From JAX 0.11 on, a small loop is one kernel.
 _OPERATION = 5 if jax.__version_info__ >= (0, 11) else 20
-ROUND_WORK = 60 * _OPERATION  # beside its evaluations
-_COMPILING = 3e6  # any operation
+ROUND_WORK = 60 * _OPERATION  # the cost of a round apart from its evaluations
+_COMPILING = 3e6  # the cost of compiling any one operation
 _CALLBACK = 1e6  # a Python likelihood, of whose cost nothing is known
 _PER_ENTRY = {
     **dict.fromkeys(["cos", "erf", "erf_inv", "exp", "expm1", "lgamma", "log"], 2.0),
@@ -28,18 +28,18 @@ _CUBIC = {"cholesky": 0.04, "lu": 0.08, "qr": 0.3, "eigh": 1.0, "svd": 2.0}
 
 
 def count_work(traced: Any, iterations: float = 1) -> float:
-    """A `while` loop counts as `iterations` of its body."""
+    """Estimate a trace's work, with `iterations` passes through each `while` loop."""
     live = pruned(getattr(traced, "jaxpr", traced))
     return sum(_work(each, iterations) for each in live.eqns)
 
 
 def overhead(traced: Any) -> float:
-    """The part of the work that a batch of inputs does not repeat."""
+    """Estimate the fixed part of the work, which a batch of inputs pays only once."""
     return _OPERATION * sum(not bodies(x) for x in equations(pruned(traced.jaxpr)))
 
 
 def compile_work(traced: Any) -> float:
-    """The work of compiling a program."""
+    """Estimate the work of compiling a program."""
     return _COMPILING * sum(1 for _ in equations(traced))
 
 

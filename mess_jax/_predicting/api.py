@@ -1,4 +1,4 @@
-"""The entry point, which goes through the draws and the prior's independent blocks."""
+"""`predict`, which loops over the draws and the prior's independent blocks."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -25,8 +25,8 @@ from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.kinds import gather_blocks
 
-_MAX_ENTRIES = 2**29  # of a matrix: 23,170 sites by as many
-_AT_ONCE = 2**22  # entries of the draws
+_MAX_ENTRIES = 2**29  # of a matrix: 23,170 x 23,170
+_AT_ONCE = 2**22  # entries of the draws that are computed at once
 _TOO_FAR = 3  # times the distance from the mean that the prior's own draws have
 
 
@@ -85,7 +85,7 @@ def predict(
     # Draws with the same hyperparameters share their factorisations.
     values, labels = np.unique(hyper, axis=0, return_inverse=True)
     groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))
-    # JAX and NumPy take turns, and their threads would spin against each other.
+    # JAX and NumPy take turns, and the idle one's busy-waiting would slow the other.
     with (
         placement.share_cores(min(len(values), placement.num_cores()) or 1, False),
         Progress(0, len(rows), progress, "Predicting", "draw") as bar,
@@ -105,7 +105,7 @@ def predict(
 
 
 class _Field:
-    """The prior's independent blocks that have new sites. No other bears on those."""
+    """The prior's independent blocks with new sites. The others do not affect them."""
 
     def __init__(self, prior: Any, draws: PyTree) -> None:
         self._prior = prior
@@ -143,7 +143,7 @@ class _Field:
     def conditionals(
         self, hyper: np.ndarray, rows: np.ndarray, eps: float
     ) -> list[Conditional]:
-        # Ctrl-C ends this wait, as it would not end one inside NumPy.
+        # Wait here, where Ctrl-C can interrupt, and not inside NumPy, where it cannot.
         blocks = jax.block_until_ready(self._blocks(hyper.astype(self._prior.dtype)))
         pairs = zip(blocks, self._known.values(), strict=True)
         try:
@@ -180,7 +180,10 @@ def _require_within_limits(block: Prior, num_known: int) -> None:
 
 
 def _about_distances(distances: np.ndarray, size: int) -> Iterator[str]:
-    """Under the prior they are chi-squared, with at most `size` degrees of freedom."""
+    """Warn if the draws are implausibly far from the prior's mean.
+
+    Under the prior, `distances` are chi-squared with at most `size` degrees of freedom.
+    """
     if len(distances) and (typical := np.median(distances)) > _TOO_FAR**2 * size + 100:
         yield (
             "The draws are all but impossible under this prior: they lie "

@@ -1,8 +1,8 @@
 """Condition draws from a Gaussian prior on some of their entries.
 
 A draw is ``mean + color(white)``. The known entries are ``rows @ white`` plus rounding,
-so `white` is moved by the least that explains them (Matheron's rule; see Wilson et al.,
-2020). No covariance is formed, since its rounding would be that of the squares.
+so `white` gets the smallest change that explains them (Matheron's rule; see Wilson et
+al., 2020). No covariance is formed, since squaring would magnify the rounding errors.
 """
 
 import dataclasses
@@ -16,11 +16,11 @@ from mess_jax._fitting.subspace import BATCH, color, white_size, whiten
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior
 
-_GROWTH = 8  # of the rounding that is tried, from one factorisation to the next
+_GROWTH = 8  # the factor by which the noise grows from one factorisation to the next
 
 
 class Conditional:
-    """The other entries of a prior, given draws of those at `places`.
+    """The distribution of a prior's other entries, given draws of those at `places`.
 
     `distances` are those draws' squared distances from the mean, in the prior's metric.
     """
@@ -28,7 +28,7 @@ class Conditional:
     def __init__(
         self, prior: Prior, places: np.ndarray, draws: np.ndarray, eps: float
     ) -> None:
-        """`eps` is the rounding of the dtype in which the draws were made."""
+        """`eps` is the machine epsilon of the dtype in which the draws were made."""
         if isinstance(prior, Dense):  # its shortcut is another square root
             prior = dataclasses.replace(prior, shortcut=None)
         self._prior, self._rows = prior, _rows_of_root(prior, places)
@@ -43,7 +43,7 @@ class Conditional:
             self._choose_noise(eps * np.maximum(sizes, np.abs(self._mean[places])), eps)
 
     def draw(self, rng: np.random.Generator, indices: np.ndarray) -> np.ndarray:
-        """The new entries for those of the draws."""
+        """Draw the new entries, given the draws at `indices`."""
         white = rng.standard_normal((len(indices), white_size(self._prior)))
         size, width = self._rows.shape
         if size:
@@ -54,11 +54,11 @@ class Conditional:
         return found[:, self._new]
 
     def _choose_noise(self, rounding: np.ndarray, eps: float) -> None:
-        """Count the draws as known up to their own rounding, if that explains them.
+        """Treat the draws' own rounding as observation noise, if that explains them.
 
-        Where the prior has next to no variance, they may instead show the rounding of
+        Where the prior has almost no variance, they may instead show the rounding of
         the covariance under which they were drawn. Then take the likeliest noise up to
-        that. With too little, their errors would be magnified.
+        that level. Too little noise would magnify their errors.
         """
         size, deviations = len(self._rows), np.linalg.norm(self._rows, axis=1)
         noise = np.maximum(rounding, 4 * np.finfo(float).eps * deviations + 1e-300)
@@ -71,7 +71,7 @@ class Conditional:
             self._factorise(best)
 
     def _factorise(self, noise: np.ndarray) -> float:
-        """Returns minus twice the draws' mean log density, up to a constant."""
+        """Factorise. Return -2 times the draws' mean log density, up to a constant."""
         matrix = np.vstack([self._rows.T, np.diag(noise)])
         self._reflectors, self._triangle = scipy.linalg.qr(matrix, mode="raw")
         self._noise = noise
@@ -83,7 +83,7 @@ class Conditional:
         return scipy.linalg.solve_triangular(self._triangle, gaps.T, trans="T")
 
     def _least_change(self, gaps: np.ndarray) -> np.ndarray:
-        """Of the white variables and the noise's, for each row of gaps."""
+        """Return the least change in white and noise variables that closes each gap."""
         padded = np.pad(self._standardized(gaps), ((0, self._rows.shape[1]), (0, 0)))
         work = 64 * (len(gaps) + 128)
         return scipy.linalg.lapack.dormqr("L", "N", *self._reflectors, padded, work)[
@@ -92,7 +92,7 @@ class Conditional:
 
 
 def _rows_of_root(prior: Prior, places: np.ndarray) -> np.ndarray:
-    """Those of the matrix that `color` applies, less any last columns of zeros."""
+    """Return those rows of `color`'s matrix, less any trailing columns of zeros."""
     if not len(places):
         return np.zeros((0, 0))
     if isinstance(prior, Dense):

@@ -11,7 +11,7 @@ from mess_jax._base.trees import layout
 
 
 def split_draws(samples: PyTree, prior: Any) -> tuple[np.ndarray, PyTree]:
-    """Flat rows of any hyperparameters, and the draws of the field."""
+    """Split the samples into flat rows of any hyperparameters, and the field."""
     leaves = jax.tree.leaves(samples)
     shapes = {getattr(leaf, "shape", ())[:2] for leaf in leaves}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 2:
@@ -39,14 +39,14 @@ def split_draws(samples: PyTree, prior: Any) -> tuple[np.ndarray, PyTree]:
 
 
 def sampled_places(draws: PyTree, position: PyTree) -> np.ndarray:
-    """Where each entry of a flat draw lies in the flattened position of the prior.
+    """Return the index of each entry of a flat draw in the prior's flat position.
 
     Arrays are matched by name, and each fills the first entries along every axis.
     """
     sampled, wider = _shapes(draws, 2), _shapes(position, 0)
     if (
         len(sampled) == len(wider) == 1
-    ):  # neither needs a name, and a vector has no rows
+    ):  # single arrays match whatever their names, and a flat prior fits any shape
         ((name, shape),), (whole,) = sampled.items(), wider.values()
         sampled = {name: (math.prod(shape),) if len(whole) == 1 else shape}
         wider = {name: whole}
@@ -77,7 +77,7 @@ def sampled_places(draws: PyTree, position: PyTree) -> np.ndarray:
 
 
 def flat_rows(draws: PyTree) -> np.ndarray:
-    """A row for each draw of each chain."""
+    """Flatten the draws into one row for each draw of each chain."""
     arrays = map(np.asarray, jax.tree.leaves(draws))
     return np.hstack(
         [x.reshape(math.prod(x.shape[:2]), math.prod(x.shape[2:])) for x in arrays]

@@ -21,7 +21,7 @@ _NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
 _MAX_ROUNDING = 0.1  # of a log-likelihood
 _MAX_DISCREPANCY = 0.01  # between two evaluations at one position
 _USE_PLAN = ' Or let plan="auto" choose the moves and the length of the run.'
-_FAR_PROPOSALS = 0.005  # a sweep: so few failures lie far out in the hyperprior
+_FAR_PROPOSALS = 0.005  # per sweep; fewer failures lie in the hyperprior's far tails
 _FEW_DIVERGENT = 0.01  # of the paths; a long one diverges now and then in any tail
 _EXPENSIVE = 100  # steps for an effective sample
 
@@ -38,7 +38,7 @@ class SamplingWarning(UserWarning):
 
 
 def warn(*messages: str) -> None:
-    """Warn in the name of the first caller outside the package."""
+    """Issue warnings that point at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("mess_jax"):
         frame, level = frame.f_back, level + 1
@@ -97,7 +97,7 @@ def about_rounding(snapshot: Snapshot) -> Iterator[str]:
 
 
 def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[str]:
-    """Whether Python code gives another value where the first few chains stand."""
+    """Warn if a Python likelihood gives new values at the first `count` chains."""
     if not request.program.calls_python:
         return
     points, values, _ = take(snapshot.chains, slice(count))
@@ -122,7 +122,7 @@ def about_mixing(
     is_planned: bool,
     num_superchains: int = 0,
 ) -> dict[str, str]:
-    """Messages by their kind. A NaN, as for a constant, gives none."""
+    """Return R-hat and ESS warnings by kind. A NaN, as for a constant, gives none."""
     messages, hint = {}, "" if is_planned else _USE_PLAN
     ess, r_hat, is_nested = found.least, found.r_hat, num_superchains > 0
     limits, least = np.full(len(ess), _MAX_R_HAT), _MIN_ESS_PER_CHAIN * num_chains
@@ -157,7 +157,7 @@ def about_mixing(
 
 
 def _by_chance(count: int) -> float:
-    """How many times its expected value the variance of so many means seldom passes."""
+    """Return an upper quantile of the variance of `count` means, over its mean."""
     return scipy.special.chdtri(count - 1, _FALSE_ALARMS) / (count - 1)
 
 

@@ -46,13 +46,13 @@ class Expectations(NamedTuple):
 
 @np.errstate(all="ignore")
 def summarize_sums(sums: Sums, like: PyTree, num_superchains: int = 0) -> Expectations:
-    """The error is from batch means, or from the chains' means if there are many."""
+    """Compute moments, with errors from batch means, or from many chains' means."""
     num_chains, count = len(sums.count), max(int(sums.count[0]), 0)
     origin, shifts = (
         sums.shift[0].astype(float),
         np.ptp(sums.shift.astype(float), axis=0),
     )
-    unit = np.maximum(sums.unit.max(axis=0), shifts)  # in which no square overflows
+    unit = np.maximum(sums.unit.max(axis=0), shifts)  # so that no square overflows
     means, variances, centres, scatter = [], 0.0, [], 0.0
     for index in range(num_chains):
         own = Sums(*(np.asarray(x, float) for x in take(sums, index)))

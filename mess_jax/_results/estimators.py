@@ -13,11 +13,11 @@ import scipy.special
 
 MIN_DRAWS = 8
 _ENTRIES_AT_ONCE = 2**21
-_ROUNDINGS = 16  # that a few operations on a constant may gather
+_ROUNDINGS = 16  # the rounding steps that a few operations may add to a constant
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
-    """Of the mean, from split chains and Geyer's initial monotone sequence."""
+    """Estimate the mean's ESS by split chains and Geyer's initial monotone sequence."""
     draws = _split(draws)
     num_chains, length, _ = draws.shape
     centred = draws - draws.mean(axis=1, keepdims=True)
@@ -46,10 +46,10 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def variance_of_mean(means: np.ndarray, num_superchains: int = 0) -> np.ndarray:
-    """Of the mean over many chains, from the spread of their own means.
+    """Estimate the variance of the mean over many chains from their own means' spread.
 
-    Chains that share a start are correlated, so there it is from the spread of the
-    superchains' means, where that gives more.
+    Chains that share a start are correlated, so use the spread of the superchains'
+    means where that gives a larger variance.
     """
     variance = means.var(axis=0, ddof=1) / len(means)
     if not num_superchains:
@@ -60,7 +60,7 @@ def variance_of_mean(means: np.ndarray, num_superchains: int = 0) -> np.ndarray:
 
 
 def ess_across_chains(draws: np.ndarray, num_superchains: int = 0) -> np.ndarray:
-    """By `variance_of_mean`, however short the chains are."""
+    """Estimate the ESS by `variance_of_mean`, which works for chains of any length."""
     count = draws.shape[0] * draws.shape[1]
     noise = variance_of_mean(draws.mean(axis=1), num_superchains)
     with np.errstate(all="ignore"):
@@ -70,7 +70,7 @@ def ess_across_chains(draws: np.ndarray, num_superchains: int = 0) -> np.ndarray
 
 
 def nested_r_hat(draws: np.ndarray, num_superchains: int) -> np.ndarray:
-    """Of Margossian et al. (2024)."""
+    """Compute the nested R-hat of Margossian et al. (2024)."""
     groups = [draws[first::num_superchains] for first in range(num_superchains)]
     between = np.var([group.mean(axis=(0, 1)) for group in groups], axis=0, ddof=1)
     freedom = min(draws.shape[1] - 1, 1)
@@ -84,7 +84,7 @@ def nested_r_hat(draws: np.ndarray, num_superchains: int) -> np.ndarray:
 
 
 class Convergence(NamedTuple):
-    """Diagnostics of each column, all by ranks."""
+    """Rank-based convergence diagnostics for each column."""
 
     bulk: np.ndarray  # this and the next two are effective sample sizes
     tail: np.ndarray
@@ -98,7 +98,7 @@ class Convergence(NamedTuple):
 
 
 def convergence(draws: np.ndarray, num_superchains: int = 0) -> Convergence:
-    """With superchains, R-hat is the nested one."""
+    """Compute the diagnostics of each column. With superchains, R-hat is nested."""
     scores = normal_scores(draws)
     folded = normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     series = [scores, folded]
@@ -125,9 +125,9 @@ def convergence(draws: np.ndarray, num_superchains: int = 0) -> Convergence:
 
 
 def slowness(draws: np.ndarray) -> np.ndarray:
-    """A cheap score that ranks columns by how badly their means or spreads mix.
+    """Score each column cheaply by how badly its mean or its spread mixes.
 
-    It is the share of the variance that lies between batches of successive draws.
+    The score is the share of the variance between batches of successive draws.
     """
     num_batches, scores = min(draws.shape[1] // 2, 8), [np.zeros(0)]
     draws = draws[:, draws.shape[1] % num_batches :]
@@ -146,7 +146,7 @@ def slowness(draws: np.ndarray) -> np.ndarray:
 
 
 def without_rounding_noise(draws: np.ndarray) -> np.ndarray:
-    """A float64 copy, with constants where a column varies by rounding alone."""
+    """Copy to float64, and make constant any column that varies by rounding alone."""
     if draws.dtype not in (np.float32, np.float64):
         return draws.astype(float)
     low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
@@ -156,7 +156,7 @@ def without_rounding_noise(draws: np.ndarray) -> np.ndarray:
 
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
-    """The normal quantiles of the ranks. Ties share the mean of theirs."""
+    """Return the normal quantiles of the ranks. Ties share their mean rank."""
     columns = np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
     count, order = columns.shape[1], np.argsort(columns, axis=1)
     ordered, places = np.take_along_axis(columns, order, 1), np.arange(count)
@@ -177,7 +177,7 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 
 def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Within a chain, and overall."""
+    """Return the within-chain variance and the estimate of the overall variance."""
     length = draws.shape[1]
     within = draws.var(axis=1, ddof=1).mean(axis=0)
     total = within * (length - 1) / length + draws.mean(axis=1).var(axis=0, ddof=1)

@@ -25,9 +25,9 @@ UNPICKLED = (
 
 
 def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
-    """The terms of every draw. Where some are unobserved, only the others, flattened.
+    """Return each draw's log-likelihood terms, flattened if unobserved ones drop out.
 
-    `source` is a front end's model or a pointwise likelihood, or else says why not.
+    `source` is a front end's model, a pointwise likelihood, or why there is neither.
     """
     if source is None or isinstance(source, str):
         raise ValueError(f"The `log_likelihood` group {source or NOT_POINTWISE}.")
@@ -70,7 +70,7 @@ def _sums_up(terms: np.ndarray, totals: np.ndarray) -> bool:
 
 
 def _agrees_with_model(draws: Draws, model: Posterior) -> bool:
-    """Whether the first draws give their stored values, if they tell the position."""
+    """False if the first draws determine positions and none gives its stored value."""
     if not model.is_invertible:
         return True
     first, stored = (

@@ -15,10 +15,10 @@ from mess_jax._results.summary import named_leaves
 from mess_jax._running.record import Draws, Snapshot
 from mess_jax._running.request import Request
 
-_CLOSELY = 16  # scalars
+_CLOSELY = 16  # how many of the worst scalars are checked closely
 _CHEAP_DRAWS, _CLOSE_DRAWS = 1000, 8000  # of all chains, in the two passes
 _COUNTED_DRAWS = 64  # among which distinct values are counted
-_FEW_STEPS = 8  # of rounding, between the least and the greatest draw
+_FEW_STEPS = 8  # a range of draws within this many rounding steps is too coarse
 
 
 class Mixing(NamedTuple):
@@ -27,7 +27,7 @@ class Mixing(NamedTuple):
 
 
 def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> Mixing:
-    """A check of mixing whose cost does not grow with the length of the run."""
+    """Check mixing, at a cost that does not grow with the length of the run."""
     num_chains, num_draws = draws.logdensity.shape
     if num_draws < (1 if num_superchains else estimators.MIN_DRAWS):
         message = (
@@ -75,8 +75,8 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
 def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator[str]:
     """Name an unknown that takes few distinct values, being stuck or coarsely rounded.
 
-    Only what the chains move is judged, and nothing that is derived from it. Where a
-    transform hides that, the chains' last positions show it.
+    Only the sampled unknowns are judged, and nothing that is derived from them. If a
+    transform hides them, the chains' last positions are used in place of the draws.
     """
     front, prior = request.recorder.front, request.prior
     if request.recorder.is_whole:

@@ -91,7 +91,7 @@ class Summary(dict[str, np.ndarray]):
 
 
 def named_leaves(samples: PyTree) -> dict[str, np.ndarray]:
-    """The arrays by their keys in the position; "x" stands for a missing name."""
+    """Name the arrays by their keys in the position; "x" stands for a missing name."""
     named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(samples):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -112,7 +112,7 @@ def unused_name(name: str, taken: Container[str]) -> str:
 
 
 def summarize(samples: PyTree, num_superchains: int = 0) -> tuple[Summary, Convergence]:
-    """The table, and all diagnostics of its rows."""
+    """Return the summary table, and all convergence diagnostics of its rows."""
     names, parts = [], []
     for name, leaf in named_leaves(samples).items():
         names += [entry_name(name, index) for index in np.ndindex(leaf.shape[2:])]

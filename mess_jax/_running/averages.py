@@ -20,20 +20,20 @@ from mess_jax._running.recording import Recorder
 from mess_jax._slice.shrink import Round
 
 _PREFIX = "sums_"
-_BATCHES = 8  # a batch is this fraction of the steps before it, for a run of any length
+_BATCHES = 8  # a batch is 1/8 as long as all before it, to suit any run length
 
 
 class Sums(NamedTuple):
-    """Of (value - `shift`) / `unit`, and in a second row of the squares of that."""
+    """Running sums of (value - `shift`) / `unit`, and in row 1 of its square."""
 
-    count: Any  # of the steps so far; negative during the warm-up
+    count: Any  # the steps so far; negative during the warm-up
     closed: Any  # the steps in finished batches
     shift: Any  # the first value, so that a large mean costs no digits
-    unit: Any  # their largest distance from that, so that no square leaves the dtype
-    total: Any  # of the finished batches
+    unit: Any  # the largest |value - shift|, so that no square leaves the dtype
+    total: Any  # the sums over the finished batches
     batch: Any
-    lost: Any  # to rounding in `batch` (Kahan, 1965)
-    # The batch means, weighted by their squared lengths, by West's (1979) updates.
+    lost: Any  # what `batch` has lost to rounding (Kahan, 1965)
+    # Moments of the batch means, weighted by squared length (West's 1979 updates).
     weight: Any
     centre: Any
     scatter: Any
@@ -90,7 +90,7 @@ def empty_sums(function: Recorder, num_chains: int, num_warmup: int) -> dict[str
 
 
 def split_sums(chains: Chain) -> tuple[Chain, dict[str, Any]]:
-    """The chains without any sums, and those."""
+    """Return the chains without their running sums, and those sums."""
     sums = {k: x for k, x in chains.carried.items() if k.startswith(_PREFIX)}
     rest = {k: x for k, x in chains.carried.items() if k not in sums}
     return chains._replace(carried=rest), sums
@@ -107,7 +107,7 @@ def _named(sums: Sums) -> dict[str, Any]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Averaging(Step):
-    """Another step, with the same draws."""
+    """Wraps a step to update the running sums, and leaves its draws unchanged."""
 
     step: Step
     function: Recorder = static()

@@ -1,4 +1,4 @@
-"""Which chains share a call: each on its own, or many as one batch."""
+"""Decide whether chains run in a call each, or many in one batched call."""
 
 import math
 from typing import Any
@@ -12,8 +12,8 @@ from mess_jax._running.program import Program
 from mess_jax._running.request import FEW_CHAINS
 from mess_jax.priors.base import Prior
 
-_MAX_WIDTH = 256  # chains in a batch on a CPU, beyond which it leaves the cache
-_MAX_ENTRIES = 2**13  # of any array that one evaluation makes
+_MAX_WIDTH = 256  # chains in a batch on a CPU; more would not fit in the cache
+_MAX_ENTRIES = 2**13  # in any array that one evaluation of a batched chain makes
 
 
 def count_groups(
@@ -31,9 +31,9 @@ def count_groups(
 
 
 def gains_from_batch(program: Program, prior: Prior, step: Step) -> bool:
-    """On a CPU, a batch wins if its chains need not wait and its arrays are small.
+    """True if a batch is faster on a CPU: no chain must wait, and arrays are small.
 
-    It then shares the cost of each operation, and reads a matrix once for all chains.
+    A batch shares the cost of each operation, and reads a matrix once for all chains.
     """
     if not step.is_one_slice or program.likelihood.sharding is not None:
         return False

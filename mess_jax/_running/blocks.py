@@ -19,7 +19,7 @@ from mess_jax._base.trees import map_rows, row, select, set_row, take, vectorize
 from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
 from mess_jax._slice.shrink import Round
 
-_STRAGGLERS = 4  # one chain in so many
+_STRAGGLERS = 4  # the slowest 1/4 of the chains finish as a smaller batch
 
 Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
 
@@ -35,7 +35,7 @@ class Span(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """A chain, and what is recorded of it in a block."""
+    """A chain, with the positions and statistics recorded for it in a block."""
 
     chain: Chain
     kept: jax.Array  # flat positions, each with what the step observes
@@ -45,9 +45,9 @@ class Lane(NamedTuple):
 def draw_block(
     model: Model, step: Step, keys: jax.Array, base: Any, size: int, numbers: list
 ) -> Block:
-    """For each chain's key, the noise of the block that starts at step `base`.
+    """Draw, for each chain's key, the noise of the block that starts at step `base`.
 
-    It is made of `numbers`, if NumPy has supplied any.
+    If NumPy has supplied `numbers`, they replace JAX's random numbers.
     """
 
     def draw(key: jax.Array) -> Block:
@@ -67,7 +67,7 @@ def advance(
     bounds: jax.Array,
     num_sharing: int,
 ) -> Lane:
-    """Move some chains over a span, while `num_sharing` use the same workers."""
+    """Move some chains over a span. `num_sharing` chains share the same workers."""
     span, size = Span(*bounds), jax.tree.leaves(blocks[1])[0].shape[1]
     model = Model(model.likelihood, model.prior, num_sharing, span.max_rounds)
     driver = _Driver(model, step, span, size)
@@ -82,7 +82,7 @@ class _Driver:
         self._base = span.start - span.start % size
 
     def by_steps(self, block: Block, chain: Chain) -> Lane:
-        """For one chain. Under `vmap`, each step waits for the slowest."""
+        """Run one chain by steps. Under `vmap`, each waits for the slowest chain."""
 
         def one_step(index: jax.Array, lane: Lane) -> Lane:
             arguments = self._model, lane.chain, *self._noise(block, index)
@@ -92,7 +92,10 @@ class _Driver:
         return jax.lax.fori_loop(span.start, span.stop, one_step, self._begin(chain))
 
     def by_rounds(self, blocks: Block, chains: Chain) -> Lane:
-        """For many. One that has its draw begins its next step (Dance et al., 2025)."""
+        """Run many chains by rounds, so that none waits for another's step to end.
+
+        A chain that has its draw begins its next step (Dance et al., 2025).
+        """
         span, blocks = self._span, jax.tree.map(_with_own_stream, blocks)
 
         def search_at(block: Block, chain: Chain, index: jax.Array) -> Any:
@@ -134,7 +137,7 @@ class _Driver:
         return jax.tree.map(lambda x, end: x.at[slowest].set(end), states[0], ends)
 
     def _begin(self, chain: Chain, spare: int = 0) -> Lane:
-        # An image moves with its position, and is recomputed at the start of a block.
+        # A linear map's image moves with the position, and is recomputed at each block.
         fresh, size = self._model.locate(chain.point.position), self._size + spare
         point = select(self._span.start == self._base, fresh, chain.point)
         kept = jnp.zeros((size, len(self._kept_of(chain))), point.position.dtype)
@@ -161,7 +164,7 @@ class _Driver:
 
 
 def _with_own_stream(noise: jax.Array) -> jax.Array:
-    """Threefry keys in place of rbg's, of which `vmap` would use the first for all.
+    """Replace rbg keys by Threefry keys, since `vmap` uses the first rbg key for all.
 
     A chain's later rounds would then depend on how far another chain has come.
     """
@@ -173,7 +176,7 @@ def _with_own_stream(noise: jax.Array) -> jax.Array:
 
 
 def read_table(table: Any) -> tuple[Any, Report]:
-    """The log-likelihoods and the reports, from a table's last axis."""
+    """Split a table's last axis into the log-likelihoods and the reports."""
     logdensity, *columns = (table[..., i] for i in range(table.shape[-1]))
     split = len(MESSInfo._fields)
     return logdensity, Report(MESSInfo(*columns[:split]), *columns[split:])

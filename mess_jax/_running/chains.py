@@ -27,12 +27,12 @@ from mess_jax._running.record import Draws, Schedule, Snapshot, Totals
 from mess_jax._running.recording import Recorder, RowRecorder, Watching
 from mess_jax.priors.base import Prior
 
-_CHUNK_SECONDS = 0.5  # between the moments at which all chains are level
-_GROUP_SECONDS = 0.005  # more for each group, so that its calls stay a small part
-_BATCH_SECONDS = 5.0  # of a batch, whose chains wait for one another at the end
+_CHUNK_SECONDS = 0.5  # a chunk's duration; after it, all chains are at the same step
+_GROUP_SECONDS = 0.005  # added for each group, so that its calls stay a small part
+_BATCH_SECONDS = 5.0  # a batch's chunk, at whose end its chains wait for one another
 _CHUNK_GROWTH = 16
 _ANY_ROUNDS = 2**31 - 1
-_RESIDENT_SHARE = 1 / 16  # of an accelerator's memory, that holds chains between chunks
+_RESIDENT_SHARE = 1 / 16  # of an accelerator's memory, for chains between chunks
 
 
 class Job(NamedTuple):
@@ -47,7 +47,7 @@ class Job(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """Chains that one call moves."""
+    """A group of chains that are moved together in one call."""
 
     lanes: slice
     device: Any  # or the sharding that the likelihood asks for
@@ -65,9 +65,9 @@ class _Calls(NamedTuple):
 class Runner:
     """Moves all chains through a schedule, and fills in their draws.
 
-    A group of chains is a call of its own, from a thread. A few chains on a CPU are a
-    group each. Many form batches, as does an accelerator's share of any number, in as
-    few batches as fit in its memory.
+    Each group of chains runs in its own call, from a thread. On a CPU, a few chains are
+    one group each, and many are batched. An accelerator's chains are always batched,
+    in as few batches as fit in its memory.
     """
 
     def __init__(
@@ -78,11 +78,11 @@ class Runner:
         draws: Draws,
         like: Chain,
     ) -> None:
-        """`keys` are as from `chain_keys`, and `like` has the chains' shapes."""
+        """`keys` come from `chain_keys`, and `like` has the chains' shapes."""
         self._job, self.schedule, self.draws = job, schedule, draws
         self._stop, self._has_spare_core = threading.Event(), False
         self._unfinished: dict[int, Block] = {}  # by the first chain of a group
-        # The calls, how many may run at once, and the work of a batch's round.
+        # This holds the calls, how many may run at once, and the work of a batch round.
         self._compiled: tuple = ()
         self._uses_x64 = float_dtype() == np.float64
         count, all_keys = schedule.num_chains, keys[0]
@@ -144,7 +144,7 @@ class Runner:
             return self._job.max_evaluations(max_rounds) * self.schedule.num_chains
 
         def next_chunk() -> tuple[int, int]:
-            """The steps that may be taken at once, and the rounds of their slices."""
+            """Return how many steps may run at once, and their limit on rounds."""
             left = self.schedule.num_steps - snapshot.step
             unspent = allowance - snapshot.evaluations
             if unspent >= worst(_ANY_ROUNDS):
@@ -206,7 +206,7 @@ class Runner:
             blas.restore_original_limits()
 
     def trace(self, index: int = 0) -> Iterator[Any]:
-        """The programs that draw a block for a group of chains, and that use it."""
+        """Trace the programs that draw a group's block of noise and that use it."""
         group = self._groups[index]
         return self._trace(group.operands, group.keys.sharding, len(group.keys))
 
@@ -231,7 +231,7 @@ class Runner:
         """Trace here, under the caller's JAX settings, and compile on other threads.
 
         The compiler releases the interpreter's lock, so it runs beside the next trace,
-        and beside the caller's block, which gets the arguments of `Recorder.compile`.
+        and beside the `with` body, which gets the arguments of `Recorder.compile`.
         """
         kinds = [(group.device, len(group.keys)) for group in self._groups]
         compiled, pool = {}, concurrent.futures.ThreadPoolExecutor(2)
@@ -275,7 +275,7 @@ class Runner:
         return draw
 
     def _end_of_chunk(self, start: int, length: int, most: int) -> int:
-        """The end of a block if one is in reach, so that no noise is drawn twice."""
+        """End a chunk at a block's end if possible, so no noise is drawn twice."""
         stop = start + length
         aligned = stop - stop % self.block_size
         return min(aligned if aligned > start else stop, start + most)
@@ -298,7 +298,7 @@ class Runner:
         stop: int,
         max_rounds: int,
     ) -> tuple[Chain, Totals, Totals, int]:
-        """The chains, totals after the warm-up and in all, and the evaluations."""
+        """Return the chains, the totals after warm-up and in all, and evaluations."""
         size, totals, whole, count = self.block_size, Totals(), Totals(), 0
 
         def draw(base: int) -> Block:
@@ -367,7 +367,7 @@ def _count(rows: np.ndarray) -> Totals:
 
 
 def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block]:
-    """`map`, with each result made on another thread while the last is in use."""
+    """Like `map`, but compute the next result on a thread while one is in use."""
     with concurrent.futures.ThreadPoolExecutor(1) as helper:
         result = function(items[0])
         for item in items[1:]:
@@ -378,7 +378,7 @@ def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block
 
 
 def chain_keys(rng_key: jax.Array, part: int, count: int) -> tuple[np.ndarray, Any]:
-    """For `Runner`: the chains' numbers, folded into one of three parts of a key."""
+    """Make `Runner`'s keys: fold each chain's index into one of three subkeys."""
     data = _chain_keys(rng_key, part, np.arange(count, dtype=np.int32))
     return np.asarray(data), jax.random.key_impl(rng_key)
 
@@ -386,7 +386,7 @@ def chain_keys(rng_key: jax.Array, part: int, count: int) -> tuple[np.ndarray, A
 def numpy_keys(
     rng: np.random.Generator, like: jax.Array, count: int
 ) -> tuple[np.ndarray, Any]:
-    """The same from NumPy, which compiles nothing."""
+    """Make keys like `chain_keys`, but with NumPy, which compiles nothing."""
     shape = count, *jax.random.key_data(like).shape
     return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)
 

@@ -1,4 +1,4 @@
-"""Find a start site by site."""
+"""Find a start with a finite likelihood, by redrawing one site at a time."""
 
 import contextlib
 import functools
@@ -28,7 +28,7 @@ class FeasibleStart:
         self._failed: dict[int, tuple[PyTree, jax.Array, float]] = {}
 
     def note(self, chain: int, failed: jax.Array) -> int:
-        """Remember a chain's failed start. Returns the evaluations that it made."""
+        """Remember a chain's failed start, and return the evaluations this took."""
         if self._leaf is None:
             return 0
         position = self._model.unravel(failed)

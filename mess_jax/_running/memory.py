@@ -23,7 +23,7 @@ def require_room(needed: int, task: str, remedy: str) -> None:
 
 
 def available_memory() -> int:
-    """Free bytes, within the limits of the process's control group, if it has one."""
+    """Return the free bytes, within the limits of the process's control group."""
     files = [_CGROUPS / "memory.max", _CGROUPS / "memory/memory.limit_in_bytes"]
     with contextlib.suppress(OSError):  # batch schedulers limit a nested group
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -45,7 +45,7 @@ def available_memory() -> int:
 
 
 def device_memory(device: Any) -> int:
-    """The bytes that JAX may take of an accelerator.
+    """Return how many bytes of an accelerator's memory JAX may use.
 
     Those in use are not subtracted, so that a resumed run forms the same batches.
     """
@@ -55,7 +55,7 @@ def device_memory(device: Any) -> int:
 def fitting_width(
     width: int, trace: Callable[[int], Iterable[Any]], device: Any
 ) -> int:
-    """How many rows of a batch, at most `width`, fit in half of a device's memory.
+    """Return how many rows of a batch, up to `width`, fit in half a device's memory.
 
     `trace` gives the programs that a batch of so many rows runs.
     """
@@ -66,7 +66,7 @@ def fitting_width(
 
 
 def _peak(traced: Any) -> int:
-    """The most bytes that a program's results take at once, if XLA fuses none."""
+    """Estimate the peak bytes of a program's results, if XLA fuses no operations."""
     jaxpr = pruned(getattr(traced, "jaxpr", traced))
     last_use = {id(x): i for i, each in enumerate(jaxpr.eqns) for x in each.invars}
     last_use |= dict.fromkeys(map(id, jaxpr.outvars), len(jaxpr.eqns))

@@ -16,7 +16,7 @@ from mess_jax._base.tracing import equations
 from mess_jax.likelihoods.base import Likelihood
 
 _MAX_HOST_THREADS = 64
-_POOLED_FLOPS = 200_000  # from which jaxlib spreads a LAPACK batch over XLA's threads
+_POOLED_FLOPS = 200_000  # above this, jaxlib spreads a LAPACK batch over its threads
 _LAPACK_WEIGHTS = dict.fromkeys(
     ["cholesky", "lu", "triangular_solve"], 1
 ) | dict.fromkeys(
@@ -25,7 +25,7 @@ _LAPACK_WEIGHTS = dict.fromkeys(
 
 
 def choose_devices(likelihood: Likelihood) -> list[Any]:
-    """All local devices, unless the likelihood or `jax.default_device` chose."""
+    """Use all local devices, unless the likelihood or `jax.default_device` chose."""
     if likelihood.sharding is not None:
         return [likelihood.sharding]
     chosen = jax.config.values["jax_default_device"]
@@ -39,13 +39,13 @@ def is_vectorized(device: Any) -> bool:
 
 
 def accelerator(likelihood: Likelihood) -> Any | None:
-    """The first device of a run, if it is one that evaluates a batch side by side."""
+    """Return the run's first device if it is an accelerator, and else None."""
     device = choose_devices(likelihood)[0]
     return device if is_vectorized(device) else None
 
 
 def first_rows(array: Any, count: int) -> np.ndarray:
-    """``array[:, :count]`` on the host. An accelerator sends at most twice as much."""
+    """Fetch ``array[:, :count]``. An accelerator sends at most twice as much."""
     if isinstance(array, jax.Array) and is_vectorized(array.device):
         array = array[:, : 1 << int(count - 1).bit_length()]  # few shapes to compile
     return np.asarray(array)[:, :count]
@@ -78,7 +78,7 @@ def max_threads(
     devices: list[Any],
     programs: Iterable[Any],
 ) -> int:
-    """How many calls of the traced programs may be under way at once."""
+    """Return how many calls of the traced programs may run at once."""
     if likelihood.sharding is not None:
         return 1  # collectives from several threads can deadlock
     if is_vectorized(devices[0]):  # batches on one device take turns, to fit in it
@@ -91,7 +91,7 @@ def max_threads(
 
 
 def _blocks_the_pool(traced: Any) -> bool:
-    """Whether a program has a large batch of LAPACK calls, or in JAX 0.11 an FFT.
+    """True if a program has a large batch of LAPACK calls, or in JAX 0.11 an FFT.
 
     Before JAX 0.12, either waits, on a thread of XLA's pool, for work that it
     gave to that pool. With as many waiting as there are cores, the process hangs.
@@ -110,7 +110,7 @@ def _blocks_the_pool(traced: Any) -> bool:
 
 
 def share_cores(num_calls: int, calls_python: bool) -> Any:
-    """Limit LAPACK's own threads, which spin against those of other chains."""
+    """Limit LAPACK's own threads, whose busy-waiting slows the other chains."""
     share = None if calls_python or num_calls == 1 else max(num_cores() // num_calls, 1)
     return _thread_pools().limit(limits=share, user_api="blas")
 

@@ -30,7 +30,7 @@ from mess_jax.priors.base import Prior
 _BLOCK_BYTES = 2**21  # of noise, so that a block stays in the CPU's cache
 _MAX_BLOCK_SIZE = 1024
 _ALL_BLOCKS_BYTES = 2**29  # of all chains together, on a CPU
-_BLOCKS_SHARE = 16  # on an accelerator, they take one part in so many of its memory
+_BLOCKS_SHARE = 16  # on an accelerator, all blocks take 1/16 of its memory
 _BATCHED_BLOCK_SIZE = 128  # steps, over which the chains' rounds even out
 _MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a planned call
 
@@ -42,7 +42,7 @@ class Program:
         self, likelihood: Likelihood, prior: Prior, calls_python: bool, is_planned: bool
     ) -> None:
         self.likelihood, self.calls_python = likelihood, calls_python
-        # A run with no plan keeps its rounding, and a large one earns its compiling.
+        # A run with no plan must keep its rounding, and a large one repays optimising.
         self._compiles_quickly = (
             is_planned
             and tree_size(prior.mean) <= _MAX_QUICK_SIZE
@@ -64,7 +64,7 @@ class Program:
         self.start = self._jit(_start, level=0)
         self.draw_block = self._jit(blocks.draw_block, static_argnums=4)
         self.advance = self._jit(blocks.advance, static_argnums=5)
-        # Told by a shape, so that `jit` remembers it.
+        # The footprint is returned as a shape, so that `jit` caches it.
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))
         )
@@ -76,7 +76,7 @@ class Program:
         return placement.accelerator(self.likelihood)
 
     def for_rows(self, function: Any, shared: tuple, *rows: PyTree) -> PyTree:
-        """``function(*shared, *row)`` for each row, as NumPy arrays.
+        """Compute ``function(*shared, *row)`` for each row, as NumPy arrays.
 
         `function` is one of those above. An accelerator takes as many rows at once as
         fit in its memory, unless each calls Python.
@@ -94,7 +94,7 @@ class Program:
         return take(concatenate(map(jax.device_get, found)), slice(count))
 
     def row_like(self, step: Step, chains: Chain) -> jax.ShapeDtypeStruct:
-        """Of what `advance` keeps of a step of one of some chains."""
+        """Return the shape of the row that `advance` keeps for one chain's step."""
         size = tree_size([chains.point.position, step.observe(chains)])
         rows = chains.point.position
         return jax.ShapeDtypeStruct((size // len(rows),), rows.dtype)
@@ -102,7 +102,7 @@ class Program:
     def block_size(
         self, prior: Prior, step: Step, num_chains: int, is_batched: bool
     ) -> int:
-        """A power of two. A batch waits at the end of a block, so takes long ones."""
+        """Choose a power of two. A batch waits at a block's end, so gets long ones."""
         white_bytes = (prior.white_size or 0) * prior.dtype.itemsize
         noise_bytes = self._footprint.eval_shape(prior, step).size
         room = _ALL_BLOCKS_BYTES
@@ -132,7 +132,7 @@ def _mapped(function: Any, shared: tuple, rows: tuple) -> PyTree:
 def _gradient(
     model: Model, held: jax.Array | None, position: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """In the entries of a flat position that follow those `held`."""
+    """Return the log-likelihood and its gradient in the entries after `held`."""
 
     def loglikelihood(x: jax.Array) -> jax.Array:
         whole = x if held is None else jnp.append(held, x)
@@ -144,7 +144,7 @@ def _gradient(
 def _curvature(
     model: Model, held: jax.Array | None, position: jax.Array, rows: jax.Array
 ) -> jax.Array:
-    """The rows times minus the Hessian of the log-likelihood."""
+    """Multiply the rows by the negative Hessian of the log-likelihood."""
     product = jax.linearize(lambda x: _gradient(model, held, x)[1], position)[1]
     return -vectorized(product)(rows)
 
@@ -161,7 +161,7 @@ def _to_standard(
 
 
 def _log_weights(model: Model, transport: Transport, rows: jax.Array) -> Value:
-    """As a round of proposals, the rows go to the likelihood's workers and devices."""
+    """Evaluate the rows' log weights like proposals, on any workers and devices."""
     likelihood = of_normals(model, transport).likelihood
     values = likelihood.along(lambda i: rows[i], jnp.arange(len(rows)))
     return values._replace(payload=None)

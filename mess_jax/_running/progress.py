@@ -41,7 +41,7 @@ class Progress:
         self.close()
 
     def begin(self, stage: str) -> None:
-        """Name a stage of the work, which counts its evaluations."""
+        """Begin a named stage of the work, and count its evaluations."""
         self._title = f"{self._label}, {stage}"
         if stage not in self._stages:  # a log gets a line at once
             self._stages.add(stage)
@@ -49,7 +49,7 @@ class Progress:
         self.count(0, None, "evaluation")
 
     def count(self, done: int, total: int | None, unit: str = "step") -> None:
-        """Count anew, as for each window of a stage."""
+        """Restart the count, as for each window of a stage."""
         self._first = self._done = done
         self._total, self._unit, self._began = total, unit, time.monotonic()
         if self._bar is not None:
@@ -64,7 +64,7 @@ class Progress:
         self._done = done
         # Lines grow rarer as a run goes on, but there is one every ten minutes.
         pause = min(max(_LOG_SECONDS, (self._logged_at - self._opened) / 10), 600)
-        if self._logged[0] == self._first < done:  # the first to show the time left
+        if self._logged[0] == self._first < done:  # the first line with the time left
             pause = min(pause, 1.0)
         if time.monotonic() - self._logged_at >= pause:
             self._log()

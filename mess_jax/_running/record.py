@@ -1,4 +1,4 @@
-"""What a run keeps: its schedule, its draws and where its chains stand."""
+"""What a run keeps: its schedule, its draws and the state of its chains."""
 
 import dataclasses
 from typing import NamedTuple
@@ -66,7 +66,7 @@ class Totals(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """All chains after the same number of steps."""
+    """The state of all chains after the same number of steps."""
 
     step: int
     chains: Chain  # of NumPy arrays, with the chain as the first axis
@@ -74,12 +74,12 @@ class Snapshot(NamedTuple):
     evaluations: int = 0  # of the likelihood, in the whole job so far
 
     def on_host(self) -> "Snapshot":
-        """With NumPy arrays in place of any that a runner left on its devices."""
+        """Return a copy with NumPy arrays for any that a runner left on devices."""
         return self._replace(chains=jax.tree.map(np.asarray, self.chains))
 
 
 def allocate_draws(chain: Chain, draw: PyTree, *shape: int) -> Draws:
-    """Room for (chains, draws) like these, or an error if memory is short."""
+    """Allocate arrays of `shape`, (chains, draws), or raise if memory is short."""
     scalars = [chain.point.position.dtype, *[np.int32] * 3, bool, bool]
     info = MESSInfo(*(jax.ShapeDtypeStruct((), dtype) for dtype in scalars))  # type: ignore[arg-type]
     like = draw, chain.value.rounded, info

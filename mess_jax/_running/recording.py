@@ -1,4 +1,4 @@
-"""What is kept of a position."""
+"""Turn the chains' positions into the draws that a run keeps."""
 
 import dataclasses
 import sys
@@ -23,7 +23,7 @@ from mess_jax._base.trees import (
 from mess_jax._running.placement import first_rows
 from mess_jax.likelihoods.base import Posterior
 
-_FIRST_DRAW = 2**30  # as folded into a chain's key, beyond the number of any step
+_FIRST_DRAW = 2**30  # offsets a draw's number in a chain's key, beyond any step's
 _BUFFER_BYTES = 2**25  # of draws that one call may return
 _WATCHED_DRAWS, _WATCHED_ENTRIES = 1024, 2**23
 
@@ -32,7 +32,7 @@ Transform = Callable[[PyTree], PyTree]
 
 @dataclasses.dataclass(frozen=True)
 class InUsersTerms:
-    """The transform of a front end's model, and then perhaps the user's own."""
+    """Applies the transform of a front end's model, and then any of the user's."""
 
     front: Posterior
     then: Transform | None
@@ -45,7 +45,7 @@ class InUsersTerms:
 
 
 class AtEachStep(InUsersTerms):
-    """Where the model draws random numbers of its own, they follow the position."""
+    """Applies both, with any random numbers of the model seeded by the position."""
 
     def __call__(self, position: PyTree, rng_key: jax.Array | None = None) -> PyTree:
         assert self.then is not None
@@ -53,7 +53,7 @@ class AtEachStep(InUsersTerms):
 
 
 class RowRecorder:
-    """Keeps what a NumPy function makes of the rows that the compiled code returns."""
+    """Applies a NumPy function to the compiled code's rows, and keeps the result."""
 
     def __init__(self, function: Callable[[np.ndarray], PyTree], row: Any) -> None:
         self._function = function
@@ -69,10 +69,10 @@ class RowRecorder:
 
 
 class Watching:
-    """A recorder that also keeps some flat positions, whatever its draws show."""
+    """A recorder that also keeps some flat positions, whatever the transform keeps."""
 
     def __init__(self, recorder: "Recorder", size: int, num_draws: int) -> None:
-        """Of `num_draws` positions of that size, over all chains."""
+        """The run has `num_draws` positions over all chains, of `size` entries."""
         self._recorder, self._size, self.room = recorder, size, recorder.room
         most = np.clip(_WATCHED_ENTRIES // size, 1, _WATCHED_DRAWS)
         self._stride = -(-num_draws // most)
@@ -106,7 +106,7 @@ class Recorder:
         self._keep_all = jax.jit(self._keep_rows)
 
     def room(self, num_chains: int) -> int:
-        """How many draws of each of so many chains one call may keep."""
+        """Return how many draws per chain one call on `num_chains` chains may keep."""
         if self._transform is None:
             return sys.maxsize
         most = _BUFFER_BYTES * min(num_chains, 8) // num_chains
@@ -119,7 +119,7 @@ class Recorder:
         return jax.tree.map(jnp.asarray, position)
 
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
-        """A function of such rows, their chains' keys, and the draws that they hold."""
+        """Return a function that makes draws from rows, keys and a range of draws."""
         if self._transform is None:
             return lambda rows, _, draws: self.split(
                 first_rows(rows, draws[1] - draws[0])
@@ -127,7 +127,7 @@ class Recorder:
         return self._keep_all.lower(rows, keys, np.zeros(2, np.int32)).compile()
 
     def split(self, rows: Any) -> PyTree:
-        """Positions, from flat ones along the last axis."""
+        """Unflatten the positions that lie along the last axis."""
         return split_like(self._position, rows)
 
     def _keep_rows(self, rows: jax.Array, keys: jax.Array, bounds: jax.Array) -> PyTree:

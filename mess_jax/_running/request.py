@@ -21,7 +21,7 @@ _FOR_EVIDENCE = 0.3  # of `max_evaluations`
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """None stands for what the user left to the plan."""
+    """The checked arguments of a run. None marks what the user left to the plan."""
 
     rng_key: jax.Array
     program: Program
@@ -36,7 +36,7 @@ class Request:
     reference: Reference | str | None  # a fit, or the method by which to make one
     plan: Plan | str | None
     max_evaluations: int | None
-    num_checks: int  # evaluations that tried what the likelihood declares
+    num_checks: int  # evaluations spent on checking what the likelihood declares
     evidence: bool = False
     expectations: Recorder | None = None
 
@@ -46,9 +46,9 @@ class Request:
 
     @property
     def num_superchains(self) -> int:
-        """Of chains that share a start, if they are many and may be short. Else 0.
+        """Count the groups of chains that share a start: 0 unless chains are many.
 
-        Chain i is in superchain i modulo that number.
+        Many chains may be short. Chain i is in superchain i modulo that count.
         """
         if self.plan is None or self.starts is not None:
             return 0
@@ -57,14 +57,14 @@ class Request:
         return count if self.num_chains > FEW_CHAINS else 0
 
     def spread_over(self, order: np.ndarray) -> np.ndarray:
-        """For each chain, the pilot from which it starts: all along their order."""
+        """Pick the pilot from which each chain starts, evenly spaced along `order`."""
         count = self.num_superchains or self.num_chains
         places = np.linspace(0, len(order) - 1, count).round().astype(int)
         return np.resize(order[places], self.num_chains)
 
     @property
     def allowance(self) -> float:
-        """The evaluations that the chains may make. Some are kept for other work."""
+        """The evaluations that the chains may make, less those kept for other work."""
         if self.max_evaluations is None:
             return math.inf
         reserved = int(_FOR_EVIDENCE * self.max_evaluations) * self.evidence
@@ -72,5 +72,5 @@ class Request:
 
     @property
     def overhead(self) -> int:
-        """The evaluations that checks take: those above, and repeats of a solve."""
+        """The evaluations spent on checks: `num_checks`, and repeats of a solve."""
         return self.num_checks + (1 + self.num_chains) * self.program.calls_python

@@ -1,7 +1,7 @@
-"""Compile once for as long as the user's functions compute the same.
+"""Reuse compiled code for as long as the user's functions compute the same thing.
 
-`jit` knows a function by its identity. Had the user changed data that one reads from a
-global, as in a notebook, it would sample the old posterior without a word.
+`jit` caches a function by its identity. If the user changed global data that it reads,
+as in a notebook, a run would silently sample the old posterior.
 """
 
 import functools
@@ -50,7 +50,7 @@ def get_recorder(transform: Transform | None, position: PyTree) -> Recorder:
 
 
 def some_distances(transition: Any, position: PyTree) -> jax.Array:
-    """Values that tell one custom distance from another."""
+    """Evaluate a custom distance at fixed points, to tell it from another."""
     if not callable(transition):
         return jnp.zeros(0)
     flat, unravel = ravel_pytree(position)

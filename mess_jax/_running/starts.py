@@ -1,4 +1,4 @@
-"""Where chains begin."""
+"""Find the chains' starting states."""
 
 import functools
 import math
@@ -28,9 +28,9 @@ def start_chains(
     positions: np.ndarray | None,
     max_evaluations: float = math.inf,
 ) -> Snapshot:
-    """Chains at the given flat positions in turn, or at draws with a finite value.
+    """Start chains at the given flat positions in turn, or at draws with finite values.
 
-    `draw` gives a flat position for each of some numbers.
+    `draw` maps an array of integers to a flat position for each.
     """
     if positions is None:
         starts, count = _draw_starts(program, prior, draw, num_chains, max_evaluations)
@@ -51,7 +51,7 @@ def start_chains(
 def keyed_draws(
     program: Program, source: Source, rng_key: jax.Array
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """For `start_chains`: draws from a source, with each number folded into a key."""
+    """Make a `draw` for `start_chains`, which folds each integer into the key."""
     shared = source.prior, source, rng_key
     return functools.partial(program.for_rows, program.draw_start, shared)
 
@@ -63,7 +63,7 @@ def _draw_starts(
     num_chains: int,
     most: float,
 ) -> tuple[Chain, int]:
-    """At least one start, and the evaluations that they took.
+    """Draw at least one start, and count the evaluations that this took.
 
     All chains that still lack a start make their next attempt together.
     """
@@ -77,7 +77,7 @@ def _draw_starts(
             break
         rows = draw(waiting * _START_ATTEMPTS + attempt)
         rows = np.array(list(map(repair, waiting, rows)))
-        is_valid = np.isfinite(rows).all(axis=1)  # hyperparameters may have no prior
+        is_valid = np.isfinite(rows).all(axis=1)  # hyperparameters may give no prior
         if not is_valid.any():
             continue
         tried = program.for_rows(program.evaluate, (prior,), rows[is_valid])
@@ -96,12 +96,12 @@ def _draw_starts(
 
 
 def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> bool:
-    """Whether stored chains carry what `step` needs. An older release's may not."""
+    """True if stored chains carry what `step` needs. An older release's may not."""
     return layout(with_room(program, prior, step, chains)) == layout(chains)
 
 
 def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:
-    """The chains with zeros in place of what `step` carries."""
+    """Return the chains with zeros in place of what `step` carries."""
     key, count = jax.eval_shape(_any_key), len(chains.point.position)
     first = _first_row(chains)
     like = program.start.eval_shape(prior, step, key, *first)
@@ -117,7 +117,7 @@ def equip(
     rng_key: jax.Array,
     rng: np.random.Generator | None = None,
 ) -> Chain:
-    """The chains with what `step` carries, from NumPy's random numbers if given."""
+    """Initialise what `step` carries, with random numbers from `rng` if given."""
     first = _first_row(chains)
     traced = program.start.trace(prior, step, rng_key, *first)
     if not traced.out_info:
@@ -137,7 +137,7 @@ def equip(
 
 
 def _first_row(chains: Chain) -> tuple:
-    """The last arguments of `Program.start`, from which to trace it."""
+    """Return example values of `Program.start`'s last arguments, for tracing."""
     return take(chains.point, 0), np.int32(0), []
 
 

@@ -23,11 +23,11 @@ def find_slice_ahead(
     max_rounds: Any,
     depth: int,
 ) -> tuple[Round, jax.Array]:
-    """What `find_slice` returns, and how many rounds were evaluated for it.
+    """Return what `find_slice` does, and how many rounds were evaluated for it.
 
-    `evaluate` takes rows of offsets and which are wanted, and returns their values and
-    which rows it completed. One that it did not opens the next batch if the search
-    gets that far, and so fails only where the serial loop would.
+    `evaluate` takes rows of offsets and a mask of those wanted, and returns their
+    values and which rows it completed. An incomplete row starts the next batch if the
+    search gets that far, so it fails only where the serial loop would.
     """
 
     def suppose_failed(last: Round, _: None) -> tuple[Round, jax.Array]:

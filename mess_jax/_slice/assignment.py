@@ -32,7 +32,7 @@ class _Search(NamedTuple):
 def assignment_matrix(
     gains: jax.Array, allowed: jax.Array, pending: jax.Array
 ) -> jax.Array:
-    """The permutation matrix of greatest gain, by shortest augmenting paths.
+    """Find the permutation matrix of greatest gain, by shortest augmenting paths.
 
     Parameters
     ----------

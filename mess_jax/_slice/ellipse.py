@@ -12,7 +12,7 @@ TWO_PI = 2 * math.pi
 
 
 class Ellipse(NamedTuple):
-    """`centre + radius cos(offset) + axis sin(offset)`, held as seen from offset 0.
+    """`centre + radius cos(offset) + axis sin(offset)`, stored relative to offset 0.
 
     A point is the origin plus a step that vanishes with the offset, so float32 can
     resolve a slice far narrower than the ellipse.
@@ -40,9 +40,9 @@ class Ellipse(NamedTuple):
 
 
 def weights(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`cos(offset) - 1` and `sin(offset)`, both accurate near zero."""
+    """Return `cos(offset) - 1` and `sin(offset)`, both accurate near zero."""
     tangent = jnp.tan(offset / 2)
-    # XLA does not repeat a division in its consumers, so it takes one tangent an angle.
+    # XLA does not copy a division into its consumers, so each tangent is computed once.
     inward, sideways = (
         jnp.stack([-tangent, jnp.ones_like(tangent)])
         * (2 * tangent)[None]

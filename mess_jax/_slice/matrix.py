@@ -84,7 +84,7 @@ def solve(
     epsilon: float,
     snap: bool = False,
 ) -> tuple[jax.Array, jax.Array]:
-    """The matrix, and whether Sinkhorn fell back. Non-finite distances count as 0.
+    """Return the matrix, and True if Sinkhorn fell back. Non-finite distances are 0.
 
     The LP often has several optima. In a step, the distances' rounding errors depend on
     which candidate is the current state, so they must not pick among them: `snap` puts

@@ -19,7 +19,7 @@ from mess_jax._slice.ellipse import TWO_PI
 
 
 class Uniforms(NamedTuple):
-    """Everything random in a step but its ellipse."""
+    """All the random numbers of a step, except those of its ellipse."""
 
     log_level: jax.Array  # of the slice, relative to the current likelihood
     angle: jax.Array  # of the current state, in (0, 2 pi]
@@ -28,14 +28,14 @@ class Uniforms(NamedTuple):
     later_key: jax.Array  # for any further round
 
     def aimed_at_a_quarter_turn(self, is_aimed: jax.Array) -> "Uniforms":
-        """With the first round's proposal there, where `is_aimed`."""
+        """Where `is_aimed`, put the first round's proposal a quarter turn away."""
         return self._replace(
             angle=jnp.where(is_aimed, TWO_PI / 2, self.angle),
             early_rounds=jnp.where(is_aimed, 0.25, self.early_rounds),
         )
 
     def of_round(self, number: jax.Array) -> jax.Array:
-        """M numbers in [0, 1)."""
+        """Return the M uniforms in [0, 1) for round `number`."""
         table = self.early_rounds
 
         def draw() -> jax.Array:
@@ -50,7 +50,7 @@ class Uniforms(NamedTuple):
 def draw_uniforms(
     rng_key: jax.Array, num_proposals: int, dtype: np.dtype
 ) -> tuple[Uniforms, jax.Array]:
-    """The uniforms of a step, and a key for its ellipse."""
+    """Draw the uniforms of a step, and a key for its ellipse."""
     key_size = jax.random.key_data(rng_key).size
     rounds = math.ceil(16 / math.log2(1 + num_proposals))
     width, precision = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant
@@ -71,7 +71,7 @@ def draw_uniforms(
 def draw_for_sites(
     rng_key: jax.Array, shape: tuple[int, ...], observed: tuple[int, ...]
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Standard normals, and for the observed sites log-uniforms and coins.
+    """Draw standard normals, and for the observed sites log-uniforms and coin flips.
 
     The generator is much of a site move's cost. So these have float32's resolution.
     """
@@ -88,7 +88,7 @@ def draw_for_sites(
 
 
 def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.Array:
-    """Two degrees for each exponential: `jax.random.chisquare` compiles for seconds."""
+    """Sum exponentials of 2 degrees each, as JAX's `chisquare` compiles for seconds."""
     pairs, odd = divmod(freedom, 2)
     pairs_key, odd_key = jax.random.split(rng_key)
     total = 2 * jnp.sum(variates.exponential(pairs_key, (pairs,), dtype))
@@ -98,7 +98,7 @@ def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.A
 
 
 def _half_step(dtype: np.dtype) -> float:
-    """What a uniform of exactly 0 stands for: the middle of its cell of the grid."""
+    """Return the value that replaces a uniform of exactly 0: half a grid step."""
     return float(jnp.finfo(dtype).eps) / 2
 
 

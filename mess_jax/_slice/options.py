@@ -25,7 +25,7 @@ class Options:
     max_rounds: int
 
     def __hash__(self) -> int:
-        return hash((self.num_proposals, self.max_rounds))  # a distance may have none
+        return hash((self.num_proposals, self.max_rounds))  # a distance may lack a hash
 
     def __str__(self) -> str:
         if self.num_proposals == 1:
@@ -91,7 +91,7 @@ def check_options(
 
 
 def given(**options: Any) -> dict[str, Any]:
-    """The options that the user chose, checked."""
+    """Check and return the options that the user set, which are those not None."""
     chosen = {name: value for name, value in options.items() if value is not None}
     checked = check_options(**chosen)
     return {name: getattr(checked, name) for name in chosen}

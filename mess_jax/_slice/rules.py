@@ -23,7 +23,7 @@ _MAX_PAIR_ENTRIES = 2**16  # of positions, held at once while distances are take
 
 
 class Candidate(NamedTuple):
-    """What a distance function sees of a point: its angle, in (0, 2 pi], and itself."""
+    """A point as a distance function sees it: an angle in (0, 2 pi] and a position."""
 
     angle: jax.Array
     position: PyTree
@@ -43,16 +43,16 @@ class Rule(Protocol):
     def __call__(
         self, uniform: jax.Array, proposals: Proposals, /
     ) -> tuple[jax.Array, jax.Array]:
-        """The index of the winning proposal, and whether a solver fell back."""
+        """Return the chosen proposal's index, and whether a solver fell back."""
 
 
 def first_valid(_: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.Array]:
-    """The uniform rule: proposals are exchangeable, so the first is a fair pick."""
+    """Pick the first valid proposal. Proposals are exchangeable, so this is uniform."""
     return jnp.argmax(proposals.valid), jnp.array(False)
 
 
 def half_turn(uniform: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.Array]:
-    """Move half of the candidates around the ellipse, either way if their number is odd.
+    """Move past half of the candidates, in either direction if their number is odd.
 
     This solves the LP for the angular distance and for any norm; see docs/algorithm.md.
     """
@@ -64,7 +64,7 @@ def half_turn(uniform: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.
 
 @functools.cache
 def half_turn_table(num_proposals: int) -> np.ndarray:
-    """The half turn for proposals in order of angle, for many ellipses at once.
+    """Tabulate the half turn for proposals in order of angle, for many ellipses.
 
     Bit 0 of an index is a fair coin, and bit j says whether proposal j is valid. The
     entry is the winner, or 0 for the current state if there is none.
@@ -109,7 +109,7 @@ class Solved:
 
 
 def _sort_candidates(proposals: Proposals) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Labels by increasing angle, the current state's rank, and how many are valid.
+    """Return labels by increasing angle, the current state's rank, and the valid count.
 
     Label 0 is the current state and label j + 1 is proposal j. Invalid ones come last.
     """
@@ -140,7 +140,7 @@ def angular_distances(offsets: jax.Array, _: Proposals) -> jax.Array:
 
 
 def euclidean_distances(offsets: jax.Array, proposals: Proposals) -> jax.Array:
-    """Chord lengths from three inner products, without forming any position."""
+    """Compute chord lengths from three inner products, without forming positions."""
     _, radius, axis = proposals.ellipse
     middle = (offsets[:, None] + offsets[None]) / 2
     sine, cosine = jnp.sin(middle), jnp.cos(middle)
@@ -155,13 +155,13 @@ def euclidean_distances(offsets: jax.Array, proposals: Proposals) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class CustomDistances:
-    """All pairs under the user's `distance_fn(a, b)`."""
+    """Computes the user's `distance_fn(a, b)` for all pairs of candidates."""
 
     distance_fn: Callable[[Candidate, Candidate], Any]
 
     def __call__(self, offsets: jax.Array, proposals: Proposals) -> jax.Array:
-        # Angles are built up from the lowest. Built from the current state's, that
-        # one alone would be free of rounding, which shows on a narrow slice.
+        # Measure angles from the lowest one. If measured from the current state's, that
+        # angle alone would be free of rounding, which shows on a narrow slice.
         angles = (proposals.angle + offsets[0]) + (offsets - offsets[0])
         angles = jnp.clip(angles, jnp.finfo(angles.dtype).tiny, TWO_PI)
         points = jax.vmap(proposals.ellipse.at)(offsets)

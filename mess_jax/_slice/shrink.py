@@ -28,7 +28,7 @@ class Round(NamedTuple):
 
     @classmethod
     def before_first(cls, angle: jax.Array, size: int, value: Value) -> "Round":
-        """The whole ellipse, cut open `angle` before the current state."""
+        """Bracket the whole ellipse, starting `angle` before the current state."""
         return cls(
             number=jnp.int32(0),
             lower=-angle,
@@ -54,7 +54,7 @@ class Round(NamedTuple):
         return self.then(offsets, *evaluate(offsets))
 
     def then(self, offsets: jax.Array, values: Value, valid: jax.Array) -> "Round":
-        """The next round, with the bracket shrunk as if it had failed."""
+        """Return the next round, with the bracket shrunk as if it had failed."""
         nonfinite = jnp.sum(~(values.rounded < jnp.inf), dtype=jnp.int32)
         return Round(
             self.number + 1,
@@ -69,7 +69,7 @@ class Round(NamedTuple):
 def shrink(
     lower: jax.Array, upper: jax.Array, rejected: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Close the bracket in on the rejected offsets nearest to 0 on either side."""
+    """Shrink the bracket to the rejected offsets nearest to 0 on either side."""
     return (
         jnp.where(rejected < 0, rejected, lower).max(),
         jnp.where(rejected >= 0, rejected, upper).min(),

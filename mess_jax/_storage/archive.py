@@ -55,7 +55,7 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays, whose checksums are verified."""
+    """Read the header and the arrays, and verify their checksums."""
     try:
         with zipfile.ZipFile(path) as zipped:
             if zipped.testzip() is not None:
@@ -77,12 +77,12 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def retyped(stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """An array that was stored as raw bytes, in the dtype that it had."""
+    """Restore the dtype of an array that was stored as raw bytes."""
     return stored.view(dtype) if stored.dtype.kind == "V" else stored
 
 
 def _storable(value: Any) -> np.ndarray:
-    """The format has no name for types such as bfloat16, so they go as raw bytes."""
+    """View dtypes that the format cannot name, such as bfloat16, as raw bytes."""
     array = np.asarray(value)
     return array.view(f"V{array.itemsize}") if array.dtype.isbuiltin == 2 else array
 

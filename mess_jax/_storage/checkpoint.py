@@ -22,14 +22,14 @@ class _Saved(NamedTuple):
 
 
 class Checkpoint:
-    """The plan, the chains and the draws of a run."""
+    """Saves and loads the plan, the chains and the draws of a run."""
 
     def __init__(self, directory: Directory) -> None:
         self._directory, self._request = directory, directory.request
         self._saved = _Saved()
 
     def load(self, draws: Draws) -> Snapshot | None:
-        """Where the stored run stands, if it has begun. Its draws go into `draws`."""
+        """Load the stored chains, or None if there are none, and fill in `draws`."""
         directory = self._directory
         if not any((directory.path / name).exists() for name in (STATE, _segment(0))):
             return None
@@ -55,14 +55,14 @@ class Checkpoint:
         return snapshot._replace(chains=chains)
 
     def load_reference(self) -> Reference | None:
-        """The fit of a run with no plan, which is kept so that no resume fits again."""
+        """Load an unplanned run's fit, which is stored so that no resume refits."""
         if (run := self._directory.run) is None or self._request.reference is None:
             return None
         with blaming(self._directory.path / RUN):
             return reference_from(run[1], self._request.prior)
 
     def load_plan(self) -> tuple[Plan, int]:
-        """The plan of a run that has begun, and the warm-up that it takes."""
+        """Load the plan of a run that has begun, and the length of its warm-up."""
         with blaming(self._directory.path / _PLAN):
             header, arrays = self._directory.read(_PLAN)
             plan = codec.decode_plan(header["plan"], arrays, self._request)
@@ -70,7 +70,7 @@ class Checkpoint:
         return plan, header["num_warmup"]
 
     def begin(self, plan: Plan, schedule: Schedule, snapshot: Snapshot) -> None:
-        """Take the directory, and write all that is written once."""
+        """Lock the directory, and write the files that are written only once."""
         directory, extra = self._directory, {}
         if self._request.plan is None and plan.reference is not None:
             extra = reference_arrays(plan.reference)
@@ -115,7 +115,7 @@ class Checkpoint:
             journal.discard(self._directory)
 
     def _require_sole_writer(self) -> None:
-        """Notice a run that wrote before the lock was taken, or that it cannot stop."""
+        """Raise if another run has written, before we took the lock or despite it."""
         state = self._directory.path / STATE
         step = archive.read(state)[0]["step"] if state.exists() else -1
         if step != self._saved.step:

@@ -1,4 +1,4 @@
-"""Plans, chains and draws as JSON and named arrays, and back."""
+"""Convert plans, chains and draws to JSON and named arrays, and back."""
 
 import dataclasses
 from typing import Any
@@ -22,7 +22,7 @@ Arrays = dict[str, Any]
 
 
 def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
-    """Each dataclass goes by its name and its fields, so a new move needs no code."""
+    """Encode each dataclass by its name and fields, so a new move needs no code."""
     arrays: Arrays = {}
 
     def encode(node: Any, path: str) -> Any:

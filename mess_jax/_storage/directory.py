@@ -22,7 +22,7 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 class Directory:
-    """Nothing is written, not even the lock, before there is something to save."""
+    """A run's directory. It writes nothing, not even the lock, until the first save."""
 
     def __init__(self, path: str | os.PathLike[str], request: Request) -> None:
         if jax.process_count() > 1:
@@ -56,16 +56,16 @@ class Directory:
                 self._flush()
 
     def save(self, write: Callable[[], None], interval: float = 0) -> None:
-        """Call `write` now, unless the last was within `interval` seconds.
+        """Call `write` now, unless the last write was within `interval` seconds.
 
-        Then it waits for a signal or the end, unless a later one takes its place.
+        In that case it runs at SIGTERM or at the end, unless a later write replaces it.
         """
         self._pending = write
         if time.monotonic() - self._flushed_at >= interval:
             self._flush()
 
     def flush(self) -> None:
-        """Make any write that is waiting, before one to another file replaces it."""
+        """Do any pending write now, before a write to another file replaces it."""
         self._flush()
 
     def claim(self) -> None:
@@ -87,7 +87,7 @@ class Directory:
             raise self.in_use()
 
     def begin(self, probe: np.ndarray, extra: dict[str, Any]) -> None:
-        """Record what identifies the run, unless that is done."""
+        """Record what identifies the run, unless it is already recorded."""
         self.claim()
         if self.run is None:
             signatures = identity.signatures(self.request, probe)

@@ -1,4 +1,4 @@
-"""What makes a run the same run, so that a checkpoint is never resumed by another.
+"""Identify a run, so that a checkpoint is never resumed by a different one.
 
 Functions and priors are compared by values they compute, within rounding, which lets
 a checkpoint move between machines.
@@ -27,7 +27,7 @@ _OPTIONAL = ("prior_deviations", "prior_correlation")  # not in format 1
 
 
 class Signature(NamedTuple):
-    """Values, and for each the scale at which a change would matter."""
+    """Values to compare, each with the scale at which a change would matter."""
 
     value: np.ndarray
     scale: Any
@@ -47,7 +47,7 @@ class Signature(NamedTuple):
 
 
 def settings(run: Request) -> dict[str, Any]:
-    """The part of a run's identity that is compared exactly."""
+    """Return the part of a run's identity that is compared exactly."""
     options = dict.fromkeys(Options.__dataclass_fields__) | run.options
     return {
         "plan": _GIVEN if isinstance(run.plan, Plan) else run.plan,
@@ -65,7 +65,7 @@ def settings(run: Request) -> dict[str, Any]:
 
 
 def find_changed_plan(run: Request, stored: Plan) -> str | None:
-    """Whether a given plan has other choices or shapes than the one followed."""
+    """Return a message if the given and stored plans differ in choices or shapes."""
 
     def outline(plan: Plan) -> Any:
         tree, arrays = codec.encode_plan(
@@ -87,7 +87,7 @@ def find_changed_plan(run: Request, stored: Plan) -> str | None:
 
 
 def signatures(run: Request, probe: np.ndarray) -> dict[str, Signature]:
-    """The part that is compared within rounding. `probe` is any flat position."""
+    """Return the part compared within rounding. `probe` is any flat position."""
     prior = run.prior
     deviations, mean = prior.deviations(prior.dtype), np.asarray(flatten(prior.mean))
     units = np.where(deviations > 0, deviations, 1)
@@ -139,7 +139,7 @@ def _function_values(run: Request, flat: np.ndarray) -> dict[str, np.ndarray]:
 def find_difference(
     run: Request, stored_settings: dict[str, Any], stored: dict[str, np.ndarray]
 ) -> str | None:
-    """In what a stored run differs from this one, if anything."""
+    """Describe how a stored run differs from this one, or return None."""
     if str(stored_settings.get("plan")).startswith(_GIVEN):  # format 2 adds a checksum
         stored_settings = stored_settings | {"plan": _GIVEN}
     for name, value in settings(run).items():
@@ -156,7 +156,7 @@ def find_difference(
 
 
 def find_changed_likelihood(run: Request, chains: Chain) -> str | None:
-    """Whether the given functions fail to give the values that the chains hold."""
+    """Return a message if the given functions do not reproduce the chains' values."""
     for index in range(min(len(chains.point.position), _CHAINS_CHECKED)):
         point, stored, _ = take(chains, index)
         if point.image is not None and not _is_drift(run, point):
@@ -173,7 +173,7 @@ def find_changed_likelihood(run: Request, chains: Chain) -> str | None:
 
 
 def _is_drift(run: Request, point: Point) -> bool:
-    """An image is carried for many steps, and gathers the map's errors on the way."""
+    """True if a stored image is off only by errors accumulated over many steps."""
     deviations = run.prior.deviations(run.prior.dtype)
     first, second = _jumble(deviations, 1), _jumble(deviations, 2)
 
@@ -193,14 +193,14 @@ def _jumble(deviations: np.ndarray, seed: int) -> np.ndarray:
 
 
 def _is_rounding(run: Request, point: Point, value: Value, difference: float) -> bool:
-    """The stored value came from a batch, whose sums may be ordered differently."""
+    """True if rounding explains `difference`: a batch may sum in another order."""
     eps = float(np.finfo(point.position.dtype).eps)
     is_split = value.remainder is not None
     own_eps = np.finfo(float if is_split else value.rounded.dtype).eps
     allowed = 10 * eps**0.5 + 4 * own_eps * abs(value.exact())
     if difference <= allowed:
         return True
-    # Cancellation makes larger errors, and rounding the point anew shows how large.
+    # Cancellation makes larger errors. Perturb the point's last digits to measure them.
     rng = np.random.default_rng(0)
 
     def nudge(leaf: np.ndarray) -> np.ndarray:

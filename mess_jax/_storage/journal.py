@@ -27,9 +27,9 @@ class Stage(NamedTuple):
 
 
 class Journal:
-    """With no directory, it keeps nothing.
+    """Stores and replays the stages of planning. With no directory, it stores nothing.
 
-    `earlier` is where the pilots of an earlier release stood, if one began the run.
+    `earlier` is the state of an earlier release's pilots, if one began the run.
     `has_diverged` says that a stored stage was not the one asked for.
     """
 
@@ -47,7 +47,7 @@ class Journal:
     def replay(
         self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
     ) -> Stage:
-        """The next stage as it is stored, or as `compute` finishes it."""
+        """Return the next stage from storage, or have `compute` finish it."""
         self._index, stage, is_done = self._index + 1, None, False
         if self._inherited and self._inherited[0][0] == label:
             _, stage, is_done = self._inherited.popleft()
@@ -86,7 +86,7 @@ class Journal:
         )
 
     def _count(self, pattern: str) -> int:
-        """The stored stages, of which the last is checked against the request."""
+        """Count the stored stages, and check the last against the request."""
         count, directory = 0, self._directory
         while directory and (directory.path / pattern.format(count)).exists():
             count += 1

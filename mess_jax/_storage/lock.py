@@ -21,8 +21,8 @@ class InUseError(Exception):
 def held(path: Path) -> Iterator[None]:
     """Hold the system's lock on a file, which ends with the process.
 
-    Where there is none, as on some cluster file systems, the file names its owner.
-    That counts for as long as the owner can be seen alive, so only on its own machine.
+    Without such locks, as on some cluster file systems, the file names its owner. That
+    holds while the owner is seen to be alive, so it works only on the owner's machine.
     """
     with open(path, "a+") as file:
         if _flock(file):
