@@ -25,7 +25,7 @@ PROBLEMS: dict[str, Any] = {
 }
 
 
-# What the flags that set the sampler by hand default to, once one of them is given.
+# The defaults of the flags that set the sampler by hand, used if any of them is given.
 BY_HAND: dict[str, Any] = {
     "num_proposals": DEFAULT_NUM_PROPOSALS,
     "transition": "angular",
@@ -99,7 +99,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _new_file(name: str) -> Path:
-    """Find out before the run, not after, that its result cannot be saved."""
+    """Check that the file can be written, so that a bad path fails before the run."""
     path = Path(name).expanduser()
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise argparse.ArgumentTypeError(

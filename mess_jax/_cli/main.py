@@ -99,13 +99,13 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _is_main_job(arguments: argparse.Namespace, settings: dict[str, Any]) -> bool:
-    """Only then may more evaluations be made than were asked for."""
+    """True for planned solute transport with no budget, which may add extra runs."""
     is_plain = "plan" in settings and not arguments.max_evaluations
     return is_plain and arguments.problem == "solute-transport"
 
 
 def _compare_sizes(problem: Problem, result: Result, seed: int) -> None:
-    """The paper's point: a larger M takes fewer rounds, and moves further."""
+    """Show the paper's result: a larger M takes fewer rounds, and moves further."""
     print("\nThe plain kernel, from the last draws:")
     print("   M  rounds a step  ESS in 1,000 steps")
     for size in _SIZES:

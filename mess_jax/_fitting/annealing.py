@@ -1,8 +1,8 @@
 """The evidence, by annealed importance sampling (Neal, 2001) from a fit.
 
 Each particle is drawn from the fit, and moved towards the posterior by a path of
-tempered laws. The fit, the temperatures and the steps are frozen before the particles
-that count are drawn. So their weights are independent, and their mean is unbiased.
+tempered distributions. The fit, temperatures and steps are frozen before the final
+particles are drawn. So their weights are independent, and their mean is unbiased.
 """
 
 import math
@@ -19,14 +19,14 @@ from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.preconditioner import low_rank_correction
 from mess_jax._fitting.weights import LogWeights
 
-_GOOD_VARIANCE = 1.0  # of the log weights, beyond which temperatures save particles
+_GOOD_VARIANCE = 1.0  # above this variance of the log weights, temperatures are added
 MAX_PARETO_K = 0.7
-_LEVEL = 1.0  # of the largest log weight over their median
-_GOAL = 0.02  # of the standard error
+_LEVEL = 1.0  # the weights have no tail if their max less median log is below this
+_GOAL = 0.02  # the target standard error of the log evidence
 _MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
 _MAX_RANK = 1024
-_MAX_BATCHES = 3  # of the particles that count
-_LEAST_STRETCH = 1.03  # of a direction that is fitted from gradients
+_MAX_BATCHES = 3  # batches of the particles that enter the estimate
+_LEAST_STRETCH = 1.03  # a direction whose scale is within this factor of 1 is left out
 _GROWTH = 2, 4  # the least and most by which a trial multiplies the temperatures
 
 
@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(logs: np.ndarray) -> Estimate:
-    """From independent log weights. The standard error is by the delta method."""
+    """Estimate log Z from independent log weights, with a delta-method error."""
     if not np.isfinite(logs).any():
         return Estimate(math.nan, math.inf, 0.0, math.inf)
     log_z = float(scipy.special.logsumexp(logs) - np.log(len(logs)))
@@ -52,7 +52,7 @@ def estimate(logs: np.ndarray) -> Estimate:
 def pareto_k(logs: np.ndarray) -> float:
     """The shape of the weights' tail (Vehtari et al., 2024), by BlackJAX.
 
-    From 0.5 they have no variance, and from 0.7 their mean converges too slowly to use.
+    From 0.5 their variance is infinite, and from 0.7 their mean converges too slowly.
     """
     finite = logs[np.isfinite(logs)]
     if not len(finite):
@@ -69,9 +69,9 @@ def _pareto_k(logs: jax.Array) -> jax.Array:
 
 
 def forecast(variance: float, share: float = 1.0) -> float:
-    """The evaluations that the goal for the standard error takes.
+    """Predict the number of evaluations needed to reach the target standard error.
 
-    That share of the log weights are finite, and temperatures divide their variance.
+    `share` of the log weights are finite. T temperatures divide their variance by T.
     """
     if variance == math.inf:
         return variance
@@ -80,7 +80,7 @@ def forecast(variance: float, share: float = 1.0) -> float:
 
 
 def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
-    """One component, by nutpie's estimator. `gradients` are of the log weights."""
+    """Fit one component by nutpie's estimator. `gradients` are of the log weights."""
     is_used = np.isfinite(gradients).all(axis=1)
     rows, scores = rows[is_used], (gradients - rows)[is_used]
     mean, slope = rows.mean(axis=0), scores.mean(axis=0)
@@ -99,12 +99,12 @@ def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
 
 
 class Annealing:
-    """`angles` holds the angle of the step at each temperature between the ends."""
+    """Annealed importance sampling. `angles` has a step for each inner temperature."""
 
     def __init__(
         self, rng: np.random.Generator, log_weights: LogWeights, fit: Mixture, size: int
     ) -> None:
-        """Particles go in groups of a multiple of `size`."""
+        """Make a pilot run. Particles are run in groups of a multiple of `size`."""
         self._rng, self._log_weights, self.fit, self._size = rng, log_weights, fit, size
         self.angles, self.spent = np.zeros(0), 0
         self._judge(self._run(max(size, 256), is_tuning=False))
@@ -116,7 +116,7 @@ class Annealing:
 
     @property
     def is_good(self) -> bool:
-        """Whether they are even, and most of them are above zero."""
+        """True if the weights need no more temperatures, and most are above zero."""
         return self.is_even and self._share > 0.5
 
     @property
@@ -124,11 +124,11 @@ class Annealing:
         return forecast(self._variance, self._share)
 
     def _judge(self, logs: np.ndarray) -> None:
-        """No temperature brings back a particle of no weight, so those count apart."""
+        """Summarise the weights. Zeros count apart, as no temperature changes them."""
         finite = logs[np.isfinite(logs)]
         self._share, self._pareto_k = len(finite) / len(logs), pareto_k(logs)
         self._variance = math.inf
-        if len(finite) > 1:  # of a normal law with the same upper half
+        if len(finite) > 1:  # use the variance of a normal with the same upper half
             self._variance = 2 * np.mean(np.maximum(finite - np.median(finite), 0) ** 2)
 
     def estimate(self, allowance: float) -> Estimate:
@@ -156,7 +156,7 @@ class Annealing:
         at_once = min(at_once, 16)
         sizes = np.diff([*range(0, groups, at_once), groups]) * self._size
         logs = np.zeros(0)
-        # The Pareto k of a few thousand weights is noisy, so a high one gets more.
+        # The Pareto k of a few thousand weights is noisy, so draw more if it is high.
         for _ in range(_MAX_BATCHES):
             logs = np.hstack([logs, *(self._run(x, is_tuning=False) for x in sizes)])
             found = estimate(logs)
@@ -168,11 +168,11 @@ class Annealing:
         return found
 
     def _run(self, count: int, is_tuning: bool) -> np.ndarray:
-        """The log weights of so many new particles."""
+        """Anneal `count` new particles, and return their log weights."""
         fit, angle = self.fit, 0.5
         self.spent += count * (len(self.angles) + 1)
         particles = Population(self._rng, self._log_weights, fit.draw(self._rng, count))
-        # The temperatures crowd at both ends, where either law's tails are at fault.
+        # Temperatures are densest at both ends, where the tails cause most variance.
         betas = np.sin(np.linspace(0, np.pi / 2, len(self.angles) + 2)) ** 2
         logs = betas[1] * (particles.values - fit.log_ratio(particles.rows))
         for index, beta in enumerate(betas[1:-1]):

@@ -1,4 +1,4 @@
-"""Two ways to fit a field's pseudo-observations, at and about given hyperparameters."""
+"""Two ways to fit a field's pseudo-observations, at and near given hyperparameters."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -23,17 +23,17 @@ from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
 _MAX_OBSERVED = 2048
-_FAINT = 0.02  # of the prior variance at the centre
+_FAINT = 0.02  # a prior variance below this share of that at the centre is faint
 
 
 class Approximation(Protocol):
     method: str
-    strength: float  # below 1, the same mean with heavier tails
+    strength: float  # scales the precisions; below 1, same mean but heavier tails
 
     def about(
         self, hyper: np.ndarray, counter: Counter
     ) -> tuple[np.ndarray, np.ndarray, FitAt]:
-        """The rows to observe, their fit at `hyper`, and their fit elsewhere."""
+        """Return the observed rows, their fit at `hyper`, and a function to refit."""
 
 
 class SiteApproximation:
@@ -53,7 +53,7 @@ class SiteApproximation:
 
     @classmethod
     def of(cls, model: Model) -> "SiteApproximation | None":
-        """If the likelihood reads one latent array, with a term for each site."""
+        """Build it if the likelihood is pointwise, and reads only one latent array."""
         if not (fields := site_fields(model)):
             return None
         leaves, structure = jax.tree.flatten(model.prior.mean)
@@ -75,7 +75,7 @@ class SiteApproximation:
         return cls(model, leaf) if leaf in fields else None
 
     def find_observed(self, hyper: np.ndarray, counter: Counter) -> dict[str, Any]:
-        """The sites whose terms vary, which take one probe for all later fits."""
+        """Find the sites whose terms vary. One probe serves all later fits."""
         position = np.append(hyper, flatten(self._model.prior.mean["latent"]))
         sites = self._terms.find_observed(position, np.ones(len(position)), counter)
         return {"sites": self._terms.places[sites] - len(hyper)}  # in the latent part
@@ -134,9 +134,9 @@ class SiteApproximation:
 
 
 class LaplaceApproximation:
-    """The likelihood's slope and curvature at the field's mode.
+    """Pseudo-observations from the likelihood's slope and curvature at the mode.
 
-    Its rows are the directions that the data inform at the first hyperparameters.
+    They observe the field in the directions that the data inform at the first `hyper`.
     """
 
     method, strength = "Laplace", 1.0
@@ -156,7 +156,7 @@ class LaplaceApproximation:
         first = at(hyper)
         fit = fit_laplace(jax.random.key(0), first, None, counted_descent(first))
         rows, scales = fit.functionals[:MAX_RANK], fit.scales[:MAX_RANK]
-        # Each of these changes what one row sees, by one.
+        # Each dual vector changes the value of its own row by one, and no other's.
         duals = color(first.prior, whiten(first.prior, rows))
         spare = -len(rows) % BATCH  # rows of no weight save most recompiles
 
@@ -176,7 +176,7 @@ class LaplaceApproximation:
 def _find_mode(
     model: Derivatives, rows: np.ndarray, scales: np.ndarray, near: np.ndarray
 ) -> np.ndarray:
-    """From a neighbour's mode, with its posterior's widths along the rows."""
+    """Find the mode from a nearby one, whose posterior has `scales` along `rows`."""
     roots = np.sqrt(np.maximum(scales**-2 - 1, 0))
     seen = roots[:, None] * whiten(model.prior, rows)
     if not np.isfinite(seen).all():

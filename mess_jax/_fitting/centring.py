@@ -4,8 +4,8 @@ import numpy as np
 
 from mess_jax._moves.transports import Centring
 
-_MAX_PRECISION = 1e6  # over the prior's, so that float32 tells a weight from 1
-_MAX_CENTRE = 10  # in deviations that the model gives a posterior mean
+_MAX_PRECISION = 1e6  # relative to the prior's, so float32 can tell a weight from 1
+_MAX_CENTRE = 10  # in prior predictive standard deviations of a posterior mean
 
 
 def fit_centring(
@@ -15,15 +15,15 @@ def fit_centring(
     log_scales: np.ndarray,
     have_met: bool,
 ) -> Centring:
-    """From arrays (chain, draw, entry). The gradients are of the log posterior.
+    """Fit to arrays (chain, draw, entry). `gradients` are those of the log posterior.
 
     Both estimates use the likelihood's own gradient, so they have hardly any noise
     where the data say little. A median over the chains ignores those that lag.
 
-    The gradient shows what is known of an entry given all others. Where entries are
-    correlated, less is known of it alone, which chains that have met can show. The
-    first weight keeps the curvature even, and the second frees the hyperparameters, so
-    their mean is taken.
+    The gradient gives an entry's precision given all others. If entries are correlated,
+    its marginal precision is lower, and chains that have met can estimate that. A
+    weight from the first keeps the curvature even, and one from the second lets the
+    hyperparameters move freely, so the mean of the two is used.
     """
     mean, log_scale = np.median([means, log_scales], axis=(1, 2))
     typical = Centring(mean, log_scale, None, None)
@@ -45,7 +45,7 @@ def fit_centring(
 
     if have_met:
         shifts, log_stretches = with_centre(weight).at(means, log_scales, np)
-        # The hyperparameters add to the variance in either form, so take the less.
+        # The hyperparameters add to the variance in either form, so take the smaller.
         forms = whites, shifts + np.exp(log_stretches) * whites
         variances = np.var(forms, axis=(1, 2)).min(axis=0)
         weight = (weight + np.clip(1 - variances, 0, weight)) / 2

@@ -14,9 +14,9 @@ from mess_jax.priors.base import Prior
 
 MAX_RANK = 256  # of pseudo-observations that are not of single sites
 _MAX_RESIDUAL = 3  # of the posterior's mean, in a pseudo-observation's deviations
-_MAX_SLOPE = 1.0  # of the logarithm of a root precision, for a deviation of h
+_MAX_SLOPE = 1.0  # cap on the change in a log root precision for one sd of h
 
-# The values and the log root precisions, as two rows, at some hyperparameters.
+# Maps hyperparameters to two rows: the values and the log root precisions.
 FitAt = Callable[[np.ndarray], np.ndarray]
 
 
@@ -32,7 +32,7 @@ class Observed(NamedTuple):
 
 
 def unobserved(hyper: np.ndarray) -> Observed:
-    """One with no weight, which leaves the field whitened by its prior."""
+    """Return one observation of no weight, so the field is whitened by its prior."""
     zero = np.zeros((1, 1))
     whitening_matrix = np.zeros((0, len(hyper)))
     return Observed(
@@ -41,9 +41,9 @@ def unobserved(hyper: np.ndarray) -> Observed:
 
 
 def from_fit(fit: Fit, priors: list[Prior], hyper: np.ndarray) -> Observed:
-    """Those under which the field's prior becomes the fit.
+    """Return the pseudo-observations that turn the field's prior into the fit.
 
-    A fit to draws that span several hyperparameters is held against the narrowest of
+    A fit to draws at several hyperparameters is compared with the narrowest of
     their priors, so that only what the data explain is put down to the data.
     """
     variances = np.array([np.sum(whiten(x, fit.functionals) ** 2, 1) for x in priors])
@@ -73,7 +73,7 @@ def following(
     axes: np.ndarray,
     whitening_matrix: np.ndarray,
 ) -> Observed:
-    """Those that pass through `centre` at `hyper`, and through fits to either side.
+    """Return pseudo-observations that interpolate `centre` at `hyper` and nearby fits.
 
     `axes` are steps of one standard deviation in h, which `whitening_matrix` measures.
     The slopes matter where the field's size follows the kernel's amplitude, as with
@@ -96,7 +96,7 @@ def following(
     centre = centre.copy()
     for each in (centre, fits):
         each[..., 0, :] = (each[..., 0, :] - origins) * np.exp(each[..., 1, :])
-    # Lines between the knots. A parabola would overshoot in a long tail of h.
+    # Interpolate linearly, since a parabola would overshoot in a long tail of h.
     right, left = np.diff(fits, axis=1) / np.diff(knots, axis=0)[..., None]
     table = [centre[None], *(right - left) / 2, *(right + left) / 2]
     offsets, roots = np.concatenate(table).swapaxes(0, 1)
@@ -104,7 +104,7 @@ def following(
 
 
 def _origins(fits: np.ndarray) -> np.ndarray:
-    """For each site, the c at which S (y - c) varies least among some fits.
+    """Find for each site the c at which S (y - c) varies least among the fits.
 
     That product extrapolates far better than y does. Where only the noise changes, c
     is y itself. Where the whole field scales with the kernel, it is the prior's mean.
@@ -120,10 +120,10 @@ def _origins(fits: np.ndarray) -> np.ndarray:
 def bounded(
     mean: np.ndarray, weights: np.ndarray, precisions: np.ndarray, variances: Any
 ) -> np.ndarray:
-    """Values and log root precisions that give this mean.
+    """Return the values and log root precisions that give this posterior mean.
 
-    A term that pulls but hardly narrows would be a weak observation very far away, too
-    far for float32. It is made nearer and a little stronger.
+    A term that shifts the mean but hardly lowers the variance would be a weak
+    observation too far away for float32. It is made nearer and a little stronger.
     """
     least = np.maximum((weights / _MAX_RESIDUAL) ** 2, 1e-6 / variances)
     precisions = np.maximum(precisions, least)

@@ -16,7 +16,7 @@ USE_MOMENTS = "Use method='moments', which needs no derivatives."
 
 
 class Derivatives:
-    """A gradient, or a product with the Hessian, counts as one evaluation.
+    """The likelihood's derivatives. A gradient or Hessian product is one evaluation.
 
     For the field of a hierarchical model, `held` is that model's prior and its flat
     hyperparameters.
@@ -53,7 +53,7 @@ class Derivatives:
         return float(value), np.asarray(gradient, float)
 
     def curvature_at(self, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Multiplies rows by minus the Hessian of the log-likelihood."""
+        """Return a map that multiplies rows by minus the log-likelihood's Hessian."""
         products = functools.partial(
             self.program.curvature, *self._held, position.astype(self.mean.dtype)
         )

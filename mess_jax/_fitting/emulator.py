@@ -14,7 +14,7 @@ from mess_jax._moves.emulator import Weights, perceptron
 
 _MAX_COEFFICIENTS = 128
 _MAX_INPUTS = 100  # beyond which the perceptron sees only some directions
-_INFORMED, _LEADING = 32, 32  # those: by the linear map, and by the prior
+_INFORMED, _LEADING = 32, 32  # directions chosen by the linear map, and by the prior
 _HELD_OUT = 256
 _RATE, _WARMUP = 5e-3, 50
 _OPTIMIZER = optax.adamw(
@@ -34,7 +34,7 @@ def fit_emulator(
     relevance: np.ndarray,
     num_steps: int,
 ) -> tuple[np.ndarray, ...]:
-    """The `Weights`, which are linear if `num_steps` is 0.
+    """Fit the emulator's `Weights` to the solves. It is linear if `num_steps` is 0.
 
     `importance` is the cost of an error in each output, and `relevance` the expected
     size of each input's slope.
@@ -43,7 +43,7 @@ def fit_emulator(
     inputs, offset = (solves.inputs - centre) / spread, np.median(solves.outputs, 0)
     weighed = (solves.outputs - offset) * importance
     sizes = np.linalg.norm(weighed, axis=1, keepdims=True) + 1e-30
-    trust = np.minimum(2 * np.median(sizes) / sizes, 1)  # so that no outlier rules
+    trust = np.minimum(2 * np.median(sizes) / sizes, 1)  # to downweight outliers
     some = (trust * weighed)[:: len(inputs) // 2048 + 1]
     rank = min(len(offset), _MAX_COEFFICIENTS)
     basis = np.linalg.svd(some, full_matrices=False)[2][:rank]
@@ -65,7 +65,7 @@ def fit_emulator(
 def in_terms_of(
     weights: tuple, location: np.ndarray, matrix: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The same emulator for inputs b, where the old ones are location + b @ matrix."""
+    """Rewrite the emulator for inputs b, where old inputs are location + b @ matrix."""
     moved = [np.asarray(each, float) for each in weights]
     for index in (0, 4)[: 1 + (len(moved) > 4)]:
         first, bias = moved[index : index + 2]
@@ -96,7 +96,7 @@ def _regress(
 
 
 def _view(linear: np.ndarray) -> np.ndarray:
-    """What the perceptron sees of the inputs, whose order is the prior's."""
+    """Return the matrix that projects inputs, in the prior's order, for the network."""
     identity = np.eye(len(linear))
     if len(linear) <= _MAX_INPUTS:
         return identity
@@ -105,7 +105,7 @@ def _view(linear: np.ndarray) -> np.ndarray:
 
 
 def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any]:
-    """The layers that did best on solves that were held out."""
+    """Train the perceptron, and return the layers that did best on held-out solves."""
     inputs, targets = (x.astype(np.float32) for x in solves)
     width = 48 if inputs.shape[1] <= 4 else 96 if inputs.shape[1] <= 16 else 192
     layers: Any = []
@@ -129,6 +129,6 @@ def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any
 
 
 def _loss(layers: Weights, inputs: jax.Array, targets: jax.Array) -> jax.Array:
-    """The mean norm of the error, since its square would attend only to outliers."""
+    """Return the mean norm of the error, since outliers would dominate its square."""
     errors = jax.vmap(lambda x: perceptron(layers, x))(inputs) - targets
     return jnp.mean(jnp.sqrt(jnp.sum(errors**2, axis=1) + 1e-6))

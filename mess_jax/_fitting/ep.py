@@ -12,7 +12,7 @@ from mess_jax._fitting.subspace import Subspace, color, whiten
 from mess_jax._moves.base import Model
 from mess_jax._moves.fields import site_fields
 
-MAX_SITES, _MAX_ENTRIES = 4096, 2**27  # that are observed; times the unknowns
+MAX_SITES, _MAX_ENTRIES = 4096, 2**27  # observed sites; those times the unknowns
 _NEGLIGIBLE = 0.3  # root sum of squares of the precisions, relative to the prior's
 _WIDENING = 1.5  # of a fit that did not converge
 

@@ -22,7 +22,7 @@ _OPTIMIZER = optax.chain(
 
 
 def fit_flow(rng: np.random.Generator, points: np.ndarray) -> StudentMixture:
-    """Coupling layers under a Gaussian fit: those that do best on held-out draws."""
+    """Fit a Gaussian, then coupling layers. Keep those best on the held-out draws."""
     fit, rank = fit_mixture(rng, points, max_splits=0), points.shape[1]
     # In standard units, float32 is enough.
     standard = fit.inverse(points, np)[0][0].astype(np.float32)

@@ -82,7 +82,7 @@ def _find_start(
 ) -> np.ndarray:
     prior, size = model.prior, white_size(model.prior)
     if start is None:
-        # Near the mean but not at it, where symmetry often leaves a saddle.
+        # Start near the mean but not at it, where symmetry often leaves a saddle.
         spreads = [0.1] + [1.0] * (_START_ATTEMPTS - 1)
         candidates = (spread * rng.standard_normal(size) for spread in spreads)
     else:

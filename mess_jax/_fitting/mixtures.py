@@ -9,7 +9,7 @@ import scipy.special
 
 from mess_jax._moves.mixture import StudentMixture, pick
 
-SMALL = 32  # directions, up to which all are fitted
+SMALL = 32  # up to this number of directions, all are fitted
 _MAX_SPLITS = 4  # in a row, which gives up to 16 components
 _ITERATIONS = 12  # of EM
 _RIDGE = 1e-7  # relative to the covariance of all the points
@@ -17,13 +17,13 @@ _PRIOR_WEIGHT = 0.03
 
 
 class Mixture(NamedTuple):
-    """The law of ``rows @ basis.T``. In all other directions rows stay standard."""
+    """A distribution of ``rows @ basis.T``; other directions are standard normal."""
 
     basis: np.ndarray  # (r, d), with orthonormal rows
     law: StudentMixture
 
     def log_ratio(self, rows: np.ndarray) -> np.ndarray:
-        """Of its density to the standard normal."""
+        """Return the log ratio of the mixture's density to the standard normal's."""
         points = rows @ self.basis.T
         normal = -np.sum(points**2 + math.log(2 * math.pi), axis=1) / 2
         return self.law.logdensity(points, np) - normal
@@ -56,7 +56,7 @@ class Mixture(NamedTuple):
         return rows + (points - rows @ self.basis.T) @ self.basis
 
     def with_prior(self) -> "Mixture":
-        """With a component like the prior, so that no tail is out of reach."""
+        """Add a component like the prior, so that proposals can reach every tail."""
         rank, layers = len(self.basis), self.law.layers
         prior = gaussians(np.ones(1), np.zeros((1, rank)), np.eye(rank)[None])
         prior = prior._replace(layers=tuple(0 * x[:, :1] for x in layers))
@@ -65,11 +65,11 @@ class Mixture(NamedTuple):
 
 
 def informed_basis(rows: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
-    """Of the directions `within`, those in which the rows are not standard.
+    """Return a basis of the directions `within` where rows are not standard normal.
 
-    Those are the mean's, and any with a variance beyond the limits of Marchenko and
-    Pastur (1967). A few directions are all kept, since a curved posterior can have
-    standard margins.
+    These are the mean's direction, and any with a variance beyond the limits of
+    Marchenko and Pastur (1967). If there are few directions, all are kept, since a
+    curved posterior can have standard normal marginals.
     """
     points = rows if within is None else rows @ within.T
     count, size = points.shape
@@ -93,7 +93,7 @@ def with_direction(basis: np.ndarray, vector: np.ndarray) -> np.ndarray:
 def fit_mixture(
     rng: np.random.Generator, points: np.ndarray, max_splits: int = _MAX_SPLITS
 ) -> StudentMixture:
-    """By EM, from clusters that are split in two while the BIC improves."""
+    """Fit by EM, starting from clusters that are split in two while BIC improves."""
     clusters = _clusters(rng, points, np.arange(len(points)), max_splits)
     shares = np.zeros((len(clusters), len(points)))
     for index, members in enumerate(clusters):
@@ -104,7 +104,7 @@ def fit_mixture(
 def gaussians(
     weights: np.ndarray, means: np.ndarray, covs: np.ndarray
 ) -> StudentMixture:
-    """With Student-t tails."""
+    """Return a mixture with these locations and scale matrices, and Student-t tails."""
     roots = np.linalg.cholesky(covs).swapaxes(1, 2)
     return StudentMixture(np.log(weights), means, roots, np.linalg.inv(roots))
 
@@ -146,7 +146,7 @@ def _clusters(
 def _improve(
     points: np.ndarray, shares: np.ndarray, num_iterations: int
 ) -> tuple[StudentMixture, np.ndarray, float]:
-    """From each component's share of each point: a fit, its shares and its level."""
+    """Run EM from responsibilities. Return the fit, new ones and the log-likelihood."""
     rank = points.shape[1]
     whole = np.atleast_2d(np.cov(points.T))
     ridge = _RIDGE * whole + (1e-12 * np.trace(whole) + 1e-24) * np.eye(rank)
@@ -155,7 +155,7 @@ def _improve(
         means = shares @ points / counts[:, None]
         gaps = points - means[:, None]
         covs = (shares[..., None] * gaps).swapaxes(1, 2) @ gaps / counts[:, None, None]
-        # Few points understate the least of their variances.
+        # A covariance from few points underestimates its smallest eigenvalues.
         covs *= (1 + rank / (counts + 1))[:, None, None]
         covs[counts < rank + 2] = whole
         fit = gaussians(counts / counts.sum(), means, covs + ridge)

@@ -27,7 +27,7 @@ Descent = Callable[[np.ndarray, Subspace, np.ndarray], np.ndarray]
 def minimize(
     energy: Energy, start: np.ndarray, level: float, **limits: float
 ) -> scipy.optimize.OptimizeResult:
-    """SciPy's L-BFGS, which compiles nothing. `level` is the energy near the start."""
+    """Run SciPy's L-BFGS, which compiles nothing. `level` is the starting energy."""
 
     def finite(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = energy(point)
@@ -42,7 +42,7 @@ def minimize(
 
 
 def counted_descent(model: Derivatives) -> Descent:
-    """For the planner, which counts each evaluation."""
+    """Return a descent by SciPy's L-BFGS, whose evaluations the planner can count."""
 
     def descend(
         white: np.ndarray, subspace: Subspace, scales: np.ndarray
@@ -68,7 +68,7 @@ def counted_descent(model: Derivatives) -> Descent:
 
 
 def compiled_descent(model: Derivatives) -> Descent:
-    """optax's, on whose exact result the draws of a call with no plan depend."""
+    """Return optax's L-BFGS, on whose exact result an unplanned run's draws depend."""
     likelihood, prior = model.program.likelihood, model.prior
     unravel = Model(likelihood, prior).unravel
     run = jax.jit(functools.partial(_descend, lambda flat: likelihood(unravel(flat))))

@@ -57,11 +57,11 @@ class MomentFit:
 
     @property
     def whitening_matrix(self) -> np.ndarray:
-        """The functionals that count steps along `axes`."""
+        """The matrix that expresses an offset as numbers of steps along `axes`."""
         return self.fit.functionals / self.fit.scales[:, None]
 
     def coordinates(self, positions: np.ndarray) -> np.ndarray:
-        """Those in which `update` takes flat positions."""
+        """Convert flat positions to the coordinates that `update` takes."""
         return (positions - self._mean) @ self._functionals.T
 
     def update(self, coordinates: np.ndarray) -> None:
@@ -123,7 +123,7 @@ def fit_moments(
 
 
 def _project(functionals: np.ndarray, mean: np.ndarray, position: PyTree) -> jax.Array:
-    """As `coordinates`, with the rounding on which a run with no plan depends."""
+    """Compute `coordinates` in JAX. Unplanned runs depend on this exact rounding."""
     centred = flatten(position) - mean
     return jnp.dot(functionals.astype(mean.dtype), centred, precision="highest")
 
@@ -140,16 +140,14 @@ def window_ends(num_steps: int) -> list[int]:
 def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Means and variances along principal axes, and those axes as rows.
 
-    Under the prior they are 0 and 1. Variances that sampling noise could explain go
-    back to 1, and the means along those axes shrink towards 0, as James and Stein's do.
+    Under the prior they are 0 and 1. Variances that sampling noise could explain are
+    reset to 1, and the means along those axes get James-Stein shrinkage towards 0.
     """
     variances, axes = np.linalg.eigh(_shrunken_covariance(samples))
     chain_means = samples.mean(axis=1) @ axes
     location = chain_means.mean(axis=0)
     errors = chain_means.var(axis=0, ddof=1) / len(samples)
-    noise = np.sqrt(
-        np.sum(errors / np.maximum(variances, 1e-300))
-    )  # rank / ESS, rooted
+    noise = np.sqrt(np.sum(errors / np.maximum(variances, 1e-300)))  # sqrt(rank / ESS)
     is_plain = variances > max(1 - noise, 0.5) ** 2
     is_plain &= variances < (1 + noise) ** 2
     signal = np.sum(location[is_plain] ** 2)
@@ -161,8 +159,8 @@ def _shrunken_covariance(samples: np.ndarray) -> np.ndarray:
     """Take axes from all chains but one, and variances along them from that one.
 
     A sample covariance exaggerates its smallest and largest eigenvalues. Measuring on
-    a chain that had no say in the axes shrinks them by just as much as they are noise,
-    and widens the fit wherever the chains disagree.
+    a held-out chain shrinks them by just as much as they are noise, and widens the fit
+    wherever the chains disagree.
     """
     estimates = []
     for index, held_out in enumerate(samples):

@@ -30,7 +30,7 @@ class Preconditioner(NamedTuple):
 
 
 class ParticleMover:
-    """Moves all particles at once by HMC, and tunes that as it goes."""
+    """Moves all particles at once by HMC, and tunes the step size as it goes."""
 
     def __init__(
         self, rng: np.random.Generator, of_outputs: Callable, dtype: np.dtype
@@ -91,9 +91,9 @@ class ParticleMover:
     def preconditioner(
         self, weights: tuple, beta: float, batches: list[np.ndarray]
     ) -> Preconditioner:
-        """nutpie's estimator, in the likelihood-informed subspace (Cui et al., 2014).
+        """Apply nutpie's estimator in the likelihood-informed subspace.
 
-        Where the likelihood is flat, it is the prior.
+        See Cui et al. (2014). Where the likelihood is flat, the result is the prior.
         """
         found = [self._slopes(weights, self._cast(batch)) for batch in batches]
         particles, slopes = np.vstack(batches), beta * np.vstack(found, dtype=float)
@@ -121,7 +121,7 @@ class ParticleMover:
         particles: np.ndarray,
         num_steps: int,
     ) -> np.ndarray:
-        """Steps of HMC, with the likelihood raised to `beta`."""
+        """Take `num_steps` steps of HMC, with the likelihood raised to `beta`."""
         b = self._cast(
             (particles - preconditioner.location)
             @ preconditioner.rotation.T

@@ -10,18 +10,18 @@ import scipy.spatial
 from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.weights import LogWeights
 
-FEW_PEAKS, _POLISHED = 16, 64  # the peaks sought, and the climbers that go to the top
+FEW_PEAKS, _POLISHED = 16, 64  # the peaks sought; the searches run to convergence
 _MAX_POLISHES = 6
-# For each dimension, the steps before most climbers are dropped, and those of the last.
+# Steps for each dimension: before each pruning of the searches, and in the last climb.
 _STEPS, _LAST_STEPS = 2, 12
-_KEPT, _COMPARED = 4, 512  # one in so many goes on; how many each is held against
+_KEPT, _COMPARED = 4, 512  # one search in 4 is kept; each is compared with up to 512
 _MAX_STARTS = 2**14
-_VALLEY = 2.0  # the fall in log density that parts two peaks
+_VALLEY = 2.0  # the fall in log density that separates two peaks
 _FRACTIONS = 0.1, 0.3, 0.6  # of the way to a higher point, where a valley is sought
 
 
 def least_evaluations(size: int) -> int:
-    """That any search makes."""
+    """Return the fewest evaluations that a search in `size` dimensions makes."""
     return _POLISHED * _LAST_STEPS * size
 
 
@@ -34,9 +34,9 @@ def find_peaks(
 ) -> np.ndarray:
     """Climb from prior draws and `known` rows to at most `most` peaks, highest first.
 
-    The basin of a narrow mode is small, and ever more so as the dimension grows. So as
-    many start as `allowance` evaluations permit, and those near a higher one soon stop.
-    A large space is too large to search.
+    The basin of a narrow mode is small, and more so as the dimension grows. So as many
+    searches start as `allowance` evaluations permit, and those near a higher one soon
+    stop. A space of more than `SMALL` dimensions is not searched.
     """
 
     def height(rows: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class _Climbers:
     def climb(
         self, rng: np.random.Generator, height: LogWeights, num_steps: int
     ) -> np.ndarray:
-        """By the (1+1) evolution strategy (Rechenberg, 1973). Returns the gains."""
+        """Run the (1+1) evolution strategy (Rechenberg, 1973). Return the gains."""
         before, rate = self.heights, (1 + self.rows.shape[1]) ** -0.5
         for _ in range(num_steps):
             new = self.rows + self._steps[:, None] * rng.standard_normal(
@@ -99,7 +99,7 @@ class _Climbers:
             return self.heights - before
 
     def most_isolated(self, count: int) -> "_Climbers":
-        """Those farthest from any higher one, as in Preuss (2010)."""
+        """Keep the `count` points farthest from any higher one, as in Preuss (2010)."""
         points = self.chosen(np.argsort(-self.heights, kind="stable"))
         distances = _to_higher(points.rows, -(-len(points.rows) // _COMPARED)).min(
             axis=1
@@ -108,7 +108,7 @@ class _Climbers:
         return points.chosen(np.argsort(-distances, kind="stable")[:count])
 
     def peaks(self, height: LogWeights) -> "_Climbers":
-        """Those that a valley parts from the nearest higher one (Ursem, 1999)."""
+        """Keep points with a valley before the nearest higher one (Ursem, 1999)."""
         order = np.argsort(-self.heights, kind="stable")
         points = self.chosen(order[np.isfinite(self.heights[order])])
         if (count := len(points.rows)) < 2:
@@ -121,7 +121,7 @@ class _Climbers:
 
 
 def _to_higher(rows: np.ndarray, stride: int) -> np.ndarray:
-    """The distances from each row to those of every `stride` that precede it."""
+    """Return the distances from each row to every `stride`-th row that precedes it."""
     places = np.arange(len(rows))
     distances = scipy.spatial.distance.cdist(rows, rows[::stride])
     distances[places[:, None] <= places[::stride]] = np.inf

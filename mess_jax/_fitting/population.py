@@ -5,7 +5,7 @@ import numpy as np
 from mess_jax._fitting.mixtures import Mixture
 from mess_jax._fitting.weights import LogWeights
 
-_ACCEPTANCE = 0.35  # at which the angle of a Crank-Nicolson step aims
+_ACCEPTANCE = 0.35  # the target acceptance rate of a Crank-Nicolson step
 
 
 class Population:
@@ -20,8 +20,9 @@ class Population:
     def step(
         self, mixture: Mixture, angle: float | None, beta: float, from_mixture: bool
     ) -> float:
-        """One step, with independent proposals if there is no angle. Returns its rate.
+        """Take one Metropolis step, and return its acceptance rate.
 
+        With no angle, the proposals are independent draws from the mixture.
         At beta = 1 the target is the posterior. At 0 it is the prior, or the mixture.
         """
         if angle is None:
@@ -41,5 +42,5 @@ class Population:
 
 
 def tuned(angle: float, rate: float) -> float:
-    """The angle for the next step, given the last one's rate of acceptance."""
+    """Return the angle for the next step, given the last one's acceptance rate."""
     return float(np.clip(angle * np.exp(1.5 * (rate - _ACCEPTANCE)), 1e-4, np.pi / 2))

@@ -7,13 +7,13 @@ For a Gaussian the two agree, and the estimate is exact from very few draws.
 import numpy as np
 
 _RIDGE = 1e-5  # in units of the diagonal fit, as in nutpie
-_MAX_ROWS = 256  # that a large problem's fit takes, since its work grows as their cube
+_MAX_ROWS = 256  # the most rows a large problem's fit uses, as its work is cubic
 _HUGE = 1e30
 _LEAST = 1.15  # stretches nearer to 1 than this factor are left out
 
 
 def diagonal_scales(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """From centred rows, along the second to last axis. NaN where either is flat."""
+    """Estimate scales from centred rows (axis -2). NaN where either does not vary."""
     with np.errstate(all="ignore"):
         ratio = np.mean(draws**2, axis=-2) / np.mean(gradients**2, axis=-2)
     return np.where((ratio > 0) & (ratio < np.inf), ratio, np.nan) ** 0.25
@@ -53,7 +53,7 @@ def low_rank_correction(
 def estimate(
     draws: np.ndarray, gradients: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The standard deviations of centred rows, and their principal axes as columns."""
+    """Estimate principal standard deviations and axes (columns) from centred rows."""
     spread, steepness = (
         x.T @ x / len(x) + ridge * np.eye(x.shape[1]) for x in (draws, gradients)
     )

@@ -29,13 +29,13 @@ class Pseudo(NamedTuple):
     has_converged: bool
 
     def weights(self, cov: np.ndarray) -> np.ndarray:
-        """The covariance times these is the posterior's mean."""
+        """Return the weights w for which ``cov @ w`` is the posterior mean."""
         roots = np.sqrt(self.precisions)
         return roots * (inverse_of_sum(cov, self.precisions) @ (roots * self.values))
 
 
 def propagate(cov: np.ndarray, terms: Terms) -> Pseudo:
-    """For a zero-mean prior whose variances are positive."""
+    """Run expectation propagation under a zero-mean prior with positive variances."""
     weakest = _WEAKEST / np.diag(cov)
     precisions, shifts = weakest, np.zeros(len(cov))
     quadrature = _Quadrature(terms, np.sqrt(np.diag(cov)))
@@ -75,7 +75,7 @@ def inverse_of_sum(cov: np.ndarray, precisions: np.ndarray) -> np.ndarray:
 def _cavities(
     cov: np.ndarray, values: np.ndarray, precisions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's law given all pseudo-observations but its own."""
+    """Return each site's mean and variance given all other pseudo-observations."""
     inverse, roots = inverse_of_sum(cov, precisions), np.sqrt(precisions)
     diagonal = np.diag(inverse)
     mean = values - inverse @ (roots * values) / (roots * diagonal)
@@ -83,7 +83,7 @@ def _cavities(
 
 
 class _Quadrature:
-    """A grid for each site, which zooms in on its tilted law and then stays put."""
+    """A grid for each site, which zooms in on its tilted density and then stays put."""
 
     def __init__(self, terms: Terms, deviations: np.ndarray) -> None:
         self._terms = terms

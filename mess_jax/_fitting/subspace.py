@@ -104,5 +104,5 @@ def _whiten(prior: Prior, rows: jax.Array) -> jax.Array:
 
 
 def numpy_rng(rng_key: jax.Array, *part: int) -> np.random.Generator:
-    """Each part above zero gives a stream of its own."""
+    """Seed a NumPy generator from the key. Each positive `part` has its own stream."""
     return np.random.default_rng([*jax.random.key_data(rng_key).tolist(), *part])

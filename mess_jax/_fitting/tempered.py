@@ -20,35 +20,35 @@ from mess_jax._fitting.tempering import Tempering, resample
 from mess_jax._fitting.weights import LogWeights
 from mess_jax.priors.base import Prior
 
-_RENEWED = 1.2  # times, that a particle is to be made anew at each temperature
-_MAX_STEPS, _REFIT = 48, 8  # at each temperature; and between two fits
-_SPREADING = 0.1  # the growth of their log width at which they are moved further
+_RENEWED = 1.2  # how often, on average, a particle is renewed at each temperature
+_MAX_STEPS, _REFIT = 48, 8  # steps at each temperature; steps between two fits
+_SPREADING = 0.1  # particles move further while their log width grows by this much
 _USEFUL_RATE = 0.15
-_MAX_GROWTH = 4  # of beta, which halves the width of a mode
-_POOLED = 4  # populations, to which the last fit is made
-_PRIOR_DRAWS = 64  # for each particle, among which those near a peak are sought
+_MAX_GROWTH = 4  # the most that a step multiplies beta by; it halves a mode's width
+_POOLED = 4  # the number of populations pooled for the last fit
+_PRIOR_DRAWS = 64  # prior draws for each particle, to find those near a peak
 _CHEAP_SEARCH = 2**19  # evaluations
-_EVEN_SHARE = 0.2  # of the weight, that the peaks share evenly
+_EVEN_SHARE = 0.2  # the share of the weight that is split evenly among the peaks
 
 
 def num_particles(size: int) -> int:
-    """Enough for a covariance."""
+    """Return a number of particles that is enough to estimate a covariance."""
     return 64 * max(3, min(size, moments.MAX_RANK) // 4)
 
 
 def guess_evaluations(size: int) -> int:
-    """For one peak. More dimensions take more temperatures, and more steps at each."""
+    """Guess one peak's evaluations. Temperatures and steps both grow with dimension."""
     rank = min(size, moments.MAX_RANK)
     return num_particles(size) * 5 * rank * (4 + rank)
 
 
 def search_evaluations(size: int, calls_python: bool) -> int:
-    """As many as tempering takes, or far more where they are likely to be cheap."""
+    """Budget the peak search: like tempering for Python code, else a large constant."""
     return guess_evaluations(size) // 2 if calls_python else _CHEAP_SEARCH
 
 
 class Fitter:
-    """Its clouds and peaks are rows of the prior's standard normals."""
+    """Tempers and fits particles. These and the peaks are rows of standard normals."""
 
     def __init__(
         self, rng: np.random.Generator, prior: Prior, log_weights: LogWeights
@@ -59,7 +59,7 @@ class Fitter:
             raise UnsuitedError("The prior has no variance. Check the covariance.")
 
     def temper(self, peaks: np.ndarray) -> list[np.ndarray]:
-        """For each peak, draw a cloud from the posterior where it is the nearest."""
+        """For each peak, sample the posterior in the region nearest to that peak."""
         if not len(peaks):
             raise UnsuitedError(
                 "No draw from the prior had a finite log-likelihood. Pass an "
@@ -69,7 +69,7 @@ class Fitter:
         return [_NearPeak(*given, index).sample() for index in range(len(peaks))]
 
     def fit(self, clouds: list[np.ndarray], is_flow: bool) -> Fit:
-        """A part for each cloud, and one like the prior."""
+        """Fit a component to each peak's particles, and add one like the prior."""
         rng, prior, (functionals, whitened) = self._rng, self._prior, self._subspace
         basis = informed_basis(np.vstack(clouds), whitened)
         points = [cloud @ basis.T for cloud in clouds]
@@ -95,7 +95,7 @@ class Fitter:
 def _weigh(
     rng: np.random.Generator, log_weights: LogWeights, parts: list[Mixture]
 ) -> np.ndarray:
-    """The parts' masses by importance sampling, made more even in case of error."""
+    """Weigh the parts by importance sampling, and even them out in case of error."""
     if len(parts) == 1:
         return np.ones(1)
     count = 2 * num_particles(parts[0].basis.shape[1])
@@ -107,7 +107,7 @@ def _weigh(
 
 
 class _NearPeak(Tempering):
-    """The posterior where one peak is the nearest."""
+    """Tempers to the posterior restricted to the region nearest to one peak."""
 
     def __init__(
         self,
@@ -144,7 +144,7 @@ class _NearPeak(Tempering):
         return np.vstack(pooled)
 
     def next_beta(self) -> float:
-        """Copies of the peak all have one value, and would allow any step."""
+        """Limit beta's growth, since identical copies of the peak allow any step."""
         return min(super().next_beta(), _MAX_GROWTH * self.beta or 1)
 
     def advance(self, beta: float) -> None:
@@ -153,15 +153,15 @@ class _NearPeak(Tempering):
         particles.rows, particles.values = before[chosen], self.values[chosen]
         self.beta = beta
         self._move(before)
-        if beta < 1:  # the peak keeps its basin known while that holds little mass
+        if beta < 1:  # keep a particle at the peak while its basin has little mass
             particles.rows[0], particles.values[0] = self._peak
         self.values = particles.values
 
     def _move(self, earlier: np.ndarray) -> None:
-        """Until the particles are renewed, and have stopped spreading out.
+        """Move the particles until they are renewed and have stopped spreading out.
 
         Proposals come from a fit to the particles. While most are copies of a few,
-        they come from one to `earlier` rows.
+        proposals come from a fit to the `earlier` rows.
         """
         particles, renewed, rate, volume = self._particles, 0.0, 1.0, np.inf
         fit = None
@@ -192,6 +192,6 @@ class _NearPeak(Tempering):
         return Mixture(basis, fit_mixture(self._rng, rows @ basis.T, max_splits=3))
 
     def _log_width(self, rows: np.ndarray) -> float:
-        """The mean over their principal axes."""
+        """Return the mean log standard deviation along the rows' principal axes."""
         points = (rows - rows.mean(axis=0)) @ self._within.T / np.sqrt(len(rows))
         return float(np.mean(np.log(np.linalg.svd(points, compute_uv=False) + 1e-30)))

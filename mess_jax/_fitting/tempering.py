@@ -1,8 +1,8 @@
 """Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
 
 The likelihood is raised to an inverse temperature, beta, that grows from 0 to 1. At
-each, the particles are resampled and moved. They only prepare a move that is exact, so
-they need not be so themselves.
+each value, the particles are resampled and moved. They only serve to fit an exact move,
+so they need not be exact draws themselves.
 """
 
 import abc
@@ -11,18 +11,18 @@ import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
 
-SHARE = 0.4  # of the particles, that stay effective in a step of beta
+SHARE = 0.4  # the effective sample size after a step of beta, as a share of particles
 _MAX_TEMPERATURES = 200
 
 
 class Tempering(abc.ABC):
-    """`values` are the particles' log-likelihoods."""
+    """A tempered population of particles, whose log-likelihoods are `values`."""
 
     values: np.ndarray
     beta = 0.0
 
     def anneal(self) -> None:
-        """From the prior to the posterior."""
+        """Temper the particles from the prior to the posterior."""
         for _ in range(_MAX_TEMPERATURES):
             self.advance(self.next_beta())
             if self.beta == 1:
@@ -41,7 +41,7 @@ class Tempering(abc.ABC):
 
 
 def tempering_step(log_weights: np.ndarray, share: float) -> float:
-    """The largest power, up to 1, that leaves an effective share of the weights."""
+    """Find the largest power, up to 1, of the weights with relative ESS >= `share`."""
     finite = log_weights[np.isfinite(log_weights)]
     powers = np.logspace(-15, 0, 301)[:, None]
     weights = np.exp(powers * (finite - finite.max()))
@@ -52,7 +52,7 @@ def tempering_step(log_weights: np.ndarray, share: float) -> float:
 def resample(
     rng: np.random.Generator, log_weights: np.ndarray, share: float
 ) -> np.ndarray:
-    """Systematically, with weights flattened to leave that share effective."""
+    """Resample systematically, with weights tempered to a relative ESS >= `share`."""
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
     weights = np.exp(
         tempering_step(log_weights, share) * (log_weights - log_weights.max())

@@ -1,4 +1,4 @@
-"""Train a small network by stochastic gradient descent, as flows and emulators are."""
+"""Train a small network, for a flow or an emulator, by stochastic gradient descent."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -20,7 +20,7 @@ def train(
     chunks: Iterable[tuple],
     held_out: tuple,
 ) -> Any:
-    """The layers that did best on the held-out rows, in float64.
+    """Train, and return the layers that did best on the held-out rows, in float64.
 
     A chunk holds each step's factor of the learning rate, or None, and its batches.
     """

@@ -17,12 +17,12 @@ from mess_jax.priors.base import Prior
 MAX_NORMALS = 2**17
 _BATCH = 64
 
-# For rows of standard normals, the log of the posterior over their own density.
+# Maps rows of standard normals to the log ratio of the posterior to their density.
 LogWeights = Callable[[np.ndarray], np.ndarray]
 
 
 class Weights:
-    """The variables are those of a transport, and by default the prior's.
+    """Log importance weights of a transport's variables, by default the prior's.
 
     `batch_size` rows are evaluated at once, which keeps every worker busy.
     """
@@ -40,14 +40,14 @@ class Weights:
         self.batch_size = _BATCH * math.ceil(program.likelihood.num_workers / _BATCH)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """NaN and +inf count as impossible."""
+        """Return the rows' log weights, with -inf in place of NaN and +inf."""
         parts = self._in_batches(self._program.log_weights, rows, self.batch_size)
         with np.errstate(invalid="ignore"):
             logs = np.sum(jax.tree.leaves(parts), axis=0)
         return np.where(logs < np.inf, logs, -np.inf)
 
     def cost(self, num_rows: int) -> int:
-        """The evaluations that so many rows take."""
+        """Return the evaluations that `num_rows` rows take, in whole batches."""
         return num_rows + -num_rows % self.batch_size
 
     def gradients(self, rows: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class Weights:
             return self._in_batches(function, rows, self.batch_size)
 
     def rows_at(self, positions: Any, rng: np.random.Generator) -> np.ndarray:
-        """A draw of the variables given each flat position, where that is finite."""
+        """Draw the variables given each flat position, and drop non-finite draws."""
 
         def new_key() -> jax.Array:
             data: Any = rng.integers(2**32, size=2, dtype=np.uint32)
@@ -68,7 +68,7 @@ class Weights:
     def _in_batches(
         self, function: Any, rows: np.ndarray, size: int, *makers: Callable[[], Any]
     ) -> Any:
-        """`makers` give a batch's further arguments. An accelerator takes what fits."""
+        """Apply `function` in batches that fit the device. `makers` add arguments."""
 
         def arguments(batch: Any) -> tuple:
             return *self._operands, batch, *(make() for make in makers)

@@ -11,16 +11,16 @@ from mess_jax._base.arrays import float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._results.advice import warn
 
-_ENOUGH, _MOST = 4, 200  # positions with a finite density at each site; that are tried
+_ENOUGH, _MOST = 4, 200  # finite densities needed at each site; positions tried
 
-# For each site, our terms and NumPyro's, from a vector of noise for each coordinate.
+# Maps noise for each coordinate to each site's log-density terms: ours and NumPyro's.
 Terms = Callable[[dict[str, jax.Array]], dict[str, tuple[jax.Array, jax.Array]]]
 
 
 def require_same_density(
     terms: Terms, sizes: dict[str, int], singular: set[str]
 ) -> None:
-    """Each site has a tolerance of its own, so that much data hide no misread prior.
+    """Compare each site separately, so that a large data set hides no misread prior.
 
     NumPyro cannot factorise a covariance that is singular to rounding, as we can, so
     the sites in `singular` may have no density there.
@@ -48,7 +48,7 @@ def require_same_density(
     is_wrong = np.isfinite(theirs) & ~(gaps <= eps**0.25 + 100 * eps * size)
     for index, name in enumerate(names):
         num_compared = np.isfinite(theirs[index]).sum()
-        # Rounding spoils a comparison here and there, and a misreading most of them.
+        # Rounding spoils a few comparisons, whereas a misread model spoils most.
         if 2 * is_wrong[index].sum() >= max(num_compared, 1):
             raise ValueError(
                 f"Expected NumPyro's log density at `{name}`, got one that is off by "

@@ -13,8 +13,8 @@ from mess_jax._base.arrays import precision_remedy
 from mess_jax._numpyro.gaussians import base_of
 
 _FAR = 1000.0  # times the prior's median, or on the whole line its width
-_NIL = 46.0  # a fall in log density, to 1e-20 of that at the prior's centre
-_RADIUS_SD = 0.3  # of the logarithm; narrow enough to keep off the origin
+_NIL = 46.0  # a negligible density: 1e-20 of that at the centre, as a fall in its log
+_RADIUS_SD = 0.3  # sd of the log radius, small enough to avoid the origin
 _MARGIN = 1.1  # the factor within which a draw counts as near an edge
 _NO_EDGE = 7.0  # logarithms and logits up to here survive their bijections
 
@@ -31,7 +31,7 @@ class AsItIs:
 
 
 class Standardized:
-    """A normal site on which others hang, made standard to avoid a funnel."""
+    """A normal site that other sites depend on, standardised to avoid a funnel."""
 
     def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         return base_of(distribution).loc + base_of(distribution).scale * coordinate
@@ -54,18 +54,18 @@ class Angle:
         return jnp.stack([jnp.cos(value), jnp.sin(value)], axis=-1)
 
     def log_jacobian(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
-        """With the radius's density."""
+        """Return the log Jacobian plus the log density of the auxiliary radius."""
         log_square = jnp.log(jnp.sum(coordinate**2, axis=-1))
         return -jnp.sum(log_square**2 / (8 * _RADIUS_SD**2) + log_square)
 
     def log_constant(self, shape: tuple[int, ...]) -> float:
-        """What `log_jacobian` leaves out, for a coordinate of that shape."""
+        """Return the constant that `log_jacobian` omits, for that coordinate shape."""
         return -math.prod(shape[:-1]) * math.log(_RADIUS_SD * math.sqrt(2 * math.pi))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Warped:
-    """Any other site, taken to the line and given a standard normal pseudo-prior.
+    """Any other site, mapped to the real line, with a standard normal pseudo-prior.
 
     A hyperbolic sine stretches the tails, so that heavy ones stay within reach.
     Until it `is_final` it rounds as in the first release, because the search for its
@@ -90,7 +90,7 @@ class Warped:
         return jnp.sum(outer) + self.log_stretch(coordinate)
 
     def log_constant(self, shape: tuple[int, ...]) -> float:
-        """What `log_jacobian` leaves out, for a coordinate of that shape."""
+        """Return the constant that `log_jacobian` omits, for that coordinate shape."""
         slopes = np.asarray(self.scale, float) * self.growth / 2
         return float(np.sum(np.broadcast_to(np.log(slopes), shape)))
 
@@ -98,13 +98,13 @@ class Warped:
         return jnp.sum(self._hyperbolic(coordinate)[1])
 
     def may_be_at_edge(self, coordinates: np.ndarray, is_real: bool) -> bool:
-        """A quick look at rows of coordinates, before `is_at_edge` is compiled."""
+        """Screen rows of coordinates cheaply, before `is_at_edge` is compiled."""
         with np.errstate(over="ignore"):
             free = self.location + self.scale * np.sinh(self.growth * coordinates)
         return bool(np.abs(free).max() > (_huge(free) if is_real else _NO_EDGE))
 
     def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
-        """Which entries the dtype could not tell apart, a little further out."""
+        """Flag the entries that the dtype could not resolve a little further out."""
         transform, free = (
             biject_to(distribution.support),
             _MARGIN * self._free(coordinate),
@@ -123,7 +123,7 @@ class Warped:
         )
 
     def reaching(self, coordinate: np.ndarray) -> "Warped":
-        """Wide enough to be nearly linear as far as that coordinate's value."""
+        """Return a copy that is nearly linear out to that coordinate's value."""
         distance = np.abs(np.sinh(self.growth * coordinate))
         scale = self.scale * np.maximum(distance, 1)
         return dataclasses.replace(self, scale=scale, growth=1.0)
@@ -132,7 +132,7 @@ class Warped:
         return self.location + self.scale * self._hyperbolic(coordinate)[0]
 
     def _hyperbolic(self, coordinate: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The sine, and the logarithm of twice the cosine."""
+        """Return sinh(x) and log(2 cosh(x)), where x is `growth * coordinate`."""
         x = self.growth * coordinate
         if not self.is_final:
             return jnp.sinh(x), jnp.logaddexp(x, -x)
@@ -142,7 +142,7 @@ class Warped:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Guarded(Warped):
-    """A site that a solver takes, which might never return from an absurd value.
+    """A site that is passed to a solver, which might hang on an absurd value.
 
     Such a value is both far from the prior's centre and of negligible prior density.
     It counts as impossible, and the solver gets the centre in its place.
@@ -184,5 +184,5 @@ class Guarded(Warped):
 
 
 def _huge(like: Any) -> float:
-    """A size whose square is near overflow."""
+    """Return a magnitude whose square nearly overflows the dtype of `like`."""
     return float(np.finfo(like.dtype).max) ** 0.45

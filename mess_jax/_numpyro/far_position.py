@@ -19,10 +19,10 @@ from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.mode import Energy, minimize
 
-_SHARES = (0.0, 0.0, 0.0, 0.0, 1.0)  # of the stretch, in each descent
+_SHARES = (0.0, 0.0, 0.0, 0.0, 1.0)  # the weight of `log_stretch` in each descent
 _MAX_ITERATIONS, _NUM_PROBES = 200, 16
 _FIRST_UNIT, _MAX_UNIT = 0.01, 0.3
-_NUDGE = 0.1  # off the saddle that the stretch has at the prior's centre
+_NUDGE = 0.1  # moves the start off the saddle of `log_stretch` at the prior's centre
 
 
 def far_position(
@@ -30,9 +30,9 @@ def far_position(
     log_stretch: Callable[[PyTree], jax.Array],
     prior: Any,
 ) -> PyTree | None:
-    """Near the posterior's mode, or None if the likelihood has no usable gradient.
+    """Return a point near the posterior mode, or None if there is no usable gradient.
 
-    `log_stretch` is the likelihood's share from the sines. The search first leaves it
+    `log_stretch` is the log Jacobian of the sinh maps. The search first leaves it
     out, to avoid its false modes. With it, a site whose mode is at the prior's centre
     then moves out by about its posterior width.
     """
@@ -61,7 +61,7 @@ def far_position(
 
 
 def _descend(energy: Energy, white: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """By L-BFGS, in units of like curvature, without which float32 stalls."""
+    """Run L-BFGS in coordinates scaled to equal curvature, or float32 would stall."""
     (level, slope), units = energy(white), np.full(len(white), _FIRST_UNIT)
     for step in rng.standard_normal((_NUM_PROBES, len(white))):
         # Ruiz's equilibration of the Hessian, from differences of the gradient.

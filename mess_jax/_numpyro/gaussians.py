@@ -1,4 +1,4 @@
-"""Which of NumPyro's distributions are Gaussian, and the same as one of our priors."""
+"""Recognise NumPyro's Gaussian distributions, and convert them to our priors."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def base_of(distribution: Any) -> Any:
 
 @full_precision()
 def as_prior(site: dict[str, Any], is_field: bool = False) -> priors.Prior | None:
-    """Subclasses do not count, nor sites whose density is masked or scaled."""
+    """Return a Gaussian site's prior; None for subclasses, masked or scaled sites."""
     base, shape = base_of(site["fn"]), jnp.shape(site["value"])
     if site["scale"] is not None:
         return None
@@ -45,7 +45,7 @@ def as_prior(site: dict[str, Any], is_field: bool = False) -> priors.Prior | Non
 
 
 def is_in_domain(site: dict[str, Any]) -> Any:
-    """Whether NumPyro gives a Gaussian site a density. A variance hides a sign."""
+    """True if a Gaussian site's scale is positive, which its variance cannot show."""
     base = base_of(site["fn"])
     if type(base) is distributions.MultivariateNormal and not _has_covariance(base):
         return jnp.all(jnp.diagonal(base.scale_tril, axis1=-2, axis2=-1) > 0)

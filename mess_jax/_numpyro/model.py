@@ -37,10 +37,10 @@ _RARE = 0.005  # the share of the draws that may lie at an edge without a warnin
 
 
 class NumPyroModel(Posterior):
-    """The Gaussian sites at the ends of the hierarchy are its field.
+    """A NumPyro model, whose field is the Gaussian sites at the ends of its hierarchy.
 
     Every other site gets a Gaussian coordinate. Where that is not its true prior, the
-    ratio of the two joins the likelihood.
+    likelihood is multiplied by the ratio of the two densities.
     """
 
     def __init__(self, model: Callable[[], Any]) -> None:
@@ -172,12 +172,12 @@ class NumPyroModel(Posterior):
         return {"hyper": hyper, "latent": latent} if latent else hyper
 
     def _zeros(self, name: str) -> np.ndarray:
-        """Shaped like a site's coordinate."""
+        """Return zeros in the shape of a site's coordinate."""
         shape = self._sites.free[name].shape + (2,) * (name in self._sites.angles)
         return np.zeros(shape, float_dtype())
 
     def _trace(self, coordinates: dict[str, Any], rng_key: Any = None) -> Trace:
-        """Sites that have no coordinate get zeros, on which nothing wanted depends."""
+        """Run the model. Sites with no coordinate get zeros, which no result needs."""
 
         def choose(site: Site) -> jax.Array:
             name = site["name"]
@@ -209,7 +209,7 @@ class NumPyroModel(Posterior):
         return priors.hierarchical(blocks, lambda hyper: given(hyper, self._field))
 
     def _widen_warps(self) -> None:
-        """Those on the whole line; elsewhere a logarithm or a logit reaches far."""
+        """Widen the warps of real-valued sites; a log or logit already reaches far."""
         warps = {
             name: way
             for name, way in self._ways.items()
@@ -245,7 +245,7 @@ class NumPyroModel(Posterior):
         return self._terms(trace)
 
     def _parts(self, position: PyTree) -> list[jax.Array]:
-        """Arrays whose entries sum to the log-likelihood."""
+        """Return arrays whose entries sum to the log-likelihood."""
         coordinates = self._merged(position)
         trace = self._trace(coordinates)
         parts = self._site_terms(coordinates, trace)
@@ -268,7 +268,7 @@ class NumPyroModel(Posterior):
         return sum(map(jnp.sum, self._parts(position)), jnp.zeros((), float_dtype()))
 
     def _make_likelihood(self) -> Likelihood:
-        """Pointwise in the largest Gaussian site, if its observations prove to be."""
+        """Make the likelihood, pointwise in the largest Gaussian site if possible."""
         names = self._field or [
             k for k, way in self._ways.items() if isinstance(way, AsItIs)
         ]
@@ -297,9 +297,9 @@ class NumPyroModel(Posterior):
 
         def place(blocks: dict[str, Any]) -> None:
             for name, block in blocks.items():
-                # Two roundings of a near-singular factor would seem a misreading.
+                # Rounding a near-singular factor in two ways would look like an error.
                 block = block.base if isinstance(block, WithProduct) else block
-                # A smooth direction, which even a singular covariance resolves.
+                # Move in a smooth direction, which even a singular covariance resolves.
                 white = block.whiten_gradient(noise[name])
                 white *= jnp.abs(noise[name][0]) / jnp.linalg.norm(white)
                 means[name], squares[name] = block.mean, jnp.sum(white**2)

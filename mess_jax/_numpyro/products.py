@@ -1,8 +1,8 @@
 """Centre a site z that the model multiplies by a scale or a Cholesky factor.
 
-The data see the product, so what they say of z turns with the factor, and no fixed
-pseudo-observations of z could follow it. So the product joins z in the position, under
-one Gaussian prior, and the likelihood reads it from there.
+The likelihood depends on the product, so the posterior of z changes with the factor,
+and no fixed pseudo-observations of z could follow it. So the position holds z and the
+product, under one Gaussian prior, and the likelihood reads the product from there.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ Multiply = Callable[[jax.Array, jax.Array], jax.Array]  # a factor and z
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class WithProduct(Prior):
-    """Of the pair of z and its product."""
+    """The joint Gaussian prior of z and its product with the factor."""
 
     mean: PyTree
     base: Prior  # of z
@@ -54,7 +54,7 @@ class WithProduct(Prior):
         return self.base.whiten(draw[: self.base.mean.size])
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The product's size stands for the scale of an entry of z."""
+        """Use the magnitude of the product as the scale of each entry of z."""
         _, log_scale = self.base.white_moments(white)
         sizes = self.multiply(jnp.abs(self.factor), jnp.ones_like(self.base.mean))
         return jnp.zeros_like(white), log_scale + log_size(sizes.ravel(), white)
@@ -67,7 +67,7 @@ class WithProduct(Prior):
 class Products:
     """Cuts the products out of a function of the sites' values.
 
-    The function's trace is asked of JAX at each use. One that was kept here would hold
+    The function's trace is requested from JAX at each use. A stored trace would hold
     on to old copies of data that have since been changed in place.
     """
 
@@ -94,7 +94,7 @@ class Products:
         return trace.run(values, {}, [trace.find(name).product])[0]
 
     def result(self, values: dict[str, Any], products: dict[str, Any]) -> dict:
-        """The function's, with these in place of the products that it would form."""
+        """Evaluate the function with `products` in place of those it would compute."""
         trace = self._trace()
         given = {trace.find(name).product: x for name, x in products.items()}
         leaves = trace.run(values, given, trace.jaxpr.outvars)
@@ -110,7 +110,7 @@ class Products:
 
 
 class _Cut(NamedTuple):
-    """Variables of a trace."""
+    """The variables of a trace that hold the factor, z and their product."""
 
     factor: Any
     z: Any
@@ -135,7 +135,7 @@ class _Trace:
         return self.piece(list(given), wanted)(*given.values())
 
     def piece(self, inputs: list, outputs: list) -> Callable[..., list]:
-        """The operations that lead from some variables to others."""
+        """Return a function that computes the variables `outputs` from `inputs`."""
         rest = [x for x in self.jaxpr.eqns if set(x.outvars).isdisjoint(inputs)]
         jaxpr = with_other_ends(self.jaxpr, inputs, outputs, rest)
         run = jaxpr_as_fun(self._traced.replace(jaxpr=pruned(jaxpr)))

@@ -19,8 +19,8 @@ from mess_jax._numpyro.traces import Site, Trace, is_latent, log_densities, run,
 _SMALL = 20  # entries of a site that goes with the hyperparameters if in doubt
 _NUM_DRAWS = 101
 _FLAT_GROWTH = 3.0  # under an improper prior on the line, 1e4 is 3.3 deviations away
-_MAX_LOCATION, _MAX_SCALE = 10.0, 3.0  # of a vague prior's logarithm or logit
-_KEY = "the random key"  # as an argument beside the sites
+_MAX_LOCATION, _MAX_SCALE = 10.0, 3.0  # caps for a vague prior's log or logit
+_KEY = "the random key"  # the name of the key among the traced inputs
 _SUMS = ("add", "add_any", "concatenate", "scatter", "scatter-add", "stack", "sub")
 
 
@@ -30,7 +30,7 @@ class Sites:
     Attributes
     ----------
     values, free
-        The shapes of each site's value, and of that value on the line.
+        The shapes of each site's value, and of its unconstrained value.
     parents
         For each Gaussian site, the sites on which its parameters depend.
     bounded_by
@@ -71,7 +71,7 @@ class Sites:
             )
 
     def field(self) -> list[str]:
-        """The Gaussian sites that the others shape, and the large ones beside them."""
+        """List Gaussian leaves that depend on other sites, and if any, large ones."""
         parents: set[str] = set().union(*self.parents.values())
         ends = [name for name in self.parents if name not in parents]
         shaped = {name for name in ends if self.parents[name]} | self._scaled(ends)
@@ -79,7 +79,7 @@ class Sites:
         return [name for name in ends if shaped and name in shaped | large]
 
     def warps(self, names: list[str]) -> dict[str, Warped]:
-        """Centred and scaled by the quartiles of draws from the prior."""
+        """Return the sites' warps, centred and scaled by quartiles of prior draws."""
 
         def draw(key: jax.Array) -> dict[str, jax.Array]:
             def choose(site: Site) -> Any:
@@ -111,7 +111,7 @@ class Sites:
         return warps
 
     def _outline(self, free: dict[str, Any]) -> dict[str, Any]:
-        """What the model computes from a key, and its sites' values on the line."""
+        """Run the model on a key and unconstrained values, and collect its results."""
 
         def choose(site: Site) -> jax.Array:
             return biject_to(site["fn"].support)(free[site["name"]])
@@ -127,7 +127,7 @@ class Sites:
         }
 
     def _scaled(self, names: list[str]) -> set[str]:
-        """Those that fewer unknowns multiply, as a scale or a Cholesky factor does."""
+        """Find the sites multiplied by fewer unknowns: a scale or Cholesky factor."""
 
         def observations(values: dict[str, Any]) -> list[Any]:
             trace = run_at(self._model, values).values()

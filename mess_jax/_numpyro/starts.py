@@ -18,7 +18,7 @@ _FAULTS = (
 
 
 def read_start(values: Any, like: dict[str, Any], has_chains: bool) -> dict[str, Any]:
-    """An array of the right shape for each site."""
+    """Return the start as an array for each site, after checking its shape."""
     missing = sorted(like.keys() - (values.keys() if isinstance(values, dict) else ()))
     if missing:
         raise ValueError(
@@ -40,7 +40,7 @@ def read_start(values: Any, like: dict[str, Any], has_chains: bool) -> dict[str,
 def find_faults(
     trace: Trace, coordinates: dict[str, Any], singular: set[str]
 ) -> list[Any]:
-    """For each site with a density, in the model's order, which faults it has."""
+    """Flag the `_FAULTS` of each site that has a density, in the model's order."""
     found = []
     for name, terms in log_densities(trace).items():
         faults: list[Any] = [

@@ -50,7 +50,7 @@ def run_at(model: Callable[[], Any], values: dict[str, Any]) -> Trace:
 
 
 def is_latent(site: Site) -> bool:
-    """Whether it is to be sampled. A site with no entries needs no sampling."""
+    """True if the site is to be sampled. One with no entries needs no sampling."""
     return (
         site["type"] == "sample"
         and not site["is_observed"]

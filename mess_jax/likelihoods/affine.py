@@ -1,8 +1,8 @@
 """Prove that a function is affine, by reading the operations that JAX traces.
 
-Numbers alone would miss a kink or a cap that the probes do not reach, and cannot try a
+A numerical test would miss a kink or cap that its probes do not reach, and cannot run a
 traced function. So an operation counts as nonlinear unless it is listed here, or JAX
-can transpose it. Only what JAX cannot see into, such as a callback, is left to numbers.
+can transpose it. Only opaque operations, such as callbacks, are tested numerically.
 """
 
 import itertools
@@ -41,7 +41,7 @@ _LINEAR_IN_LAST = frozenset({"spsolve", "triangular_solve", "tridiagonal_solve"}
 
 
 def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> bool:
-    """Returns whether the operations prove it, with none that is left to numbers."""
+    """Refuse a nonlinear map. Return False if opaque operations leave it unproved."""
     traced = jax.make_jaxpr(lambda x: forward_fn(x))(position)
     for dependence in _Affinity().run(traced, [True] * len(traced.in_avals)):
         if isinstance(dependence, str):
@@ -122,7 +122,7 @@ def _is_opaque(equation: JaxprEqn) -> bool:
 
 
 def _can_transpose(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
-    """An operation has a rule for that only in the operands in which it is linear."""
+    """True if JAX can transpose it in the varying operands, so it is linear in them."""
 
     def transposed(values: list[jax.Array]) -> Any:
         def results(*varying: jax.Array) -> list[jax.Array]:

@@ -22,7 +22,7 @@ class Likelihood(abc.ABC):
 
     @property
     def forward_fn(self) -> Callable[[PyTree], PyTree] | None:
-        """An affine map through which alone the likelihood sees a position.
+        """An affine map such that the likelihood depends only on a position's image.
 
         If there is one, the points handed to the other methods lie in its image.
         """
@@ -78,18 +78,18 @@ class Likelihood(abc.ABC):
     def ahead(
         self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
     ) -> tuple[Value, jax.Array]:
-        """`along` for the wanted rows of offsets, and which of them it completed.
+        """Run `along` on the wanted rows of offsets, and flag the rows it completed.
 
         Only the first row is sure to be needed, so only its errors are raised.
         """
         raise NotImplementedError
 
     def recall(self, point: PyTree, logdensity: jax.Array) -> Value:
-        """The value at a point, of which a state has kept only the rounded part."""
+        """Recover the full value at a point from the rounded part that a state kept."""
         return Value(logdensity)
 
     def check(self, draw: Callable[[], PyTree]) -> int:
-        """Try what was declared at positions from `draw`. Returns the evaluations."""
+        """Test the user's claims at positions from `draw`. Return the evaluations."""
         return 0
 
 
@@ -120,15 +120,15 @@ class Posterior(abc.ABC):
 
     @abc.abstractmethod
     def constrain(self, position: PyTree, rng_key: jax.Array | None = None) -> PyTree:
-        """A position in the user's terms."""
+        """Convert a position to the variables of the user's model."""
 
     @abc.abstractmethod
     def unconstrain(self, values: PyTree, has_chains: bool = False) -> PyTree:
-        """The inverse of `constrain`, which refuses values that make no start."""
+        """Invert `constrain`, and refuse values at which no chain can start."""
 
     @abc.abstractmethod
     def log_constant(self) -> float:
-        """What `likelihood` leaves out of the evidence. A model may have none."""
+        """Return the log constant that `likelihood` omits. Raise if it is undefined."""
 
     @abc.abstractmethod
     def observed_terms(self, values: PyTree) -> dict[str, jax.Array]:
@@ -136,7 +136,7 @@ class Posterior(abc.ABC):
 
     @abc.abstractmethod
     def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
-        """What is doubtful about rows of positions, whose chains may have been slow."""
+        """Yield warnings about rows of positions; `is_slow` if the chains were slow."""
 
 
 def unpack(function: Any, cov: Any, prior: PyTree) -> tuple[Likelihood, PyTree]:

@@ -18,7 +18,7 @@ from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.workers import Solver, nesting_level, tagged_errors
 
 _COARSE = 2.0**13  # from here on, float32 has steps of 0.001 or more
-_SKIPPED, _NEEDED, _SPECULATIVE = map(np.int8, range(3))  # what a point is to a chain
+_SKIPPED, _NEEDED, _SPECULATIVE = map(np.int8, range(3))  # a point's role in a call
 
 
 class Reader(Protocol):
@@ -26,13 +26,13 @@ class Reader(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of what `read` returns."""
+        """The shape of what `read` returns."""
 
     def read(self, result: Any) -> Any:
-        """One result in float64, or an error that says what is wrong with it."""
+        """Convert one result to float64, or raise an error that says what is wrong."""
 
     def pack(self, rows: np.ndarray) -> PyTree:
-        """Such results in JAX's dtypes."""
+        """Convert rows of results from `read` to JAX's dtypes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +74,7 @@ class OnHost(Likelihood):
 
     @abc.abstractmethod
     def reader(self, point: PyTree) -> Reader:
-        """For positions like this one."""
+        """Return the reader of results for positions laid out like `point`."""
 
     @abc.abstractmethod
     def _value(self, point: PyTree, result: PyTree) -> Value:
@@ -99,7 +99,7 @@ class OnHost(Likelihood):
 
 @dataclasses.dataclass(frozen=True)
 class Host(OnHost):
-    """The function returns the log-likelihood itself."""
+    """A likelihood whose Python function returns the log-likelihood itself."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "solver" not in state:  # as the first release pickled it
@@ -137,9 +137,9 @@ class _Callback:
             return self.evaluate(points, roles)
 
     def evaluate(self, points: PyTree, roles: Any) -> tuple[PyTree, np.ndarray]:
-        """The results, and where there is one. Only a needed point's error is raised.
+        """Return the results and flag which exist. Only needed points raise errors.
 
-        A `vmap` over chains adds leading axes, and all go out together.
+        A `vmap` over chains adds leading axes, and all points are submitted together.
         """
         points, roles = jax.tree.map(np.asarray, (points, roles))
         places = list(map(tuple, np.argwhere(roles)))
@@ -183,7 +183,7 @@ class _Number:
         return math.nan if np.ma.is_masked(result) else float(array)
 
     def pack(self, rows: np.ndarray) -> Value:
-        """With what float32 would lose of the large values."""
+        """Return the values, with the remainder that float32 loses of large ones."""
         if self.dtype != np.float32:
             return Value(rows)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,4 +1,4 @@
-"""Try with numbers what a user declared about a function."""
+"""Test numerically what a user declared about a function."""
 
 from collections.abc import Callable
 
@@ -17,8 +17,8 @@ def require_affine_values(
     """A point of an ellipse must map to the same point of the ellipse's image.
 
     This catches what the operations do not show, such as a solver that stops early.
-    A map that closes over traced values cannot be tried. One that the operations do not
-    prove to be affine must be so almost to rounding.
+    A map that closes over traced values cannot be tested. If the operations do not
+    prove the map affine, it must pass this test almost to rounding error.
     """
 
     def combine(centre: PyTree, first: PyTree, second: PyTree) -> PyTree:

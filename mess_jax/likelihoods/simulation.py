@@ -1,4 +1,4 @@
-"""A Python solver that returns its outputs, and a JAX function that judges them."""
+"""A Python solver that returns outputs, and a JAX log-likelihood of those outputs."""
 
 import dataclasses
 import math
@@ -23,7 +23,7 @@ from mess_jax.likelihoods.on_host import OnHost
 from mess_jax.likelihoods.workers import Solver, nesting_level
 
 MAX_OUTPUTS = 10**7
-_ATTEMPTS = 20  # at a solve that shows the shapes of the outputs
+_ATTEMPTS = 20  # solves that are tried, to learn the shapes of the outputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +141,7 @@ class Simulator(OnHost):
         return Value(jnp.where(jnp.isnan(result).any(), jnp.nan, value))
 
     def _learn(self, position: PyTree) -> bool:
-        """Whether a solve there showed the shapes."""
+        """Solve at `position`, and return True if that showed the outputs' shapes."""
         point = jax.tree.map(np.array, position)
         with self.solver.submit([point], nesting_level()) as (result,):
             outputs = result()
@@ -159,7 +159,7 @@ def _key(position: PyTree) -> Any:
 
 
 def _arrays(result: Any) -> tuple[list[np.ndarray], Any]:
-    """In double precision. A list is an array, and a masked entry is NaN."""
+    """Flatten a result to double precision. Lists become arrays, masked entries NaN."""
 
     def convert(leaf: Any) -> np.ndarray:
         array = np.asanyarray(leaf)

@@ -1,6 +1,6 @@
 """Decide from the traced operations whether each term depends on its own site alone.
 
-Numbers can miss a coupling that a large term hides, or that another unknown switches
+A numerical test can miss a coupling that a large term hides, or another unknown turns
 on. So each entry of each value is labelled with the sites that can reach it.
 """
 
@@ -44,7 +44,7 @@ _MOVES = dict.fromkeys(
 
 
 class Verdict(NamedTuple):
-    """What the operations show of one array of the position."""
+    """How the traced operations say the terms depend on one array of the position."""
 
     is_used: bool
     is_certain: bool  # False if the coupling may come from an operation not listed here
@@ -60,7 +60,7 @@ class _Label(NamedTuple):
 
 
 def judge(traced: Any, leaf: int) -> Verdict:
-    """For a function of a position's arrays that returns terms shaped like one."""
+    """Decide whether traced terms, shaped like array `leaf`, are pointwise in it."""
     shape = traced.in_avals[leaf].shape
     if (size := math.prod(shape)) >= _MAX_SITES:
         return Verdict(True, False, (0, 0))
@@ -170,11 +170,11 @@ def _follow(
 def _product(
     numbers: Any, sites: list[Any], values: list[Any], shape: tuple
 ) -> list[Any] | None:
-    """A sum of products, in which the zeros of a constant factor pass nothing on."""
+    """Label a matrix product. The zeros of a constant factor carry no dependence."""
     summed, batch = numbers
 
     def arranged(array: np.ndarray, side: int) -> np.ndarray:
-        """With axes (label, batch, free, summed)."""
+        """Rearrange the array to have the axes (label, batch, free, summed)."""
         taken = (*batch[side], *summed[side])
         free = [i for i in range(array.ndim - 1) if i not in taken]
         groups = [[1 + i for i in each] for each in (batch[side], free, summed[side])]

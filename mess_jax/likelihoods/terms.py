@@ -23,9 +23,9 @@ _STRETCHES = (1, -1, 5, -5)  # of the probes, to reach both sides of a threshold
 
 @dataclasses.dataclass(frozen=True)
 class Pointwise(Plain):
-    """`function` gives the terms."""
+    """A sum of one term for each site. `function` returns the array of terms."""
 
-    # Whether numbers may decide where the traced operations do not.
+    # Whether a numerical test may decide where the traced operations do not.
     is_declared: ClassVar[bool] = True
 
     _found: dict[tuple, tuple[int, ...]] = dataclasses.field(
@@ -68,7 +68,7 @@ class Pointwise(Plain):
         return self._found[layout(like)]
 
     def is_certain(self, like: PyTree, leaf: int) -> bool:
-        """Whether the user or the traced operations vouch for one of those fields."""
+        """True if the user declared, or the trace proves, that `leaf` is pointwise."""
         return self.is_declared or not judge(self._trace(like), leaf).coupling
 
     def _trace(self, like: PyTree) -> Any:
@@ -100,7 +100,7 @@ class Pointwise(Plain):
 
 @dataclasses.dataclass(frozen=True)
 class Inferred(Pointwise):
-    """Terms that may prove pointwise when a plan asks. `total` is their sum."""
+    """Terms that are tested for being pointwise when a plan asks. `total` sums them."""
 
     total: Callable[[PyTree], Any]
 
@@ -147,15 +147,15 @@ def _describe_coupling(name: str, shape: tuple, sites: tuple[int, int]) -> str:
 class _Probe:
     """Changes some sites, and sees whether the others' terms change.
 
-    Two sites differ in some bit of their numbers, so changing the sites with each bit
-    set, and then those without, tries every pair.
+    Any two sites differ in some bit of their indices, so changing the sites with a bit
+    set, and then those without, for each bit in turn, tests every pair.
     """
 
     def __init__(self, traced: Any, draw: Callable[[], PyTree]) -> None:
         self.traced, self._draw, self.count = traced, draw, 0
 
     def try_field(self, leaf: int) -> tuple[bool, tuple[int, int] | None]:
-        """Whether the terms use this leaf, and a term and a site that are coupled."""
+        """Return whether the terms use this leaf, and any coupled term and site."""
         if not is_concrete(self.traced.consts):
             return True, None  # a function of traced values cannot be tried
         is_used, sites = False, np.arange(self.traced.in_avals[leaf].size)
@@ -194,7 +194,7 @@ class _Probe:
 
 
 def _find_culprit(term: int, is_suspect: np.ndarray, changes: Callable) -> int:
-    """The shortest run of suspects that changes the term ends in a culprit."""
+    """Find a site that changes the term, by bisection among the suspected sites."""
     suspects, sites = np.flatnonzero(is_suspect), np.arange(len(is_suspect))
     low, high = 0, len(suspects)
     while high - low > 1:

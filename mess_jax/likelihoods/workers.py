@@ -15,20 +15,20 @@ from typing import Any
 
 from mess_jax._base.arrays import PyTree
 
-# Only the text of an exception passes through XLA. The objects wait here, by a tag.
+# Only an exception's text passes through XLA, so the objects are kept here with a tag.
 _recent_failures: collections.deque[tuple[str, BaseException]] = collections.deque(
     maxlen=64
 )
 
 # Functions with no executor take turns, since even different ones may share a file.
-# One that itself runs a sampler keeps its turn, so each level has its own lock.
+# One that itself runs a sampler holds its lock, so each nesting level has its own.
 _turns: dict[int, Any] = collections.defaultdict(threading.RLock)
 _thread = threading.local()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """Equal for equal functions, so that compiled code is reused only for those."""
+    """A function and its executor. Compiled code is reused only for equal solvers."""
 
     function: Callable[[PyTree], Any]
     executor: Executor | None
@@ -48,7 +48,7 @@ class Solver:
     def submit(
         self, points: Iterable[PyTree], level: int
     ) -> Iterator[list[Callable[[], Any]]]:
-        """For each point, a function that waits for its result or raises its error."""
+        """Yield a function for each point, which awaits its result or its error."""
         if self.executor is None:
             yield [functools.partial(self._in_turn, point, level) for point in points]
             return
@@ -69,7 +69,7 @@ class Solver:
         with _turns[level]:
             before, _thread.level = nesting_level(), level + 1
             try:
-                # A copy, since a solver may return the buffer that it works in.
+                # Copy the result, since a solver may return its own work buffer.
                 return copy.deepcopy(self.function(point))
             finally:
                 _thread.level = before

@@ -101,7 +101,7 @@ class Batched(Delegating):
     batch_size: int
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        # Points are made from their offsets batch by batch, so M never exist at once.
+        # Points are made batch by batch, so that all M are never in memory at once.
         if len(offsets) <= self.batch_size:
             return self.inner.along(curve, offsets)
         whole = len(offsets) - len(offsets) % self.batch_size

@@ -53,7 +53,7 @@ def _from_covariance(mean: PyTree, cov: Any) -> Prior:
 def place(
     prior: Prior, position: PyTree, name: str = "position"
 ) -> tuple[Prior, PyTree]:
-    """The prior in the layout of a user's position, and that position checked."""
+    """Return the prior in the layout of a user's position, and the checked position."""
     checked = check_position(position, name)
     laid_out = prior.like(checked)
     prior.require_order(position)
@@ -74,9 +74,9 @@ def is_state(value: Any) -> bool:
 
 
 def typical_positions(prior: Prior | None, like: PyTree) -> Callable[[], PyTree]:
-    """A source of fixed draws on which to try a function.
+    """Return a function that gives reproducible draws on which to test a function.
 
-    They are the prior's if it is known and concrete, and else standard normal.
+    They come from the prior if it is known and concrete, else from a standard normal.
     """
     rng = np.random.default_rng(0)
 

@@ -50,7 +50,7 @@ class Dense(Prior):
     bands: tuple[jax.Array, ...]  # each transposed
     shortcut: _Shortcut | None
     labels: Labels = None
-    # A traced matrix, while it is at hand. It is no leaf, so no loop carries it.
+    # The covariance, if traced. It is not a pytree leaf, so no loop carries it.
     cov: jax.Array | None = None
 
     @classmethod
@@ -78,7 +78,7 @@ class Dense(Prior):
         return dot(rows, rows.T)
 
     def factor(self) -> Any:
-        """The whole lower triangle: NumPy's if it is concrete."""
+        """Return the whole lower triangular factor, as a NumPy array if concrete."""
         xp: Any = np if is_concrete(self.bands) else jnp
         size = self.white_size
         return xp.hstack(
@@ -86,7 +86,7 @@ class Dense(Prior):
         ).T
 
     def rows_of_factor(self, places: np.ndarray) -> np.ndarray:
-        """Of a concrete factor, as far as the column of the last of those places."""
+        """Return those rows of a concrete factor, up to column `places.max()`."""
         width = places.max() + 1
         rows = np.zeros((len(places), width), self.dtype)
         for band in map(np.asarray, self.bands):
@@ -114,7 +114,7 @@ class Dense(Prior):
         return jax.lax.cond(shortcut.is_valid > 0, by_shortcut, by_bands)
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        """By substitution, unless the factor is singular or `color` does not use it."""
+        """Whiten by substitution, unless the factor is singular or `color` skips it."""
         factor = jnp.asarray(self.factor(), draw.dtype)
         shortcut, tiny = (
             cast(self.shortcut, draw.dtype),
@@ -154,7 +154,7 @@ def _find_shortcut(cov: Any) -> _Shortcut:
     cov, tolerance = cov.astype(np.float64), max(4 * float(eps), 1e-13)
     basis = np.random.default_rng(0).standard_normal((size, rank))
     # Subspace iteration on the covariance less its jitter. A subspace larger than the
-    # low rank holds a vector that only the jitter acts on, so its least value is that.
+    # low rank holds a vector with only jitter, so its least eigenvalue is the jitter.
     basis = np.linalg.qr(cov @ basis)[0]
     for _ in range(2):
         product = cov @ basis

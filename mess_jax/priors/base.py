@@ -73,7 +73,7 @@ class Prior(abc.ABC):
         return jax.vjp(self.color, white)[1](gradient)[0]
 
     def signature(self, units: jax.Array) -> jax.Array:
-        """A flat vector that tells covariances apart, however they were factored."""
+        """Return a flat vector that identifies the covariance, whatever its factor."""
         probe = 2 + jnp.cos(jnp.arange(len(units), dtype=units.dtype))
         return self.color(self.whiten_gradient(probe / units))
 
@@ -86,7 +86,7 @@ class Prior(abc.ABC):
         return None
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        """The shortest white vector that `color` takes to a flat draw."""
+        """Return the shortest vector that `color` maps to a flat draw."""
         white = jnp.eye(self.white_size or 0, dtype=draw.dtype)
         return jnp.linalg.lstsq(jax.vmap(self.color)(white).T, draw)[0]
 
@@ -96,22 +96,22 @@ class Prior(abc.ABC):
         return self.white_size
 
     def from_white(self, white: jax.Array) -> jax.Array:
-        """The flat position that some standard normals make."""
+        """Map a vector of standard normals to a flat position."""
         return ravel_pytree(self.mean)[0] + self.color(white)
 
     def to_white(self, position: jax.Array, noise: jax.Array) -> jax.Array:
-        """A draw of those normals given the position, made from a draw of them."""
+        """Turn `noise`, a draw of the standard normals, into one given the position."""
         return noise + self.whiten(position - self.from_white(noise))
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """What is added to each normal, and the logarithm of what multiplies it.
+        """Return the shift and the log scale that are applied to each standard normal.
 
-        Any values leave a sampler exact. Right ones let it centre that entry.
+        A sampler is exact with any values, but needs the right ones to centre an entry.
         """
         return jnp.zeros_like(white), jnp.zeros_like(white)
 
     def covariance_among(self, places: jax.Array) -> jax.Array:
-        """Of some entries of the flattened position."""
+        """Return the covariance matrix of some entries of the flattened position."""
         picks = jax.nn.one_hot(places, tree_size(self.mean), dtype=self.dtype)
         roots = jax.vmap(self.whiten_gradient)(picks)
         return dot(roots, roots.T)
@@ -151,7 +151,7 @@ class Prior(abc.ABC):
 
 
 def log_size(scale: jax.Array, like: jax.Array) -> jax.Array:
-    """For `white_moments`: finite, with a finite gradient, even at zero."""
+    """Return log|scale| for `white_moments`. It and its gradient are finite at zero."""
     safe = jnp.where(scale == 0, 1, jnp.abs(scale)).astype(like.dtype)
     return jnp.broadcast_to(jnp.log(safe), like.shape)
 

@@ -278,7 +278,7 @@ def hierarchical(hyperprior: PyTree, prior_fn: Callable[[PyTree], PyTree]) -> Pr
 
 
 def _checked(prior: Prior) -> Prior:
-    """The prior in its mean's dtype, which must be able to hold it."""
+    """Cast the prior to its mean's dtype, after checking that the dtype can hold it."""
     prior.require_resolved(prior.dtype)
 
     def convert(leaf: Any) -> jax.Array:

@@ -23,7 +23,7 @@ _padding: contextvars.ContextVar[int | None] = contextvars.ContextVar(
 
 @contextlib.contextmanager
 def fixed_torus(padding: int) -> Iterator[None]:
-    """Give traced covariances that many times their grid, and NaN if it is too few."""
+    """Fix a traced covariance's torus at `padding` times its grid; NaN if too small."""
     token = _padding.set(padding)
     try:
         yield
@@ -106,7 +106,7 @@ def _first_row(covariance_fn: Callable[[Any], Any], distances: np.ndarray) -> An
 
 
 def _traced_amplitudes(row: jax.Array) -> jax.Array:
-    """A traced covariance fixes the torus, so a bad one fails when the code runs."""
+    """Return the amplitudes on a torus that cannot grow. Bad ones fail at run time."""
     spectrum = jnp.fft.fftn(row).real / row.size
     error = jnp.maximum(-spectrum, 0).sum() / row.ravel()[0]
     is_fixed = _padding.get() is not None

@@ -25,7 +25,7 @@ from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Sampler, gather_blocks
 
 _PADDINGS = (2, 3, 4)  # of a stationary field's torus, as multiples of its grid
-_VALID_SHARE = 0.9  # of the hyperprior's draws, for which that torus must do
+_VALID_SHARE = 0.9  # the share of hyperprior draws for which the torus must be valid
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +101,7 @@ class Hierarchical(Prior):
 
     @functools.cached_property
     def num_latent(self) -> int:
-        """The standard normals that make the latent part."""
+        """The number of standard normals that make the latent part."""
         return jax.eval_shape(self.given, self.hyperprior.mean).white_size
 
     def _parts(self, white: jax.Array) -> tuple[jax.Array, Prior, jax.Array]:

@@ -209,10 +209,10 @@ class Circulant(Prior):
         )
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        """By conjugate gradients for least squares (Hestenes and Stiefel, 1952).
+        """Whiten by conjugate gradients for least squares (Hestenes and Stiefel, 1952).
 
-        The torus's own precision weighs the residual. The result is NaN if it does not
-        give the draw back, as when that is far rougher than the prior allows.
+        The residual is weighted by the torus's precision. The result is NaN if it does
+        not reproduce the draw, as when the draw is far rougher than the prior allows.
         """
         torus, size = self.amplitudes.shape, jnp.sum(draw**2)
         spectrum = self.amplitudes.astype(draw.dtype) ** 2

@@ -120,7 +120,7 @@ def _symmetrized(matrix: np.ndarray, name: str) -> np.ndarray:
 
 
 def traced_factor(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """As `covariance_factor`, with L L', which mostly needs no product."""
+    """Return L as `covariance_factor` does, and L L', which is usually just `cov`."""
     cov = cov if cov.dtype.kind == "f" else cov.astype(float)
     cov, tolerance = (cov + cov.T) / 2, rounding_level(cov.dtype)
 

@@ -23,7 +23,7 @@ class PrecisionOperator(abc.ABC):
 
     @abc.abstractmethod
     def top_eigenvalue(self) -> jax.Array:
-        """Of P scaled to a unit diagonal: a bound from above, or at most 3% below."""
+        """Bound the top eigenvalue of P scaled to unit diagonal, or be up to 3% low."""
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +50,7 @@ class DenseOperator(PrecisionOperator):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseOperator(PrecisionOperator):
-    """The diagonal, and the other entries in the order of their rows."""
+    """A sparse precision, stored as its diagonal and its other entries in row order."""
 
     main: jax.Array
     rows: jax.Array
@@ -88,7 +88,7 @@ class SparseOperator(PrecisionOperator):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PeriodicOperator(PrecisionOperator):
-    """Of a stationary field that fills a torus."""
+    """The precision of a stationary field that fills a torus."""
 
     spectrum: jax.Array  # of the torus's shape
 

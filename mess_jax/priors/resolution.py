@@ -7,7 +7,7 @@ import numpy as np
 
 from mess_jax._base.arrays import precision_remedy
 
-_MIN_ROUNDINGS = 8  # in a standard deviation, at the size of the mean
+_MIN_ROUNDINGS = 8  # the least sd, in units of the rounding error of the mean
 _MAX_SOLVE_ERROR = 0.01
 NUM_PROBES = 16  # draws from which a standard deviation is estimated
 
@@ -26,7 +26,7 @@ def require_range(magnitudes: Any, dtype: np.dtype, name: str, margin: float) ->
 
 
 def require_resolved(mean: Any, deviations: np.ndarray, dtype: np.dtype) -> None:
-    """`mean` is flat, or None if it is traced."""
+    """Refuse deviations that `dtype` cannot resolve. `mean` is flat; None if traced."""
     require_range(deviations, dtype, "standard deviations", margin=1e3)
     if mean is None:
         return
@@ -60,7 +60,7 @@ def factor_deviations(factor: Any) -> np.ndarray:
 def solved_deviations(
     solve: Callable[[np.ndarray], np.ndarray], size: int, dtype: np.dtype
 ) -> np.ndarray:
-    """Estimated from fixed draws, which also show whether `dtype` can make them.
+    """Estimate standard deviations from fixed draws, and check `dtype` can make them.
 
     `solve` turns columns of white noise into draws, in the noise's dtype.
     """

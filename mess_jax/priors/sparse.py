@@ -43,7 +43,7 @@ class SparsePrecision(Prior):
 
     @classmethod
     def of(cls, mean: PyTree, matrix: Any, entries: np.ndarray) -> Self:
-        """Both of the last are from `checked_matrix`."""
+        """Factorise the precision. `matrix` and `entries` are from `checked_matrix`."""
         factor, pivots, places = _factorise(matrix, entries)
 
         def solve(white: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ class AristoffBangerth(Problem):
 
 @functools.cache
 def _operators() -> tuple[Any, Any]:
-    """Sparse maps from the 64 values to the lower bands, and from u to the readings."""
+    """Return sparse maps from the 64 values to lower bands, and from u to readings."""
     side = _CELLS - 1  # of the inner nodes, which are numbered with x fastest
     y, x = np.indices((_CELLS, _CELLS)).reshape(2, -1)
     square = y * _SQUARES // _CELLS * _SQUARES + x * _SQUARES // _CELLS

@@ -89,7 +89,7 @@ def _condition(cov: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _covariances() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the blur, which is zero outside its sites, the signal and the noise."""
+    """Return the covariances of the blur (zero outside its sites), signal and noise."""
     _, blur = _condition(6.58 * _correlation(2, 1.98), np.delete(_SITES, _BLUR_SITES))
     rough = _correlation(1.5, 1)
     return blur[np.ix_(_BLUR_SITES, _BLUR_SITES)], 0.001 * rough, 0.00916453 * rough

@@ -145,7 +145,7 @@ def _prior(dimension: int) -> priors.Prior:
 
 def _pressure(field: np.ndarray) -> np.ndarray:
     size = len(field)
-    # A face conducts like the two half cells beside it in series; outside is nothing.
+    # A face conducts like its two half cells in series. The outside has no resistance.
     resistance = np.pad(np.exp(-field.astype(float)) / 2, 1)
     down = 1 / (resistance[:-1, 1:-1] + resistance[1:, 1:-1])
     across = 1 / (resistance[1:-1, :-1] + resistance[1:-1, 1:])

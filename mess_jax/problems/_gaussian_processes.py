@@ -107,8 +107,8 @@ class GPClassification(_GaussianProcess):
         return jnp.sum(jax.nn.log_sigmoid(self.labels * position))
 
     def _terms(self, position: jax.Array) -> jax.Array:
-        # The same to rounding. On a CPU, XLA takes float64 logarithms one at a time,
-        # but this series for log(1 + t) in vector instructions.
+        # This is `log_sigmoid` to rounding. On a CPU, XLA takes float64 logarithms one
+        # at a time, but vectorises this series for log(1 + t).
         odds = self.labels * position
         ratio = (tail := jnp.exp(-jnp.abs(odds))) / (2 + tail)
         series = functools.reduce(

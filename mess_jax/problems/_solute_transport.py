@@ -13,7 +13,7 @@ from mess_jax.problems._base import Problem, vector
 
 _PAPER_OBSERVATIONS = (-3.10502821, -3.33579816, 1.981741)
 _FIRST_OBSERVED = 4
-# Before 0.11, XLA makes a call of each step of a long loop body, so a short one wins.
+# Before 0.11, XLA runs each step of a long loop body as a call, so keep the body short.
 _IS_UNROLLED = jax.__version_info__ >= (0, 11)
 _MAX_ORDER = 20 if _IS_UNROLLED else 14  # beyond which LAPACK is worth calling
 _DAMPING = 0.02
@@ -88,7 +88,7 @@ class SoluteTransport(Problem):
 
 
 def _solve(matrix: jax.Array, wanted: slice) -> jax.Array:
-    """Some entries of the inverse's first column.
+    """Return the `wanted` entries of the first column of the matrix's inverse.
 
     The matrix has a positive symmetric part, and so needs no pivoting. Elimination runs
     from the last unknown, whose couplings are weakest, and a border of unit rows turns
