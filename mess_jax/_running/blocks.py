@@ -166,7 +166,7 @@ class _Driver:
 def _with_own_stream(noise: jax.Array) -> jax.Array:
     """Replace rbg keys by Threefry keys, since `vmap` uses the first rbg key for all.
 
-    A chain's later rounds would then depend on how far another chain has come.
+    With rbg, a chain's later rounds would depend on how far another chain has come.
     """
     is_key = jnp.issubdtype(noise.dtype, jax.dtypes.prng_key)
     if not (is_key and "rbg" in str(jax.random.key_impl(noise))):

@@ -1,4 +1,4 @@
-"""Find a start with a finite likelihood, by redrawing one site at a time."""
+"""Find a start with a finite likelihood, by redrawing only the sites that fail."""
 
 import contextlib
 import functools
