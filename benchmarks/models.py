@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from benchmarks import data
@@ -61,16 +60,6 @@ def cox_on_a_grid(intensity: float, side: int = 64) -> Posterior:
         lambda r: 1.91 * np.exp(-33 * r), (side, side), 1 / side, mean
     )
     return poisson(prior, side**-2.0)
-
-
-def markov_field(side: int) -> Posterior:
-    """A proper conditional autoregression on a grid, with a count in every cell."""
-    steps = scipy.sparse.diags_array(
-        [-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side)
-    )
-    precision = scipy.sparse.kronsum(steps.T @ steps, steps.T @ steps)
-    precision += 0.05 * scipy.sparse.eye_array(side**2)
-    return poisson(priors.from_precision(np.zeros((side, side)), precision), 2.0)
 
 
 def matern(

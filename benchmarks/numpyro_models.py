@@ -115,16 +115,12 @@ def scanned_autoregression() -> None:
 
 
 @_model
-def smooth_kernel(jitter: float = 1e-12, is_white: bool = False) -> None:
+def smooth_kernel(jitter: float = 1e-12) -> None:
     length = numpyro.sample("length", dist.InverseGamma(5, 4))
     cov = jnp.exp(-0.5 * ((_TIMES[:, None] - _TIMES) / length) ** 2) + jitter * np.eye(
         20
     )
-    if is_white:
-        white = numpyro.sample("white", dist.Normal().expand([20]))
-        field = numpyro.deterministic("field", jnp.linalg.cholesky(cov) @ white)
-    else:
-        field = numpyro.sample("field", dist.MultivariateNormal(0.0, cov))
+    field = numpyro.sample("field", dist.MultivariateNormal(0.0, cov))
     numpyro.sample("y", dist.Normal(field, 0.2), obs=_WAVE)
 
 
@@ -169,11 +165,3 @@ def basis_functions() -> None:
     variance = numpyro.sample("variance", dist.HalfNormal(2))
     field = hsgp_matern(jnp.asarray(_TIMES - 1.5), 1.5, variance, length, 4.0, 16)
     numpyro.sample("y", dist.Poisson(jnp.exp(2 + field)), obs=_EVENTS)
-
-
-# The same posteriors, in a form on which NUTS can be trusted.
-WHITENED = {
-    "funnel": numpyro.handlers.reparam(funnel, {"x": LocScaleReparam(0)}),
-    "centred_groups": reparameterised_groups,
-    "smooth_kernel": lambda: smooth_kernel(is_white=True),
-}

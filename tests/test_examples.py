@@ -107,7 +107,7 @@ def test_an_experiment_runs_in_quick_mode(part, capsys, monkeypatch):
     ("parts", "part", "row"),
     [
         (headline.PARTS, "headline", "Logistic regression"),
-        (real.PARTS, "held-out", "Catches"),
+        (real.PARTS, "numpyro", "Catches"),
     ],
 )
 def test_a_race_runs_in_quick_mode(parts, part, row, capsys, monkeypatch):

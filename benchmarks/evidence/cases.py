@@ -57,15 +57,6 @@ class Modes:
     def loglikelihood(self, x: jax.Array) -> jax.Array:
         return jax.nn.logsumexp(self._logs + self._log_normal(x, self._variances, jnp))
 
-    def shares(self, draws: np.ndarray) -> np.ndarray:
-        squares = np.sum((draws[..., None, :] - self.centres) ** 2, axis=-1)
-        nearest = np.argmin(squares / self._variances, axis=-1)
-        return np.bincount(nearest.ravel(), minlength=len(self.centres)) / nearest.size
-
-    def _log_normal(self, x: Any, variances: np.ndarray, xp: Any) -> Any:
-        squares = xp.sum((x - self.centres) ** 2, axis=1) / variances
-        return -(squares + self.centres.shape[1] * np.log(2 * np.pi * variances)) / 2
-
 
 def two_modes() -> Modes:
     return Modes([np.ones(6), -np.ones(6)], [0.01, 0.01], [0.3, 0.7])

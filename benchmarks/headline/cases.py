@@ -81,7 +81,7 @@ def _eight_schools() -> Case:
     return Case(posterior, lambda x: x, jnp.ones(10))
 
 
-TUNED_ON: dict[str, Callable[[], Case]] = {
+CASES: dict[str, Callable[[], Case]] = {
     "Logistic regression": functools.partial(_of, "logistic regression"),
     "Eight schools": _eight_schools,
     "Solute transport": _solute,
@@ -94,6 +94,4 @@ TUNED_ON: dict[str, Callable[[], Case]] = {
     "Coal": lambda: Case(models.coal(), models.hyper_and_entries),
     "Counts": lambda: Case(models.counts(), models.hyper_and_entries),
     "Cancer": lambda: Case(models.cancer(), models.hyper_and_entries),
-}
-HELD_OUT = {name: functools.partial(_held_out, name) for name in held_out.MODELS}
-CASES = TUNED_ON | HELD_OUT
+} | {name: functools.partial(_held_out, name) for name in held_out.MODELS}

@@ -41,7 +41,7 @@ def run(sampler: str, name: str, patience: float, seed: int = 0) -> Outcome | No
     setup, pace, rate, draws, dropped = (
         _peer(PEERS[sampler], case, patience)
         if sampler in PEERS
-        else _ours(case, patience, seed, sampler == "from_numpyro")
+        else _ours(case, patience, seed)
     )
     needed = _shortest(case, draws, dropped)
     draws = _thinned(draws[:, int(dropped * draws.shape[1]) :])
@@ -75,15 +75,12 @@ def _shortest(case: Case, draws: np.ndarray, dropped: float) -> int | None:
     return None
 
 
-def _ours(case: Case, patience: float, seed: int, is_numpyro: bool) -> tuple:
+def _ours(case: Case, patience: float, seed: int) -> tuple:
     """A longer run begins with the shorter, so its later draws are not charged.
 
     The rate is that of a plan from `make_plan`, which is for long runs.
     """
-    (model, prior), reading = case.posterior[:2], 0.0
-    if is_numpyro:
-        read = functools.partial(mess_jax.from_numpyro, case.posterior.in_numpyro)
-        (model, reading), prior = measure.timed(read), None
+    model, prior = case.posterior[:2]
     arguments = jax.random.key(seed), model
     sample = functools.partial(
         mess_jax.sample, *arguments, prior=prior, transform=case.keep, progress=False
@@ -93,7 +90,7 @@ def _ours(case: Case, patience: float, seed: int, is_numpyro: bool) -> tuple:
     plan = mess_jax.make_plan(*arguments, prior=prior, progress=False)
     _, rate, _ = _go_on(sample, plan, min(_RATE_SECONDS, patience))
     draws = np.concatenate([result.samples, later], axis=1)
-    return reading + seconds - 600 * pace, pace, rate, draws, 0.0
+    return seconds - 600 * pace, pace, rate, draws, 0.0
 
 
 def _go_on(sample: Callable, plan: mess_jax.Plan, least: float) -> tuple:

@@ -1,13 +1,11 @@
 """Run every sampler on every posterior in a fresh process, and tabulate."""
 
-import functools
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import measure
 from benchmarks.headline import runs
-from benchmarks.headline.cases import HELD_OUT, TUNED_ON
+from benchmarks.headline.cases import CASES
 from benchmarks.headline.runs import Outcome
 from benchmarks.report import Report
 
@@ -16,7 +14,8 @@ _PATIENCE = {"mess_jax": 30, "NUTS": 30, "elliptical_slice": 8, "mgrad_gaussian"
 Row = dict[str, Outcome]
 
 
-def run(part: str, names: list[str], report: Report) -> None:
+def run(report: Report) -> None:
+    names = list(CASES)
     rows: dict[str, Row] = {}
     for name in names[: report.size(len(names), 1)]:
         rows[name] = row = {}
@@ -35,9 +34,8 @@ def run(part: str, names: list[str], report: Report) -> None:
             [name, *(_cell(row.get(sampler), field) for sampler in _PATIENCE)]
             for name, row in rows.items()
         ]
-        report.table(f"{part} {title}", ["Posterior", *_PATIENCE], cells)
-    if part == "headline":
-        report.figure(part, _chart(rows))
+        report.table(title, ["Posterior", *_PATIENCE], cells)
+    report.figure("headline", _chart(rows))
 
 
 def _has_failed(outcome: Outcome) -> bool:
@@ -56,7 +54,7 @@ def _cell(outcome: Outcome | None, field: str) -> str:
 
 
 def _chart(rows: dict[str, Row]) -> Figure:
-    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    figure = Figure(figsize=(9, 5.6), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     titles = {
         "seconds": "Seconds to an ESS of 400, with compiling (left is better)",
@@ -81,7 +79,4 @@ def _chart(rows: dict[str, Row]) -> Figure:
     return figure
 
 
-PARTS = {
-    part: functools.partial(run, part, list(cases))
-    for part, cases in {"headline": TUNED_ON, "held-out": HELD_OUT}.items()
-}
+PARTS = {"headline": run}

@@ -1,4 +1,4 @@
-"""Eight posteriors of posteriordb. Each takes the dictionary in its data file."""
+"""Eleven posteriors of posteriordb. Each takes the dictionary in its data file."""
 
 from collections.abc import Callable
 from typing import Any
@@ -127,6 +127,44 @@ def drivers(data: Data) -> None:
     numpyro.sample("seen", dist.Normal(level, noise), obs=data["y"])
 
 
+def arma(data: Data) -> None:
+    """ARMA(1, 1), whose errors overflow for most draws from the prior."""
+    mean = numpyro.sample("mean", dist.Normal(0, 10))
+    lag, shock = _vector("coefficients", dist.Normal(0, 2), 2)
+
+    def advance(before: tuple, seen: jax.Array) -> tuple[tuple, jax.Array]:
+        error = seen - mean - lag * before[0] - shock * before[1]
+        return (seen, error), error
+
+    errors = jax.lax.scan(advance, (mean, 0 * mean), data["y"])[1]
+    noise = numpyro.sample("noise", dist.HalfCauchy(2.5))
+    numpyro.factor("errors", dist.Normal(0, noise).log_prob(errors))
+
+
+def lsat(data: Data) -> None:
+    """A Rasch model of 1,000 students, non-centred."""
+    patterns = np.searchsorted(data["culm"], np.arange(data["N"]), side="right")
+    spread = numpyro.sample("spread", dist.HalfNormal(100.0))
+    logits = spread * _vector("ability", dist.Normal(), data["N"])[:, None]
+    logits -= _vector("difficulty", dist.Normal(0, 100), data["T"])
+    numpyro.sample(
+        "seen", dist.Bernoulli(logits=logits), obs=data["response"][patterns]
+    )
+
+
+def traffic(data: Data) -> None:
+    """BYM2 on 1,921 tracts, with its intrinsic autoregression written as a factor."""
+    size, field = data["N"], _vector("field", _FLAT, data["N"])
+    steps = field[data["node1"] - 1] - field[data["node2"] - 1]
+    numpyro.factor("neighbours", -(steps @ steps + (1000 * field.mean()) ** 2) / 2)
+    share = numpyro.sample("share", dist.Beta(0.5, 0.5))
+    risk = field * (share / data["scaling_factor"]) ** 0.5
+    risk += _vector("own", dist.Normal(), size) * (1 - share) ** 0.5
+    risk *= numpyro.sample("scale", dist.HalfNormal(1.0))
+    risk += numpyro.sample("intercept", dist.Normal())
+    numpyro.sample("seen", dist.Poisson(data["E"] * jnp.exp(risk)), obs=data["y"])
+
+
 MODELS: dict[str, tuple[Callable[[Data], None], str]] = {
     "Radon": (radon, "radon_mn"),
     "Rats": (rats, "rats_data"),
@@ -136,4 +174,7 @@ MODELS: dict[str, tuple[Callable[[Data], None], str]] = {
     "Diamonds": (diamonds, "diamonds"),
     "GARCH": (garch, "garch"),
     "Drivers": (drivers, "uk_drivers"),
+    "ARMA": (arma, "arma"),
+    "LSAT": (lsat, "lsat_data"),
+    "Traffic": (traffic, "traffic_accident_nyc"),
 }

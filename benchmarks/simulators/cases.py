@@ -1,19 +1,16 @@
 """The inverse problems, and a solver that only waits."""
 
 import time
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import emcee
 import jax
 import numpy as np
 
 import mess_jax
 from benchmarks import data, measure
 from benchmarks.report import Report
-from benchmarks.simulators import baselines, oscillator
+from benchmarks.simulators import baselines
 from mess_jax import likelihoods, problems
 
 
@@ -78,37 +75,6 @@ def by_baselines(report: Report) -> None:
     report.table("baselines", ["Sampler", *_SCORES], rows)
 
 
-def look_ahead(report: Report) -> None:
-    def waits(x: np.ndarray) -> float:
-        time.sleep(0.02)
-        return -0.5 * np.sum(((x - 1) / 0.08) ** 2)
-
-    rates, draws, size = {}, {}, report.size(200, 4)
-    for count in (1, 8):
-        with ThreadPoolExecutor(count) as pool:
-
-            def run(size: int, count: int = count, pool: Any = pool) -> Any:
-                return mess_jax.sample(
-                    jax.random.key(0),
-                    likelihoods.host(waits, pool, count),
-                    cov=np.ones(10),
-                    initial_position=np.ones(10),
-                    num_chains=1,
-                    num_proposals=1,
-                    num_warmup=0,
-                    num_samples=size,
-                    progress=False,
-                )
-
-            run(1)
-            result, seconds = measure.timed(lambda: run(size))
-        rates[count], draws[count] = size / seconds, result.samples
-    figures = result.info.num_rounds.mean(), rates[1], rates[8], rates[8] / rates[1]
-    header = ["Rounds a step", "Steps/s, 1 worker", "8 workers", "Ratio", "Same draws"]
-    is_same = "yes" if np.array_equal(*draws.values()) else "no"
-    report.table("look-ahead", header, [[*(f"{x:.1f}" for x in figures), is_same]])
-
-
 def darcy(report: Report) -> None:
     problem = problems.DarcyFlow.simulate(dimension=report.size(64, 4))
     key, side, rows = jax.random.key(0), len(problem.prior.mean), []
@@ -153,48 +119,8 @@ def darcy(report: Report) -> None:
     report.table("darcy", ["Setting", "Solves", "Per ESS", "With warm-up"], rows)
 
 
-def ode(report: Report) -> None:
-    """Against emcee, started at the truth."""
-
-    def logdensity(x: np.ndarray) -> float:
-        errors = (oscillator.solve(x)["places"] - oscillator.READINGS) * np.exp(-x[7])
-        white = (x - oscillator.PRIOR_MEAN) / oscillator.PRIOR_SD
-        return -(errors @ errors + white @ white) / 2 - len(errors) * x[7]
-
-    rng, rows = np.random.RandomState(0), []
-    start = oscillator.TRUTH + 1e-3 * rng.standard_normal((24, 8))
-    peer = emcee.EnsembleSampler(*start.shape, logdensity, moves=emcee.moves.DEMove())
-    peer.run_mcmc(
-        emcee.State(start, random_state=rng.get_state()), report.size(2500, 20)
-    )
-    reference = peer.get_chain(discard=report.size(500, 4)).swapaxes(0, 1)
-    for seed in range(report.size(3, 1)):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", mess_jax.SamplingWarning)
-            result = mess_jax.sample(
-                jax.random.key(seed),
-                likelihoods.simulator(oscillator.solve, oscillator.misfit),
-                prior=oscillator.prior(),
-                max_evaluations=report.size(30_000, 1000),
-            )
-        count = sum(each.category is mess_jax.SamplingWarning for each in caught)
-        rows.append(
-            [
-                seed,
-                f"{result.num_evaluations:,}",
-                f"{measure.worst_ess(result.samples):,.0f}",
-                f"{measure.disagreement(result.samples, reference):.1f}",
-                count,
-            ]
-        )
-        print(result.plan, rows[-1], flush=True)
-    report.table("ode", ["Key", "Solves", "Least ESS", "Largest z", "Warnings"], rows)
-
-
 PARTS = {
     "aristoff-bangerth": planned,
     "baselines": by_baselines,
-    "look-ahead": look_ahead,
     "darcy": darcy,
-    "ode": ode,
 }

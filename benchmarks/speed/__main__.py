@@ -1,13 +1,5 @@
 from benchmarks import report
-from benchmarks.speed import (
-    chains,
-    gradients,
-    hyperparameters,
-    kernel,
-    references,
-    scaling,
-    sparse,
-)
+from benchmarks.speed import chains, fields, kernel
 
 if __name__ == "__main__":
     report.main(
@@ -15,16 +7,8 @@ if __name__ == "__main__":
         "benchmarks.md",
         {
             "kernel": kernel.run,
-            "translated": hyperparameters.run_translated,
-            "large": hyperparameters.run_large,
-            "gradients": gradients.run,
-            "numpyro": hyperparameters.run_numpyro,
-            "sparse": sparse.run,
-            "references": references.run,
-            "scaling": scaling.run,
+            "fields": fields.run,
             "chains": chains.run_scaling,
-            "batches": chains.run_batches,
-            "recycling": chains.run_recycling,
-            "maps": chains.run_maps,
+            "maps": chains.draw_maps,
         },
     )

@@ -1,11 +1,9 @@
 """Hundreds of chains, and averages that keep no draws."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,80 +64,7 @@ def run_scaling(report: Report) -> None:
     report.table("chains", ["Chains", "Seconds", "µs a step", "Peak MiB"], rows)
 
 
-def run_batches(report: Report) -> None:
-    count, rng = report.size(512, 40), np.random.default_rng(0)
-    solute = mess_jax.problems.SoluteTransport()
-    counted = Counted(lambda x: solute.loglikelihood(x))
-    waste = _sample(counted, solute.prior, count, thin=100).num_evaluations - count
-    waste = counted.total / waste
-
-    design = jnp.asarray(rng.normal(0, 400**-0.5, (1000, 400)))
-    data = design @ rng.standard_normal(400) + rng.standard_normal(1000)
-
-    def loglikelihood(x: jax.Array) -> jax.Array:
-        return -jnp.sum((design @ x - data) ** 2) / 2
-
-    prior = mess_jax.priors.diagonal(np.zeros(400), 1.0)
-    starts = _sample(loglikelihood, prior, count).samples[:, 0]
-    peer = blackjax.elliptical_slice(
-        loglikelihood, mean=jnp.zeros(400), cov=jnp.ones(400)
-    )
-
-    @jax.jit
-    def theirs() -> Any:
-        def step(states: Any, key: jax.Array) -> tuple[Any, None]:
-            return jax.vmap(peer.step)(jax.random.split(key, count), states)[0], None
-
-        keys = jax.random.split(jax.random.key(0), _STEPS)
-        return jax.lax.scan(step, jax.vmap(peer.init)(starts), keys)[0]
-
-    def ours() -> Any:
-        return _sample(loglikelihood, prior, count, initial_positions=starts).samples
-
-    jax.block_until_ready([ours(), theirs()])
-    rates = measure.interleaved({"ours": (1, ours), "theirs": (1, theirs)}, 2)
-    rows = [
-        ["Evaluations made over those needed, on solute transport", f"{waste:.2f}"],
-        [
-            "Steps a second over `elliptical_slice` under `vmap`, 1,000 x 400 product",
-            f"{rates['ours'] / rates['theirs']:.2f}",
-        ],
-    ]
-    report.table("batches", ["512 chains at M = 1", "Ratio"], rows)
-
-
-def run_recycling(report: Report) -> None:
-    """Over many keys, the variance of a mean of the draws, and of the recycled one."""
-    problems = {
-        "GP regression": mess_jax.problems.GPRegression.simulate(dimension=20),
-        "Logistic regression": mess_jax.problems.LogisticRegression.simulate(),
-    }
-    rows = [
-        [name, *_recycling(problem, report.size(100, 3))]
-        for name, problem in problems.items()
-    ]
-    header = ["Posterior", "Variance of a mean falls by", "Stated over actual error"]
-    report.table("recycling", header, rows)
-
-
-def _recycling(problem: Any, num_keys: int) -> list[str]:
-    model = {"prior": problem.prior, "progress": False, "num_proposals": 16}
-    fit = mess_jax.fit_reference(jax.random.key(0), problem.loglikelihood, **model)
-    model |= {"reference": fit, "transition": "uniform", "expectations": jnp.asarray}
-    runs = [
-        mess_jax.sample(jax.random.key(seed), problem.loglikelihood, **model)
-        for seed in range(num_keys)
-    ]
-    plain = np.var([run.samples.mean(axis=(0, 1)) for run in runs], 0, ddof=1)
-    means, _, errors = np.swapaxes([run.expectations for run in runs], 0, 1)
-    actual = means.var(axis=0, ddof=1)
-    return [
-        f"{np.mean(plain / actual):.1f}",
-        f"{np.mean(errors**2 / actual) ** 0.5:.2f}",
-    ]
-
-
-def _maps(side: int, num_steps: int) -> tuple[Any, np.ndarray, float]:
+def _maps(side: int, num_steps: int) -> tuple[Any, np.ndarray]:
     prior = mess_jax.priors.stationary(
         lambda r: (1 + r / 0.06) * jnp.exp(-r / 0.06), (side, side), 1 / side
     )
@@ -150,7 +75,6 @@ def _maps(side: int, num_steps: int) -> tuple[Any, np.ndarray, float]:
     def loglikelihood(field: jax.Array) -> jax.Array:
         return -jnp.sum((field[sites] - readings) ** 2) / (2 * 0.2**2)
 
-    began = time.process_time()
     result = _sample(
         loglikelihood,
         prior,
@@ -163,12 +87,12 @@ def _maps(side: int, num_steps: int) -> tuple[Any, np.ndarray, float]:
         transition="uniform",
         expectations=jnp.asarray,
     )
-    return result.expectations, truth, time.process_time() - began
+    return result.expectations, truth
 
 
-def run_maps(report: Report) -> None:
+def draw_maps(report: Report) -> None:
     sizes = report.size(512, 32), report.size(1000, 8)
-    (found, truth, seconds), peak = measure.in_fresh_process(_maps, *sizes)
+    found, truth = _maps(*sizes)
     figure = Figure(figsize=(10, 3), layout="constrained")
     panels = {
         "True field": truth,
@@ -182,6 +106,3 @@ def run_maps(report: Report) -> None:
         figure.colorbar(axes.imshow(values, **style))
         axes.set(title=title, xticks=[], yticks=[])
     report.figure("maps", figure)
-    error = f"{np.median(found.standard_error / found.sd):.3f}"
-    header = ["CPU seconds", "Peak MiB", "Standard error of a mean, in sds"]
-    report.table("maps", header, [[f"{seconds:.0f}", f"{peak:,.0f}", error]])

@@ -30,25 +30,19 @@ def run(report: Report) -> None:
     peer = blackjax.elliptical_slice(
         problem.loglikelihood, mean=0.0, cov=peers.covariance(problem)
     )
+    ours = mess_jax.mess(problem.loglikelihood, prior=problem.prior, num_proposals=1)
+    start = problem.prior.sample(KEY)
     rows = [
         [
             "M = 1 on solute transport, over `blackjax.elliptical_slice`",
-            ratio(_solute(10, 1), _in_scan(peer, problem.prior.sample(KEY), 10_000)),
+            ratio(*(_in_scan(x, start, 10_000) for x in (ours, peer))),
         ],
         [
             "`sample` under `linear`, 2000 x 1000, M = 8, over the same",
             ratio(*_linear()),
         ],
     ]
-    for size in (10, 14, 20)[: report.size(3, 1)]:
-        rows.append(
-            [
-                f"M = 4 on solute transport, d = {size}, over a LAPACK solve",
-                ratio(_solute(size, 4), _solute(size, 4, uses_lapack=True)),
-            ]
-        )
-    version = ".".join(jax.__version__.split(".")[:2])
-    report.table(f"kernel {version}", [f"Steps a second, JAX {version}", "Ratio"], rows)
+    report.table("kernel", ["Steps a second", "Ratio"], rows)
 
 
 def _in_scan(algorithm: Any, start: jax.Array, steps: int) -> Run:
@@ -66,24 +60,6 @@ def _in_sample(likelihood: Callable, steps: int, **options: Any) -> Run:
             ).samples
         ),
     )
-
-
-def _solute(size: int, num_proposals: int, uses_lapack: bool = False) -> Run:
-    problem = problems.SoluteTransport(dimension=size)
-    index = np.zeros((size, size), int)
-    index[np.triu_indices(size, 1)] = np.arange(problem.prior.mean.size)
-    signs = np.sign(np.arange(size) - np.arange(size)[:, None])
-
-    def by_lapack(position: jax.Array) -> jax.Array:
-        matrix = position[index + index.T] * signs + 0.02 * np.eye(size)
-        theta = jnp.linalg.solve(matrix, np.eye(size)[0])
-        return -2 * jnp.sum((theta[4:7] - problem.observations) ** 2)
-
-    likelihood = by_lapack if uses_lapack else problem.loglikelihood
-    algorithm = mess_jax.mess(
-        likelihood, prior=problem.prior, num_proposals=num_proposals
-    )
-    return _in_scan(algorithm, problem.prior.sample(KEY), 10**6 // size**2)
 
 
 def _linear() -> tuple[Run, Run]:

@@ -1,4 +1,4 @@
-"""Large fields that are beyond site moves and pseudo-observations alone."""
+"""Large fields with further unknowns."""
 
 import time
 from collections.abc import Callable
@@ -69,6 +69,10 @@ def _blurred(side: int) -> Model:
 MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
     "2,500 counts, unknown kernel": (_unknown_kernel, 50),
     "4,096 counts, unknown intercept": (_intercept, 64),
+    "200 readings of 16,384 sites, unknown kernel": (
+        lambda side: (*models.large_field(side), models.hyper_and_entries),
+        128,
+    ),
     "100,000 blurred sites, unknown scale": (_blurred, 100_000),
 }
 
@@ -94,4 +98,4 @@ def run(report: Report) -> None:
         rows.append([name, *cells, f"{peak:,.0f}"])
         print(rows[-1], flush=True)
     header = ["Field", "Plan", "CPU seconds", "Least ESS", "R-hat", "Peak MiB"]
-    report.table("gradients", header, rows)
+    report.table("fields", header, rows)
