@@ -204,11 +204,10 @@ def test_a_batch_makes_its_independence_proposals_together(accelerator):
     assert np.all(is_independent == is_independent[0])
 
 
-def test_a_batch_pays_for_no_more_ellipses_than_its_chains_take(accelerator):
-    plan = harness.plan_of(paths(ellipse_share=0.1))
-    result = sample(plan=plan, num_chains=64, num_samples=100)
-    rounds = result.info.num_rounds - 1  # one is the path
-    assert np.mean(rounds.max(axis=0) > 0) < 0.1 + LIMIT * np.sqrt(0.1 * 0.9 / 100)
+def test_the_chains_of_a_batch_share_the_length_of_a_path(accelerator):
+    result = sample(plan=harness.plan_of(paths()), num_chains=64, num_samples=100)
+    assert np.all(result.info.num_rounds == result.info.num_rounds[0])
+    assert np.ptp(result.info.num_rounds) > 0
 
 
 def test_only_a_chain_whose_cholesky_fails_takes_eigenvalues(monkeypatch):

@@ -10,7 +10,7 @@ import scipy.stats
 import mess_jax
 from mess_jax import priors
 from mess_jax._base import variates
-from mess_jax._moves.base import Move
+from mess_jax._moves.base import Move, Wrapper
 from tests import harness
 from tests.harness import LIMIT
 from tests.moves import cases
@@ -80,7 +80,7 @@ def test_those_cases_have_every_kind_of_move():
         )
 
     found = kinds(tuple(make().moves for make in cases.CASES.values()))
-    assert found == set(Move.__subclasses__())
+    assert found == {*Move.__subclasses__(), *Wrapper.__subclasses__()} - {Wrapper}
 
 
 def test_the_harness_rejects_a_wrong_law(monkeypatch):

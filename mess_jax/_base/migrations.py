@@ -67,11 +67,20 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     renamed, fields = _RENAMED.get(name, {}), dict(fields)
     if name == "Result" and "_is_nested" in fields:  # there were always eight
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
-    if name == "HamiltonianMove":  # some paths used to begin with an ellipse
-        fields = {k: x for k, x in fields.items() if not k.startswith("ellipse")}
-    if name == "Transported" and "centring" not in fields:  # its inner move held it
-        fields["centring"] = vars(fields["move"]).pop("centring", None)
+    if name == "Transported" and "centring" not in fields:
+        fields = _with_path_apart(fields["move"])
     return _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
+
+
+def _with_path_apart(move: Any) -> dict[str, Any]:
+    """A path used to hold its centring, and an ellipse that began some of its steps."""
+    if "ellipse" not in (held := vars(move)):
+        return {"move": move, "centring": None}
+    occasional, sweep = (
+        sys.modules[f"mess_jax._moves.{x}"] for x in ("occasional", "sweep")
+    )
+    ellipse = occasional.Occasional(held.pop("ellipse"), held.pop("ellipse_share"))
+    return {"move": sweep.Sweep((ellipse, move)), "centring": held.pop("centring")}
 
 
 def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:

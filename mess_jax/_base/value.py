@@ -15,7 +15,7 @@ class Value(NamedTuple):
 
     def exact(self) -> np.ndarray:
         """Return the sum of the parts in float64. They must be concrete."""
-        return np.sum(jax.device_get(jax.tree.leaves(self)), axis=0, dtype=float)
+        return np.sum(jax.device_get(jax.tree.leaves(self[:2])), axis=0, dtype=float)
 
     def weighted(self, log_weight: Any, position: Any) -> "Value":
         """Add a change of variables' log weight, and keep it and the position."""

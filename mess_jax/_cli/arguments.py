@@ -81,7 +81,7 @@ def make_parser() -> argparse.ArgumentParser:
         choices=METHODS,
         text="slice around such a fit",
     )
-    add("--steps", type=int, text="a chain, after warm-up (40000; darcy-flow: 2000)")
+    add("--steps", type=int, text="a chain, after warm-up (40000; for a solver, 2000)")
     add("--warmup", type=int, text="steps dropped first")
     add("--thin", type=int, text="steps for each draw kept")
     add(

@@ -8,7 +8,7 @@ import numpy as np
 
 _RIDGE = 1e-5  # in units of the diagonal fit, as in nutpie
 _MAX_ROWS = 256  # the most rows a large problem's fit uses, as its work is cubic
-_HUGE = 1e30
+HUGE = 1e30  # a draw or a gradient beyond this has overflowed, or its square will
 _LEAST = 1.15  # stretches nearer to 1 than this factor are left out
 
 
@@ -27,7 +27,7 @@ def low_rank_correction(
     The rows are centred, and in the units of `diagonal_scales`. No matrix is formed
     that is larger than they are. A row that has overflowed is left out.
     """
-    rows = np.flatnonzero((np.maximum(abs(draws), abs(gradients)) < _HUGE).all(axis=1))
+    rows = np.flatnonzero((np.maximum(abs(draws), abs(gradients)) < HUGE).all(axis=1))
     if not len(rows):
         return np.zeros((rank, draws.shape[1])), np.ones(rank)
     if draws.shape[1] > 2 * _MAX_ROWS:

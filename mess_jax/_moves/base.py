@@ -277,12 +277,14 @@ class Move(Stored, abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Wrapper(Move):
-    """A move that makes another one, by default in variables that no reference fits."""
+    """A move that makes another one."""
 
     move: Move
+    takes_reference = False  # whether that one moves the position, as a reference fits
 
     def max_evaluations(self, max_rounds: int) -> int:
         return self.move.max_evaluations(max_rounds)
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
-        return dataclasses.replace(self, move=self.move.overridden(options, None))
+        fit = reference if self.takes_reference else None
+        return dataclasses.replace(self, move=self.move.overridden(options, fit))

@@ -9,7 +9,7 @@ auxiliary variable, and a chain can go to any distance in several sweeps.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class Guarded(Wrapper):
     move: Move
     deviations: jax.Array  # infinite for an entry that is not to count
     reach: jax.Array
+    takes_reference = True
 
     @property
     def reference(self) -> Any:
@@ -57,9 +58,6 @@ class Guarded(Wrapper):
 
     def __str__(self) -> str:
         return str(self.move)
-
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
-        return dataclasses.replace(self, move=self.move.overridden(options, reference))
 
 
 @jax.tree_util.register_dataclass
@@ -141,6 +139,9 @@ class _Truncated(Delegating):
     @property
     def looks_ahead(self) -> bool:
         return self.inner.looks_ahead
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.at(position).rounded
 
     def at(self, point: PyTree) -> Value:
         return _masked(self.inner.at(self._safe(point)), self.is_allowed(point))

@@ -25,6 +25,7 @@ from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step, report
 
 QUARTER_TURN = np.pi / 2
 _DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
+_CALM = 50.0  # kinetic energy that a path gains at most, beyond twice its first
 _ACCEPTANCE = 0.85  # on average over the step sizes, at which a warm-up aims
 _GRADIENT = "gradient"  # the name under which a chain carries its own, for a warm-up
 
@@ -187,7 +188,9 @@ class _HamiltonianStep(Step):
         )
         angle *= jnp.exp(tuning.learning_rate * (acceptance - _ACCEPTANCE))
         carried = {_GRADIENT: gradient, "step_factor": angle / move.step_size}
-        is_at_a_wall = (last.logdensity == -jnp.inf) & (kinetic < _DIVERGENT)
+        # A path that blows up soon meets a guard's wall, but has gained much speed.
+        is_calm = kinetic < _CALM + jnp.sum(momentum**2) / 2
+        is_at_a_wall = (last.logdensity == -jnp.inf) & is_calm
         is_divergent = ~(is_valid & (gain > -_DIVERGENT)) & ~is_at_a_wall
         report = report_of(is_accepted, start.dtype, count)
         return (

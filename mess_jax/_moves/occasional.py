@@ -1,7 +1,6 @@
 """A move that takes part in only some sweeps, chosen at random."""
 
 import dataclasses
-from typing import Any, Self
 
 import jax
 
@@ -22,15 +21,13 @@ class Occasional(Wrapper):
 
     move: Move
     share: float = static()
+    takes_reference = True
 
     def bind(self, model: Model) -> Step:
         return OccasionalStep(self.move.bind(model), None, self.share)
 
     def __str__(self) -> str:
         return f"{self.share:.0%} of the time, {self.move}"
-
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
-        return dataclasses.replace(self, move=self.move.overridden(options, reference))
 
 
 @jax.tree_util.register_dataclass

@@ -40,7 +40,7 @@ def finish(
         else "Set `max_evaluations` to allow a longer job"
     )
     warnings = []
-    if winner.is_confined:
+    if winner.is_confined or winner.misses_a_peak:
         warnings.append(_about_modes(window, winner.missed_share))
     elif not is_measured:
         warnings.append(

@@ -111,12 +111,16 @@ class Modes:
     def _search_unasked(self) -> None:
         """The evidence is an integral over all modes, so its search is a full one."""
         budget, self._has_searched = self._pilots.budget, True
-        count = _BRIEF * budget.work / budget.particle_work
-        count = min(count, _FULL * budget.spare_evaluations)
+        most, is_full = _FULL * budget.spare_evaluations, self._pilots.request.evidence
+        count = (
+            most if is_full else min(most, _BRIEF * budget.work / budget.particle_work)
+        )
+        if count < peaks.least_evaluations(self._size):
+            return
         with contextlib.suppress(UnsuitedError):  # it may run out of evaluations
-            if self._pilots.request.evidence:
+            if is_full:
                 self.search_fully()
-            elif count >= peaks.least_evaluations(self._size):
+            else:
                 self._search(self.rows, count)
 
     def _search(self, known: np.ndarray, count: float) -> None:

@@ -63,6 +63,7 @@ class Pilots:
         self.rng = numpy_rng(request.rng_key)
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
         self._watched = _choose_entries(request.prior.mean)
+        self.are_from_prior = request.starts is None and journal.earlier is None
         self._compiled: set[Any] = set()
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains = len(self.chains.point.position)
@@ -88,6 +89,7 @@ class Pilots:
         summarize: Summarize = lambda x, _: x[..., :0],
         tuning: dict[str, Any] | None = None,
         evaluation_work: float | None = None,
+        name: str = "",
         max_draws: int | None = None,
     ) -> Window:
         """Take about that many steps, or as many as the budget permits.
@@ -146,7 +148,7 @@ class Pilots:
                     yield stage_at(snapshot)
                     self.progress.update(snapshot.step)
 
-        last, made, _ = self.recorded(f"{num_steps} steps", compute)
+        last, made, _ = self.recorded(f"{num_steps} steps {name}".strip(), compute)
         steps = max(last.totals.steps, 1)
         evaluations = max(last.evaluations / steps, 1)
         rounds = max(last.totals.rounds / steps, 1)

@@ -68,7 +68,11 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
         may_look = not trials or (is_worth_looking(trials[0]) and pilots.budget.is_left)
         if may_look and (kind := next(recipes, None)):
             pilots.chains = trials[0].chains if trials else pilots.chains
-            trials += _tried(kind, pilots, modes, num_samples, is_outdone)
+            peaks = modes.peaks
+            new = _tried(kind, pilots, modes, num_samples, is_outdone)
+            for trial in trials if modes.peaks is not peaks else ():
+                trial.check_peaks()
+            trials += new
         elif not trials:
             raise ValueError(
                 f"No move suits this model. {list(pilots.notes.values())[-1]} Leave "

@@ -7,12 +7,12 @@ from mess_jax._moves.base import Chain
 from mess_jax._planning import decisions
 from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
 from mess_jax._planning.modes import Modes
-from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.pilots import Pilots, Summarize
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.windows import Window
 
 _TO_SEE = 6  # effective samples expected near a peak, so that none there is no chance
-_MAX_WANTED = 600  # effective samples, which show a missed peak that has 1% of the mass
+_NEGLIGIBLE = 0.01  # of the mass
 
 
 class Trial:
@@ -35,9 +35,8 @@ class Trial:
         """Adapt the recipe, freeze it and give it a fair trial. False if given up."""
         recipe, length = self.recipe, self.recipe.first_window
         while length and self.num_steps < decisions.MAX_ADAPTING and self._can_run:
-            self.window = self._run(
-                min(length, max(self._affordable / 2, SHORT_WINDOW))
-            )
+            most = max(self._affordable / 2, SHORT_WINDOW)
+            self.window = self._run(min(length, most), recipe.summarize)
             if not self.window.has_enough_draws:
                 break
             length = recipe.refit(self.window)
@@ -54,15 +53,21 @@ class Trial:
         """Run the frozen sweep for another window."""
         if self._is_frozen:
             ess, steps = self.settled.ess, self.window.num_steps
-            later = self._run(decisions.next_length(steps, ess, self._wanted))
-            self.window = self.window.then(later)
+            length = decisions.next_length(steps, ess, self._wanted)
+            self.window = self.window.then(self._run(length, self._modes.summarize))
         else:
-            self._is_frozen = True
-            window = self._run(2 * SHORT_WINDOW)
-            if self.num_steps > window.num_steps and not window.has_enough_draws:
-                return  # the budget ran out, so the last window of adapting must serve
-            self.window = window
-        self.missed_share = self._modes.missed_share(self.settled)
+            window = self._run(2 * SHORT_WINDOW, self._modes.summarize)
+            # If the budget has run out, the last window of adapting must serve.
+            self._is_frozen = (
+                window.has_enough_draws or window.num_steps == self.num_steps
+            )
+            self.window = window if self._is_frozen else self.window
+        self.check_peaks()
+
+    def check_peaks(self) -> None:
+        """Hold its draws against the peaks, which a later search may have added to."""
+        if self._is_frozen:
+            self.missed_share = self._modes.missed_share(self.settled)
 
     @property
     def chains(self) -> Chain:
@@ -71,6 +76,11 @@ class Trial:
     @property
     def settled(self) -> Window:
         return self.window.settled
+
+    @property
+    def misses_a_peak(self) -> bool:
+        """Whether it has yet to visit a peak that has mass, if only by chance."""
+        return self.missed_share > _NEGLIGIBLE
 
     @property
     def is_confined(self) -> bool:
@@ -101,7 +111,7 @@ class Trial:
         sweeps = self.settled.sweeps_per_sample
         if self.is_confined or decisions.is_hopeless(sweeps, self.most_thinning):
             return False
-        return self._can_run and self.settled.ess < self._wanted
+        return self._is_frozen and self._can_run and self.settled.ess < self._wanted
 
     @property
     def rank(self) -> tuple:
@@ -116,8 +126,7 @@ class Trial:
     @property
     def _wanted(self) -> float:
         """The effective samples that measure the sweep, and show any missed peak."""
-        share = self.missed_share
-        to_see = 1.2 * _TO_SEE / share if share * _MAX_WANTED > _TO_SEE else 0
+        to_see = 1.2 * _TO_SEE / self.missed_share if self.misses_a_peak else 0
         to_mix = 4 / 3 * MIXED_PER_CHAIN * self._pilots.num_chains
         return max(decisions.MEASURED, to_mix, to_see)
 
@@ -129,18 +138,21 @@ class Trial:
     def _can_run(self) -> bool:
         return self._affordable >= SHORT_WINDOW
 
-    def _run(self, length: float) -> Window:
+    def _run(self, length: float, summarize: Summarize) -> Window:
         recipe = self.recipe
         self._pilots.progress.begin(recipe.name)
         window = self._pilots.run(
             recipe.sweep,
             max(math.floor(min(length, self._affordable)), 1),
             recipe.chains,
-            self._modes.summarize if self._is_frozen else recipe.summarize,
+            summarize,
             recipe.tuning,
             recipe.evaluation_work,
+            recipe.name,
         )
         recipe.tuning = {}
-        recipe.chains, self._costs = window.chains, (window.evaluations, window.work)
+        recipe.chains = window.chains
+        if window.num_steps:
+            self._costs = window.evaluations, window.work
         self.num_steps += window.num_steps
         return window

@@ -16,6 +16,7 @@ from mess_jax._running.request import Request
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
+_LEAST_PLANNED = 800  # effective samples, that any plan aims at
 _FALSE_ALARMS = 1e-4  # how often chains that have mixed differ more than allowed
 _NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
 _MAX_ROUNDING = 0.1  # of a log-likelihood
@@ -136,7 +137,7 @@ def about_mixing(
         least, remedy = _MIN_ESS_PER_CHAIN * 4, f"`num_warmup`, {remedy}"
     elif is_planned:  # a plan may stop at a size at which chance alone gives over 1.01
         halves = 2 * num_chains
-        excess = _by_chance(halves) * halves / np.fmax(ess, least)
+        excess = _by_chance(halves) * halves / np.fmax(ess, max(least, _LEAST_PLANNED))
         limits = np.maximum(limits, np.sqrt(1 + excess))
     if np.any(r_hat > limits):
         worst = int(np.nanargmax(r_hat - limits))

@@ -54,7 +54,7 @@ class Journal:
         if self._index < self._num_stored:
             header, stored = self._read(self._pattern, self._index)
             if header["label"] != label:
-                self._num_stored, self.has_diverged = self._index, True
+                self._forget_the_rest()
             elif header["is_done"]:
                 return stored
             else:
@@ -66,6 +66,14 @@ class Journal:
         assert stage is not None
         self._record(label, stage, is_done=True)
         return stage
+
+    def _forget_the_rest(self) -> None:
+        """Delete the stages from this one on, which belong to another course."""
+        assert self._directory is not None
+        self._directory.claim()
+        for index in reversed(range(self._index, self._num_stored)):
+            (self._directory.path / self._pattern.format(index)).unlink()
+        self._num_stored, self.has_diverged = self._index, True
 
     def _record(self, label: str, stage: Stage, is_done: bool) -> None:
         if (directory := self._directory) is None:

@@ -62,6 +62,18 @@ def test_more_modes_than_a_mixture_holds_are_warned_of(only):
     assert "more than 128 peaks" in " ".join(result.plan.reasons)
 
 
+@pytest.mark.long
+def test_a_peak_that_a_later_recipe_finds_counts_against_the_earlier_ones():
+    def function(x):
+        narrow = -np.sum((x - 1.5) ** 2) / (2 * 0.03**2) - 3 * np.log(0.03)
+        return np.logaddexp(narrow, -np.sum(x**2) / (2 * 0.3**2) - 3 * np.log(0.3) - 3)
+
+    plan = mess_jax.make_plan(
+        KEY, likelihoods.host(function), cov=np.ones(3), progress=False
+    )
+    assert "Chose a tempered mixture." in plan.reasons
+
+
 def test_a_peak_has_its_own_metric_and_mass_though_the_search_stopped_short():
     rng = np.random.default_rng(0)
     root = np.linalg.qr(rng.standard_normal((3, 3)))[0] * [1e-4, 0.01, 0.3]

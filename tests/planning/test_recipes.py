@@ -81,6 +81,17 @@ def test_a_hierarchy_gets_its_recipe_from_its_field(field, is_pointwise, first):
     assert recipes.in_order(pilots)[0] is first
 
 
+def test_too_many_observed_sites_leave_the_other_fits_and_paths_first(monkeypatch):
+    monkeypatch.setattr("mess_jax._fitting.approximations._MAX_OBSERVED", 4)
+    prior = priors.hierarchical(priors.diagonal(0.0, 1.0), FIELDS["stationary"])
+    pilots = pilots_for(
+        likelihoods.pointwise(lambda x: -(x["latent"] ** 2)), prior=prior
+    )
+    assert recipes.in_order(pilots)[:2] == [recipes.Paths, recipes.PseudoObservations]
+    recipes.PseudoObservations(pilots, Modes(pilots))
+    assert "from Laplace" in pilots.notes["field"]
+
+
 @pytest.mark.parametrize(
     "kind", [recipes.Paths, recipes.MomentEllipses, recipes.TemperedMixture]
 )

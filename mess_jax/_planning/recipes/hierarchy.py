@@ -8,7 +8,6 @@ pseudo-observations take half their precision.
 """
 
 import dataclasses
-import functools
 from typing import Any, cast
 
 import jax
@@ -16,6 +15,7 @@ import numpy as np
 
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.tracing import remembered
 from mess_jax._base.work import count_work
 from mess_jax._fitting import conditional
 from mess_jax._fitting.approximations import (
@@ -26,7 +26,6 @@ from mess_jax._fitting.approximations import (
 from mess_jax._fitting.conditional import Observed
 from mess_jax._fitting.moments import MomentFit
 from mess_jax._fitting.result import Counter
-from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hierarchical import JOINT_SHARE, HierarchicalMove
 from mess_jax._moves.sweep import Sweep
@@ -50,15 +49,34 @@ _BESIDES = 6  # evaluations of a sweep that are not the ellipses' of the field
 _MIN_ELLIPSES, _MAX_ELLIPSES = 3, 20  # of the field, in a sweep
 
 
-def suits(model: Model) -> bool:
+def suits(pilots: Pilots) -> bool:
     """Whether the field is one that paths move slowly.
 
     They factorise a dense matrix for each gradient, and can centre no stationary field.
     """
-    prior: Any = model.prior
+    prior: Any = pilots.request.prior
     blocks = jax.eval_shape(lambda x: prior.given(x).blocks(), prior.hyperprior.mean)
-    kinds = (Dense, Precision, Circulant)[: 3 if model.likelihood.pointwise else 2]
-    return any(isinstance(block, kinds) for block in blocks)
+    if any(isinstance(block, Dense | Precision) for block in blocks):
+        return True
+    return any(isinstance(x, Circulant) for x in blocks) and bool(_by_sites(pilots))
+
+
+@remembered
+def _by_sites(pilots: Pilots) -> list[SiteApproximation]:
+    """Expectation propagation if it applies, with the observed sites found once."""
+    if (by_sites := SiteApproximation.of(pilots.request.model)) is None:
+        return []
+    size = tree_size(pilots.request.prior.mean["hyper"])
+    hyper: Any = pilots.chains.point.position[0, :size]
+    try:
+        found = pilots.fitted(
+            "the observed sites", lambda x: by_sites.find_observed(hyper, x)
+        )
+        by_sites.observe(found["sites"])
+    except UnsuitedError as error:
+        pilots.notes["EP"] = f"Could not fit the field by EP. {error.reason}"
+        return []
+    return [by_sites]
 
 
 class PseudoObservations(Recipe):
@@ -71,8 +89,7 @@ class PseudoObservations(Recipe):
         request, prior = pilots.request, cast(Hierarchical, self.prior)
         self._options = self.options()
         self._given = jax.jit(lambda flat: prior.given(prior.unravel_hyper(flat)))
-        by_sites = SiteApproximation.of(request.model)
-        self._approximations: list[Approximation] = [by_sites] if by_sites else []
+        self._approximations: list[Approximation] = list(_by_sites(pilots))
         if not request.program.calls_python:
             self._approximations += [
                 LaplaceApproximation(request.program, prior, self._given)
@@ -83,9 +100,6 @@ class PseudoObservations(Recipe):
             self._hyper = MomentFit(pilots.new_key(), prior.hyperprior)
         self._num_hyper = tree_size(prior.hyperprior.mean)
         self._index, self._share, self._is_rough = 0, JOINT_SHARE, False
-        if by_sites:
-            probe = functools.partial(by_sites.find_observed, self._rows[0])
-            by_sites.observe(pilots.fitted("the observed sites", probe)["sites"])
         self._observed = self._observe()
         rows: Any = self._observed.rows
         seen = Observations(rows, *np.ones((2, len(rows)), prior.dtype))

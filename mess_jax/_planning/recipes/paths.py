@@ -13,7 +13,7 @@ import numpy as np
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import take
 from mess_jax._fitting.centring import fit_centring
-from mess_jax._fitting.preconditioner import diagonal_scales, low_rank_correction
+from mess_jax._fitting.preconditioner import HUGE, diagonal_scales, low_rank_correction
 from mess_jax._fitting.subspace import in_batches
 from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove, Tuning
@@ -38,7 +38,6 @@ _MIN_STEP = 1e-20  # where every path is rejected, the step would shrink to zero
 _ALIKE = 1.0  # the noise in the logarithm of a scale that one pilot has fitted
 _MIN_RANK, _MAX_RANK = 16, 256
 _SLIGHT = 4e4  # work that is small beside the overhead of any sweep
-_HUGE = 1e30  # a draw or a gradient beyond this has overflowed, or its square will
 _RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 
@@ -164,7 +163,7 @@ class Paths(Recipe):
         """The draws, and each pilot's typical log density plus its log volume."""
         skipped = window.summaries.shape[1] // 3 * (self._width is None)
         seen = window.summaries[:, skipped:].astype(float)
-        seen = np.where(np.abs(seen) < _HUGE, seen, 0)
+        seen = np.where(np.abs(seen) < HUGE, seen, 0)
         z, gradients, factors = np.split(
             seen, self._scales.shape[1] * np.array([1, 2]), -1
         )
@@ -211,7 +210,7 @@ class Paths(Recipe):
         found = in_batches(
             lambda x: program.white_moments(self.prior, x), rows, self.prior.dtype
         )
-        return tuple(np.where(np.abs(x) < _HUGE, x, 0).reshape(z.shape) for x in found)
+        return tuple(np.where(np.abs(x) < HUGE, x, 0).reshape(z.shape) for x in found)
 
     def _centring_at(self, means: np.ndarray, log_scales: np.ndarray) -> tuple:
         if self._centring is None:
