@@ -72,7 +72,7 @@ class EllipseMove(Move):
             origin = f"a fit of rank {self.reference.rank}"
             if self.prior_share:
                 origin += f", or {self.prior_share:.0%} of the time around the prior"
-        text = f"an ellipse round {origin}; {self.options}"
+        text = f"an ellipse around {origin}; {self.options}"
         if self.independence_share:
             text += f", or {self.independence_share:.0%} independence proposals"
         return text

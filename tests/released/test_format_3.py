@@ -58,7 +58,7 @@ def test_a_run_with_averages_opens_and_goes_on(name, tmp_path):
     algorithm = mess_jax.mess(curved, cov=np.ones(2), plan=stored.plan)
     state = algorithm.init(stored.samples[0, -1])
     if name == "paths":
-        assert "10% of the time, an ellipse" in " ".join(str(stored.plan).split())
+        assert "25% of the time, an ellipse" in " ".join(str(stored.plan).split())
         state = state._replace(
             carried={"white": state.position, "drawn_for": np.zeros(3, np.uint32)}
         )
