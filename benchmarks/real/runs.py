@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-import arviz
 import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
@@ -13,6 +12,7 @@ from numpyro.infer import MCMC, NUTS
 import mess_jax
 from benchmarks import data, measure
 from benchmarks.real import held_out, posteriordb
+from mess_jax._results import estimators
 
 GOAL, CHAINS = 400, 4
 _DENSE = ("Diamonds",)  # where a dense metric is the faster
@@ -44,11 +44,8 @@ def run(sampler: str, name: str, seed: int) -> Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mess_jax.SamplingWarning)
         draws, seconds = measure.timed(lambda: SAMPLERS[sampler](model, name, seed))
-    ess = min(
-        float(arviz.ess(column, **method))
-        for column in np.moveaxis(_columns(draws), 2, 0)
-        for method in ({"method": "bulk"}, {"method": "tail", "prob": (0.05, 0.95)})
-    )
+    found = estimators.convergence(_columns(draws))
+    ess = float(np.nanmin([found.bulk, found.tail]))
     count = sum(x.category is mess_jax.SamplingWarning for x in caught)
     return Outcome(seconds, ess, count)
 

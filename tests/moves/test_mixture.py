@@ -10,7 +10,7 @@ import pytest
 import mess_jax
 from mess_jax._fitting.mixtures import Mixture, gaussians
 from mess_jax._fitting.population import Population
-from mess_jax._moves import transported
+from mess_jax._moves import mixture_step
 from mess_jax._moves.mixture import StudentMixture
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, RIDGES, ridges
@@ -52,8 +52,8 @@ def test_a_step_leaves_the_posterior_invariant(is_flow, dtype):
 
 @pytest.mark.long
 def test_the_harness_rejects_components_that_ignore_the_state(monkeypatch):
-    pick = transported.pick
-    monkeypatch.setattr(transported, "pick", lambda logs, *x: pick(0 * logs, *x))
+    pick = mixture_step.pick
+    monkeypatch.setattr(mixture_step, "pick", lambda logs, *x: pick(0 * logs, *x))
     assert score(kernel(False)) > LIMIT
 
 

@@ -194,7 +194,8 @@ class Paths(Recipe):
         Paths are then short, so the trapezium rule would give their changes in height.
         """
         is_missing = not gradients.any() or np.allclose(gradients, -z, 1e-5, 0)
-        if is_missing and np.ptp(window.logdensity):
+        # A hierarchy with no data needs only the prior's own gradient.
+        if is_missing and (self.prior.is_gaussian or np.ptp(window.logdensity)):
             raise UnsuitedError("The likelihood's gradient is zero or NaN.")
         if self._width and np.median(self._steps) * _MAX_STEPS < QUARTER_TURN:
             changes = np.diff(heights)
