@@ -43,7 +43,7 @@ class Trial:
             if length and is_outdone():
                 return False
         recipe.freeze()
-        fair = max(decisions.FAIR_TRIAL, 2 * self.num_steps)
+        fair = max(decisions.FAIR_TRIAL, 8 * self.num_steps)
         self.measure()
         while self.needs_measuring and self.window.num_steps < fair:
             self.measure()
