@@ -30,8 +30,11 @@ def low_rank_correction(
     rows = np.flatnonzero((np.maximum(abs(draws), abs(gradients)) < HUGE).all(axis=1))
     if not len(rows):
         return np.zeros((rank, draws.shape[1])), np.ones(rank)
-    if draws.shape[1] > 2 * _MAX_ROWS:
+    others = rows[:0]
+    if draws.shape[1] > 2 * _MAX_ROWS and len(rows) > 1:
+        rows, others = np.array_split(rows, 2)
         rows = rows[:: -(-len(rows) // _MAX_ROWS)]
+    held_out = draws[others], gradients[others]
     draws, gradients = draws[rows], gradients[rows]
     both = np.vstack([draws, gradients])
     if len(both) > both.shape[1]:
@@ -41,11 +44,15 @@ def low_rank_correction(
         is_kept = squares > 1e-10 * squares[-1]
         basis = (mixes[:, is_kept] / np.sqrt(squares[is_kept])).T @ both
     scales, axes = estimate(draws @ basis.T, gradients @ basis.T, _RIDGE)
+    directions = axes.T @ basis
+    if len(others):  # few rows give false directions, which other rows show to be so
+        found = diagonal_scales(*(x @ directions.T for x in held_out))
+        scales = np.nan_to_num(found, nan=1)
     sizes = np.abs(np.log(scales))
     kept = np.argsort(-sizes, kind="stable")[: min(rank, sum(sizes > np.log(least)))]
     spare = rank - len(kept)
     return (
-        np.pad(axes.T[kept] @ basis, ((0, spare), (0, 0))),
+        np.pad(directions[kept], ((0, spare), (0, 0))),
         np.append(scales[kept], np.ones(spare)),
     )
 

@@ -40,3 +40,10 @@ def test_rows_that_have_overflowed_are_left_out():
         low_rank_correction(draws, gradients, 1)[1], 3, rtol=0.01
     )
     assert low_rank_correction(np.nan * draws, gradients, 1)[1] == 1
+
+
+def test_few_rows_of_many_unknowns_give_no_false_directions():
+    """The gradients have a part that the draws do not explain, as off a Gaussian."""
+    draws, noise = np.random.default_rng(0).standard_normal((2, 400, 1000))
+    stretches = low_rank_correction(draws, -0.9 * draws + 0.44 * noise, 16)[1]
+    assert np.all(np.abs(np.log(stretches)) < 0.25)
