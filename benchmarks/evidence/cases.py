@@ -57,6 +57,10 @@ class Modes:
     def loglikelihood(self, x: jax.Array) -> jax.Array:
         return jax.nn.logsumexp(self._logs + self._log_normal(x, self._variances, jnp))
 
+    def _log_normal(self, x: Any, variances: np.ndarray, xp: Any) -> Any:
+        squares = xp.sum((x - self.centres) ** 2, axis=1) / variances
+        return -(squares + self.centres.shape[1] * np.log(2 * np.pi * variances)) / 2
+
 
 def two_modes() -> Modes:
     return Modes([np.ones(6), -np.ones(6)], [0.01, 0.01], [0.3, 0.7])

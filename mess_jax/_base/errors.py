@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 
 class UnsuitedError(ValueError):
-    """A move, fit or strategy does not suit the model. Its first sentence says why."""
+    """A move, fit or recipe does not suit the model. Its first sentence says why."""
 
     @property
     def reason(self) -> str:
