@@ -59,7 +59,7 @@ def pareto_k(logs: np.ndarray) -> float:
         return math.inf
     if finite.max() - np.median(finite) < _LEVEL:  # so there is no tail, of any shape
         return -math.inf
-    k = float(_pareto_k(np.maximum(logs - finite.max(), -1e30).astype(np.float32)))
+    k = float(_pareto_k(np.maximum(logs - finite.max(), -1e30)))
     return -math.inf if math.isnan(k) else k  # as when the largest weights are equal
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from mess_jax._base.trees import layout, take
 from mess_jax._moves.plan import Plan
-from mess_jax._planning import decisions
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.trials import Trial
 from mess_jax._planning.windows import Window
@@ -25,7 +24,7 @@ def finish(
     sweeps = (window.within if window.is_split else window).sweeps_per_sample
     # Many chains share the effective samples that four would have to make.
     share = 4 / request.num_chains if request.num_superchains else 1
-    wanted = decisions.thinning(share * sweeps, window.work / share)
+    wanted = winner.thinning(sweeps, share)
     most = winner.most_thinning
     thin = min(wanted, most) if is_measured else math.ceil(share * most)
     reasons = [

@@ -103,8 +103,14 @@ class Trial:
 
     @property
     def fits_in_the_job(self) -> bool:
-        sweeps, work = self.settled.sweeps_per_sample, self.window.work
-        return decisions.thinning(sweeps, work) <= self.most_thinning
+        return self.thinning(self.settled.sweeps_per_sample) <= self.most_thinning
+
+    def thinning(self, sweeps_per_sample: float, share: float = 1) -> int:
+        """For a chain with that share of the usual work. Python's work is not known."""
+        is_known = not self._pilots.request.program.calls_python
+        return decisions.thinning(
+            share * sweeps_per_sample, is_known * self.window.work / share
+        )
 
     @property
     def needs_measuring(self) -> bool:

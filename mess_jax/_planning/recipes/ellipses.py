@@ -24,7 +24,7 @@ from mess_jax._planning.recipes.mixtures import TemperedFlow, TemperedMixture
 from mess_jax._planning.windows import Window
 
 PRIOR_SHARE = 0.03  # of the ellipses beside a fit's, to reach the modes that it hides
-_INDEPENDENT = 0.8  # the share of independence proposals around a good fit
+_INDEPENDENT = 0.5  # of the steps around a good fit; the others reach into its tails
 _ROUNDS = 2.5  # of a step around a good fit, at most
 _SAMPLES_PER_RANK = 5  # with which a covariance is within a factor of two or so
 
