@@ -101,6 +101,7 @@ def test_a_pilot_goes_on_from_a_leader_only_if_it_is_not_catching_up():
 
 @pytest.mark.long
 @harness.short
+@harness.expects("The evidence leaves out")  # as so few draws may
 def test_a_search_resumes_with_its_solves(tmp_path):
     from tests.released.format_3_runs import two_modes_on_host
     from tests.released.planned import Failing
