@@ -59,14 +59,16 @@ def check_request(
     transform: Any = None,
     evidence: bool = False,
     expectations: Any = None,
+    **_: Any,
 ) -> Request:
+    """Take the arguments of either function, and ignore those on how to run."""
     require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
     require_untraced(reference, plan, num_samples)
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     num_samples, options = integer(num_samples, "num_samples"), given(**options)
-    if not isinstance(plan, Plan | None) and not (
-        isinstance(plan, str) and plan == "auto"
+    if not isinstance(plan, Plan | str | None) or (
+        isinstance(plan, str) and plan != "auto"
     ):
         raise ValueError(
             f'Expected `plan` to be "auto" or what `make_plan` returned, got {plan!r}. '
@@ -111,11 +113,8 @@ def check_request(
             f"Expected at most {MAX_CHAINS:,} chains, got {num_chains:,}. Lower "
             "`num_chains` and raise `num_samples`, or make several calls."
         )
-    if (
-        starts is not None
-        and initial_positions is not None
-        and len(starts) != num_chains
-    ):
+    has_rows = initial_positions is not None
+    if starts is not None and has_rows and len(starts) != num_chains:
         raise ValueError(
             f"Expected `initial_positions` for {num_chains} chains, got {len(starts)} "
             "along the first axis. Leave `num_chains` out, or give one for each."

@@ -10,7 +10,6 @@ import numpy as np
 from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed_key
 from mess_jax._base.lazy import blackjax
 from mess_jax._base.stale import refresh_data
-from mess_jax._base.trees import take
 from mess_jax._moves import carried
 from mess_jax._moves.base import Chain, MESSInfo, Model, Step
 from mess_jax._moves.ellipse import EllipseMove
@@ -123,17 +122,13 @@ class _Kernel:
         refresh_data(self, logdensity_fn)
         model, step = self.bind(state.position, as_likelihood(logdensity_fn))
         point = model.locate(flatten(state.position))
-        value = model.likelihood.recall(
-            model.seen(point), jnp.asarray(state.logdensity)
-        )
+        rounded = jnp.asarray(state.logdensity)
+        value = model.likelihood.recall(model.seen(point), rounded)
         held = state.carried if isinstance(state, SweepState) else {}
         start_key, other_key = jax.random.split(rng_key)
         fresh = carried.renewed(model, step, point, held, start_key)
         rng_key = other_key if fresh else rng_key
-        shared, noise = step.draw(model, rng_key[None])
-        chain, report = step.apply(
-            model, Chain(point, value, fresh), shared, take(noise, 0)
-        )
+        chain, report = step.by_key(model, Chain(point, value, fresh), rng_key)
         moved = model.unravel(chain.point.position), chain.value.rounded
         if isinstance(state, SweepState):
             held = carried.to_store(model, chain.point, chain.carried, held)

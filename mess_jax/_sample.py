@@ -123,26 +123,7 @@ def sample(
     (4, 1000, 2)
     """
     reject_unknown(options, sample.__kwdefaults__ or ())
-    request = check_request(
-        rng_key,
-        loglikelihood_fn,
-        mean=mean,
-        cov=cov,
-        prior=prior,
-        plan=plan,
-        max_evaluations=max_evaluations,
-        num_samples=num_samples,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        thin=thin,
-        initial_position=initial_position,
-        initial_positions=initial_positions,
-        transform=transform,
-        evidence=evidence,
-        expectations=expectations,
-        reference=reference,
-        options=options,
-    )
+    request = check_request(**locals())
     shape = request.num_chains, request.num_samples
     Schedule(*shape, request.num_warmup or 0, request.thin or 1)  # refused if too long
     draws = allocate_draws(request.program.chain_like, request.recorder.like, *shape)
@@ -195,22 +176,7 @@ def make_plan(
     >>> algorithm = mess_jax.mess(jnp.sum, cov=np.ones(2), plan=plan)
     """
     reject_unknown(options, make_plan.__kwdefaults__ or ())
-    request = check_request(
-        rng_key,
-        loglikelihood_fn,
-        mean=mean,
-        cov=cov,
-        prior=prior,
-        plan="auto",
-        max_evaluations=max_evaluations,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        thin=thin,
-        initial_position=initial_position,
-        initial_positions=initial_positions,
-        reference=reference,
-        options=options,
-    )
+    request = check_request(**locals(), plan="auto")
     with original_errors():
         plan = plan_run(request, Journal(None), progress, is_for_reuse=True)[0]
     advice.warn(*plan.warnings)
@@ -257,17 +223,11 @@ class _Run:
         if (function := request.expectations) is not None:
             step = Averaging(step, function)
             sums = sums or empty_sums(function, request.num_chains, num_warmup)
-        snapshot = snapshot._replace(
-            chains=chains._replace(carried=chains.carried | sums)
-        )
-        job = Job(
-            program,
-            request.prior,
-            step,
-            self._watching if request.recorder.front else request.recorder,
-            plan.sweep.max_evaluations,
-            plan.uses_numpy,
-        )
+        chains = chains._replace(carried=chains.carried | sums)
+        snapshot = snapshot._replace(chains=chains)
+        recorder = self._watching if request.recorder.front else request.recorder
+        bound = plan.sweep.max_evaluations
+        job = Job(program, request.prior, step, recorder, bound, plan.uses_numpy)
         schedule = Schedule(
             request.num_chains, request.num_samples, num_warmup, plan.thin
         )
@@ -275,9 +235,8 @@ class _Run:
         snapshot, is_interrupted = self._advance(job, plan, schedule, snapshot)
         result, is_doubtful = self._report(plan, schedule, snapshot, is_interrupted)
         if function is not None:
-            result.expectations = summarize_sums(
-                read_sums(snapshot.chains), function.like, request.num_superchains
-            )
+            totals, count = read_sums(snapshot.chains), request.num_superchains
+            result.expectations = summarize_sums(totals, function.like, count)
         if request.evidence and not is_interrupted:
             snapshot = snapshot._replace(chains=split_sums(snapshot.chains)[0])
             self._add_evidence(result, plan, snapshot, is_doubtful)
@@ -313,21 +272,20 @@ class _Run:
             sweep = Sweep((EllipseMove(check_options()),))
             plan = Plan(sweep, 1, 0, layout(request.prior.mean))
         if isinstance(reference, str):
-            starts = request.starts
+            start = None if request.starts is None else request.starts[0]
             reference = fit_reference(
                 self._keys[1],
                 request.program.likelihood,
                 prior=request.prior,
                 method=reference,
                 initial_position=None
-                if starts is None
-                else request.model.unravel(starts[0]),
+                if start is None
+                else request.model.unravel(start),
                 num_proposals=check_options(**request.options).num_proposals,
                 progress=self._is_shown,
             )
-        return plan.overridden(
-            request.options, reference, request.thin, request.num_warmup
-        )
+        lengths = request.thin, request.num_warmup
+        return plan.overridden(request.options, reference, *lengths)
 
     def _start(self, plan: Plan) -> tuple[Plan, Snapshot]:
         request, snapshot, count = self._request, None, 0
@@ -346,14 +304,9 @@ class _Run:
         count = request.num_superchains or request.num_chains
         if starts is None and plan.starts is not None:
             starts = np.asarray(plan.starts, request.prior.dtype)[:count]
-        snapshot = start_chains(
-            request.program,
-            request.prior,
-            keyed_draws(request.program, source, self._keys[0]),
-            count,
-            starts,
-            request.allowance,
-        )
+        program, most = request.program, request.allowance
+        draw = keyed_draws(program, source, self._keys[0])
+        snapshot = start_chains(program, request.prior, draw, count, starts, most)
         members = np.arange(request.num_chains) % count
         snapshot = snapshot._replace(chains=take(snapshot.chains, members))
         advice.warn(*advice.about_repeats(request, snapshot, 1))
@@ -374,9 +327,8 @@ class _Run:
             keys = numpy_keys(numpy_rng(rng_key, 1), rng_key, count)
         else:
             keys = chain_keys(rng_key, 1, count)
-        chunks = Runner(job, keys, schedule, draws, snapshot.chains).chunks(
-            snapshot, self._request.allowance
-        )
+        runner = Runner(job, keys, schedule, draws, snapshot.chains)
+        chunks = runner.chunks(snapshot, self._request.allowance)
         progress = Progress(snapshot.step, schedule.num_steps, self._is_shown)
         with contextlib.closing(progress), contextlib.closing(chunks):
             try:
@@ -395,19 +347,14 @@ class _Run:
         request, is_planned = self._request, self._request.plan is not None
         num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
         draws = self._draws.between(0, num_draws)
-        messages = [
-            *advice.about_steps(snapshot.totals, request),
-            *advice.about_rounding(snapshot),
-        ]
+        messages = list(advice.about_steps(snapshot.totals, request))
+        messages += advice.about_rounding(snapshot)
         made = f"the result has {num_draws:,} of {schedule.num_samples:,} draws a chain"
         mixing = screening.Mixing({})
         front = request.recorder.front
         if is_interrupted:
-            remedy = (
-                "Call again to resume."
-                if self._store
-                else "A `checkpoint` allows resuming."
-            )
+            remedy = "A `checkpoint` allows resuming."
+            remedy = "Call again to resume." if self._store else remedy
             messages.append(f"Sampling was interrupted: {made}. {remedy}")
         else:
             if num_draws < schedule.num_samples:
@@ -419,10 +366,8 @@ class _Run:
             mixing = screening.screen(draws, is_planned, request.num_superchains)
             messages += screening.about_resolution(request, draws, snapshot)
             if front is not None:
-                last = snapshot.chains.point.position
-                seen = request.recorder.split(
-                    np.vstack([*self._watching.positions, last])
-                )
+                rows: Any = [*self._watching.positions, snapshot.chains.point.position]
+                seen = request.recorder.split(np.vstack(rows))
                 messages += front.warnings(seen, bool(plan.warnings or mixing.messages))
             if not is_planned and plan.reference is None and request.prior.white_size:
                 messages += advice.about_reference(mixing.ess, snapshot.totals, request)
@@ -431,13 +376,7 @@ class _Run:
         terms = front or request.program.likelihood.pointwise
         if terms and not request.recorder.is_whole:
             terms = export.TRANSFORMED
-        result = Result(
-            draws,
-            plan.reference,
-            mixing.messages,
-            followed,
-            snapshot.evaluations + request.overhead,
-            terms,
-            request.num_superchains,
-        )
+        count = snapshot.evaluations + request.overhead
+        rest = followed, count, terms, request.num_superchains
+        result = Result(draws, plan.reference, mixing.messages, *rest)
         return result, bool(plan.warnings) or "r_hat" in mixing.messages

@@ -3,13 +3,21 @@
 import contextlib
 from collections.abc import Iterator
 
+import numpy as np
+
 
 class UnsuitedError(ValueError):
     """A move, fit or recipe does not suit the model. Its first sentence says why."""
 
-    @property
-    def reason(self) -> str:
-        return f"{str(self).split('. ')[0].rstrip('.')}."
+
+FAILURES = UnsuitedError, np.linalg.LinAlgError  # after which another method may serve
+
+
+def reason(error: Exception) -> str:
+    """Say in one sentence why a method failed."""
+    if isinstance(error, np.linalg.LinAlgError):
+        return "A factorisation failed."
+    return f"{str(error).split('. ')[0].rstrip('.')}."
 
 
 @contextlib.contextmanager

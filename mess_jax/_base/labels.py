@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.trees import path_name
 
 Labels: TypeAlias = tuple[str, ...] | None
 
@@ -30,7 +31,7 @@ def names_of(tree: PyTree) -> Labels:
     if all(isinstance(key, jax.tree_util.SequenceKey) for key in keys):
         return None
     return tuple(
-        entry_name(jax.tree_util.keystr(path, simple=True, separator="."), index)
+        entry_name(path_name(path), index)
         for path, leaf in leaves
         for index in np.ndindex(np.shape(leaf))
     )
@@ -38,6 +39,11 @@ def names_of(tree: PyTree) -> Labels:
 
 def entry_name(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def name_at(name: str, place: Any, shape: tuple[int, ...]) -> str:
+    """Name the entry at a place of a flattened array."""
+    return entry_name(name, tuple(map(int, np.unravel_index(place, shape))))
 
 
 def aligned(

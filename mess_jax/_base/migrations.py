@@ -4,7 +4,7 @@ import importlib
 import re
 import sys
 import types
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,14 +31,13 @@ _SUCCESSORS = {
 }
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
-    "CoarseMove": {"prior_share": 0.02},
-    "EmulatedMove": {"jitter": (0.3, 1.3), "short_share": 1 / 3},
     "HierarchicalMove": {
         "knots": (1.5, 4.0, 10.0),
         "joint_share": 0.1,
         "degrees_of_freedom": 8,
         "max_error": 0.1,
     },
+    "Occasional": {"otherwise": None},
     "Plan": {"fingerprint": None, "uses_numpy": False},
     "SiteMove": {"margin": 0.97, "num_proposals": 4, "max_rounds": 12},
 }
@@ -52,6 +51,13 @@ _RENAMED = {
     },
     "Plan": {"doubts": "warnings"},
     "Reference": {"_transport": "_mixture"},
+    "TorusMove": {"sweep": "move"},
+}
+# Moves that now repeat another move, with the field that held the count.
+_HELD_COUNTS = {
+    "CoarseMove": "num_ellipses",
+    "EmulatedMove": "num_steps",
+    "HierarchicalMove": "num_ellipses",
 }
 # The names of the files that planning wrote in checkpoint formats 2 and 3.
 OLD_STAGES = "pilot-{:04d}.npz", "planning-{:04d}.npz"
@@ -67,20 +73,48 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     renamed, fields = _RENAMED.get(name, {}), dict(fields)
     if name == "Result" and "_is_nested" in fields:  # there were always eight
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
+    fields = _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
     if name == "Transported" and "centring" not in fields:
-        fields = _with_path_apart(fields["move"])
-    return _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
+        return _with_path_apart(fields["move"])
+    is_old = name in _HELD_COUNTS and "move" not in fields
+    return _with_inner_move(name, fields) if is_old else fields
+
+
+def _moves(module: str) -> Any:
+    return sys.modules[f"mess_jax._moves.{module}"]
 
 
 def _with_path_apart(move: Any) -> dict[str, Any]:
     """A path used to hold its centring, and an ellipse that began some of its steps."""
     if "ellipse" not in (held := vars(move)):
         return {"move": move, "centring": None}
-    occasional, sweep = (
-        sys.modules[f"mess_jax._moves.{x}"] for x in ("occasional", "sweep")
+    ellipse = _moves("occasional").Occasional(
+        held.pop("ellipse"), held.pop("ellipse_share")
     )
-    ellipse = occasional.Occasional(held.pop("ellipse"), held.pop("ellipse_share"))
-    return {"move": sweep.Sweep((ellipse, move)), "centring": held.pop("centring")}
+    return {
+        "move": _moves("sweep").Sweep((ellipse, move)),
+        "centring": held.pop("centring"),
+    }
+
+
+def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """These moves used to hold the settings of a kernel of their own."""
+    count, ellipses = int(fields.pop(_HELD_COUNTS[name])), _moves("ellipse")
+    if name == "EmulatedMove":
+        scales, _ = fields["reference"]._scales, fields.pop("jitter", None)
+        lengths = fields.pop("step_size"), fields.pop("num_leapfrogs") * np.float32(1)
+        no_rank = np.zeros((0, len(scales))), np.zeros(0)
+        move = _moves("hamiltonian").HamiltonianMove(scales, *no_rank, *lengths)
+    elif name == "CoarseMove":
+        options, share = (
+            ellipses.check_options(1, "uniform"),
+            fields.pop("prior_share", 0.02),
+        )
+        move = ellipses.EllipseMove(options, fields["reference"], share)
+    else:
+        move = ellipses.EllipseMove(fields.pop("options"))
+    share = fields.pop("short_share", (name == "EmulatedMove") / 3)
+    return fields | {"move": _moves("occasional").Repeated(move, count, share)}
 
 
 def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
@@ -92,12 +126,7 @@ def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_label(label: str) -> str:
     """Upgrade a stage's label, which used to begin with a number or end in a sweep."""
-    is_window = " steps of " in label
-    return (
-        label.partition(" of ")[0]
-        if is_window
-        else re.sub(r"^\d+ (?!steps)", "", label)
-    )
+    return re.sub(r"^\d+ (?!steps)|(?<= steps) of .*", "", label, flags=re.DOTALL)
 
 
 def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]:
@@ -112,14 +141,18 @@ def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]
         if (label := header["label"]) in ("solves", "coarse solves", "an emulator"):
             spent -= len(stage.arrays["rows"]) if label == "solves" else 0
             snapshot = stage.snapshot._replace(evaluations=0)
-            kept.append(
-                (label, stage._replace(snapshot=snapshot), "solves" not in label)
-            )
+            is_done = "solves" not in label
+            kept.append((label, stage._replace(snapshot=snapshot), is_done))
     return stages[-1][1].snapshot._replace(evaluations=spent), kept
 
 
 class Stored:
     """A class whose name and fields are stored in checkpoints and pickles."""
+
+    kinds: ClassVar[dict[str, Any]] = {}  # all such classes, by name
+
+    def __init_subclass__(cls) -> None:
+        Stored.kinds[cls.__name__] = cls
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded(type(self).__name__, state))

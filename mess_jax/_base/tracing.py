@@ -137,10 +137,8 @@ class Dependence:
         if name == "scan" and (layout := scan_layout(equation)):
             return self._loop(params["jaxpr"], operands, *layout)
         if name == "while":
-            split, counts = (
-                params["cond_nconsts"],
-                (params["body_nconsts"], len(equation.outvars)),
-            )
+            split = params["cond_nconsts"]
+            counts = params["body_nconsts"], len(equation.outvars)
             carry = self._loop(params["body_jaxpr"], operands[split:], *counts)
             (stop,) = self.run(params["cond_jaxpr"], operands[:split] + carry)
             return [self.join(self.control(name, stop), x) for x in carry]

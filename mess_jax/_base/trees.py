@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree
 
+Node = TypeVar("Node")
 # Options for `.at[indices]`, where the indices are known to be in range.
 UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -21,9 +22,22 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[Node]) -> type[Node]:
+    """Make a class a frozen dataclass and a pytree."""
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(made)
+
+
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """Multiply at full precision, which is not a GPU's default."""
     return jnp.dot(a, b, precision="highest")
+
+
+def stretched(rows: Any, basis: Any, factors: Any) -> Any:
+    """Scale vectors by these factors along the orthonormal rows of `basis`."""
+    with full_precision():
+        return rows + ((factors - 1) * (rows @ basis.T)) @ basis
 
 
 def full_precision() -> Any:
@@ -77,6 +91,11 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     return vectorized(function)(rows)
 
 
+def split_rows(keys: jax.Array, count: int) -> jax.Array:
+    """Split each of some keys into a row of `count` keys."""
+    return jax.vmap(lambda key: jax.random.split(key, count))(keys)
+
+
 def varying_like(tree: PyTree, *sources: jax.Array) -> PyTree:
     """Return `tree` unchanged, but typed as depending on the sources.
 
@@ -105,12 +124,14 @@ def split_like(like: PyTree, rows: Any) -> PyTree:
     return jax.tree.unflatten(structure, shaped)
 
 
+def path_name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def layout(tree: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Return the name and the shape of each leaf."""
-    return tuple(
-        (jax.tree_util.keystr(path, simple=True, separator="."), tuple(leaf.shape))
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    )
+    leaves = jax.tree.leaves_with_path(tree)
+    return tuple((path_name(path), tuple(leaf.shape)) for path, leaf in leaves)
 
 
 def zeros(like: PyTree, *leading: int) -> PyTree:
@@ -119,12 +140,8 @@ def zeros(like: PyTree, *leading: int) -> PyTree:
 
 def rows_like(tree: PyTree, count: int, sharding: Any = None) -> PyTree:
     """Return the shapes and dtypes that the arrays would have with `count` rows."""
-    return jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(
-            (count, *x.shape[1:]), x.dtype, sharding=sharding
-        ),
-        tree,
-    )
+    like = functools.partial(jax.ShapeDtypeStruct, sharding=sharding)
+    return jax.tree.map(lambda x: like((count, *x.shape[1:]), x.dtype), tree)
 
 
 def concatenate(trees: Iterable[PyTree]) -> PyTree:
@@ -162,7 +179,6 @@ def with_leaf(tree: PyTree, index: int, leaf: Any) -> PyTree:
 def checksum(flat: jax.Array) -> jax.Array:
     """Hash a vector of floats to a 32-bit number that depends on every bit."""
     words = jax.lax.bitcast_convert_type(flat, np.uint32).ravel()
-    words = (words ^ (words >> 15)) * (
-        2 * jnp.arange(len(words), dtype=np.uint32) + np.uint32(0x9E3779B1)
-    )
+    factors = 2 * jnp.arange(len(words), dtype=np.uint32) + np.uint32(0x9E3779B1)
+    words = (words ^ (words >> 15)) * factors
     return jnp.sum(words ^ (words >> 13), dtype=np.uint32)

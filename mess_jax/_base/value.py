@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -16,6 +17,18 @@ class Value(NamedTuple):
     def exact(self) -> np.ndarray:
         """Return the sum of the parts in float64. They must be concrete."""
         return np.sum(jax.device_get(jax.tree.leaves(self[:2])), axis=0, dtype=float)
+
+    def total(self, dtype: Any) -> jax.Array:
+        """Return the sum of the parts in that dtype, for a gradient."""
+        rest = 0 if self.remainder is None else self.remainder.astype(dtype)
+        return self.rounded.astype(dtype) + rest
+
+    def like(self, other: "Value") -> "Value":
+        """Cast to the dtype of `other`, since a loop's carry must keep its type."""
+        return self._replace(rounded=self.rounded.astype(other.rounded.dtype))
+
+    def where(self, is_kept: jax.Array, otherwise: float) -> "Value":
+        return self._replace(rounded=jnp.where(is_kept, self.rounded, otherwise))
 
     def weighted(self, log_weight: Any, position: Any) -> "Value":
         """Add a change of variables' log weight, and keep it and the position."""

@@ -68,27 +68,14 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("-d", "--dimension", type=int, text="matrix order, grid side, or unknowns")
     add("--data", type=Path, metavar="FILE", text="an .npz of the problem's arguments")
-    add(
-        "-M",
-        "--num-proposals",
-        type=int,
-        text="proposals a round",
-    )
+    add("-M", "--num-proposals", type=int, text="proposals a round")
     add("--transition", choices=TRANSITIONS, text="which one wins")
     add("--solver", choices=SOLVERS, text="of the transition's LP")
-    add(
-        "--reference",
-        choices=METHODS,
-        text="slice around such a fit",
-    )
+    add("--reference", choices=METHODS, text="slice around such a fit")
     add("--steps", type=int, text="a chain, after warm-up (40000; for a solver, 2000)")
     add("--warmup", type=int, text="steps dropped first")
     add("--thin", type=int, text="steps for each draw kept")
-    add(
-        "--draws",
-        type=int,
-        text="kept for each chain, in place of --steps (planned: 1000)",
-    )
+    add("--draws", type=int, text="kept a chain, in place of --steps (planned: 1000)")
     add("--max-evaluations", type=int, text="of the likelihood, in the whole job")
     add("--chains", type=int, default=4, text="independent chains")
     add("--seed", type=int, default=0, text="of the sampler; the data do not change")

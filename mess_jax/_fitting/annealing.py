@@ -14,6 +14,7 @@ import scipy.special
 
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.lazy import blackjax
+from mess_jax._base.trees import stretched
 from mess_jax._fitting.mixtures import Mixture, gaussians, with_direction
 from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.preconditioner import low_rank_correction
@@ -44,9 +45,8 @@ def estimate(logs: np.ndarray) -> Estimate:
     log_z = float(scipy.special.logsumexp(logs) - np.log(len(logs)))
     weights = np.exp(logs - log_z)
     error = float(weights.std(ddof=1) / np.sqrt(len(logs)))
-    return Estimate(
-        log_z, error, float(len(logs) / np.mean(weights**2)), pareto_k(logs)
-    )
+    ess = float(len(logs) / np.mean(weights**2))
+    return Estimate(log_z, error, ess, pareto_k(logs))
 
 
 def pareto_k(logs: np.ndarray) -> float:
@@ -85,17 +85,15 @@ def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
     rows, scores = rows[is_used], (gradients - rows)[is_used]
     mean, slope = rows.mean(axis=0), scores.mean(axis=0)
     rank = min(*rows.shape, _MAX_RANK)
-    basis, scales = low_rank_correction(
-        rows - mean, scores - slope, rank, _LEAST_STRETCH
-    )
+    centred = rows - mean, scores - slope
+    basis, scales = low_rank_correction(*centred, rank, _LEAST_STRETCH)
     basis, scales = basis[scales != 1], scales[scales != 1]
     # The mean score should be zero. A Newton step takes most noise out of the mean.
-    mean = mean + slope + ((scales**2 - 1) * (basis @ slope)) @ basis
+    mean = mean + stretched(slope, basis, scales**2)
     basis = with_direction(basis, mean)
     variances = np.append(scales**2, np.ones(len(basis) - len(scales)))
-    return Mixture(
-        basis, gaussians(np.ones(1), (basis @ mean)[None], np.diag(variances)[None])
-    )
+    law = gaussians(np.ones(1), (basis @ mean)[None], np.diag(variances)[None])
+    return Mixture(basis, law)
 
 
 class Annealing:
@@ -135,10 +133,8 @@ class Annealing:
         """Add temperatures until the weights are even, and then draw many particles."""
         while self._share and not self.is_even:
             growth = np.clip(2 * self._variance / _GOOD_VARIANCE, *_GROWTH)
-            count = round(growth * (len(self.angles) + 1))
-            count = min(
-                count, int((allowance - self.spent) / (_MIN_PARTICLES / 2 + self._size))
-            )
+            most = (allowance - self.spent) / (_MIN_PARTICLES / 2 + self._size)
+            count = min(round(growth * (len(self.angles) + 1)), int(most))
             if count < 1.5 * (len(self.angles) + 1):
                 break
             self.angles = np.zeros(count - 1)
@@ -146,24 +142,16 @@ class Annealing:
         each = len(self.angles) + 1
         wanted = _num_particles(self._variance, self._share)
         wanted = min(wanted, 8 * _MIN_PARTICLES if each > 1 else math.inf)
-        groups = max(
-            int(
-                min(wanted + self._size, (allowance - self.spent) / each) // self._size
-            ),
-            1,
-        )
-        at_once = max(_MAX_ENTRIES // (self._size * self.fit.basis.shape[1]), 1)
-        at_once = min(at_once, 16)
+        wanted = min(wanted + self._size, (allowance - self.spent) / each)
+        groups, entries = max(int(wanted // self._size), 1), self.fit.basis.shape[1]
+        at_once = np.clip(_MAX_ENTRIES // (self._size * entries), 1, 16)
         sizes = np.diff([*range(0, groups, at_once), groups]) * self._size
         logs = np.zeros(0)
         # The Pareto k of a few thousand weights is noisy, so draw more if it is high.
         for _ in range(_MAX_BATCHES):
             logs = np.hstack([logs, *(self._run(x, is_tuning=False) for x in sizes)])
-            found = estimate(logs)
-            if (
-                found.pareto_k <= MAX_PARETO_K
-                or self.spent + each * sum(sizes) > allowance
-            ):
+            found, after = estimate(logs), self.spent + each * sum(sizes)
+            if found.pareto_k <= MAX_PARETO_K or after > allowance:
                 break
         return found
 

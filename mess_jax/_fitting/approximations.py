@@ -46,7 +46,7 @@ class SiteApproximation:
         self._model, self._terms = model, SiteTerms(model, leaf)
 
         def moments(hyper: jax.Array, places: jax.Array) -> tuple[jax.Array, jax.Array]:
-            latent = prior.given(prior.unravel_hyper(hyper))
+            latent = prior.at(hyper)
             return flatten(latent.mean), latent.covariance_among(places)
 
         self._moments = jax.jit(moments)

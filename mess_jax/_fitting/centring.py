@@ -27,8 +27,7 @@ def fit_centring(
     """
     mean, log_scale = np.median([means, log_scales], axis=(1, 2))
     typical = Centring(mean, log_scale, None, None)
-    offsets, changes = typical.departures(means, log_scales, np)
-    ratios = np.exp(changes)
+    offsets, ratios = typical.departures(means, log_scales, np)
     # By Stein's identity, the mean of this product is the data's precision.
     precisions = np.sum(gradients * (gradients + whites), 1) / np.sum(ratios**2, 1)
     precision = np.clip(np.median(precisions, axis=0), 0, _MAX_PRECISION)
@@ -44,9 +43,9 @@ def fit_centring(
         return typical._replace(weight=weight, centre=centre)
 
     if have_met:
-        shifts, log_stretches = with_centre(weight).at(means, log_scales, np)
+        shifts, stretches = with_centre(weight).at(means, log_scales, np)
         # The hyperparameters add to the variance in either form, so take the smaller.
-        forms = whites, shifts + np.exp(log_stretches) * whites
+        forms = whites, shifts + stretches * whites
         variances = np.var(forms, axis=(1, 2)).min(axis=0)
         weight = (weight + np.clip(1 - variances, 0, weight)) / 2
     return with_centre(weight)

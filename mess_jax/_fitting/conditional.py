@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mess_jax._base.arrays import flatten
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import FAILURES
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import whiten
 from mess_jax._moves.hierarchical import KNOTS
@@ -86,7 +86,7 @@ def following(
         step = (-1) ** side * KNOTS[knot] * axes[axis]
         try:
             fits[side, 1 + knot, axis] = fit_at(hyper + step)
-        except (UnsuitedError, np.linalg.LinAlgError):  # it may not factorise there
+        except FAILURES:  # it may not factorise there
             fits[side, 1 + knot, axis] = fits[side, knot, axis]
     origins = _origins(
         np.vstack([centre[None], fits[:, 1:].reshape(-1, *centre.shape)])

@@ -110,7 +110,7 @@ def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any
     width = 48 if inputs.shape[1] <= 4 else 96 if inputs.shape[1] <= 16 else 192
     layers: Any = []
     for size, after in itertools.pairwise(
-        [inputs.shape[1], width, width, len(targets.T)]
+        [len(inputs.T), width, width, len(targets.T)]
     ):
         layers += [rng.normal(0, size**-0.5, (size, after)), np.zeros(after)]
     layers[-2] *= 0

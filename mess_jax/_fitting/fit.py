@@ -136,10 +136,7 @@ def fit_reference(
         )
     for warning in fit.warnings:
         warn(f"{warning} Sampling with this fit is still exact, but may be slow.")
-    if degrees_of_freedom is None:
-        degrees_of_freedom = fit.degrees_of_freedom
-    is_gaussian = degrees_of_freedom == math.inf
-    return fit.as_reference(gaussian, None if is_gaussian else int(degrees_of_freedom))
+    return fit.as_reference(gaussian, degrees_of_freedom)
 
 
 def _fit_tempered(

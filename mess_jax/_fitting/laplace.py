@@ -72,9 +72,8 @@ def fit_laplace(
             "hold, so it will help little. Try a gradient-based sampler such as NUTS."
         )
     # The mode may also be shifted in a direction with no curvature: the gradient's.
-    return complete_fit(prior, rng, mode, white, gradient, subspace, scales)._replace(
-        warnings=tuple(warnings)
-    )
+    fit = complete_fit(prior, rng, mode, white, gradient, subspace, scales)
+    return fit._replace(warnings=tuple(warnings))
 
 
 def _find_start(

@@ -29,10 +29,7 @@ class Mixture(NamedTuple):
         return self.law.logdensity(points, np) - normal
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        law, rows = (
-            self.law,
-            rng.standard_normal((count, self.basis.shape[1])),
-        )
+        law, rows = self.law, rng.standard_normal((count, self.basis.shape[1]))
         freedom, normals = law.degrees_of_freedom, rows @ self.basis.T
         indices = pick(law.log_weights[:, None], rng.random(count), np)
         bases = normals * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))

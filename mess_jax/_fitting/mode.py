@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import scipy.optimize
 
-from mess_jax._base.trees import select
+from mess_jax._base.trees import select, stretched
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.subspace import BATCH, Subspace, whiten
 from mess_jax._moves.base import Model
@@ -47,10 +47,9 @@ def counted_descent(model: Derivatives) -> Descent:
     def descend(
         white: np.ndarray, subspace: Subspace, scales: np.ndarray
     ) -> np.ndarray:
-        basis, start = subspace.whitened, np.zeros_like(white)
+        start = np.zeros_like(white)
 
-        def scaled(vector: np.ndarray) -> np.ndarray:
-            return vector + ((scales - 1) * (basis @ vector)) @ basis
+        scaled = functools.partial(stretched, basis=subspace.whitened, factors=scales)
 
         def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
             point = white + scaled(step)

@@ -11,10 +11,14 @@ import numpy as np
 from mess_jax._base.trees import vectorized
 from mess_jax._fitting.emulator import in_terms_of
 from mess_jax._fitting.preconditioner import estimate
-from mess_jax._moves.emulator import Subchain, Weights, emulate
+from mess_jax._moves.base import Model, Step
+from mess_jax._moves.emulator import Weights, emulate
+from mess_jax._moves.hamiltonian import HamiltonianMove
+from mess_jax.likelihoods.base import Plain
+from mess_jax.priors.kinds import standard_normal
 
 _ACCEPTANCE = 0.8
-_TRAJECTORY, _MAX_LEAPFROGS = 3.0, 48  # in the preconditioner's units; and in steps
+_TRAJECTORY, _MAX_LEAPFROGS = 2.4, 32  # in the preconditioner's units; and in steps
 _INFORMED = 0.05  # the mean square of the slope along a direction that is fitted
 
 
@@ -30,33 +34,30 @@ class Preconditioner(NamedTuple):
 
 
 class ParticleMover:
-    """Moves all particles at once by HMC, and tunes the step size as it goes."""
+    """Moves all particles at once along paths, and tunes the step size as it goes."""
 
     def __init__(
         self, rng: np.random.Generator, of_outputs: Callable, dtype: np.dtype
     ) -> None:
         self._rng, self._dtype, self.step_size = rng, dtype, 0.3
 
-        def loglikelihood(weights: Weights, b: jax.Array) -> jax.Array:
-            return of_outputs(emulate(weights, b))
+        def loglikelihood(weights: Weights, particle: jax.Array) -> jax.Array:
+            return of_outputs(emulate(weights, particle))
 
-        def run(
-            weights: Weights,
-            beta: jax.Array,
-            subchain: Subchain,
-            seed: int,
-            starts: jax.Array,
-        ) -> tuple:
+        def run(weights: Weights, beta: Any, path: Step, seed: Any, rows: Any) -> tuple:
+            prior = standard_normal(rows.shape[1], dtype)
+            model = Model(Plain(lambda x: beta * loglikelihood(weights, x)), prior)
+
             def one(key: jax.Array, start: jax.Array) -> tuple:
-                return subchain.run(
-                    lambda b: beta * loglikelihood(weights, b), key, start
-                )
+                end, report = path.by_key(model, path.begin(model, start, key), key)
+                return end.point.position, report.info.is_accepted
 
-            keys = jax.random.split(jax.random.key(seed), len(starts))
-            return vectorized(one)(keys, starts)
+            return vectorized(one)(
+                jax.random.split(jax.random.key(seed), len(rows)), rows
+            )
 
         def slopes(weights: Weights, rows: jax.Array) -> jax.Array:
-            return vectorized(lambda b: jax.grad(loglikelihood, 1)(weights, b))(rows)
+            return vectorized(lambda x: jax.grad(loglikelihood, 1)(weights, x))(rows)
 
         def importance(outputs: jax.Array, signs: jax.Array) -> jax.Array:
             slopes, bends = jax.jvp(jax.grad(of_outputs), (outputs,), (signs,))
@@ -67,9 +68,11 @@ class ParticleMover:
         self._importance = jax.jit(vectorized(importance))
         self._emulate = jax.jit(jax.vmap(emulate, (None, 0)))
 
-    @property
-    def num_leapfrogs(self) -> int:
-        return min(math.ceil(_TRAJECTORY / self.step_size), _MAX_LEAPFROGS)
+    def path(self, *fit: np.ndarray) -> HamiltonianMove:
+        """A path with the latest step size. `fit` is as for `HamiltonianMove`."""
+        length = min(_TRAJECTORY / self.step_size, _MAX_LEAPFROGS)
+        arrays = map(self._cast, (*fit, self.step_size, length))
+        return HamiltonianMove(*arrays, step_jitter=0.5, fine_share=0.01)  # type: ignore[misc]
 
     def values(self, outputs: np.ndarray) -> np.ndarray:
         """The log-likelihoods, with -inf for a failed solve."""
@@ -82,10 +85,8 @@ class ParticleMover:
     def importance(self, outputs: np.ndarray) -> np.ndarray:
         """How much an error in each output would change the log-likelihood."""
         signs = self._rng.choice([-1.0, 1.0], outputs.shape)
-        squares = np.asarray(
-            self._importance(*map(self._cast, (outputs, signs))), float
-        )
-        roots = np.sqrt(np.median(np.nan_to_num(squares, posinf=0), axis=0))
+        squares = np.asarray(self._importance(*map(self._cast, (outputs, signs))))
+        roots = np.sqrt(np.median(np.nan_to_num(squares.astype(float), posinf=0), 0))
         return np.where(roots > 0, roots, 1e-3 / (outputs.std(axis=0) + 1e-30))
 
     def preconditioner(
@@ -114,35 +115,21 @@ class ParticleMover:
         )
 
     def move(
-        self,
-        weights: tuple,
-        beta: float,
-        preconditioner: Preconditioner,
-        particles: np.ndarray,
-        num_steps: int,
+        self, weights: tuple, beta: float, fit: Preconditioner, rows: Any, count: int
     ) -> np.ndarray:
-        """Take `num_steps` steps of HMC, with the likelihood raised to `beta`."""
-        b = self._cast(
-            (particles - preconditioner.location)
-            @ preconditioner.rotation.T
-            / preconditioner.scales
-        )
-        shape = (
-            self._cast(preconditioner.rotation @ preconditioner.location),
-            self._cast(preconditioner.scales),
-        )
-        adapted = preconditioner.adapt(weights)
-        for _ in range(num_steps):
-            counts: Any = np.int32(self.num_leapfrogs), np.int32(1)
-            subchain = Subchain(*shape, self._cast(self.step_size), *counts)
-            seed = np.int32(self._rng.integers(2**31))
-            b, _, rates = self._run(adapted, self._cast(beta), subchain, seed, b)
-            change = math.exp(1.5 * (float(np.mean(np.asarray(rates))) - _ACCEPTANCE))
+        """Move the particles along `count` paths, at the inverse temperature `beta`."""
+        rows, ones = self._cast(rows), np.ones_like(fit.scales)
+        for _ in range(count):
+            path, seed = (
+                self.path(ones, fit.rotation, fit.scales),
+                self._rng.integers(2**31),
+            )
+            rows, flags = self._run(
+                weights, self._cast(beta), path, np.int32(seed), rows
+            )
+            change = math.exp(np.mean(np.asarray(flags)) - _ACCEPTANCE)
             self.step_size = float(np.clip(self.step_size * change, 1e-3, 1))
-        return (
-            preconditioner.location
-            + (np.asarray(b, float) * preconditioner.scales) @ preconditioner.rotation
-        )
+        return np.asarray(rows, float)
 
     def _cast(self, array: Any) -> Any:
         with np.errstate(over="ignore"):

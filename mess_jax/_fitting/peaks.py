@@ -51,9 +51,8 @@ def find_peaks(
     points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
     while num_steps and len(points.rows) > polished:
         points.climb(rng, height, _STEPS * size)
-        points = points.most_isolated(
-            polished * -(-len(points.rows) // (_KEPT * polished))
-        )
+        groups = -(-len(points.rows) // (_KEPT * polished))
+        points = points.most_isolated(polished * groups)
     points.climb(rng, height, num_steps)
     points = points.peaks(height)
     for _ in range(_MAX_POLISHES if num_steps else 0):
@@ -77,9 +76,7 @@ class _Climbers:
         self.rows, self.heights, self._steps = rows, heights, steps
 
     def chosen(self, indices: np.ndarray) -> "_Climbers":
-        return _Climbers(
-            self.rows[indices], self.heights[indices], self._steps[indices]
-        )
+        return _Climbers(*(x[indices] for x in (self.rows, self.heights, self._steps)))
 
     def climb(
         self, rng: np.random.Generator, height: LogWeights, num_steps: int
@@ -87,10 +84,8 @@ class _Climbers:
         """Run the (1+1) evolution strategy (Rechenberg, 1973). Return the gains."""
         before, rate = self.heights, (1 + self.rows.shape[1]) ** -0.5
         for _ in range(num_steps):
-            new = self.rows + self._steps[:, None] * rng.standard_normal(
-                self.rows.shape
-            )
-            heights = height(new)
+            jumps = self._steps[:, None] * rng.standard_normal(self.rows.shape)
+            heights = height(new := self.rows + jumps)
             is_better = heights > self.heights
             self.rows = np.where(is_better[:, None], new, self.rows)
             self.heights = np.maximum(heights, self.heights)
@@ -101,9 +96,8 @@ class _Climbers:
     def most_isolated(self, count: int) -> "_Climbers":
         """Keep the `count` points farthest from any higher one, as in Preuss (2010)."""
         points = self.chosen(np.argsort(-self.heights, kind="stable"))
-        distances = _to_higher(points.rows, -(-len(points.rows) // _COMPARED)).min(
-            axis=1
-        )
+        stride = -(-len(points.rows) // _COMPARED)
+        distances = _to_higher(points.rows, stride).min(axis=1)
         distances[~np.isfinite(points.heights)] = 0
         return points.chosen(np.argsort(-distances, kind="stable")[:count])
 

@@ -32,9 +32,8 @@ class Population:
         values = self._log_weights(rows)
         ratios = mixture.log_ratio(rows) - mixture.log_ratio(self.rows)
         with np.errstate(invalid="ignore"):
-            gains = (
-                beta * (values - self.values) - (beta if from_mixture else 1) * ratios
-            )
+            power = beta if from_mixture else 1
+            gains = beta * (values - self.values) - power * ratios
             is_accepted = gains > -self.rng.exponential(size=len(rows))
         self.rows = np.where(is_accepted[:, None], rows, self.rows)
         self.values = np.where(is_accepted, values, self.values)

@@ -101,21 +101,17 @@ class _Quadrature:
             weights = np.exp(logs - logs.max(axis=0))
             centres = np.average(nodes, 0, weights)
             cell = (nodes[1] - nodes[0]) ** 2 / 12
-            widths = np.sqrt(
-                np.fmax(np.average((nodes - centres) ** 2, 0, weights), cell)
+            squares = np.average((nodes - centres) ** 2, 0, weights)
+            widths, shifts = (
+                np.sqrt(np.fmax(squares, cell)),
+                abs(centres - self._centres),
             )
-            is_outside = np.abs(centres - self._centres) > 4 * self._widths
-            ratios = widths / self._widths
-            is_off = (
-                (np.abs(centres - self._centres) > 1.5 * self._widths)
-                | (ratios < 0.5)
-                | (ratios > 1.5)
-            )
+            is_outside, ratios = shifts > 4 * self._widths, widths / self._widths
+            is_off = (shifts > 1.5 * self._widths) | (ratios < 0.5) | (ratios > 1.5)
             if not is_off.any():
                 break
             zoomed = np.where(is_outside, 2 * self._widths, widths)
             self._centres = np.where(is_off, centres, self._centres)
             self._widths = np.where(is_off, zoomed, self._widths)
-        return np.where(is_empty, mean, centres), np.where(
-            is_empty, variance, widths**2
-        )
+        variance = np.where(is_empty, variance, widths**2)
+        return np.where(is_empty, mean, centres), variance

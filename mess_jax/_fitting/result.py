@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from mess_jax._base.arrays import cast
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.subspace import Subspace
 from mess_jax._moves.mixture import StudentMixture
@@ -23,20 +23,15 @@ class Fit(NamedTuple):
     warnings: tuple[str, ...] = ()
     law: StudentMixture | None = None
 
-    @property
-    def degrees_of_freedom(self) -> int:
-        """The default, which benchmarks/speed/references.py compares with others."""
-        return 4 + len(self.scales)
-
-    def as_reference(self, prior: Prior, degrees_of_freedom: int | None) -> Reference:
-        mean, functionals, scales = (
-            jnp.asarray(array.astype(prior.dtype)) for array in self[:3]
+    def as_reference(self, prior: Prior, freedom: float | None = None) -> Reference:
+        """By default, the tails get lighter as the rank grows."""
+        freedom = 4 + len(self.scales) if freedom is None else freedom
+        arrays = jax.tree.map(lambda x: x.astype(prior.dtype), (*self[:3], self.law))
+        mean, functionals, scales, law = cast(arrays, prior.dtype)
+        tails = None if freedom == math.inf else int(freedom)
+        return Reference(
+            ravel_pytree(prior.mean)[1](mean), functionals, scales, tails, law
         )
-        unravel = ravel_pytree(prior.mean)[1]
-        law = jax.tree.map(
-            lambda array: jnp.asarray(array.astype(prior.dtype)), self.law
-        )
-        return Reference(unravel(mean), functionals, scales, degrees_of_freedom, law)
 
 
 class Counter:
@@ -67,8 +62,6 @@ def complete_fit(
     if np.linalg.norm(white - (subspace.whitened @ white) @ subspace.whitened) > 0.1:
         subspace = subspace.extended(prior, functional[None], floor=0.1)
     if not len(subspace.functionals):  # a reference has at least one direction
-        subspace = subspace.extended(
-            prior, rng.standard_normal((1, len(mean))), floor=0
-        )
+        subspace = subspace.extended(prior, rng.standard_normal((1, len(mean))), 0)
     scales = np.append(scales, np.ones(len(subspace.functionals) - len(scales)))
     return Fit(mean, subspace.functionals, scales)

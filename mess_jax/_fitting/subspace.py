@@ -24,9 +24,8 @@ class Subspace(NamedTuple):
 
     @classmethod
     def empty(cls, prior: Prior) -> "Subspace":
-        return cls(
-            np.zeros((0, tree_size(prior.mean))), np.zeros((0, white_size(prior)))
-        )
+        sizes = tree_size(prior.mean), white_size(prior)
+        return cls(*(np.zeros((0, size)) for size in sizes))
 
     def rotated(self, rotation: np.ndarray) -> "Subspace":
         return Subspace(rotation @ self.functionals, rotation @ self.whitened)
@@ -36,9 +35,8 @@ class Subspace(NamedTuple):
     ) -> "Subspace":
         """Add the combinations of candidates whose new part has an sd above `floor`."""
         whitened = whiten(prior, candidates)
-        noise = (
-            np.finfo(prior.dtype).eps ** 0.6 * np.linalg.norm(whitened, axis=1).max()
-        )
+        longest = np.linalg.norm(whitened, axis=1).max()
+        noise = np.finfo(prior.dtype).eps ** 0.6 * longest
         for _ in range(2):  # a second pass removes the rounding errors of the first
             overlap = whitened @ self.whitened.T
             candidates = candidates - overlap @ self.functionals

@@ -4,6 +4,8 @@ Each peak of the posterior gets particles of its own, which stay nearer to it th
 any other. Importance sampling then weighs the peaks.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.spatial
 import scipy.special
@@ -73,17 +75,13 @@ class Fitter:
         rng, prior, (functionals, whitened) = self._rng, self._prior, self._subspace
         basis = informed_basis(np.vstack(clouds), whitened)
         points = [cloud @ basis.T for cloud in clouds]
-        parts = [
-            Mixture(basis, (fit_flow if is_flow else fit_mixture)(rng, x))
-            for x in points
-        ]
+        fit: Any = fit_flow if is_flow else fit_mixture
+        parts = [Mixture(basis, fit(rng, x)) for x in points]
         weights = _weigh(rng, self._log_weights, parts)
         whole = Mixture(basis, joined([x.law for x in parts], list(weights)))
         location = weights @ [x.mean(axis=0) for x in points]
-        scales = np.sqrt(
-            weights @ [np.mean((x - location) ** 2, axis=0) for x in points]
-        )
-        scales = np.maximum(scales, 100 * np.finfo(prior.dtype).eps)
+        variances = weights @ [np.mean((x - location) ** 2, axis=0) for x in points]
+        scales = np.maximum(np.sqrt(variances), 100 * np.finfo(prior.dtype).eps)
         return Fit(
             np.asarray(flatten(prior.mean)) + color(prior, (location @ basis)[None])[0],
             basis @ whitened.T @ functionals,
@@ -169,10 +167,8 @@ class _NearPeak(Tempering):
             if index % _REFIT == 0 or renewed >= _RENEWED:
                 distinct = np.unique(particles.rows, axis=0)
                 is_varied = len(distinct) > len(earlier) // 4
-                before, volume = (
-                    volume,
-                    self._log_width(distinct) if is_varied else -np.inf,
-                )
+                before = volume
+                volume = self._log_width(distinct) if is_varied else -np.inf
                 if renewed >= _RENEWED and is_varied and volume < before + _SPREADING:
                     return
                 if renewed >= _RENEWED:

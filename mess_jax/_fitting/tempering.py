@@ -54,8 +54,7 @@ def resample(
 ) -> np.ndarray:
     """Resample systematically, with weights tempered to a relative ESS >= `share`."""
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    weights = np.exp(
-        tempering_step(log_weights, share) * (log_weights - log_weights.max())
-    )
+    power = tempering_step(log_weights, share)
+    weights = np.exp(power * (log_weights - log_weights.max()))
     levels = (np.arange(len(weights)) + rng.uniform(0.01, 0.99)) / len(weights)
     return np.searchsorted(np.cumsum(weights) / weights.sum(), levels)

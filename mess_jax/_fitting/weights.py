@@ -33,9 +33,7 @@ class Weights:
         require_normals(prior)
         self._program, self._dtype = program, prior.dtype
         self._operands = prior, transport or Transport()
-        self._widths: dict[
-            Any, int
-        ] = {}  # of each function's batches on an accelerator
+        self._widths: dict[Any, int] = {}  # of each function's batches on a GPU
         self.calls_python = program.calls_python
         self.batch_size = _BATCH * math.ceil(program.likelihood.num_workers / _BATCH)
 
@@ -55,15 +53,17 @@ class Weights:
         with differentiating():
             return self._in_batches(function, rows, self.batch_size)
 
-    def rows_at(self, positions: Any, rng: np.random.Generator) -> np.ndarray:
-        """Draw the variables given each flat position, and drop non-finite draws."""
+    def rows_at(
+        self, positions: Any, rng: np.random.Generator, drops_invalid: bool = True
+    ) -> np.ndarray:
+        """Draw the variables given each flat position. A draw may not be finite."""
 
         def new_key() -> jax.Array:
             data: Any = rng.integers(2**32, size=2, dtype=np.uint32)
             return jax.random.wrap_key_data(data, impl="threefry2x32")
 
         rows = self._in_batches(self._program.to_standard, positions, BATCH, new_key)
-        return rows[np.isfinite(rows).all(axis=1)]
+        return rows[np.isfinite(rows).all(axis=1)] if drops_invalid else rows
 
     def _in_batches(
         self, function: Any, rows: np.ndarray, size: int, *makers: Callable[[], Any]

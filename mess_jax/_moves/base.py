@@ -1,8 +1,8 @@
 """What a move is, and what it works on.
 
-A `Move` is a recipe, which a plan can store. Bound to a model it gives a `Step`. A
-step's randomness does not depend on the state, so it is drawn apart from it: for one
-step by the kernel, and for hundreds at once by the runner. Both are pytrees.
+A `Move` holds the choices that a plan stores. Bound to a model it gives a `Step`, which
+may be of the same class. A step's randomness does not depend on the state, so it is
+drawn apart from it: for one step by the kernel, and for hundreds at once by the runner.
 """
 
 import abc
@@ -23,6 +23,7 @@ from mess_jax._base.value import Value
 from mess_jax._moves.transports import Transport
 from mess_jax._slice.options import Options
 from mess_jax.likelihoods.base import Curve, Likelihood
+from mess_jax.likelihoods.wrappers import Mapped
 from mess_jax.priors.base import Prior
 
 _MAX_DEPTH = 16  # of look-ahead; hardly any step takes more rounds
@@ -98,21 +99,33 @@ class Model:
 
     likelihood: Likelihood
     prior: Prior
+    is_on_accelerator: bool = False
     num_chains: int = 1  # that share the likelihood's workers
     max_rounds: Any = None  # of any slice, where a budget is nearly spent
 
     def with_parts(self, likelihood: Likelihood, prior: Prior) -> "Model":
         """Another posterior, such as a conditional one, under the same budget."""
-        return Model(likelihood, prior, max_rounds=self.max_rounds)
+        return dataclasses.replace(self, likelihood=likelihood, prior=prior)
 
-    def through(
-        self, forward: Callable[[PyTree], tuple[jax.Array, Any]], prior: Prior
-    ) -> "Model":
-        """The posterior of other unknowns, which give a flat position and a log weight.
+    def through(self, forward: Callable, prior: Prior, affine: Any = None) -> "Model":
+        """The posterior of other unknowns, with values as from `Value.weighted`.
 
-        Its values are as from `Value.weighted`.
+        `forward` maps them to a flat position and a log weight. If they first pass
+        through an `affine` map, it takes their image.
         """
-        return Model(_Composed(self, forward), prior, self.num_chains, self.max_rounds)
+
+        def place(point: PyTree) -> tuple[PyTree, tuple]:
+            position, log_weight = forward(point)
+            # Where hyperparameters give no valid prior, the likelihood sees the mean.
+            is_valid = jnp.isfinite(jnp.sum(position) + log_weight)
+            position = jnp.where(is_valid, position, flatten(self.prior.mean))
+            return self.seen(self.locate(position)), (is_valid, log_weight, position)
+
+        def adjust(value: Value, rest: tuple) -> Value:
+            return value.where(rest[0], jnp.nan).weighted(*rest[1:])
+
+        likelihood = Mapped(self.likelihood, place, adjust, self.each_row, affine)
+        return self.with_parts(likelihood, prior)
 
     def rounds_allowed(self, options: Options) -> Any:
         if self.max_rounds is None:
@@ -147,44 +160,10 @@ class Model:
 
     def each_row(self, function: Callable[[Any], Any], rows: Any) -> Any:
         """Map at once, unless a CPU would have to hold a covariance for each row."""
-        is_few = len(jax.tree.leaves(rows)[0]) == 1
-        if self.prior.is_gaussian or is_few or jax.default_backend() != "cpu":
+        if self.prior.is_gaussian or self.is_on_accelerator:
             return map_rows(function, rows)
-        return jax.lax.map(function, rows)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Composed(Likelihood):
-    """A model's likelihood at the position that other unknowns determine."""
-
-    model: Model
-    forward: Callable[[PyTree], tuple[jax.Array, Any]]
-
-    @property
-    def is_on_host(self) -> bool:
-        return self.model.likelihood.is_on_host
-
-    def at(self, point: PyTree) -> Value:
-        seen, *rest = self._place(point)
-        return self._weighted(self.model.likelihood.at(seen), *rest)
-
-    def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        seen, *rest = self.model.each_row(lambda x: self._place(curve(x)), offsets)
-        rows = jnp.arange(len(offsets))
-        values = self.model.likelihood.along(functools.partial(take, seen), rows)
-        return self._weighted(values, *rest)
-
-    def _place(self, point: PyTree) -> tuple[PyTree, Any, jax.Array, jax.Array]:
-        """Where hyperparameters give no valid prior, the likelihood sees the mean."""
-        model, (position, log_weight) = self.model, self.forward(point)
-        is_valid = jnp.isfinite(jnp.sum(position) + log_weight)
-        position = jnp.where(is_valid, position, flatten(model.prior.mean))
-        return model.seen(model.locate(position)), log_weight, position, is_valid
-
-    @staticmethod
-    def _weighted(value: Value, log_weight: Any, position: Any, is_valid: Any) -> Value:
-        value = value._replace(rounded=jnp.where(is_valid, value.rounded, jnp.nan))
-        return value.weighted(log_weight, position)
+        is_single = len(jax.tree.leaves(rows)[0]) == 1
+        return (map_rows if is_single else jax.lax.map)(function, rows)
 
 
 class Step(abc.ABC):
@@ -203,6 +182,18 @@ class Step(abc.ABC):
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
         """Take the step that one row of noise decides."""
+
+    def begin(self, model: Model, position: jax.Array, key: jax.Array) -> Chain:
+        """Make a chain at a position, with what it carries."""
+        chain = model.evaluate(position)
+        return chain._replace(carried=self.start(model, chain.point, key))
+
+    def by_key(
+        self, model: Model, chain: Chain, key: jax.Array
+    ) -> tuple[Chain, Report]:
+        """Draw the noise of one step, and take it."""
+        shared, noise = self.draw(model, key[None])
+        return self.apply(model, chain, shared, take(noise, 0))
 
     def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
         """`apply` up to the `Search` with which it ends, or None if it has none."""
@@ -233,8 +224,8 @@ def metropolis(
 ) -> tuple[Chain, Report]:
     """Accept or reject. `gain` is the log ratio's part beside the likelihood's."""
     new = model.evaluate(proposal)._replace(carried=chain.carried)
-    rounded = new.value.rounded.astype(chain.value.rounded.dtype)
-    new = new._replace(value=new.value._replace(rounded=rounded))
+    new = new._replace(value=new.value.like(chain.value))
+    rounded = new.value.rounded
     gain = new.value.minus(chain.value).astype(proposal.dtype) + gain
     is_valid = (gain > log_level) & jnp.isfinite(rounded)
     report = report_of(is_valid, proposal.dtype, jnp.int32(1))
@@ -264,11 +255,11 @@ class Move(Stored, abc.ABC):
 
     @abc.abstractmethod
     def max_evaluations(self, max_rounds: int) -> int:
-        """Of the likelihood in one step, if no slice takes more rounds than these."""
+        """Bound a step's evaluations, if no slice takes more rounds than these."""
 
     @abc.abstractmethod
     def __str__(self) -> str:
-        """A line of a printed plan."""
+        """Describe the move in a line of a printed plan."""
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         """The move with the user's own choices, where it has such."""
@@ -276,15 +267,37 @@ class Move(Stored, abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Wrapper(Move):
-    """A move that makes another one."""
+class Wrapper(Move, Step):
+    """A move that makes another one, on the posterior that `within` gives."""
 
-    move: Move
+    move: Any  # a `Move`, and once it is bound a `Step`
+
     takes_reference = False  # whether that one moves the position, as a reference fits
+
+    def within(self, model: Model) -> Model:
+        return model
+
+    def bind(self, model: Model) -> Step:
+        return dataclasses.replace(self, move=self.move.bind(self.within(model)))
 
     def max_evaluations(self, max_rounds: int) -> int:
         return self.move.max_evaluations(max_rounds)
 
+    def __str__(self) -> str:
+        return str(self.move)
+
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         fit = reference if self.takes_reference else None
         return dataclasses.replace(self, move=self.move.overridden(options, fit))
+
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+        return self.move.start(self.within(model), point, rng_key)
+
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
+        return self.move.draw(self.within(model), rng_keys)
+
+    def observe(self, chain: Chain) -> list[jax.Array]:
+        return self.move.observe(chain)
+
+    def footprint(self, model: Model) -> int:
+        return self.move.footprint(self.within(model))

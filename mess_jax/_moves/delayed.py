@@ -5,7 +5,6 @@ with probability min(1, (L(y) / L*(y)) / (L(x) / L*(x))) is then exact for any L
 (Christen and Fox, 2005).
 """
 
-import abc
 import dataclasses
 from typing import Any
 
@@ -14,180 +13,109 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import dot, map_rows, static
-from mess_jax._moves.base import Chain, Model, Move, Report, Step, metropolis
-from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.emulator import JITTER, Subchain, Weights, emulate
-from mess_jax._moves.reference import Reference, make_source
-from mess_jax._moves.sources import FittedSource
-from mess_jax._slice.options import check_options
+from mess_jax._base.trees import dot, pytree, split_rows
+from mess_jax._moves.base import Chain, Model, Move, Report, Step, Wrapper, metropolis
+from mess_jax._moves.emulator import Weights, emulate
+from mess_jax._moves.reference import make_source
 from mess_jax.likelihoods.base import Plain
+from mess_jax.priors.kinds import standard_normal
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class EmulatedMove(Move):
-    """HMC in the fit's coordinates, which the emulator takes, and pCN on the rest."""
+class _Delayed(Wrapper):
+    """`move` is the subchain, and `within` gives the cheap posterior.
 
-    reference: Reference
+    The emulator's inputs are the coordinates of `reference`, which binds to a source.
+    """
+
+    reference: Any
     weights: Weights
-    step_size: jax.Array
-    num_leapfrogs: jax.Array
-    num_steps: jax.Array
-    persistence: jax.Array  # of the rest
-    jitter: tuple[float, float] = static(default=JITTER)
-    short_share: float = static(default=1 / 3)  # of the subchains
+
+    start, observe, footprint = Step.start, Step.observe, Step.footprint
+    overridden = Move.overridden
 
     def bind(self, model: Model) -> Step:
-        source = _join(model, self.reference, self.weights)
-        subchain = Subchain(
-            source.location,
-            source.scales,
-            jnp.asarray(self.step_size, model.prior.dtype),
-            jnp.asarray(self.num_leapfrogs, jnp.int32),
-            jnp.asarray(self.num_steps, jnp.int32),
-            self.jitter,
-        )
-        persistence = jnp.asarray(self.persistence, model.prior.dtype)
-        return _EmulatedStep(
-            source, self.weights, subchain, persistence, self.short_share
-        )
+        simulator, size = model.likelihood.simulator, len(self.weights[3])
+        if not simulator or simulator.reader(model.prior.mean).shape != (size,):
+            raise ValueError(
+                f"Expected a `likelihoods.simulator` with {size:,} outputs, for which "
+                "the plan was made. Make a plan for this model."
+            )
+        source = make_source(model.prior, self.reference).like(model.prior.mean)
+        return Wrapper.bind(dataclasses.replace(self, reference=source), model)
 
     def max_evaluations(self, max_rounds: int) -> int:
         return 1
 
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
+        keys = split_rows(rng_keys, 2)
+        drops = jax.vmap(lambda key: variates.exponential(key, (), model.prior.dtype))
+        return None, (keys[:, 0], -drops(keys[:, 1]))
+
+    def apply(
+        self, model: Model, chain: Chain, shared: None, noise: PyTree
+    ) -> tuple[Chain, Report]:
+        proposal, promised = self.propose(model, chain.point.position, noise[0])
+        return metropolis(model, chain, proposal, -promised, noise[1])
+
+    def propose(self, model: Model, start: jax.Array, key: jax.Array) -> tuple:
+        """Return the subchain's end, and its gain in the cheap log-likelihood."""
+        cheap = self.within(model)
+        first = self.move.begin(cheap, start, key)
+        last, _ = self.move.by_key(cheap, first, key)
+        return last.point.position, last.value.minus(first.value).astype(start.dtype)
+
+
+@pytree
+class EmulatedMove(_Delayed):
+    """Paths in the fit's directions, which the emulator sees, and pCN in the rest."""
+
+    persistence: jax.Array  # of the rest
+
     def __str__(self) -> str:
-        return (
-            f"one solve, at the end of {self.num_steps} x {self.num_leapfrogs} "
-            f"leapfrog steps on an emulator of {self.reference.rank} inputs"
+        return f"one solve, after a subchain on an emulator: {self.move}"
+
+    def within(self, model: Model) -> Model:
+        source = self.reference
+        of_outputs = model.likelihood.simulator.of_outputs(model.prior.mean)
+
+        def loglikelihood(normals: jax.Array) -> jax.Array:
+            inputs = (normals - source.location) / source.scales
+            return of_outputs(emulate(self.weights, inputs))
+
+        prior = standard_normal(len(source.scales), model.prior.dtype)
+        return Model(Plain(loglikelihood), prior)
+
+    def propose(self, model: Model, start: jax.Array, key: jax.Array) -> tuple:
+        source, keys = self.reference, jax.random.split(key)
+        fitted = source.scales * source.coordinates(start)
+        end, gain = super().propose(model, source.location + fitted, keys[0])
+        # L* ignores the rest, for whose prior this step is reversible.
+        rest, kept = (
+            start - source.centre - dot(fitted, source.directions),
+            self.persistence,
         )
+        rest = kept * rest + jnp.sqrt(1 - kept**2) * source.draw(keys[1])[0][0]
+        fitted = dot(end - source.location, source.directions)
+        return source.centre + fitted + rest.astype(start.dtype), gain
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class CoarseMove(Move):
+@pytree
+class CoarseMove(_Delayed):
     """Ellipses around a fit, on the coarse solver plus an emulator of its error."""
 
-    reference: Reference
-    weights: Weights
-    num_ellipses: int = static()
-    prior_share: float = static(default=0.02)  # of those ellipses
+    def __str__(self) -> str:
+        return f"one solve, after a subchain on the corrected coarse model: {self.move}"
 
-    def bind(self, model: Model) -> Step:
-        source = _join(model, self.reference, self.weights)
-        if model.likelihood.simulator.coarse is None:
+    def within(self, model: Model) -> Model:
+        if (simulator := model.likelihood.simulator).coarse is None:
             raise ValueError(
                 "Expected a simulator with a `coarse_fn`, for which the plan was made. "
                 "Pass one, or make a plan for this model."
             )
-        options = check_options(1, "uniform")
-        inner = EllipseMove(options, self.reference, self.prior_share).bind(model)
-        return _CoarseStep(source, self.weights, inner, self.num_ellipses)
-
-    def max_evaluations(self, max_rounds: int) -> int:
-        return 1
-
-    def __str__(self) -> str:
-        return (
-            f"one solve, at the end of {self.num_ellipses} ellipses on the corrected "
-            "coarse model"
-        )
-
-
-def _join(model: Model, reference: Reference, weights: Weights) -> Any:
-    simulator = model.likelihood.simulator
-    if not simulator or simulator.reader(model.prior.mean).shape != weights[3].shape:
-        raise ValueError(
-            f"Expected a `likelihoods.simulator` with {len(weights[3]):,} outputs, for "
-            "which the plan was made. Make a plan for this model."
-        )
-    return make_source(model.prior, reference).like(model.prior.mean)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _DelayedStep(Step):
-    source: FittedSource
-    weights: Weights
-
-    @abc.abstractmethod
-    def draw_subchain(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        """As `draw`."""
-
-    @abc.abstractmethod
-    def propose(
-        self, model: Model, position: jax.Array, shared: PyTree, noise: PyTree
-    ) -> tuple[jax.Array, jax.Array]:
-        """The subchain's end, and its gain in the cheap log-likelihood."""
-
-    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        keys = jax.vmap(jax.random.split)(rng_keys)
-        drops = jax.vmap(lambda key: variates.exponential(key, (), model.prior.dtype))
-        shared, noise = self.draw_subchain(model, keys[:, 0])
-        return shared, (noise, -drops(keys[:, 1]))
-
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
-        position, log_level = chain.point.position, noise[1]
-        proposal, promised = self.propose(model, position, shared, noise[0])
-        return metropolis(model, chain, proposal, -promised, log_level)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _EmulatedStep(_DelayedStep):
-    subchain: Subchain
-    persistence: jax.Array
-    short_share: float = static()
-
-    def draw_subchain(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        def draw_one(rng_key: jax.Array) -> PyTree:
-            keys = jax.random.split(rng_key, 3)
-            place = variates.uniform(keys[2], (), model.prior.dtype)
-            return keys[0], self.source.draw(keys[1])[0][0], place
-
-        return None, map_rows(draw_one, rng_keys)
-
-    def propose(
-        self, model: Model, position: jax.Array, shared: PyTree, noise: PyTree
-    ) -> tuple[jax.Array, jax.Array]:
-        source, (key, fresh, place) = self.source, noise
-        of_outputs = model.likelihood.simulator.of_outputs(model.prior.mean)
-        start = source.coordinates(position)
-        end, gain, _ = self.subchain.shortened(place / self.short_share).run(
-            lambda b: of_outputs(emulate(self.weights, b)), key, start
-        )
-        # L* ignores the rest, for whose prior this step is reversible.
-        rest = position - source.centre - dot(source.scales * start, source.directions)
-        rest = self.persistence * rest + jnp.sqrt(1 - self.persistence**2) * fresh
-        return source.centre + dot(source.scales * end, source.directions) + rest, gain
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _CoarseStep(_DelayedStep):
-    inner: Step
-    num_ellipses: int = static()
-
-    def draw_subchain(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        keys = jax.vmap(lambda key: jax.random.split(key, self.num_ellipses))(rng_keys)
-        shared, noise = self.inner.draw(model, keys.ravel())
-        return shared, jax.tree.map(
-            lambda x: x.reshape(keys.shape + x.shape[1:]), noise
-        )
-
-    def propose(
-        self, model: Model, position: jax.Array, shared: PyTree, noise: PyTree
-    ) -> tuple[jax.Array, jax.Array]:
-        simulator = model.likelihood.simulator
 
         def loglikelihood(point: PyTree) -> jax.Array:
-            error = emulate(self.weights, self.source.coordinates(flatten(point)))
+            error = emulate(self.weights, self.reference.coordinates(flatten(point)))
             return simulator.of_outputs(point)(simulator.coarse_outputs(point) + error)
 
-        cheap = Model(Plain(loglikelihood), model.prior)
-        start = cheap.evaluate(position)
-        end, _ = jax.lax.scan(
-            lambda chain, row: self.inner.apply(cheap, chain, shared, row), start, noise
-        )
-        return end.point.position, end.value.minus(start.value).astype(position.dtype)
+        return Model(Plain(loglikelihood), model.prior)

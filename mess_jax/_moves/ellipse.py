@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, cast
-from mess_jax._base.trees import map_rows, select, static
+from mess_jax._base.trees import map_rows, pytree, select, static
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
 from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.mixture_step import MixtureStep
-from mess_jax._moves.occasional import OccasionalStep
+from mess_jax._moves.occasional import Occasional
 from mess_jax._moves.reference import Reference, make_source, mixture_of
 from mess_jax._moves.slicing import Search, Slice
 from mess_jax._moves.sources import Source
@@ -22,8 +22,7 @@ from mess_jax._slice.options import Options, check_options
 from mess_jax._slice.shrink import Round
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class EllipseMove(Move):
     """Ellipses from the prior, from a reference, or from either at random.
 
@@ -53,7 +52,7 @@ class EllipseMove(Move):
             return step
         # An independence proposal is one point, so it takes the place of a round of M.
         single = dataclasses.replace(self.options, num_proposals=1)
-        return OccasionalStep(EllipseStep(source, np.float32(1), single), step, share)
+        return Occasional(EllipseStep(source, np.float32(1), single), share, step)
 
     def max_evaluations(self, max_rounds: int) -> int:
         rounds = min(self.options.max_rounds, max_rounds)
@@ -102,8 +101,7 @@ class _Noise(NamedTuple):
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class EllipseStep(Step):
     source: Source
     independence_share: Any  # None unless M is 1, when no transition uses `choice`

@@ -6,7 +6,6 @@ given g the sites are independent. Given f, e has mean D P f, and its residual r
 N(0, D - D P D) whatever f is.
 """
 
-import dataclasses
 from typing import Any, Self
 
 import jax
@@ -16,7 +15,7 @@ import numpy as np
 from mess_jax._base import variates
 from mess_jax._base.arrays import flatten, is_concrete, precision_remedy
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import static
+from mess_jax._base.trees import pytree, static
 from mess_jax._moves.base import Model
 from mess_jax.priors.arguments import typical_positions
 from mess_jax.priors.base import Prior
@@ -49,8 +48,7 @@ def block_of(prior: Prior, leaf: int) -> int:
     return index
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Field:
     mean: jax.Array  # flat
     precision: PrecisionOperator

@@ -7,8 +7,7 @@ Given the limit, the position's law is the posterior where r is between the limi
 auxiliary variable, and a chain can go to any distance in several sweeps.
 """
 
-import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -17,13 +16,11 @@ import numpy as np
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast, flatten
-from mess_jax._base.trees import map_rows, select
+from mess_jax._base.trees import map_rows, pytree, select
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step, Wrapper
-from mess_jax._moves.slicing import Search
+from mess_jax._moves.base import Chain, Model, Report, Step, Wrapper
 from mess_jax._moves.transports import Transport
-from mess_jax.likelihoods.base import Curve
-from mess_jax.likelihoods.wrappers import Delegating
+from mess_jax.likelihoods.wrappers import Mapped
 
 GROWTH = 1.5
 LEAST_REACH = 5.0  # in prior deviations, about as far as its own draws go
@@ -34,134 +31,66 @@ def reach_for(distances: np.ndarray) -> float:
     return max(LEAST_REACH, 1.25 * float(np.abs(distances).max(initial=0)))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Guarded(Wrapper):
     """For a move whose proposals have heavy tails, or can diverge."""
 
-    move: Move
     deviations: jax.Array  # infinite for an entry that is not to count
     reach: jax.Array
-    takes_reference = True
 
-    @property
-    def reference(self) -> Any:
-        return getattr(self.move, "reference", None)
+    takes_reference = True
 
     def bind(self, model: Model) -> Step:
         step = self.move.bind(model)
         if model.likelihood.forward_fn:  # it sees an affine image, and no position
             return step
-        return _GuardedStep(
-            step, *cast((self.deviations, self.reach), model.prior.dtype)
-        )
-
-    def __str__(self) -> str:
-        return str(self.move)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _GuardedStep(Step):
-    step: Step
-    deviations: jax.Array
-    reach: jax.Array
+        return Guarded(step, *cast((self.deviations, self.reach), model.prior.dtype))
 
     @property
     def transport(self) -> Transport:
-        return self.step.transport
+        return self.move.transport
 
     @property
     def is_one_slice(self) -> bool:
-        return self.step.is_one_slice
-
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
-        return self.step.start(model, point, rng_key)
+        return self.move.is_one_slice
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        keys = map_rows(jax.random.split, rng_keys)
-        shared, noise = self.step.draw(model, keys[:, 0])
-        dtype = self.reach.dtype
-        return shared, (
-            noise,
-            map_rows(lambda x: variates.uniform(x, (), dtype), keys[:, 1]),
-        )
+        keys, dtype = map_rows(jax.random.split, rng_keys), self.reach.dtype
+        shared, noise = self.move.draw(model, keys[:, 0])
+        uniforms = map_rows(lambda key: variates.uniform(key, (), dtype), keys[:, 1])
+        return shared, (noise, uniforms)
 
     def apply(
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
         guarded = self._guarded(model, chain.point.position, noise[1])
-        return self.step.apply(guarded, chain, shared, noise[0])
+        return self.move.apply(guarded, chain, shared, noise[0])
 
-    def search(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> Search:
+    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
         guarded = self._guarded(model, chain.point.position, noise[1])
-        return self.step.search(guarded, chain, shared, noise[0])
-
-    def observe(self, chain: Chain) -> list[jax.Array]:
-        return self.step.observe(chain)
-
-    def footprint(self, model: Model) -> int:
-        return self.step.footprint(model)
+        return self.move.search(guarded, chain, shared, noise[0])
 
     def _guarded(self, model: Model, position: jax.Array, uniform: jax.Array) -> Model:
+        """The likelihood is zero beyond the limit, and then sees the chain's point."""
         mean, here = flatten(model.prior.mean), model.unravel(position)
 
         def distances(point: PyTree) -> jax.Array:
-            return (
-                jnp.abs(jax.lax.stop_gradient(flatten(point)) - mean) / self.deviations
-            )
+            gaps = jax.lax.stop_gradient(flatten(point)) - mean
+            return jnp.abs(gaps) / self.deviations
 
         largest = jnp.maximum(distances(here).max(), self.reach)
         limit = largest * GROWTH**uniform
         least = jnp.minimum(limit / GROWTH, largest)  # in case of rounding
 
-        def is_allowed(point: PyTree) -> jax.Array:
+        def place(point: PyTree) -> tuple[PyTree, jax.Array]:
             # On a CPU, one sum is much faster than a maximum. NaN is not allowed.
             gaps = distances(point)
-            total = jnp.sum(
-                jnp.where(gaps <= limit, (gaps >= least).astype(gaps.dtype), jnp.nan)
+            flags = jnp.where(
+                gaps <= limit, (gaps >= least).astype(gaps.dtype), jnp.nan
             )
-            return total >= (least > self.reach).astype(gaps.dtype)
+            is_allowed = flags.sum() >= (least > self.reach).astype(gaps.dtype)
+            return select(is_allowed, point, here), is_allowed
 
-        truncated = _Truncated(model.likelihood, is_allowed, here)
-        return dataclasses.replace(model, likelihood=truncated)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Truncated(Delegating):
-    """Zero at a point that is not allowed, in whose place the function sees another."""
-
-    is_allowed: Callable[[PyTree], jax.Array]
-    substitute: PyTree
-
-    @property
-    def looks_ahead(self) -> bool:
-        return self.inner.looks_ahead
-
-    def __call__(self, position: PyTree) -> jax.Array:
-        return self.at(position).rounded
-
-    def at(self, point: PyTree) -> Value:
-        return _masked(self.inner.at(self._safe(point)), self.is_allowed(point))
-
-    def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        values = self.inner.along(lambda x: self._safe(curve(x)), offsets)
-        return _masked(values, map_rows(lambda x: self.is_allowed(curve(x)), offsets))
-
-    def ahead(
-        self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
-    ) -> tuple[Value, jax.Array]:
-        values, is_done = self.inner.ahead(
-            lambda x: self._safe(curve(x)), offsets, is_wanted
-        )
-        flags = map_rows(lambda x: self.is_allowed(curve(x)), offsets.ravel())
-        return _masked(values, flags.reshape(offsets.shape)), is_done
-
-    def _safe(self, point: PyTree) -> PyTree:
-        return select(self.is_allowed(point), point, self.substitute)
-
-
-def _masked(values: Value, is_allowed: jax.Array) -> Value:
-    return values._replace(rounded=jnp.where(is_allowed, values.rounded, -jnp.inf))
+        adjust = functools.partial(Value.where, otherwise=-jnp.inf)
+        truncated = Mapped(model.likelihood, place, adjust, map_rows)
+        return model.with_parts(truncated, model.prior)

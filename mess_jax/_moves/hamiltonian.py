@@ -7,7 +7,6 @@ leapfrog that drifts by sin(angle). It keeps the energy of any Gaussian that has
 fit's covariance. A path is accepted by its energy, so it is exact for any gradient.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
-from mess_jax._base.trees import dot, map_rows, select, static
+from mess_jax._base.trees import map_rows, pytree, select, static, stretched
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step, report_of
 
@@ -45,14 +44,15 @@ def follow_path(
     start: PathState,
     angle: jax.Array,
     num_steps: jax.Array,
-    is_evaluated: bool = True,
 ) -> tuple[PathState, PathState, jax.Array]:
     """The first and last states of a path, and the gradients that it took.
 
-    A start that is not evaluated yet takes a step of size zero first, so that the model
-    is compiled once. The path ends where the density is zero, and a gradient that is
+    The start is evaluated by a step of size zero, so that the model is compiled only
+    once. The path ends where the density is zero, and a gradient that is
     not finite gives no kick. Both rules are the same for the reversed path.
     """
+
+    with_gradient = jax.value_and_grad(logdensity, has_aux=True)
 
     def is_going(carry: tuple) -> jax.Array:
         _, state, number = carry
@@ -64,31 +64,31 @@ def follow_path(
         turn = jnp.where(number == 0, 0, jnp.minimum(angle, QUARTER_TURN))
         momentum = state.momentum + jnp.tan(turn / 2) * state.gradient
         position = state.position + jnp.sin(turn) * momentum
-        (level, found), gradient = jax.value_and_grad(logdensity, has_aux=True)(
-            position
-        )
+        (level, found), gradient = with_gradient(position)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         momentum += jnp.tan(turn / 2) * gradient
         state = PathState(position, momentum, level, gradient, found)
         return select(number == 0, state, first), state, number + 1
 
-    skipped = jnp.int32(is_evaluated)
     with differentiating():
-        first, last, number = jax.lax.while_loop(
-            is_going, step, (start, start, skipped)
-        )
-    return first, last, number - skipped
+        return jax.lax.while_loop(is_going, step, (start, start, jnp.int32(0)))
 
 
 def kinetic_gain(first: PathState, last: PathState) -> jax.Array:
-    return (
-        jnp.sum((last.momentum - first.momentum) * (last.momentum + first.momentum)) / 2
-    )
+    before, after = first.momentum, last.momentum
+    return jnp.sum((after - before) * (after + before)) / 2
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class HamiltonianMove(Move):
+class Tuning(NamedTuple):
+    """What a chain carries of its own. Only a warm-up departs from the defaults."""
+
+    step_factor: Any = 1.0
+    scale_factors: Any = 1.0
+    learning_rate: Any = 0.0  # of the step factor, by Robbins and Monro's rule
+
+
+@pytree
+class HamiltonianMove(Move, Step):
     """For the variables of a transport. The fit is diagonal, with a low-rank part."""
 
     scales: jax.Array  # (n,)
@@ -109,7 +109,7 @@ class HamiltonianMove(Move):
                 "The plan uses gradients, of a JAX likelihood under a prior of the "
                 "kind for which it was made. Make a plan for this model."
             )
-        return _HamiltonianStep(cast(self, model.prior.dtype))
+        return cast(self, model.prior.dtype)
 
     def max_evaluations(self, max_rounds: int) -> int:
         longest = (1 + self.length_jitter) * float(self.num_leapfrogs)
@@ -122,20 +122,6 @@ class HamiltonianMove(Move):
             f"{np.sum(np.asarray(self.stretches) != 1)}"
         )
 
-
-class Tuning(NamedTuple):
-    """What a chain carries of its own. Only a warm-up departs from the defaults."""
-
-    step_factor: Any = 1.0
-    scale_factors: Any = 1.0
-    learning_rate: Any = 0.0  # of the step factor, by Robbins and Monro's rule
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _HamiltonianStep(Step):
-    move: HamiltonianMove
-
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         zeros = jnp.zeros_like(point.position)
         carried = Tuning(scale_factors=zeros + 1)._asdict() | {_GRADIENT: zeros}
@@ -143,7 +129,7 @@ class _HamiltonianStep(Step):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
         def draw_path(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            size = len(self.move.scales)
+            size = len(self.scales)
             normals = variates.normal(key, (size + 3,), model.prior.dtype)
             return normals[:size], jax.scipy.special.ndtr(normals[size:])
 
@@ -152,29 +138,22 @@ class _HamiltonianStep(Step):
     def apply(
         self, model: Model, chain: Chain, shared: None, noise: PyTree
     ) -> tuple[Chain, Report]:
-        move, start, (momentum, uniforms) = self.move, chain.point.position, noise
+        start, (momentum, uniforms) = chain.point.position, noise
         tuning = Tuning(*(chain.carried[name] for name in Tuning._fields))
 
         def logdensity(step: jax.Array) -> tuple[jax.Array, tuple[jax.Array, Value]]:
-            along = (move.stretches - 1) * dot(move.directions, step)
-            step = move.scales * (step + dot(along, move.directions))
+            step = self.scales * stretched(step, self.directions, self.stretches)
             z = start + tuning.scale_factors * step
-            value = model.likelihood.at(z)
-            value = value._replace(
-                rounded=value.rounded.astype(chain.value.rounded.dtype)
-            )
-            level = value.rounded.astype(z.dtype) + value.remainder - jnp.sum(z**2) / 2
-            return level, (z, value)
+            value = model.value_at(model.locate(z)).like(chain.value)
+            return value.total(z.dtype) - jnp.sum(z**2) / 2, (z, value)
 
         # A batch would wait for its longest path, so its chains share these choices,
         # which do not depend on their states.
         size, num_steps = self._size_and_length(*of_first(uniforms[:2]))
-        angle = jnp.minimum(tuning.step_factor * move.step_size, QUARTER_TURN)
+        angle = jnp.minimum(tuning.step_factor * self.step_size, QUARTER_TURN)
         zeros = jnp.zeros_like(start)
         here = PathState(zeros, momentum, zeros[0], zeros, (start, chain.value))
-        first, last, count = follow_path(
-            logdensity, here, size * angle, num_steps, False
-        )
+        first, last, count = follow_path(logdensity, here, size * angle, num_steps)
 
         # From differences, since the log densities may be too large to subtract.
         (end, value), kinetic = last.found, kinetic_gain(first, last)
@@ -187,16 +166,14 @@ class _HamiltonianStep(Step):
             is_accepted, (last.found, last.gradient), (first.found, first.gradient)
         )
         angle *= jnp.exp(tuning.learning_rate * (acceptance - _ACCEPTANCE))
-        carried = {_GRADIENT: gradient, "step_factor": angle / move.step_size}
+        carried = {_GRADIENT: gradient, "step_factor": angle / self.step_size}
         # A path that blows up soon meets a guard's wall, but has gained much speed.
         is_calm = kinetic < _CALM + jnp.sum(momentum**2) / 2
         is_at_a_wall = (last.logdensity == -jnp.inf) & is_calm
         is_divergent = ~(is_valid & (gain > -_DIVERGENT)) & ~is_at_a_wall
         report = report_of(is_accepted, start.dtype, count)
-        return (
-            Chain(Point(end, None), value, chain.carried | carried),
-            report._replace(num_divergent=is_divergent.astype(jnp.int32)),
-        )
+        report = report._replace(num_divergent=is_divergent.astype(jnp.int32))
+        return Chain(model.locate(end), value, chain.carried | carried), report
 
     def observe(self, chain: Chain) -> list[jax.Array]:
         return [chain.carried[_GRADIENT], chain.carried["step_factor"]]
@@ -209,13 +186,12 @@ class _HamiltonianStep(Step):
         self, for_size: jax.Array, for_length: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """From two uniforms, the share of the full step size, and the steps to take."""
-        move, dtype = self.move, for_size.dtype
-        sizes = np.log([move.finest, move.step_jitter, 1]).astype(dtype)
-        slopes = np.diff(sizes) / np.array(
-            [move.fine_share, 1 - move.fine_share], dtype
-        )
-        beyond = for_size - move.fine_share
+        dtype = for_size.dtype
+        sizes = np.log([self.finest, self.step_jitter, 1]).astype(dtype)
+        shares = np.array([self.fine_share, 1 - self.fine_share], dtype)
+        slopes = np.diff(sizes) / shares
+        beyond = for_size - self.fine_share
         size = jnp.exp(sizes[1] + beyond * jnp.where(beyond < 0, *slopes))
-        length = move.num_leapfrogs * (1 + move.length_jitter * (2 * for_length - 1))
-        length /= jnp.maximum(size, move.step_jitter)
+        length = self.num_leapfrogs * (1 + self.length_jitter * (2 * for_length - 1))
+        length /= jnp.maximum(size, self.step_jitter)
         return size, jnp.maximum(jnp.round(length), 1).astype(jnp.int32)

@@ -1,43 +1,44 @@
-"""Hyperparameters h and a latent field in turn, in the coordinates of `whitening.py`.
+"""Hyperparameters h and a latent field f in turn, with f as in `whitening.py`.
 
-The target on (h, z, u) is p(h) N(z) N(u) Z(h) likelihood(h, f) / t(f). It is exact for
-any pseudo-observations t, which may even depend on h. They are the surrogate data of
-Murray and Adams (2010).
+The target of h and the normals z is p(h) N(z) Z(h) likelihood(h, f) / t(f). It is exact
+for any pseudo-observations t, which may even depend on h. They are the surrogate data
+of Murray and Adams (2010).
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
-from mess_jax._base.arrays import PyTree, flatten, tree_size
-from mess_jax._base.trees import dot, map_rows, select, static, take
+from mess_jax._base.arrays import PyTree, cast, flatten
+from mess_jax._base.trees import dot, map_rows, pytree, split_rows, static
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
-from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.latent import FieldNoise, WhitenedField, log_ratio_to_student
+from mess_jax._moves.base import Chain, Model, Point, Report, Step, Wrapper
 from mess_jax._moves.sweep import join_reports
 from mess_jax._moves.transports import Transport
 from mess_jax._moves.whitening import Observations, Whitening
-from mess_jax._slice.noise import draw_chi_squared, draw_uniforms
-from mess_jax._slice.options import Options, check_options
+from mess_jax._slice.noise import draw_chi_squared
 from mess_jax.likelihoods.base import Plain
+from mess_jax.priors.kinds import standard_normal
 
 # In standard deviations of h: the two distances at which pseudo-observations are
 # fitted, and how far they are extrapolated.
 KNOTS = 1.5, 4.0, 10.0
+_TABLE = "origins", "offsets", "log_roots", "expansion_point", "whitening_matrix"
 JOINT_SHARE = 0.1  # of the steps of h, that propose h and the field independently
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class HierarchicalMove(Move):
-    """One step of h, which factorises, and then many of the field, which do not."""
+@pytree
+class HierarchicalMove(Wrapper, Transport):
+    """One `hyper_move` of h, which factorises, and then a `move` of z, which does not.
 
-    hyper_move: EllipseMove
+    As a transport, its variables are the hyperprior's standard normals and z.
+    """
+
+    hyper_move: Any
     rows: jax.Array  # as in `Observations`
     origins: jax.Array
     # A row for h = `expansion_point`. Then the slopes along the rows of
@@ -47,45 +48,136 @@ class HierarchicalMove(Move):
     log_roots: jax.Array
     expansion_point: jax.Array
     whitening_matrix: jax.Array
-    options: Options = static()  # of the field's ellipses
-    num_ellipses: int = static()
     knots: tuple[float, float, float] = static(default=KNOTS)
     joint_share: float = static(default=JOINT_SHARE)
-    degrees_of_freedom: int = static(default=8)  # of the field's Student-t proposals
+    degrees_of_freedom: int = static(default=8)  # of the joint proposals' Student-t z
     # The field's rounding error beyond which h counts as one that will not factorise.
     max_error: float = static(default=0.1)
 
-    def bind(self, model: Model) -> "HierarchicalStep":
+    observe, footprint = Step.observe, Step.footprint
+
+    def bind(self, model: Model) -> Self:
         if model.prior.is_gaussian:
             raise ValueError(
                 "Expected a hierarchical prior, for which the plan was made, got a "
                 "Gaussian one. Make a plan for this model."
             )
+        arrays = {name: cast(getattr(self, name), model.prior.dtype) for name in _TABLE}
+        move = self.move.bind(self.within(model))
+        hyper_move = self.hyper_move.bind(_of_hyper(model))
+        return dataclasses.replace(self, move=move, hyper_move=hyper_move, **arrays)
 
-        def convert(leaf: jax.Array) -> jax.Array:
-            return jnp.asarray(
-                leaf, model.prior.dtype if leaf.dtype.kind == "f" else jnp.int32
-            )
-
-        move = jax.tree.map(convert, dataclasses.replace(self, hyper_move=None))  # type: ignore[arg-type]
-        return HierarchicalStep(self.hyper_move.bind(_of_hyper(model)), move)
+    def within(self, model: Any) -> Model:
+        """It has the prior of z, whose likelihood is known only once h is."""
+        size = model.prior.num_latent + len(self.origins)
+        return model.with_parts(
+            model.likelihood, standard_normal(size, model.prior.dtype)
+        )
 
     def max_evaluations(self, max_rounds: int) -> int:
-        each = EllipseMove(self.options).max_evaluations(max_rounds)
-        return (
-            2 + self.hyper_move.max_evaluations(max_rounds) + self.num_ellipses * each
-        )
+        moves = self.hyper_move, self.move
+        return 1 + sum(move.max_evaluations(max_rounds) for move in moves)
 
     def __str__(self) -> str:
         return (
-            f"for the hyperparameters, {self.hyper_move}; then {self.num_ellipses} "
-            f"ellipses of the field, whitened by {len(self.rows)} pseudo-observations; "
-            f"{self.options}"
+            f"for the hyperparameters, {self.hyper_move}; then for the field, whitened "
+            f"by {len(self.origins):,} pseudo-observations, {self.move}"
         )
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
-        return dataclasses.replace(
-            self, options=check_options(**vars(self.options) | options)
+    @property
+    def transport(self) -> Transport:
+        return self
+
+    def forward(self, model: Model, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        hyperprior = _of_hyper(model).prior
+        white, z = jnp.split(z, [hyperprior.white_size or 0])
+        hyper = hyperprior.from_white(white)
+        return self._position(hyper, self._whiten(model, hyper), z)
+
+    def inverse(self, model: Model, position: jax.Array, key: jax.Array) -> jax.Array:
+        keys, hyper = jax.random.split(key), position[: len(self.expansion_point)]
+        white = Transport().inverse(_of_hyper(model), hyper, keys[1])
+        return jnp.append(white, self.start(model, Point(position, None), keys[0])["z"])
+
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+        hyper, latent = jnp.split(point.position, [len(self.expansion_point)])
+        whitening = self._whiten(model, hyper)
+        z = whitening.normals(latent, self.within(model).prior.draw(rng_key))
+        return super().start(model, Point(z, None), rng_key) | _pack(z, whitening)
+
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
+        keys, normals = split_rows(rng_keys, 4), self.within(model).prior
+        shared, noise = self.hyper_move.draw(_of_hyper(model), keys[:, 0])
+
+        def draw_student(keys: jax.Array) -> jax.Array:
+            square = draw_chi_squared(keys[2], self.degrees_of_freedom, normals.dtype)
+            return normals.draw(keys[3]) * jnp.sqrt(self.degrees_of_freedom / square)
+
+        return shared, (noise, map_rows(draw_student, keys), keys[:, 1])
+
+    def apply(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> tuple[Chain, Report]:
+        (value, z, whitening), first = self._move_hyper(
+            model, chain, shared, *noise[:2]
+        )
+        value, _, position = value.unweighted()
+        hyper = position[: len(self.expansion_point)]
+
+        # f is affine in z, so they share an ellipse, and a proposal needs no solve.
+        def affine(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+            latent = whitening.latent(z)[0]
+            return latent, whitening.seen.residuals(latent)
+
+        def forward(image: tuple) -> tuple[jax.Array, jax.Array]:
+            return jnp.append(hyper, image[0]), jnp.sum(image[1] ** 2) / 2
+
+        field = model.through(forward, self.within(model).prior, affine)
+        point = field.locate(z)
+        value = value.weighted(forward(point.image)[1], position)
+        end, second = self.move.by_key(
+            field, Chain(point, value, chain.carried), noise[2]
+        )
+        value, _, position = end.value.unweighted()
+        carried = end.carried | _pack(end.point.position, whitening)
+        chain = Chain(model.locate(position), value.like(chain.value), carried)
+        return chain, join_reports(second, first)
+
+    def _move_hyper(
+        self, model: Model, chain: Chain, shared: PyTree, noise: Any, fresh: jax.Array
+    ) -> tuple[tuple[Value, jax.Array, Whitening], Report]:
+        """Move h with z held. Returns the weighted value, z and the whitening there."""
+        hyper, held = (
+            chain.point.position[: len(self.expansion_point)],
+            chain.carried["z"],
+        )
+        # Where t is wrong, neither h nor the field can move far alone, so some
+        # independence proposals renew both.
+        is_joint = noise.is_among_first_independent(self.joint_share)
+        offered, freedom = jnp.where(is_joint, fresh, held), self.degrees_of_freedom
+        bonus = log_ratio_to_student(freedom, offered) - log_ratio_to_student(
+            freedom, held
+        )
+
+        def weigh(hyper: jax.Array, whitening: Whitening, z: jax.Array) -> Value:
+            forward = functools.partial(self._position, hyper, whitening)
+            value = model.through(forward, model.prior).likelihood.at(z)
+            return value._replace(payload=(value, z, whitening))
+
+        def propose(hyper: PyTree) -> Value:
+            value = weigh(flatten(hyper), self._whiten(model, flatten(hyper)), offered)
+            return value._replace(remainder=value.remainder + bonus)
+
+        # The field is made anew from z, so that no rounding builds up.
+        like = jax.eval_shape(lambda: self._whiten(model, hyper))
+        value = weigh(hyper, _unpack(chain.carried, like), held)
+        start, posterior = (
+            Chain(Point(hyper, None), value, {}),
+            _of_hyper(model, propose),
+        )
+        end, report = self.hyper_move.apply(posterior, start, shared, noise)
+        return end.value.payload, report._replace(
+            num_evaluations=report.num_evaluations + 1
         )
 
     def observations(self, hyper: jax.Array) -> Observations:
@@ -102,154 +194,25 @@ class HierarchicalMove(Move):
             return table[0] + dot(jnp.append(steps, abs(steps)), table[1:])
 
         roots, fitted = (jnp.exp(follow(self.log_roots, x)) for x in self.knots[:0:-1])
+        rows = jnp.asarray(self.rows, roots.dtype if self.rows.ndim == 2 else jnp.int32)
         values = self.origins + follow(self.offsets, self.knots[2]) / roots
-        return Observations(self.rows, values, jnp.minimum(roots, fitted))
+        return Observations(rows, values, jnp.minimum(roots, fitted))
+
+    def _whiten(self, model: Model, hyper: jax.Array) -> Whitening:
+        return Whitening.of(model.prior.at(hyper), self.observations(hyper))
+
+    def _position(self, hyper: jax.Array, whitening: Whitening, z: jax.Array) -> tuple:
+        """The flat position, and log Z(h) / t(f), which is NaN if rounding spoils f."""
+        latent, error = whitening.latent(z)
+        misfit = jnp.sum(whitening.seen.residuals(latent) ** 2) / 2
+        misfit = jnp.where(error < self.max_error, misfit, jnp.nan)
+        return jnp.append(hyper, latent), whitening.log_evidence() + misfit
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class HierarchicalStep(Step):
-    hyper_step: Step
-    move: HierarchicalMove
-
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
-        return _pack(*self.given(model.prior, point.position, rng_key))
-
-    def given(
-        self, prior: Any, position: jax.Array, rng_key: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Whitening]:
-        """A draw of z and u given a flat position, and the whitening there."""
-        hyper, latent = _split(prior, position)
-        whitening, seen = self.whiten(prior, hyper), self.move.observations(hyper)
-        z, u = take(self._normals(prior, rng_key, 1), 0)
-        gap = latent - whitening.latent(seen, z, u)
-        return z + whitening.prior.whiten(gap), u - seen.of(gap), whitening
-
-    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        keys = jax.vmap(lambda key: jax.random.split(key, 4))(rng_keys)
-        shared, noise = self.hyper_step.draw(_of_hyper(model), keys[:, 0])
-        size, count = self.move.options.num_proposals, self.move.num_ellipses + 1
-
-        def draw_field(keys: jax.Array) -> FieldNoise:
-            dtype, freedom = model.prior.dtype, self.move.degrees_of_freedom
-            uniforms = jax.vmap(lambda key: draw_uniforms(key, size, dtype)[0])
-            return FieldNoise(
-                uniforms(jax.random.split(keys[1], count)),
-                self._normals(model.prior, keys[2], count),
-                jnp.sqrt(freedom / draw_chi_squared(keys[3], freedom, dtype)),
-            )
-
-        return shared, (noise, map_rows(draw_field, keys))
-
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
-        hyper, _ = _split(model.prior, chain.point.position)
-        structure = jax.tree.structure(
-            jax.eval_shape(lambda: self.whiten(model.prior, hyper))
-        )
-        *held, whitening = _unpack(chain.carried, structure)
-        # Where t is wrong, neither h nor the field can move alone, so some
-        # independence proposals renew both.
-        hyper_noise, field_noise = noise
-        is_joint = hyper_noise.is_among_first_independent(self.move.joint_share)
-        freedom = self.move.degrees_of_freedom
-        far = [field_noise.stretch * each[0] for each in field_noise.normals]
-        offered = select(is_joint, far, held)
-        bonus = jnp.where(
-            is_joint,
-            log_ratio_to_student(freedom, *far) - log_ratio_to_student(freedom, *held),
-            0,
-        )
-
-        def weigh(
-            hyper: jax.Array, whitening: Whitening, normals: list, bonus: Any = 0
-        ) -> Value:
-            """The log target less p(h), with the likelihood as its main part."""
-            latent, rest = self.field(hyper, whitening, *normals)
-            is_valid = jnp.isfinite(rest)
-            # The user's function never sees a NaN of our making.
-            position = jnp.where(
-                is_valid, jnp.append(hyper, latent), chain.point.position
-            )
-            value = model.evaluate(position).value
-            rounded = jnp.where(is_valid, value.rounded, jnp.nan)
-            rest += bonus + (0 if value.remainder is None else value.remainder)
-            state = position[len(hyper) :], *normals
-            return Value(rounded, rest, (value, state, whitening))
-
-        def propose(hyper: PyTree) -> Value:
-            hyper = flatten(hyper)
-            return weigh(hyper, self.whiten(model.prior, hyper), offered, bonus)
-
-        # The field is made anew from (z, u), so that no rounding builds up.
-        moved, report = self.hyper_step.apply(
-            _of_hyper(model, propose),
-            Chain(Point(hyper, None), weigh(hyper, whitening, held), {}),
-            shared,
-            hyper_noise,
-        )
-        hyper, (value, state, whitening) = moved.point.position, moved.value.payload
-        field = WhitenedField(
-            model, hyper, whitening, self.move.observations(hyper), freedom
-        )
-        (latent, z, u), value, reports = field.move(
-            state, value, field_noise.without_proposal(is_joint), self.move.options
-        )
-        report = join_reports(
-            reports, report._replace(num_evaluations=report.num_evaluations + 1)
-        )
-        value = value._replace(rounded=value.rounded.astype(chain.value.rounded.dtype))
-        point = model.locate(jnp.append(hyper, latent))
-        return Chain(point, value, chain.carried | _pack(z, u, whitening)), report
-
-    @property
-    def transport(self) -> Transport:
-        return _PseudoObserved(self)
-
-    def field(
-        self, hyper: jax.Array, whitening: Whitening, z: jax.Array, u: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """The field, and log Z(h) / t(f), which is NaN where either is spoilt."""
-        seen = self.move.observations(hyper)
-        latent, error = whitening.latent_and_error(seen, z, u)
-        rest = whitening.log_evidence(seen) + jnp.sum(seen.residuals(latent) ** 2) / 2
-        is_valid = jnp.isfinite(latent).all() & (error < self.move.max_error)
-        return latent, jnp.where(is_valid, rest, jnp.nan)
-
-    def whiten(self, prior: Any, hyper: jax.Array) -> Whitening:
-        latent = prior.given(prior.unravel_hyper(hyper))
-        return Whitening.of(latent, self.move.observations(hyper))
-
-    def _normals(
-        self, prior: Any, rng_key: jax.Array, count: int
-    ) -> tuple[jax.Array, jax.Array]:
-        size = prior.num_latent
-        normals = variates.normal(
-            rng_key, (count, size + len(self.move.rows)), prior.dtype
-        )
-        return normals[:, :size], normals[:, size:]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _PseudoObserved(Transport):
-    """Its variables are the hyperprior's standard normals, z and u."""
-
-    step: HierarchicalStep
-
-    def forward(self, prior: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        white, *rest = jnp.split(z, [prior.hyperprior.white_size, prior.num_normals])
-        hyper, step = prior.hyperprior.from_white(white), self.step
-        latent, log_weight = step.field(hyper, step.whiten(prior, hyper), *rest)
-        return jnp.append(hyper, latent), log_weight
-
-    def inverse(self, prior: Any, position: jax.Array, key: jax.Array) -> jax.Array:
-        keys, hyper = jax.random.split(key), _split(prior, position)[0]
-        z, u, _ = self.step.given(prior, position, keys[0])
-        return jnp.concatenate(
-            [super().inverse(prior.hyperprior, hyper, keys[1]), z, u]
-        )
+def log_ratio_to_student(freedom: int, z: jax.Array) -> jax.Array:
+    """The log ratio of the normal density to the Student-t."""
+    square = jnp.sum(z**2)
+    return ((freedom + len(z)) * jnp.log1p(square / freedom) - square) / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -260,21 +223,17 @@ class _Weighed(Plain):
         return self.function(point)
 
 
-def _of_hyper(model: Model, propose: Callable[[PyTree], Value] | None = None) -> Model:
-    return model.with_parts(_Weighed(propose), model.prior.hyperprior)  # type: ignore[arg-type, attr-defined]
+def _of_hyper(model: Any, propose: Callable[[PyTree], Value] | None = None) -> Model:
+    return model.with_parts(_Weighed(propose), model.prior.hyperprior)  # type: ignore[arg-type]
 
 
-def _split(prior: Any, position: jax.Array) -> list[jax.Array]:
-    return jnp.split(position, [tree_size(prior.mean["hyper"])])
-
-
-def _pack(z: jax.Array, u: jax.Array, whitening: Whitening) -> dict[str, Any]:
+def _pack(z: jax.Array, whitening: Whitening) -> dict[str, Any]:
     factors = {f"factor_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(whitening))}
-    return {"z": z, "u": u} | factors
+    return {"z": z} | factors
 
 
-def _unpack(
-    carried: dict[str, Any], structure: Any
-) -> tuple[jax.Array, jax.Array, Whitening]:
-    leaves = [carried[f"factor_{i}"] for i in range(structure.num_leaves)]
-    return carried["z"], carried["u"], structure.unflatten(leaves)
+def _unpack(carried: dict[str, Any], like: Whitening) -> Whitening:
+    structure: Any = jax.tree.structure(like)
+    return structure.unflatten(
+        carried[f"factor_{i}"] for i in range(structure.num_leaves)
+    )

@@ -6,7 +6,6 @@ space. With a flow, that is transport elliptical slice sampling (Cabezas and Nem
 2023).
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import full_precision, map_rows, select, static, take
+from mess_jax._base.trees import full_precision, map_rows, pytree, select, static, take
 from mess_jax._moves.base import Chain, Model, Report, Step, metropolis
 from mess_jax._moves.mixture import StudentMixture, pick
 from mess_jax._moves.slicing import Search, Slice
@@ -35,8 +34,7 @@ class _Noise(NamedTuple):
     choices: jax.Array  # of a component
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class MixtureStep(Step):
     """`law` takes the place of the Student-t law of the source's coordinates."""
 

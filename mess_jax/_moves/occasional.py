@@ -1,49 +1,38 @@
-"""A move that takes part in only some sweeps, chosen at random."""
+"""Moves that make another one in only some sweeps, or several times in each."""
 
-import dataclasses
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.lanes import of_first
-from mess_jax._base.trees import static, zeros
-from mess_jax._moves.base import Chain, Model, Move, Report, Step, Wrapper
+from mess_jax._base.trees import pytree, split_rows, static, take
+from mess_jax._moves.base import Chain, Model, Report, Step, Wrapper, report_of
+from mess_jax._moves.sweep import join_reports
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Occasional(Wrapper):
     """For a move that carries nothing.
 
     The choice does not depend on the state, so chains under `vmap` may share it.
     """
 
-    move: Move
     share: float = static()
-    takes_reference = True
+    otherwise: Step | None = None  # a step to take in the other sweeps
 
-    def bind(self, model: Model) -> Step:
-        return OccasionalStep(self.move.bind(model), None, self.share)
+    takes_reference = True
+    footprint = Step.footprint
 
     def __str__(self) -> str:
         return f"{self.share:.0%} of the time, {self.move}"
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class OccasionalStep(Step):
-    """`step` with probability `share`, and else the other step, if there is one."""
-
-    step: Step
-    otherwise: Step | None
-    share: float = static()
-
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        count = 2 + (self.otherwise is not None)
-        keys = jax.vmap(lambda key: jax.random.split(key, count))(rng_keys)
+        keys = split_rows(rng_keys, 2 + (self.otherwise is not None))
         is_taken = jax.vmap(lambda key: variates.uniform(key, (), float) < self.share)
-        drawn = [self.step.draw(model, keys[:, 0]), (None, None)]
+        drawn = [self.move.draw(model, keys[:, 0]), (None, None)]
         if self.otherwise is not None:
             drawn[1] = self.otherwise.draw(model, keys[:, 2])
         shared, noise = zip(*drawn, strict=True)
@@ -53,13 +42,54 @@ class OccasionalStep(Step):
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
         def take() -> tuple[Chain, Report]:
-            return self.step.apply(model, chain, shared[0], noise[0])
+            return self.move.apply(model, chain, shared[0], noise[0])
 
         def skip() -> tuple[Chain, Report]:
-            if self.otherwise is not None:
-                return self.otherwise.apply(model, chain, shared[1], noise[1])
-            idle = zeros(jax.eval_shape(take)[1])
-            info = idle.info._replace(is_accepted=~idle.info.is_accepted)
-            return chain, idle._replace(info=info)
+            if self.otherwise is None:
+                return chain, _idle(chain)
+            return self.otherwise.apply(model, chain, shared[1], noise[1])
 
         return jax.lax.cond(of_first(noise[2]), take, skip)
+
+
+@pytree
+class Repeated(Wrapper):
+    """A move made `count` times. If it is reversible, then so is the whole.
+
+    In `short_share` of the sweeps, the count is log-uniform between 1 and that.
+    """
+
+    count: int = static()
+    short_share: float = static(default=0.0)
+
+    footprint = Step.footprint
+
+    def max_evaluations(self, max_rounds: int) -> int:
+        return self.count * self.move.max_evaluations(max_rounds)
+
+    def __str__(self) -> str:
+        return f"{self.count} times, {self.move}"
+
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
+        keys, shape = split_rows(rng_keys, self.count + 1), (len(rng_keys), self.count)
+        shared, noise = self.move.draw(model, keys[:, 1:].ravel())
+        noise = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), noise)
+        uniforms = jax.vmap(lambda key: variates.uniform(key, (), float))(keys[:, 0])
+        return shared, (noise, uniforms)
+
+    def apply(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> tuple[Chain, Report]:
+        def step(index: jax.Array, carry: tuple) -> tuple[Chain, Report]:
+            row = take(noise[0], index)
+            chain, report = self.move.apply(model, carry[0], shared, row)
+            return chain, join_reports(carry[1], report)
+
+        count: Any = self.count
+        if self.short_share:
+            count = (count ** jnp.minimum(noise[1] / self.short_share, 1)).astype(int)
+        return jax.lax.fori_loop(0, count, step, (chain, _idle(chain)))
+
+
+def _idle(chain: Chain) -> Report:
+    return report_of(jnp.array(True), chain.point.position.dtype, jnp.int32(0))

@@ -10,8 +10,8 @@ import jax
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import layout, static
 from mess_jax._moves.base import Model, Move, Step
+from mess_jax._moves.guarded import Guarded
 from mess_jax._moves.sweep import Sweep
-from mess_jax._slice.options import Options
 
 
 @jax.tree_util.register_dataclass
@@ -64,15 +64,22 @@ class Plan(Stored):
         return "\n".join(lines)
 
     @property
+    def moves(self) -> list[Any]:
+        """All moves of its sweep, and all that those make."""
+        return list(_within(self.sweep))
+
+    @property
     def reference(self) -> Any:
-        fits = (getattr(move, "reference", None) for move in self.sweep.moves)
-        return next(filter(None, fits), None)
+        """The fit of a move that works on the position itself, or None."""
+        moves = (x.move if isinstance(x, Guarded) else x for x in self.sweep.moves)
+        return next(filter(None, (vars(x).get("reference") for x in moves)), None)
 
     @property
     def functions(self) -> dict[str, Any]:
         """The options that are the user's functions, which no checkpoint can store."""
-        custom = [x.transition for x in _options(self.sweep) if callable(x.transition)]
-        return {"transition": custom[0]} if custom else {}
+        rules = (x.options.transition for x in self.moves if hasattr(x, "options"))
+        custom = next(filter(callable, rules), None)
+        return {} if custom is None else {"transition": custom}
 
     def bind(self, model: Model) -> Step:
         self.require_layout(model.prior.mean)
@@ -93,21 +100,17 @@ class Plan(Stored):
         num_warmup: int | None = None,
     ) -> Self:
         """The plan with the user's own choices in place of its own."""
-        return dataclasses.replace(
-            self,
-            sweep=self.sweep.overridden(options, reference),
-            thin=self.thin if thin is None else thin,
-            num_warmup=self.num_warmup if num_warmup is None else num_warmup,
-        )
+        sweep, thin = self.sweep.overridden(options, reference), thin or self.thin
+        num_warmup = self.num_warmup if num_warmup is None else num_warmup
+        return dataclasses.replace(self, sweep=sweep, thin=thin, num_warmup=num_warmup)
 
 
-def _options(node: Any) -> Iterator[Options]:
-    """Those of a move, and of all moves inside it."""
-    if isinstance(node, Options):
+def _within(node: Any) -> Iterator[Move]:
+    if isinstance(node, Move):
         yield node
-    elif isinstance(node, Move | tuple):
-        for part in vars(node).values() if isinstance(node, Move) else node:
-            yield from _options(part)
+        node = tuple(vars(node).values())
+    for part in node if isinstance(node, tuple) else ():
+        yield from _within(part)
 
 
 def _show(leaves: tuple) -> str:

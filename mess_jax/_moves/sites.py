@@ -10,7 +10,6 @@ of its points, so all sites may share it. Shared random angles would correlate t
 sites, so the pass that shrinks draws them for each.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +25,7 @@ from mess_jax._base.trees import (
     corner,
     map_rows,
     pad_to,
+    pytree,
     static,
     vectorized,
     with_leaf,
@@ -36,14 +36,13 @@ from mess_jax._moves.fields import MARGIN, Field, UnsuitedError, site_fields
 from mess_jax._moves.slicing import Slice
 from mess_jax._slice.ellipse import TWO_PI, Ellipse
 from mess_jax._slice.noise import draw_for_sites, draw_uniforms
-from mess_jax._slice.options import Options, check_options
+from mess_jax._slice.options import check_options
 from mess_jax._slice.rules import half_turn_table
 
 Terms = Callable[[jax.Array], jax.Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class SiteMove(Move):
     """Passes on a lattice of angles, and perhaps one that shrinks.
 
@@ -87,8 +86,7 @@ class _Sites(NamedTuple):
     counts: jax.Array  # of rounds, evaluations and terms that were NaN or +inf
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class SiteStep(Step):
     field: Field
     move: SiteMove
@@ -102,9 +100,8 @@ class SiteStep(Step):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
         shape = jax.tree.leaves(model.prior.mean)[self.field.leaf].shape
-        observed = jax.eval_shape(
-            lambda: model.likelihood.pointwise.terms(model.prior.mean)
-        ).shape
+        terms = model.likelihood.pointwise.terms
+        observed = jax.eval_shape(lambda: terms(model.prior.mean)).shape
 
         def draw_one(rng_key: jax.Array) -> PyTree:
             lattice_key, axis_key, shrinking_key = jax.random.split(rng_key, 3)
@@ -112,10 +109,8 @@ class SiteStep(Step):
             noise = draw_for_sites(lattice_key, passes + shape, passes + observed)
             if not self.move.does_shrink:
                 return noise, None
-            return noise, (
-                variates.normal(axis_key, shape, model.prior.dtype),
-                shrinking_key,
-            )
+            axes = variates.normal(axis_key, shape, model.prior.dtype)
+            return noise, (axes, shrinking_key)
 
         return None, map_rows(draw_one, rng_keys)
 
@@ -136,18 +131,14 @@ class SiteStep(Step):
         sites = _Sites(start, pull, chain.carried[self._name], terms_of(start), counts)
         sites, _ = jax.lax.scan(on_lattice, sites, noise[0])
         if self.move.does_shrink:
-            options = check_options(
-                self.move.num_proposals, max_rounds=self.move.max_rounds
-            )
-            sites = self._pass(
-                functools.partial(_by_shrinking, options, terms_of), sites, *noise[1]
-            )
+            step = functools.partial(_by_shrinking, self.move, terms_of)
+            sites = self._pass(step, sites, *noise[1])
         # A traced prior cannot be refused. Where it cannot be split, the field stays.
         is_split = jnp.isfinite(self.field.variances).all()
         values = jnp.where(is_split, sites.values, start)
         # The sum is taken anew, in the order in which the ellipses will take theirs.
         moved = model.evaluate(flatten(with_leaf(position, leaf, values)))
-        value = Value(moved.value.rounded.astype(chain.value.rounded.dtype))
+        value = moved.value.like(chain.value)
         rounds, evaluations, nonfinite = sites.counts
         no_angle = jnp.zeros((), moved.point.position.dtype)
         info = MESSInfo(
@@ -163,14 +154,12 @@ class SiteStep(Step):
         # Reflecting the residual costs nothing, and keeps the field going its way.
         radius = (sites.pull - sites.residual).reshape(shape)
         axis = jnp.sqrt(self.field.variances).reshape(shape) * normal.astype(dtype)
-        values, terms, counts = step(
-            Ellipse(sites.values, radius, axis), sites.terms, *noise
-        )
+        ellipse = Ellipse(sites.values, radius, axis)
+        values, terms, counts = step(ellipse, sites.terms, *noise)
         pull = self.field.pull(values.ravel())
         residual = (radius + (values - sites.values)).ravel() - pull
-        return _Sites(
-            values, pull, residual, terms, sites.counts + jnp.array(counts, jnp.int32)
-        )
+        counts = sites.counts + jnp.array(counts, jnp.int32)
+        return _Sites(values, pull, residual, terms, counts)
 
 
 def _observed(ellipse: Ellipse, terms: jax.Array) -> Ellipse:
@@ -193,17 +182,15 @@ def _on_lattice(
     floor = jnp.where(jnp.isfinite(terms), log_level.astype(terms.dtype), -jnp.inf)
     current = jnp.where(jnp.isfinite(terms), terms, 0)
     # One integer a site gathers a bit for each valid angle, and above those a count.
-    bits = (2 << np.arange(num_angles - 1, dtype=np.int32)).reshape(
-        -1, *[1] * terms.ndim
-    )
+    bits = 2 << np.arange(num_angles - 1, dtype=np.int32)
+    bits = bits.reshape(-1, *[1] * terms.ndim)
     is_valid = proposed - current[None] > floor[None]
     flags = jnp.where(proposed < jnp.inf, jnp.where(is_valid, bits, 0), 1 << num_angles)
     flags = jnp.sum(flags, axis=0, dtype=jnp.int32) + coin.astype(jnp.int32)
     table = half_turn_table(num_angles - 1)
     winner = _look_up(table, flags & (len(table) - 1))
-    winner = pad_to(
-        winner, ellipse.origin.shape, table[-1]
-    )  # where every angle is valid
+    # At an unobserved site every angle is valid.
+    winner = pad_to(winner, ellipse.origin.shape, table[-1])
     values = ellipse.weighted(*(_look_up(each, winner) for each in weights))
     # Picking the winners' terms is slower, since XLA then computes them all again.
     terms = terms_of(values[corner(terms.shape)])
@@ -215,14 +202,11 @@ def _look_up(table: np.ndarray, indices: jax.Array) -> jax.Array:
 
 
 def _by_shrinking(
-    options: Options,
-    terms_of: Terms,
-    ellipse: Ellipse,
-    terms: jax.Array,
-    rng_key: jax.Array,
+    move: SiteMove, terms_of: Terms, ellipse: Ellipse, terms: jax.Array, key: jax.Array
 ) -> tuple[jax.Array, jax.Array, list[Any]]:
     """The paper's step under `vmap`. Each site has random angles of its own."""
-    shape = terms.shape
+    shape, rounds = terms.shape, move.max_rounds
+    options = check_options(move.num_proposals, max_rounds=rounds)
 
     def one_site(ellipse: Ellipse, term: jax.Array, key: jax.Array) -> PyTree:
         def evaluate(offsets: jax.Array) -> Value:
@@ -232,28 +216,18 @@ def _by_shrinking(
             return Value(proposed.reshape(points.shape)[:, jax.lax.axis_index("site")])
 
         uniforms, _ = draw_uniforms(key, options.num_proposals, ellipse.origin.dtype)
-        offset, value, report = Slice(
-            ellipse,
-            lambda x: x,
-            evaluate,
-            lambda _: 0.0,
-            Value(term),
-            uniforms,
-            options,
-            options.max_rounds,
-        ).step()
+        functions = (lambda x: x), evaluate, (lambda _: 0.0)
+        slice_ = Slice(ellipse, *functions, Value(term), uniforms, options, rounds)
+        offset, value, report = slice_.choose(*slice_.find())
         return offset, value.rounded, report
 
     offsets, terms, report = jax.vmap(one_site, axis_name="site")(
         Ellipse(*(part.ravel() for part in _observed(ellipse, terms))),
         terms.ravel(),
-        jax.random.split(rng_key, terms.size),
+        jax.random.split(key, terms.size),
     )
     info = report.info
-    counts = [
-        info.num_rounds.max(),
-        report.num_evaluations.max(),
-        info.num_nonfinite.sum(dtype=jnp.int32),
-    ]
+    nonfinite = info.num_nonfinite.sum(dtype=jnp.int32)
+    counts = [info.num_rounds.max(), report.num_evaluations.max(), nonfinite]
     offsets = pad_to(offsets.reshape(shape), ellipse.origin.shape, TWO_PI / 4)
     return ellipse.at(offsets), terms.reshape(shape), counts

@@ -34,10 +34,6 @@ class Slice(NamedTuple):
     max_rounds: Any
     ahead: LookAhead | None = None
 
-    def step(self) -> tuple[jax.Array, Value, Report]:
-        """The offset to move by, and the value there."""
-        return self.choose(*self.find())
-
     def find(self) -> tuple[Round, jax.Array]:
         """Which angles lie on the slice? Also returns the rounds evaluated."""
         rest = self.uniforms.of_round, self.before_first(), self.max_rounds
@@ -85,8 +81,7 @@ class Slice(NamedTuple):
         return self._test(offsets, self.evaluate(offsets))
 
     def _test(self, offsets: jax.Array, values: Value) -> tuple[Value, jax.Array]:
-        value = self.value
-        values = values._replace(rounded=values.rounded.astype(value.rounded.dtype))
+        value, values = self.value, values.like(self.value)
         # A difference, so that a huge constant cannot swallow the level.
         gains = jnp.where(jnp.isfinite(value.rounded), values.minus(value), jnp.inf)
         gains = gains.astype(offsets.dtype) + self.correction(offsets)

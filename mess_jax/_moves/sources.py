@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import dot, select
+from mess_jax._base.trees import dot, pytree, select, static
 from mess_jax._slice.ellipse import weights
 from mess_jax._slice.noise import draw_chi_squared
 from mess_jax.priors.base import Prior
@@ -17,8 +17,7 @@ from mess_jax.priors.base import Prior
 Correction = Callable[[jax.Array], Any]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Source:
     """Ellipses from the prior, on which the slice is the likelihood's alone."""
 
@@ -50,8 +49,7 @@ class Source:
         return centres[0], parts[0], lambda offsets: 0.0
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class FittedSource(Source):
     """The prior, with the law of r coordinates replaced.
 
@@ -69,7 +67,7 @@ class FittedSource(Source):
     directions: jax.Array  # (r, n)
     location: jax.Array  # (r,)
     scales: jax.Array  # (r,)
-    degrees_of_freedom: int | None = dataclasses.field(metadata={"static": True})
+    degrees_of_freedom: int | None = static()
 
     @property
     def centre(self) -> jax.Array:
@@ -128,8 +126,7 @@ class FittedSource(Source):
         return centres[0], axis, correction
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class MixedSource(FittedSource):
     """At random the fit's ellipse or the prior's, which can reach what the fit hides.
 

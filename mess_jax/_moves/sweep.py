@@ -1,24 +1,23 @@
 """A fixed sequence of moves, which is itself a move."""
 
-import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any
 
 import jax
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.trees import pytree, split_rows
 from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
 from mess_jax._moves.slicing import Search
 from mess_jax._moves.transports import Transport
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sweep(Move):
-    moves: tuple[Move, ...]
+@pytree
+class Sweep(Move, Step):
+    moves: tuple[Any, ...]
 
     def bind(self, model: Model) -> Step:
-        return _SweepStep(tuple(move.bind(model) for move in self.moves))
+        return Sweep(tuple(move.bind(model) for move in self.moves))
 
     def max_evaluations(self, max_rounds: int) -> int:
         return sum(move.max_evaluations(max_rounds) for move in self.moves)
@@ -26,15 +25,8 @@ class Sweep(Move):
     def __str__(self) -> str:
         return "; then ".join(map(str, self.moves))
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
-        moves = tuple(move.overridden(options, reference) for move in self.moves)
-        return dataclasses.replace(self, moves=moves)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _SweepStep(Step):
-    steps: tuple[Step, ...]
+    def overridden(self, options: dict[str, Any], reference: Any) -> "Sweep":
+        return Sweep(tuple(move.overridden(options, reference) for move in self.moves))
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         carried: dict[str, Any] = {}
@@ -51,40 +43,38 @@ class _SweepStep(Step):
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
         reports = []
-        for step, *drawn in zip(self.steps, shared, noise, strict=True):
+        for step, *drawn in zip(self.moves, shared, noise, strict=True):
             chain, report = step.apply(model, chain, *drawn)
             reports.append(report)
         return chain, functools.reduce(join_reports, reports)
 
-    def search(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> Search | None:
-        if len(self.steps) == 1:
-            return self.steps[0].search(model, chain, shared[0], noise[0])
-        earlier = _SweepStep(self.steps[:-1])
+    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
+        if len(self.moves) == 1:
+            return self.moves[0].search(model, chain, shared[0], noise[0])
+        earlier = Sweep(self.moves[:-1])
         chain, report = earlier.apply(model, chain, shared[:-1], noise[:-1])
-        search = self.steps[-1].search(model, chain, shared[-1], noise[-1])
+        search = self.moves[-1].search(model, chain, shared[-1], noise[-1])
         return search and after(report, search)
 
     @property
     def is_one_slice(self) -> bool:
-        return len(self.steps) == 1 and self.steps[0].is_one_slice
+        return len(self.moves) == 1 and self.moves[0].is_one_slice
 
     def observe(self, chain: Chain) -> list[jax.Array]:
-        return [array for step in self.steps for array in step.observe(chain)]
+        return [array for step in self.moves for array in step.observe(chain)]
 
     @property
     def transport(self) -> Transport:
-        return self.steps[0].transport if len(self.steps) == 1 else Transport()
+        return self.moves[0].transport if len(self.moves) == 1 else Transport()
 
     def footprint(self, model: Model) -> int:
-        return sum(step.footprint(model) for step in self.steps)
+        return sum(step.footprint(model) for step in self.moves)
 
     def _with_keys(self, rng_keys: jax.Array) -> list[tuple[Step, jax.Array]]:
-        if len(self.steps) == 1:  # a sweep of one move is that move, key for key
-            return [(self.steps[0], rng_keys)]
-        keys = jax.vmap(lambda key: jax.random.split(key, len(self.steps)))(rng_keys)
-        return [(step, keys[:, index]) for index, step in enumerate(self.steps)]
+        if len(self.moves) == 1:  # a sweep of one move is that move, key for key
+            return [(self.moves[0], rng_keys)]
+        keys = split_rows(rng_keys, len(self.moves))
+        return [(step, keys[:, index]) for index, step in enumerate(self.moves)]
 
 
 def after(earlier: Report, search: Search) -> Search:

@@ -9,34 +9,31 @@ from typing import Any, Self
 import jax
 
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import corner, static, with_leaf
-from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax._base.trees import corner, pytree, static, with_leaf
+from mess_jax._moves.base import Chain, Model, Point, Report, Step, Wrapper
 from mess_jax._moves.fields import UnsuitedError, block_of, site_fields
-from mess_jax._moves.sweep import Sweep
 from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Blocks, Circulant
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class TorusMove(Move):
-    sweep: Sweep
+@pytree
+class TorusMove(Wrapper):
     leaf: int = static()
 
-    def bind(self, model: Model) -> "TorusStep":
+    def within(self, model: Model) -> Model:
+        return on_torus(model, self.leaf)
+
+    def bind(self, model: Model) -> Step:
         if not is_padded(model.prior, self.leaf) or self.leaf not in site_fields(model):
             raise UnsuitedError(
                 "The plan has site moves for a pointwise likelihood and a stationary "
                 "prior. Make a plan for this model."
             )
-        return TorusStep(self.sweep.bind(on_torus(model, self.leaf)), self.leaf)
-
-    def max_evaluations(self, max_rounds: int) -> int:
-        return self.sweep.max_evaluations(max_rounds)
+        return super().bind(model)
 
     def __str__(self) -> str:
-        return f"on the field's torus, {self.sweep}"
+        return f"on the field's torus, {self.move}"
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         if reference is not None:
@@ -44,14 +41,7 @@ class TorusMove(Move):
                 "Expected no `reference` beside a plan that moves a field on its "
                 'torus. Pass it with plan="auto".'
             )
-        return dataclasses.replace(self, sweep=self.sweep.overridden(options, None))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class TorusStep(Step):
-    step: Step
-    leaf: int = static()
+        return super().overridden(options, None)
 
     @property
     def _name(self) -> str:
@@ -63,21 +53,14 @@ class TorusStep(Step):
         grid = jax.tree.leaves(model.unravel(point.position))[self.leaf]
         torus = _draw_padding(block, grid.reshape(block.shape), torus_key)
         wide = self._widen(model, point, torus)
-        return {self._name: torus} | self.step.start(
-            on_torus(model, self.leaf), wide, step_key
-        )
-
-    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        return self.step.draw(on_torus(model, self.leaf), rng_keys)
+        return {self._name: torus} | super().start(model, wide, step_key)
 
     def apply(
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
-        wide = on_torus(model, self.leaf)
-        chain = chain._replace(
-            point=self._widen(model, chain.point, chain.carried[self._name])
-        )
-        chain, report = self.step.apply(wide, chain, shared, noise)
+        wide, torus = self.within(model), chain.carried[self._name]
+        chain = chain._replace(point=self._widen(model, chain.point, torus))
+        chain, report = self.move.apply(wide, chain, shared, noise)
         position = wide.unravel(chain.point.position)
         carried = chain.carried | {self._name: jax.tree.leaves(position)[self.leaf]}
         point = Point(flatten(_crop(model, self.leaf, position)), None)
@@ -92,10 +75,8 @@ class TorusStep(Step):
 
 def is_padded(prior: Prior, leaf: int) -> bool:
     block = prior.blocks()[block_of(prior, leaf)]
-    return (
-        isinstance(block, Circulant)
-        and jax.tree.leaves(block.mean)[0].shape == block.shape
-    )
+    shape = jax.tree.leaves(block.mean)[0].shape
+    return isinstance(block, Circulant) and shape == block.shape
 
 
 def prior_for_sites(model: Model, leaf: int) -> Prior:
@@ -108,9 +89,8 @@ def on_torus(model: Model, leaf: int) -> Model:
     blocks: list[Any] = model.prior.blocks()
     index = block_of(model.prior, leaf)
     blocks[index] = blocks[index].on_torus()
-    return model.with_parts(
-        _Cropped(model.likelihood.pointwise.terms, model, leaf), Blocks(blocks)
-    )
+    likelihood = _Cropped(model.likelihood.pointwise.terms, model, leaf)
+    return model.with_parts(likelihood, Blocks(blocks))
 
 
 @dataclasses.dataclass(frozen=True)

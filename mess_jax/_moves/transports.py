@@ -5,20 +5,18 @@ the likelihood, so ellipses, paths, independence proposals and the evidence can 
 on z. They work best under a transport that leaves that posterior nearly Gaussian.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from mess_jax._base import variates
-from mess_jax.priors.base import Prior
+from mess_jax._base.trees import pytree
 
 _MAX_LOG_RATIO = 20.0  # of a prior scale to its typical value; float32 can square it
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Transport:
     """The prior's own map, whose weight is 1. Other transports derive from it.
 
@@ -26,14 +24,14 @@ class Transport:
     2007). In it every prior is N(0, I), be it singular, padded or hierarchical.
     """
 
-    def forward(self, prior: Prior, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def forward(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The flat position, and the log weight."""
-        return prior.from_white(z), jnp.zeros((), z.dtype)
+        return model.prior.from_white(z), jnp.zeros((), z.dtype)
 
-    def inverse(self, prior: Prior, position: jax.Array, key: jax.Array) -> jax.Array:
+    def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
         """A draw of z given the position, since many z may give one position."""
-        noise = variates.normal(key, (prior.num_normals or 0,), prior.dtype)
-        return prior.to_white(position, noise)
+        noise = variates.normal(key, (model.prior.num_normals,), model.prior.dtype)
+        return model.prior.to_white(position, noise)
 
 
 class Centring(NamedTuple):
@@ -50,35 +48,38 @@ class Centring(NamedTuple):
     centre: Any  # its posterior mean
 
     def departures(self, mean: Any, log_scale: Any, xp: Any) -> tuple[Any, Any]:
-        """A prior's shift from the typical one, and the log ratio of their scales."""
+        """A prior's shift from the typical one, and the ratio of their scales."""
         change = xp.clip(log_scale - self.log_scale, -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
-        return (mean - self.mean) * xp.exp(-self.log_scale), change
+        return (mean - self.mean) * xp.exp(-self.log_scale), xp.exp(change)
 
     def at(self, mean: Any, log_scale: Any, xp: Any) -> tuple[Any, Any]:
-        """The shift and the log stretch in ``z = shift + exp(log_stretch) * white``.
+        """The shift and the stretch in ``z = shift + stretch * white``.
 
-        Both are zero for an entry whose prior is fixed, as a hyperparameter's is.
+        They are 0 and 1 for an entry whose prior is fixed, as a hyperparameter's is.
         """
-        offset, change = self.departures(mean, log_scale, xp)
-        log_stretch = xp.log1p(self.weight * xp.expm1(2 * change)) / 2
-        pull = xp.exp(change - log_stretch) * (self.weight * offset - self.centre)
-        return self.centre + pull, log_stretch
+        offset, ratio = self.departures(mean, log_scale, xp)
+        stretch = xp.sqrt(1 - self.weight + self.weight * ratio**2)
+        pull = ratio / stretch * (self.weight * offset - self.centre)
+        return self.centre + pull, stretch
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Centred(Transport):
     """A centring, and then the prior's own map."""
 
     centring: Centring
 
-    def forward(self, prior: Prior, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        shift, log_stretch = self.centring.at(*prior.white_moments(z), jnp)
-        white = (z - shift) * jnp.exp(-log_stretch)
-        log_weight = jnp.sum((z - white) * (z + white) / 2 - log_stretch)
-        return prior.from_white(white), log_weight
+    def forward(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        shift, stretch = self._at(model, z)
+        white = (z - shift) / stretch
+        log_weight = jnp.sum((z - white) * (z + white) / 2 - jnp.log(stretch))
+        return model.prior.from_white(white), log_weight
 
-    def inverse(self, prior: Prior, position: jax.Array, key: jax.Array) -> jax.Array:
-        white = super().inverse(prior, position, key)
-        shift, log_stretch = self.centring.at(*prior.white_moments(white), jnp)
-        return shift + jnp.exp(log_stretch) * white
+    def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
+        white = super().inverse(model, position, key)
+        shift, stretch = self._at(model, white)
+        return shift + stretch * white
+
+    def _at(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        mean, log_scale = model.prior.white_moments(z)
+        return self.centring.at(mean, log_scale, jnp)

@@ -41,9 +41,10 @@ class Observations(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """All that depends on the hyperparameters."""
+    """All that depends on the hyperparameters. Its normals are z and then u."""
 
     prior: Prior
+    seen: Observations
     cholesky: jax.Array  # of B
 
     @classmethod
@@ -53,43 +54,34 @@ class Whitening(NamedTuple):
         else:
             roots = jax.vmap(prior.whiten_gradient)(seen.rows)
             cov = dot(roots, roots.T)
-        matrix = (
-            jnp.eye(len(cov), dtype=cov.dtype) + jnp.outer(seen.roots, seen.roots) * cov
-        )
-        return cls(prior, jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+        cov = jnp.outer(seen.roots, seen.roots) * cov
+        matrix = jnp.eye(len(cov), dtype=cov.dtype) + cov
+        return cls(prior, seen, jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
 
-    def log_evidence(self, seen: Observations) -> jax.Array:
-        """log Z: the integral of the prior times t."""
-        gap = seen.residuals(flatten(self.prior.mean))
+    def log_evidence(self) -> jax.Array:
+        """Return log Z, the integral of the prior times t."""
+        gap = self.seen.residuals(flatten(self.prior.mean))
         white = jax.scipy.linalg.solve_triangular(self.cholesky, gap, lower=True)
         return -jnp.sum(white**2) / 2 - jnp.sum(jnp.log(jnp.diag(self.cholesky)))
 
-    def latent(self, seen: Observations, z: jax.Array, u: jax.Array) -> jax.Array:
-        return self.latent_and_error(seen, z, u)[0]
-
-    def latent_and_error(
-        self, seen: Observations, z: jax.Array, u: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """With its largest rounding error, in a pseudo-observation's deviations.
+    def latent(self, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return f, and its largest rounding error in units of 1 / S.
 
         f is a small difference of large terms where the prior is far wider than t. Its
-        residuals is also known without that difference, which shows what was lost.
+        residuals are also known without that difference, which shows what was lost.
         """
-        draw = flatten(self.prior.mean) + self.prior.color(z)
-        weights = self._solve(seen.residuals(draw) + u)
-        latent = draw - self._pull(seen, weights, draw)
+        prior, seen, (z, u) = self.prior, self.seen, self._parts(normals)
+        draw = prior.from_white(z)
+        gaps = seen.residuals(draw) + u
+        weights = jax.scipy.linalg.cho_solve((self.cholesky, True), gaps)
+        latent = draw - prior.color(prior.whiten_gradient(seen.spread(weights, draw)))
         errors = jnp.abs(seen.residuals(latent) - (weights - u))
         return latent, jnp.max(errors / (1 + 0.01 * jnp.abs(u).max()))
 
-    def axis(self, seen: Observations, z: jax.Array, u: jax.Array) -> jax.Array:
-        """The linear part of `latent`."""
-        draw = self.prior.color(z)
-        return draw - self._pull(seen, self._solve(seen.of(draw) + u), draw)
+    def normals(self, latent: jax.Array, noise: jax.Array) -> jax.Array:
+        """Turn `noise`, a draw of the normals, into one given f."""
+        gap = latent - self.latent(noise)[0]
+        return noise + jnp.append(self.prior.whiten(gap), -self.seen.of(gap))
 
-    def _solve(self, residuals: jax.Array) -> jax.Array:
-        return jax.scipy.linalg.cho_solve((self.cholesky, True), residuals)
-
-    def _pull(
-        self, seen: Observations, weights: jax.Array, like: jax.Array
-    ) -> jax.Array:
-        return self.prior.color(self.prior.whiten_gradient(seen.spread(weights, like)))
+    def _parts(self, normals: jax.Array) -> list[jax.Array]:
+        return jnp.split(normals, [self.prior.white_size or 0])

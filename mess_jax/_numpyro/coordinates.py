@@ -105,10 +105,8 @@ class Warped:
 
     def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         """Flag the entries that the dtype could not resolve a little further out."""
-        transform, free = (
-            biject_to(distribution.support),
-            _MARGIN * self._free(coordinate),
-        )
+        transform = biject_to(distribution.support)
+        free = _MARGIN * self._free(coordinate)
         # Without the barrier, XLA would cancel the logarithm with the exponential.
         again = transform.inv(jax.lax.optimization_barrier(transform(free)))
         is_kept = jnp.abs(again - free) < 0.5 + 1e-3 * jnp.abs(free)

@@ -97,9 +97,8 @@ class NumPyroModel(Posterior):
             }
             for name in self._products.names:
                 coordinates[name] = given[name], self._products.product(name, given)
-            faults = starts.find_faults(
-                trace, coordinates, sites.gaussian - sites.normal
-            )
+            singular = sites.gaussian - sites.normal
+            faults = starts.find_faults(trace, coordinates, singular)
             return self._split(coordinates), faults
 
         given = starts.read_start(values, sites.values, has_chains)
@@ -126,14 +125,11 @@ class NumPyroModel(Posterior):
         for name, site in run_at(self._model, values).items():
             is_observed = site["type"] == "sample" and site["is_observed"]
             if is_observed and not site["infer"].get("is_auxiliary"):  # as `factor` is
-                distribution = site["fn"]
+                law = site["fn"]
                 # With one term for all its data, nothing could be left out.
-                if (
-                    isinstance(distribution, distributions.Independent)
-                    and not distribution.batch_shape
-                ):
-                    distribution = distribution.base_dist
-                found[name] = distribution.log_prob(site["value"])
+                if isinstance(law, distributions.Independent) and not law.batch_shape:
+                    law = law.base_dist
+                found[name] = law.log_prob(site["value"])
         return found
 
     def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
@@ -146,9 +142,8 @@ class NumPyroModel(Posterior):
         rows = self._merged(positions)
         suspects = {
             name: way
-            for name, way in self._ways.items()
-            if isinstance(way, Warped)
-            and way.may_be_at_edge(rows[name], name in self._sites.real)
+            for name, way in self._of(Warped).items()
+            if way.may_be_at_edge(rows[name], name in self._sites.real)
         }
 
         def is_at_edge(coordinates: dict[str, Any]) -> dict[str, jax.Array]:
@@ -193,9 +188,8 @@ class NumPyroModel(Posterior):
                 name: as_prior(trace[name], name in self._field) for name in names
             }
             for name in (k for k in self._products.names if k in names):
-                blocks[name] = self._products.prior(
-                    name, blocks[name], latent_values(trace)
-                )
+                values = latent_values(trace)
+                blocks[name] = self._products.prior(name, blocks[name], values)
             return blocks
 
         rest = [name for name in self._ways if name not in self._field]
@@ -210,11 +204,7 @@ class NumPyroModel(Posterior):
 
     def _widen_warps(self) -> None:
         """Widen the warps of real-valued sites; a log or logit already reaches far."""
-        warps = {
-            name: way
-            for name, way in self._ways.items()
-            if isinstance(way, Warped) and name in self._sites.real
-        }
+        warps = {k: x for k, x in self._of(Warped).items() if k in self._sites.real}
 
         def log_stretch(position: PyTree) -> Any:
             coordinates = self._merged(position)
@@ -223,9 +213,8 @@ class NumPyroModel(Posterior):
         if warps and (far := far_position(self._total, log_stretch, self.prior)):
             for name, way in warps.items():
                 self._ways[name] = way.reaching(self._merged(far)[name])
-        for name, way in self._ways.items():
-            if isinstance(way, Warped):
-                self._ways[name] = dataclasses.replace(way, is_final=True)
+        for name, way in self._of(Warped).items():
+            self._ways[name] = dataclasses.replace(way, is_final=True)
 
     def _terms(self, trace: Trace) -> dict[str, jax.Array]:
         """The log densities of the sites that the prior does not account for."""
@@ -235,9 +224,10 @@ class NumPyroModel(Posterior):
 
     @property
     def _in_prior(self) -> list[str]:
-        return [
-            k for k, x in self._ways.items() if isinstance(x, AsItIs | Standardized)
-        ]
+        return list(self._of(AsItIs | Standardized))
+
+    def _of(self, kind: Any) -> dict[str, Any]:
+        return {name: way for name, way in self._ways.items() if isinstance(way, kind)}
 
     def _site_terms(self, coordinates: dict[str, Any], trace: Trace) -> dict[str, Any]:
         if products := {k: x[1] for k, x in coordinates.items() if type(x) is tuple}:
@@ -253,15 +243,13 @@ class NumPyroModel(Posterior):
             arguments = coordinates[name], trace[name]["fn"]
             if name in parts:
                 pseudo = -jnp.sum(coordinates[name] ** 2) / 2
-                parts[name] = (
-                    jnp.sum(parts[name]) + way.log_jacobian(*arguments) - pseudo
-                )
+                density = jnp.sum(parts[name]) + way.log_jacobian(*arguments)
+                parts[name] = density - pseudo
             elif self._sites.parents[name]:
                 parts[name] = jnp.where(is_in_domain(trace[name]), 0, -jnp.inf)
             if isinstance(way, Guarded):
-                parts[name] = jnp.where(
-                    way.is_absurd(*arguments), -jnp.inf, parts[name]
-                )
+                is_absurd = way.is_absurd(*arguments)
+                parts[name] = jnp.where(is_absurd, -jnp.inf, parts[name])
         return [jnp.asarray(terms, float_dtype()) for terms in parts.values()]
 
     def _total(self, position: PyTree) -> jax.Array:
@@ -269,17 +257,13 @@ class NumPyroModel(Posterior):
 
     def _make_likelihood(self) -> Likelihood:
         """Make the likelihood, pointwise in the largest Gaussian site if possible."""
-        names = self._field or [
-            k for k, way in self._ways.items() if isinstance(way, AsItIs)
-        ]
-        like = max(
-            (self._sites.values[k] for k in names), key=lambda x: x.size, default=None
-        )
-        if like is None or like.size == 1:
+        sites = (self._sites.values[k] for k in self._field or self._of(AsItIs))
+        if (
+            like := max(sites, key=lambda x: x.size, default=None)
+        ) is None or like.size == 1:
             return Plain(self._total)
-        if like.shape not in [
-            x.shape for x in jax.eval_shape(self._parts, self.prior.mean)
-        ]:
+        parts = jax.eval_shape(self._parts, self.prior.mean)
+        if like.shape not in [part.shape for part in parts]:
             return Plain(self._total)
 
         def terms(position: PyTree) -> jax.Array:
@@ -303,9 +287,7 @@ class NumPyroModel(Posterior):
                 white = block.whiten_gradient(noise[name])
                 white *= jnp.abs(noise[name][0]) / jnp.linalg.norm(white)
                 means[name], squares[name] = block.mean, jnp.sum(white**2)
-                coordinates[name] = block.mean + block.color(white).reshape(
-                    block.mean.shape
-                )
+                coordinates[name] = block.from_white(white).reshape(block.mean.shape)
 
         place((prior.hyperprior if self._field else prior).tree)
         if self._field:
@@ -315,12 +297,8 @@ class NumPyroModel(Posterior):
         trace = run_at(self._model, latent_values(trace))
         theirs = log_densities(trace)
         for name in self._in_prior:
-            distribution = trace[name]["fn"]
-            peak = jnp.sum(
-                distribution.log_prob(self._ways[name].value(means[name], distribution))
-            )
+            law = trace[name]["fn"]
+            peak = jnp.sum(law.log_prob(self._ways[name].value(means[name], law)))
             # The peak gives the constant of the density, if NumPyro has one there.
             ours[name] = jnp.where(jnp.isfinite(peak), peak, 0) - squares[name] / 2
-        return {
-            name: (jnp.asarray(ours[name]), terms) for name, terms in theirs.items()
-        }
+        return {name: (jnp.asarray(ours[name]), x) for name, x in theirs.items()}

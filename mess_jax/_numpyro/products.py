@@ -5,7 +5,6 @@ and no fixed pseudo-observations of z could follow it. So the position holds z a
 product, under one Gaussian prior, and the likelihood reads the product from there.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -18,7 +17,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import with_other_ends
 from mess_jax._base.tracing import Flow, pruned
-from mess_jax._base.trees import static
+from mess_jax._base.trees import pytree, static
 from mess_jax.priors.base import Prior, log_size
 
 _PRODUCTS = ("dot_general", "mul")
@@ -27,8 +26,7 @@ _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 Multiply = Callable[[jax.Array, jax.Array], jax.Array]  # a factor and z
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class WithProduct(Prior):
     """The joint Gaussian prior of z and its product with the factor."""
 
@@ -122,11 +120,8 @@ class _Trace:
         self, function: Callable[[dict], dict], values: dict[str, Any], field: set[str]
     ) -> None:
         flow, self._field = Flow.of(function, values), field
-        self._traced, self.jaxpr, self.result = (
-            flow.traced,
-            flow.traced.jaxpr,
-            flow.result,
-        )
+        self._traced, self.result = flow.traced, flow.result
+        self.jaxpr = flow.traced.jaxpr
         self._sources = {id(equation): sources for equation, sources in flow.operands}
         self._inputs = dict(zip(sorted(values), self.jaxpr.invars, strict=True))
 

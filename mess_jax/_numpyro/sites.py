@@ -91,16 +91,10 @@ class Sites:
 
         warps: dict[str, Warped] = {}
         for name, draws in (map_over_keys(draw, _NUM_DRAWS) if names else {}).items():
-            low, middle, high = np.quantile(
-                np.nan_to_num(draws, posinf=1e30, neginf=-1e30),
-                [0.25, 0.5, 0.75],
-                axis=0,
-            )
-            scale, is_real = (
-                np.where(high > low, (high - low) / 1.45, 1),
-                name in self.real,
-            )
-            if not is_real:
+            finite = np.nan_to_num(draws, posinf=1e30, neginf=-1e30)
+            low, middle, high = np.quantile(finite, [0.25, 0.5, 0.75], axis=0)
+            scale = np.where(high > low, (high - low) / 1.45, 1)
+            if not (is_real := name in self.real):
                 middle = np.clip(middle, -_MAX_LOCATION, _MAX_LOCATION)
                 scale = np.minimum(scale, _MAX_SCALE)
             growth = _FLAT_GROWTH if is_real and name in self._undrawable else 1.0
@@ -138,9 +132,8 @@ class Sites:
 
         names = [name for name in names if self.values[name].size > 1]
         factors: dict[str, set[str]] = {name: set() for name in names}
-        for equation, sources in (
-            Flow.of(observations, self.values).operands if names else ()
-        ):
+        operands = Flow.of(observations, self.values).operands if names else []
+        for equation, sources in operands:
             for name in names if equation.primitive.name not in _SUMS else ():
                 if {name} in sources:
                     factors[name] |= set().union(*sources) - {name}
@@ -157,18 +150,13 @@ class Sites:
                 support = support.base_constraint
             layers = _layers(site["fn"])
             is_flat = isinstance(layers[-1], distributions.ImproperUniform)
-            is_masked = any(
-                isinstance(x, distributions.MaskedDistribution) for x in layers
-            )
+            is_masked = distributions.MaskedDistribution in map(type, layers)
             is_angle = is_flat and name.removesuffix("_unwrapped") + "_factor" in trace
             is_angle &= name.endswith("_unwrapped")
-            is_gaussian = as_prior(site) is not None
+            is_gaussian, kind = as_prior(site) is not None, type(base_of(site["fn"]))
             for names, is_member in [
                 (self.gaussian, is_gaussian),
-                (
-                    self.normal,
-                    is_gaussian and type(base_of(site["fn"])) is distributions.Normal,
-                ),
+                (self.normal, is_gaussian and kind is distributions.Normal),
                 (self.real, type(support) is type(distributions.constraints.real)),
                 (self.angles, is_angle),
                 (self.improper, (is_flat or is_masked) and not is_angle),

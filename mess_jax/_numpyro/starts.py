@@ -43,11 +43,8 @@ def find_faults(
     """Flag the `_FAULTS` of each site that has a density, in the model's order."""
     found = []
     for name, terms in log_densities(trace).items():
-        faults: list[Any] = [
-            False,
-            False,
-            name not in singular and ~jnp.isfinite(terms).all(),
-        ]
+        has_no_density = name not in singular and ~jnp.isfinite(terms).all()
+        faults: list[Any] = [False, False, has_no_density]
         if name in coordinates:
             support, value = trace[name]["fn"].support, trace[name]["value"]
             faults[0] = ~jnp.all(support(value))

@@ -32,10 +32,8 @@ def run(
             return None
         # `obs_mask` leaves the entries that it does not use flat, and so improper.
         # With their own density they are predictions, and change nothing else.
-        if (
-            name.endswith("_unobserved")
-            and name.removesuffix("unobserved") + "observed" in seen
-        ):
+        twin = name.removesuffix("unobserved") + "observed"
+        if name.endswith("_unobserved") and twin in seen:
             site["fn"] = _unmasked(site["fn"])
         return choose(site) if is_latent(site) else jnp.zeros(_shape(site))
 
@@ -51,11 +49,8 @@ def run_at(model: Callable[[], Any], values: dict[str, Any]) -> Trace:
 
 def is_latent(site: Site) -> bool:
     """True if the site is to be sampled. One with no entries needs no sampling."""
-    return (
-        site["type"] == "sample"
-        and not site["is_observed"]
-        and math.prod(_shape(site)) > 0
-    )
+    is_sampled = site["type"] == "sample" and not site["is_observed"]
+    return is_sampled and math.prod(_shape(site)) > 0
 
 
 def latent_values(trace: Trace) -> dict[str, jax.Array]:
@@ -78,9 +73,7 @@ def _shape(site: Site) -> tuple[int, ...]:
 
 
 def _unmasked(distribution: Any) -> Any:
-    if isinstance(
-        distribution,
-        distributions.ExpandedDistribution | distributions.MaskedDistribution,
-    ):
+    wrappers = distributions.ExpandedDistribution, distributions.MaskedDistribution
+    if isinstance(distribution, wrappers):
         return _unmasked(distribution.base_dist).expand(distribution.batch_shape)
     return distribution

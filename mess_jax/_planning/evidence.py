@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import tree_size
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import FAILURES
 from mess_jax._base.trees import take
 from mess_jax._fitting import annealing
 from mess_jax._fitting.annealing import Annealing, Estimate
@@ -16,7 +16,6 @@ from mess_jax._fitting.weights import Weights
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.hierarchy import PseudoObservations
 from mess_jax._results.estimates import Evidence
@@ -45,16 +44,10 @@ def estimate_evidence(
     request = dataclasses.replace(request, rng_key=key, evidence=False)
     budget = Budget(request, last.evaluations, _FOR_DRAWS)
     # Only the evaluations of a Python function are worth keeping.
-    journal = Journal(
-        directory if request.program.calls_python else None,
-        f"evidence-{last.step}-{request.max_evaluations or 0}",
-    )
-    chains = take(
-        last.chains,
-        np.resize(
-            np.arange(request.num_chains), max(min(request.num_chains, _NUM_CHAINS), 4)
-        ),
-    )
+    name = f"evidence-{last.step}-{request.max_evaluations or 0}"
+    journal = Journal(directory if request.program.calls_python else None, name)
+    count = np.clip(request.num_chains, 4, _NUM_CHAINS)
+    chains = take(last.chains, np.arange(count) % request.num_chains)
     found = _FAILED  # which warns, and so leaves the user the draws
     with (
         Progress(0, None, is_shown, "Evidence") as progress,
@@ -62,9 +55,7 @@ def estimate_evidence(
     ):
         found = _estimate(Pilots(request, budget, journal, progress, chains), plan)
     front = request.recorder.front
-    evidence = Evidence(
-        found.log_z + (front.log_constant() if front else 0), found.standard_error
-    )
+    log_z = found.log_z + (front.log_constant() if front else 0)
     warnings = []
     is_precise = found.ess >= _MIN_ESS and found.standard_error <= _MAX_ERROR
     if not is_precise or found.pareto_k > annealing.MAX_PARETO_K:
@@ -75,6 +66,7 @@ def estimate_evidence(
             + ("Raise" if request.max_evaluations else "Set a large")
             + " `max_evaluations`, which allows more temperatures."
         )
+    evidence = Evidence(log_z, found.standard_error)
     return evidence, budget.evaluations - last.evaluations, warnings
 
 
@@ -90,14 +82,14 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
         return _FAILED
     other = None
     if not (own.is_good or pilots.request.prior.is_gaussian):
-        with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
+        with contextlib.suppress(*FAILURES):
             other = _whitened(pilots, positions, own.forecast)
     return other or own.estimate(_allowance(pilots))
 
 
 def _whitened(pilots: Pilots, positions: np.ndarray, needed: float) -> Estimate | None:
     """By pseudo-observations, if they take less work than `needed` evaluations."""
-    recipe = PseudoObservations(pilots, Modes(pilots))
+    recipe = PseudoObservations(pilots)
     ratio = 1 + recipe.factorising_work / pilots.budget.particle_work
     if ratio * annealing.forecast(0) >= min(needed, _allowance(pilots)):
         return None
@@ -113,22 +105,16 @@ def _further_draws(pilots: Pilots, plan: Plan) -> np.ndarray:
     size = max(prior.num_normals or 1, tree_size(prior.mean))
     count = min(_NUM_DRAWS, max(_MAX_ENTRIES // size, 1))
     count = -(-count // pilots.num_chains)
-    positions = pilots.run(
-        plan.sweep,
-        count * plan.thin,
-        pilots.chains,
-        lambda x, _: x,
-        max_draws=2 * count,
-    ).summaries
+    run = plan.sweep, count * plan.thin, pilots.chains
+    positions = pilots.run(*run, lambda x, _: x, max_draws=2 * count).summaries
     return np.hstack([pilots.chains.point.position[:, None], positions])
 
 
 def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | None:
     """The better of two fits in the sweep's variables, if the budget allows any."""
     request, rng = pilots.request, pilots.rng
-    weights = Weights(
-        request.program, request.prior, sweep.bind(request.model).transport
-    )
+    transport = sweep.bind(request.model).transport
+    weights = Weights(request.program, request.prior, transport)
     rows = weights.rows_at(np.vstack(list(positions)), rng)
     least = 8 * weights.batch_size
 
@@ -142,7 +128,7 @@ def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | Non
     best = start(Mixture(basis, fit_mixture(rng, rows @ basis.T)))
     can_try = _allowance(pilots) > least + 2 * weights.cost(len(rows))
     if can_try and not (best.is_good or weights.calls_python):
-        with contextlib.suppress(UnsuitedError, np.linalg.LinAlgError):
+        with contextlib.suppress(*FAILURES):
             gradients = weights.gradients(rows)
             pilots.budget.evaluations += weights.cost(len(rows))
             other = start(annealing.fit_with_gradients(rows, gradients))

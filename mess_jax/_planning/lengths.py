@@ -1,11 +1,13 @@
 """Set the thinning and the warm-up from the winner's pilots."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from mess_jax._base.trees import layout, take
 from mess_jax._moves.plan import Plan
+from mess_jax._planning.other_data import fingerprint
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.trials import Trial
 from mess_jax._planning.windows import Window
@@ -33,11 +35,8 @@ def finish(
         f"effective sample took {'about' if is_measured else 'at least'} "
         f"{sweeps:,.1f} sweeps of {window.evaluations:.1f} evaluations.",
     ]
-    remedy = (
-        "Raise `max_evaluations`"
-        if request.max_evaluations
-        else "Set `max_evaluations` to allow a longer job"
-    )
+    remedy = "Set `max_evaluations` to allow a longer job"
+    remedy = "Raise `max_evaluations`" if request.max_evaluations else remedy
     warnings = []
     if winner.is_confined or winner.misses_a_peak:
         warnings.append(_about_modes(window, winner.missed_share))
@@ -52,28 +51,25 @@ def finish(
             f"The posterior mixes slowly: it needs thin={wanted:,}, and the limit on "
             f"the job allows {thin:,}. {remedy}."
         )
-    # Independence proposals are of no help on the way in from the prior.
-    inner = (getattr(move, "move", move) for move in sweep.moves)
-    idle = max(getattr(move, "independence_share", 0) for move in inner)
-    plan = Plan(
-        sweep,
-        thin,
-        round(2 * pilots.budget.num_steps / (1 - idle)),
-        layout(request.prior.mean),
-        tuple(reasons),
-        tuple(warnings),
-    ).overridden({}, None, request.thin, request.num_warmup)
+    # On the way in from the prior, half of the steps may be useless independence
+    # proposals.
+    num_warmup = (2 if winner.recipe.needs_starts else 4) * budget.num_steps
+    plan = Plan(sweep, thin, num_warmup, layout(request.prior.mean), tuple(reasons))
+    plan = dataclasses.replace(
+        plan.overridden({}, None, request.thin, request.num_warmup),
+        warnings=tuple(warnings),
+        starts=winner.chains.point.position if winner.recipe.needs_starts else None,
+        fingerprint=fingerprint(request, winner.chains),
+        uses_numpy=True,
+    )
     members = np.arange(request.num_chains) % pilots.num_chains
     if request.num_superchains or (not winner.has_mixed and request.starts is None):
         # Chains from both ends of the disagreement keep it in the diagnostics.
         members = request.spread_over(np.argsort(window.levels, kind="stable"))
     chains = pilots.equipped(sweep.bind(request.model), take(winner.chains, members))
     settling = min(math.ceil(_SETTLING * sweeps), round(20 * thin / share))
-    return (
-        plan,
-        Snapshot(0, chains, evaluations=budget.evaluations),
-        settling if request.num_warmup is None else request.num_warmup,
-    )
+    settling = settling if request.num_warmup is None else request.num_warmup
+    return plan, Snapshot(0, chains, evaluations=budget.evaluations), settling
 
 
 def _about_modes(window: Window, missed_share: float) -> str:

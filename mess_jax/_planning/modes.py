@@ -5,18 +5,16 @@ draws. Each peak's curvature gives it an ellipsoid, whose mass is found by impor
 sampling, and draws have visited the peak if some of them lie in that.
 """
 
-import contextlib
-import itertools
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import UnsuitedError, reason
 from mess_jax._fitting import peaks, tempered
 from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.weights import LogWeights, Weights
-from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.windows import Window
 
 _SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
@@ -45,7 +43,7 @@ class Peaks(NamedTuple):
 class Modes:
     """The search is made when a first sweep has run. It is then cheap beside that."""
 
-    def __init__(self, pilots: Pilots) -> None:
+    def __init__(self, pilots: Any) -> None:
         self._pilots, self._size = pilots, pilots.request.prior.num_normals or 0
         self._rng, self._has_searched = pilots.stream("modes"), False
         self._is_complete = False
@@ -60,7 +58,7 @@ class Modes:
     def search_fully(self) -> None:
         """From many starts, among which are the pilots and the peaks so far."""
         pilots, calls_python = self._pilots, self._pilots.request.program.calls_python
-        known = self._weights.rows_at(pilots.chains.point.position, self._rng)
+        known = self.weights.rows_at(pilots.chains.point.position, self._rng)
         most = tempered.search_evaluations(self._size, calls_python)
         if self._is_complete:  # only the pilots' places are new
             most = 0
@@ -75,15 +73,17 @@ class Modes:
         if self.peaks is None or not window.has_enough_draws:
             return 0.0
         positions = window.summaries.reshape(window.logdensity.size, -1)
-        rows = self._latest = self._weights.rows_at(positions, self._rng)
-        if len(rows) < len(positions):
-            return 0.0
+        rows = self.weights.rows_at(positions, self._rng, drops_invalid=False)
+        is_valid = np.isfinite(rows).all(axis=1)
+        rows = self._latest = rows[is_valid]
+        if len(rows) <= self._size:  # too few to show any visit
+            return 1.0
         shares, masses = self.peaks.hold(rows).mean(axis=1), self.peaks.log_masses
         if shares.all():
             return 0.0
         # The draws' own mass is at most that of a Gaussian with their covariance. A
         # visited ellipsoid gives it too, as its mass over its share of the draws.
-        heights = window.logdensity.ravel() - np.sum(rows**2, axis=1) / 2
+        heights = window.logdensity.ravel()[is_valid] - np.sum(rows**2, axis=1) / 2
         cov = np.atleast_2d(np.cov(rows.T))
         seen = heights.mean() + (np.linalg.slogdet(2 * np.pi * cov)[1] + self._size) / 2
         if shares.any():
@@ -104,38 +104,40 @@ class Modes:
         away = self._latest[~found.hold(self._latest).any(axis=0)]
         return [*further, away] if len(away) > _HELD * len(self._latest) else further
 
-    @property
-    def _weights(self) -> Weights:
+    @functools.cached_property
+    def weights(self) -> Weights:
         return Weights(self._pilots.request.program, self._pilots.request.prior)
 
     def _search_unasked(self) -> None:
         """The evidence is an integral over all modes, so its search is a full one."""
         budget, self._has_searched = self._pilots.budget, True
         most, is_full = _FULL * budget.spare_evaluations, self._pilots.request.evidence
-        count = (
-            most if is_full else min(most, _BRIEF * budget.work / budget.particle_work)
-        )
+        brief = _BRIEF * budget.work / budget.particle_work
+        count = most if is_full else min(most, brief)
         if count < peaks.least_evaluations(self._size):
             return
-        with contextlib.suppress(UnsuitedError):  # it may run out of evaluations
+        try:
             if is_full:
                 self.search_fully()
             else:
                 self._search(self.rows, count)
+        except UnsuitedError as error:
+            self._pilots.notes["modes"] = (
+                f"The search for modes stopped. {reason(error)}"
+            )
 
     def _search(self, known: np.ndarray, count: float) -> None:
         pilots, self._has_searched = self._pilots, True
         pilots.progress.begin("the search for modes")
         log_weights = pilots.counted(
-            self._weights, known, pilots.budget.spare_evaluations
+            self.weights, known, pilots.budget.spare_evaluations
         )
         # A search that finds as many peaks as it seeks is made again for more.
         if len(self.rows) < peaks.FEW_PEAKS:
             known = peaks.find_peaks(self._rng, log_weights, known, count)
         if len(known) >= peaks.FEW_PEAKS and self._is_complete:
-            known = peaks.find_peaks(
-                self._rng, log_weights, known, count, MAX_PEAKS + 1
-            )
+            most = MAX_PEAKS + 1
+            known = peaks.find_peaks(self._rng, log_weights, known, count, most)
         self.rows = known
         if len(known) and self._size <= SMALL:
             self.peaks = measure_peaks(self._rng, log_weights, known)
@@ -181,10 +183,8 @@ def measure_peaks(
     squares = np.sum(normals**2, axis=1)
     logs = heights(normals @ axes) + squares / 2 + size / 2 * np.log(2 * np.pi)
     shares = (squares < _squared_radius(size)) / _NUM_PROBES
-    masses = (
-        scipy.special.logsumexp(logs, axis=1, b=shares) + np.linalg.slogdet(axes)[1]
-    )
-    return Peaks(rows, axes, np.fmax(masses, _NO_MASS))
+    masses = scipy.special.logsumexp(logs, axis=1, b=shares)
+    return Peaks(rows, axes, np.fmax(masses + np.linalg.slogdet(axes)[1], _NO_MASS))
 
 
 def _squared_radius(size: int) -> float:
@@ -210,6 +210,6 @@ class Regions:
         lags = has_settled & (gaps > margin + _PATIENCE * gains)
         order, members = np.argsort(gaps, kind="stable"), np.arange(len(masses))
         leaders = order[~lags[order]][: np.sum(~lags) // 2 + 1]
-        members[lags] = list(itertools.islice(itertools.cycle(leaders), lags.sum()))
+        members[lags] = np.resize(leaders, lags.sum())
         self._masses = masses[members]
         return bool(has_settled and np.all(gaps < margin)), members

@@ -38,7 +38,7 @@ def check_plan(
     request: Request, plan: Plan, is_shown: bool
 ) -> tuple[Plan, Snapshot | None, int]:
     """The plan with any warning, starts if its own will not do, and the evaluations."""
-    has_fit = any(move.reference for move in _ellipses(plan))
+    has_fit = any(_is_fitted(move) for move in plan.moves)
     if request.starts is not None or (plan.starts is None and not has_fit):
         return plan, None, 0
     is_same, count = _has_same_data(request, plan)
@@ -53,10 +53,9 @@ def check_plan(
 
     # Pilots settle under prior ellipses, and the chains start across their range.
     def unfitted(node: Any) -> Any:
-        is_fitted = _is_ellipse(node) and node.reference
-        return dataclasses.replace(node, prior_share=1.0) if is_fitted else node
+        return dataclasses.replace(node, prior_share=1.0) if _is_fitted(node) else node
 
-    sweep = jax.tree.map(unfitted, plan.sweep, is_leaf=_is_ellipse)
+    sweep = jax.tree.map(unfitted, plan.sweep, is_leaf=_is_fitted)
     with Progress(0, None, is_shown, "Checking") as progress:
         budget = Budget(request)
         pilots = Pilots(request, budget, Journal(None), progress)
@@ -64,10 +63,8 @@ def check_plan(
         length, tuning = max(plan.num_warmup, 64), {"learning_rate": 1}
         last = pilots.run(sweep, length, pilots.chains, tuning=tuning).chains
     order = np.argsort(-last.value.rounded, kind="stable")
-    snapshot = Snapshot(
-        0, take(last, request.spread_over(order)), evaluations=budget.evaluations
-    )
-    return plan, snapshot, count
+    chains = take(last, request.spread_over(order))
+    return plan, Snapshot(0, chains, evaluations=budget.evaluations), count
 
 
 def _has_same_data(request: Request, plan: Plan) -> tuple[bool, int]:
@@ -87,9 +84,5 @@ def _sums(prior: Any) -> np.ndarray:
     return np.array([x @ (2 + np.cos(np.arange(len(x)))) for x in leaves])
 
 
-def _ellipses(plan: Plan) -> list[EllipseMove]:
-    return list(filter(_is_ellipse, jax.tree.leaves(plan.sweep, is_leaf=_is_ellipse)))
-
-
-def _is_ellipse(node: Any) -> bool:
-    return isinstance(node, EllipseMove)
+def _is_fitted(node: Any) -> bool:
+    return isinstance(node, EllipseMove) and node.reference is not None

@@ -1,6 +1,7 @@
 """Chains that start from the prior, try out sweeps, and serve as the warm-up."""
 
 import contextlib
+import functools
 import math
 import zlib
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import FAILURES, UnsuitedError, reason
 from mess_jax._base.tracing import remembered
 from mess_jax._base.work import ROUND_WORK, compile_work, count_work
 from mess_jax._fitting.result import Counter
@@ -19,7 +20,8 @@ from mess_jax._moves.base import Chain, Move, Step
 from mess_jax._moves.guarded import GROWTH, reach_for
 from mess_jax._moves.sources import Source
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.windows import MAX_DRAWS, Window
+from mess_jax._planning.modes import Modes
+from mess_jax._planning.windows import ARRAYS, MAX_DRAWS, Window
 from mess_jax._results import advice
 from mess_jax._running.chains import Job, Runner, numpy_keys
 from mess_jax._running.progress import Progress
@@ -32,7 +34,7 @@ from mess_jax._storage.journal import Journal, Stage
 _CHUNK_WORK = 1e9
 _WATCHED = 1024  # entries of the position
 _MAX_NUMBERS = 2**22  # of the summaries of a window
-_LEAST_DRAWS = 16  # of a chain, that a window keeps however large they are
+_LEAST_DRAWS = 32  # of a chain, that a window keeps however large they are
 _DIVERGED = (
     "The run has taken another course than the stored one, so some stored evaluations "
     "are made again. Its draws are still right. To keep them all, resume with the same "
@@ -66,7 +68,7 @@ class Pilots:
         self.are_from_prior = request.starts is None and journal.earlier is None
         self._compiled: set[Any] = set()
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
-        self.num_chains = len(self.chains.point.position)
+        self.num_chains, self.modes = len(self.chains.point.position), Modes(self)
 
     def stream(self, name: str) -> np.random.Generator:
         """Random numbers that depend on the user's key and on this name alone."""
@@ -89,7 +91,6 @@ class Pilots:
         summarize: Summarize = lambda x, _: x[..., :0],
         tuning: dict[str, Any] | None = None,
         evaluation_work: float | None = None,
-        name: str = "",
         max_draws: int | None = None,
     ) -> Window:
         """Take about that many steps, or as many as the budget permits.
@@ -97,23 +98,17 @@ class Pilots:
         Chains that carry nothing draw what the sweep carries, and `tuning` replaces
         some of that. `summarize` takes flat positions, and what `Step.observe` gives.
         """
-        request, budget, step = (
-            self.request,
-            self.budget,
-            sweep.bind(self.request.model),
-        )
-        program, size = request.program, chains.point.position.shape[1]
+        request, budget, size = self.request, self.budget, len(chains.point.position[0])
+        program, step = request.program, sweep.bind(request.model)
         evaluation_work = evaluation_work or budget.evaluation_work
         like = with_room(program, request.prior, step, chains)
 
         def keep(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return rows[..., self._watched], summarize(
-                rows[..., :size], rows[..., size:]
-            )
+            return rows[..., self._watched], summarize(*np.split(rows, [size], -1))
 
         recorder = RowRecorder(keep, program.row_like(step, like))
         room = _MAX_NUMBERS // (self.num_chains * recorder.like[1].size + 1)
-        max_draws = max_draws or min(max(room, 2 * _LEAST_DRAWS), MAX_DRAWS)
+        max_draws = max_draws or min(max(room, _LEAST_DRAWS), MAX_DRAWS)
         thin = 1 << ((num_steps - 1) // max_draws).bit_length()
         schedule = Schedule(self.num_chains, -(-num_steps // thin), 0, thin)
         shape = self.num_chains, schedule.num_samples
@@ -126,8 +121,7 @@ class Pilots:
                 chains = self.equipped(step, chains) if like.carried else chains
                 request.recorder.compile(*kept)
         first = Snapshot(0, _with_carried(chains, tuning or {}))
-        names = "draws", "summaries", "logdensity"
-        arrays = dict(zip(names, (*draws.samples, draws.logdensity), strict=True))
+        arrays = dict(zip(ARRAYS, (*draws.samples, draws.logdensity), strict=True))
 
         # A Python function may take any time, so its first chunk is one step.
         most = sweep.max_evaluations(8) * evaluation_work * self.num_chains
@@ -148,7 +142,7 @@ class Pilots:
                     yield stage_at(snapshot)
                     self.progress.update(snapshot.step)
 
-        last, made, _ = self.recorded(f"{num_steps} steps {name}".strip(), compute)
+        last, made, _ = self.recorded(f"{num_steps} steps", compute)
         steps = max(last.totals.steps, 1)
         evaluations = max(last.evaluations / steps, 1)
         rounds = max(last.totals.rounds / steps, 1)
@@ -156,14 +150,9 @@ class Pilots:
         budget.num_steps += last.step
         budget.work += work * steps
         budget.is_left &= last.step == schedule.num_steps
-        return Window(
-            **made,
-            thin=thin,
-            evaluations=evaluations,
-            work=work,
-            divergent=last.totals.divergent / steps,
-            chains=last.on_host().chains,
-        )
+        rates = thin, evaluations, work, last.totals.divergent / steps
+        fields: Any = *(made[name] for name in ARRAYS), *rates, last.on_host().chains
+        return Window(*fields)
 
     def recorded(
         self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
@@ -189,10 +178,8 @@ class Pilots:
             counter = Counter(self.budget.evaluations_left / 2, self.progress.update)
             try:
                 stage = self.stage(fit(counter), counter.spent)
-            except UnsuitedError as error:
-                stage = self.stage({}, counter.spent, failure=error.reason)
-            except np.linalg.LinAlgError:
-                stage = self.stage({}, counter.spent, failure="A factorisation failed.")
+            except FAILURES as error:
+                stage = self.stage({}, counter.spent, failure=reason(error))
             yield stage
 
         snapshot, arrays, facts = self.recorded(label, compute)
@@ -213,34 +200,29 @@ class Pilots:
         budget, counter = self.budget, Counter(allowance, self.progress.update)
         reach, best = reach_for(known), -np.inf
 
-        def evaluate(rows: np.ndarray, label: str) -> np.ndarray:
-            def compute(stored: Stage | None) -> Iterator[Stage]:
-                logs = stored.arrays["logs"] if stored else np.zeros(0)
+        def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:
+            logs = stored.arrays["logs"] if stored else np.zeros(0)
+            yield self.stage({"logs": logs}, weights.cost(len(logs)))
+            while (done := len(logs)) < len(rows):
+                logs = np.append(logs, weights(rows[done : done + weights.batch_size]))
                 yield self.stage({"logs": logs}, weights.cost(len(logs)))
-                while (done := len(logs)) < len(rows):
-                    batch = rows[done : done + weights.batch_size]
-                    logs = np.append(logs, weights(batch))
-                    yield self.stage({"logs": logs}, weights.cost(len(logs)))
-
-            if self.request.program.calls_python:
-                return self.recorded(label, compute).arrays["logs"]
-            budget.evaluations += weights.cost(len(rows))
-            return weights(rows)
 
         def log_weights(rows: np.ndarray) -> np.ndarray:
             nonlocal reach, best
             counter.spend(count := weights.cost(len(rows)))
             budget.work += count * budget.particle_work
             is_near = np.abs(rows).max(axis=1) <= GROWTH * reach
-            label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
-            logs = evaluate(np.where(is_near[:, None], rows, 0), label)
+            near = np.where(is_near[:, None], rows, 0)
+            if weights.calls_python:
+                label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
+                stage = self.recorded(label, functools.partial(in_stages, near))
+                logs = stage.arrays["logs"]
+            else:
+                budget.evaluations, logs = budget.evaluations + count, weights(near)
             logs = np.where(is_near, logs, -np.inf)
-            heights = np.where(is_near, logs - np.sum(rows**2, axis=1) / 2, -np.inf)
-            if heights.max() > best:
-                best, reach = (
-                    heights.max(),
-                    max(reach, reach_for(rows[heights.argmax()])),
-                )
+            heights = logs - np.sum(near**2, axis=1) / 2
+            if (top := heights.max()) > best:
+                best, reach = top, max(reach, reach_for(rows[heights.argmax()]))
             return logs
 
         return log_weights
@@ -273,9 +255,8 @@ class Pilots:
                 key = jax.random.fold_in(request.rng_key, 2**31)
                 return keyed_draws(program, Source(prior), key)(numbers)
             white = rng.standard_normal((len(numbers), prior.num_normals))
-            return program.for_rows(
-                program.from_white, (prior,), white.astype(prior.dtype)
-            )
+            white = white.astype(prior.dtype)
+            return program.for_rows(program.from_white, (prior,), white)
 
         most = self.budget.evaluations_left / 2
         snapshot = start_chains(program, prior, draw, count, request.starts, most)

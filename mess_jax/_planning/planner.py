@@ -1,17 +1,12 @@
 """Make a plan: try recipes in order while that pays, and keep the best."""
 
-import dataclasses
 from collections.abc import Callable
 
-import numpy as np
-
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import FAILURES, reason
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import decisions
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.lengths import finish
-from mess_jax._planning.modes import Modes
-from mess_jax._planning.other_data import fingerprint
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes import Kind, recipes_for
 from mess_jax._planning.trials import Trial
@@ -44,18 +39,13 @@ def plan_run(
         *(_verdict(other, winner) for other in others),
         f"Chose {winner.recipe.name}.",
     ]
-    plan, snapshot, num_warmup = finish(pilots, winner, reasons)
-    starts = winner.chains.point.position if winner.recipe.needs_starts else None
-    data = fingerprint(request, winner.chains)
-    plan = dataclasses.replace(plan, starts=starts, fingerprint=data, uses_numpy=True)
-    return plan, snapshot, num_warmup
+    return finish(pilots, winner, reasons)
 
 
 def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
     """The trials, best first. The best is measured, unless the budget ran out."""
     trials: list[Trial] = []
-    modes = Modes(pilots)
-    recipes = recipes_for(pilots, trials)
+    modes, recipes = pilots.modes, recipes_for(pilots, trials)
 
     def is_worth_looking(best: Trial) -> bool:
         is_slow = decisions.is_worth_looking(best.remaining_work, pilots.budget.work)
@@ -69,7 +59,7 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
         if may_look and (kind := next(recipes, None)):
             pilots.chains = trials[0].chains if trials else pilots.chains
             peaks = modes.peaks
-            new = _tried(kind, pilots, modes, num_samples, is_outdone)
+            new = _tried(kind, pilots, num_samples, is_outdone)
             for trial in trials if modes.peaks is not peaks else ():
                 trial.check_peaks()
             trials += new
@@ -86,32 +76,25 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
 
 
 def _tried(
-    kind: Kind,
-    pilots: Pilots,
-    modes: Modes,
-    num_samples: float,
-    is_outdone: Callable[[], bool],
+    kind: Kind, pilots: Pilots, num_samples: float, is_outdone: Callable[[], bool]
 ) -> list[Trial]:
     """Try a recipe. If it fails or is given up, note why, and return no trial."""
     try:
         pilots.progress.begin(kind.name)
-        trial = Trial(kind(pilots, modes), pilots, modes, num_samples)
-        if trial.warm_up(is_outdone):
+        if (trial := Trial(kind(pilots), num_samples)).warm_up(is_outdone):
             return [trial]
         note = f"Gave up {kind.name}: that would cost more than it could save."
-    except UnsuitedError as error:
-        note = f"Could not use {kind.name}. {error.reason}"
-    except np.linalg.LinAlgError:
-        note = f"Could not use {kind.name}. A factorisation failed."
+    except FAILURES as error:
+        note = f"Could not use {kind.name}. {reason(error)}"
     pilots.notes[kind.name] = note
     return []
 
 
 def _verdict(other: Trial, winner: Trial) -> str:
     ratio = other.remaining_work / winner.remaining_work
-    reason = f"its pilots showed {ratio:,.1f} times the work"
+    why = f"its pilots showed {ratio:,.1f} times the work"
     if other.is_confined:
-        reason = "its pilots did not cross between the modes"
+        why = "its pilots did not cross between the modes"
     elif ratio <= 1:
-        reason = "it mixed no better"
-    return f"Dropped {other.recipe.name}: {reason}."
+        why = "it mixed no better"
+    return f"Dropped {other.recipe.name}: {why}."

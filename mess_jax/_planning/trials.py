@@ -6,8 +6,7 @@ from collections.abc import Callable
 from mess_jax._moves.base import Chain
 from mess_jax._planning import decisions
 from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
-from mess_jax._planning.modes import Modes
-from mess_jax._planning.pilots import Pilots, Summarize
+from mess_jax._planning.pilots import Summarize
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.windows import Window
 
@@ -23,10 +22,12 @@ class Trial:
 
     window: Window
 
-    def __init__(
-        self, recipe: Recipe, pilots: Pilots, modes: Modes, num_samples: float
-    ) -> None:
-        self.recipe, self._pilots, self._modes = recipe, pilots, modes
+    def __init__(self, recipe: Recipe, num_samples: float) -> None:
+        self.recipe, self._pilots, self._modes = (
+            recipe,
+            recipe.pilots,
+            recipe.pilots.modes,
+        )
         self._num_samples, self._is_frozen = num_samples, False
         self._costs = recipe.least_evaluations, recipe.evaluation_work  # of a sweep
         self.num_steps, self.missed_share = 0, 0.0
@@ -58,9 +59,8 @@ class Trial:
         else:
             window = self._run(2 * SHORT_WINDOW, self._modes.summarize)
             # If the budget has run out, the last window of adapting must serve.
-            self._is_frozen = (
-                window.has_enough_draws or window.num_steps == self.num_steps
-            )
+            is_first = window.num_steps == self.num_steps
+            self._is_frozen = window.has_enough_draws or is_first
             self.window = window if self._is_frozen else self.window
         self.check_peaks()
 
@@ -108,9 +108,8 @@ class Trial:
     def thinning(self, sweeps_per_sample: float, share: float = 1) -> int:
         """For a chain with that share of the usual work. Python's work is not known."""
         is_known = not self._pilots.request.program.calls_python
-        return decisions.thinning(
-            share * sweeps_per_sample, is_known * self.window.work / share
-        )
+        work = is_known * self.window.work / share
+        return decisions.thinning(share * sweeps_per_sample, work)
 
     @property
     def needs_measuring(self) -> bool:
@@ -145,19 +144,11 @@ class Trial:
         return self._affordable >= SHORT_WINDOW
 
     def _run(self, length: float, summarize: Summarize) -> Window:
-        recipe = self.recipe
+        recipe, length = self.recipe, max(math.floor(min(length, self._affordable)), 1)
         self._pilots.progress.begin(recipe.name)
-        window = self._pilots.run(
-            recipe.sweep,
-            max(math.floor(min(length, self._affordable)), 1),
-            recipe.chains,
-            summarize,
-            recipe.tuning,
-            recipe.evaluation_work,
-            recipe.name,
-        )
-        recipe.tuning = {}
-        recipe.chains = window.chains
+        choices = summarize, recipe.tuning, recipe.evaluation_work
+        window = self._pilots.run(recipe.sweep, length, recipe.chains, *choices)
+        recipe.tuning, recipe.chains = {}, window.chains
         if window.num_steps:
             self._costs = window.evaluations, window.work
         self.num_steps += window.num_steps

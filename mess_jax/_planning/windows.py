@@ -4,21 +4,22 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from mess_jax._planning.decisions import MIXED_PER_CHAIN
 from mess_jax._results import estimators
 
 MAX_DRAWS = 256  # of a chain, beyond which a window is thinned
-_ARRAYS = "draws", "logdensity", "summaries"
+ARRAYS = "draws", "summaries", "logdensity"
 _COLUMNS = 16  # that look worst get a full estimate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Window:
     draws: np.ndarray  # (chain, draw, column), of some entries of the position
-    logdensity: np.ndarray
     summaries: np.ndarray  # (chain, draw, column), of what a warm-up asked for
+    logdensity: np.ndarray
     thin: int
     evaluations: float  # in a sweep
     work: float  # of a sweep
@@ -35,19 +36,17 @@ class Window:
         thin, total = max(self.thin, later.thin), self.num_steps + later.num_steps
         while total > thin * MAX_DRAWS:
             thin *= 2
-        arrays: dict[str, Any] = {
-            name: np.hstack(
-                [getattr(x, name)[:, :: thin // x.thin] for x in (self, later)]
-            )
-            for name in _ARRAYS
-        }
+        parts = (
+            {k: vars(x)[k][:, :: thin // x.thin] for k in ARRAYS} for x in (self, later)
+        )
+        arrays = jax.tree.map(lambda *each: np.hstack(each), *parts)
         return dataclasses.replace(later, thin=thin, **arrays)
 
     @functools.cached_property
     def settled(self) -> "Window":
         """Without its first quarter, in which the chains may not have settled."""
         first = self.draws.shape[1] // 4
-        arrays: dict[str, Any] = {k: getattr(self, k)[:, first:] for k in _ARRAYS}
+        arrays: dict[str, Any] = {k: getattr(self, k)[:, first:] for k in ARRAYS}
         return dataclasses.replace(self, **arrays)
 
     @property

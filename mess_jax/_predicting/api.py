@@ -94,9 +94,7 @@ def predict(
             conditionals = field.conditionals(value, rows[members], eps)
             distances[members] = sum(each.distances for each in conditionals)
             count = -(-len(members) * field.width // _AT_ONCE)
-            for part in np.array_split(
-                np.arange(len(members)), min(count, len(members))
-            ):
+            for part in np.array_split(range(len(members)), min(count, len(members))):
                 new = np.hstack([each.draw(rng, part) for each in conditionals])
                 found[members[part]] = field.require_finite(new, value)
                 bar.update(done := done + len(part))
@@ -110,16 +108,11 @@ class _Field:
     def __init__(self, prior: Any, draws: PyTree) -> None:
         self._prior = prior
 
-        def given(hyper: jax.Array) -> Prior:
-            return (
-                prior if prior.is_gaussian else prior.given(prior.unravel_hyper(hyper))
-            )
-
         mean = prior.mean if prior.is_gaussian else prior.latent_mean
         places = sampled_places(draws, mean)
         size = tree_size(prior.mean) - tree_size(mean)
         blocks = jax.eval_shape(
-            lambda x: given(x).blocks(), np.zeros(size, prior.dtype)
+            lambda x: prior.at(x).blocks(), np.zeros(size, prior.dtype)
         )
         # For each such block: the columns of a flat draw that it holds, and its places.
         self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -136,7 +129,9 @@ class _Field:
         self.num_known = sum(len(columns) for columns, _ in self._known.values())
 
         def needed(hyper: Any) -> list[Prior]:
-            return [x for i, x in enumerate(given(hyper).blocks()) if i in self._known]
+            return [
+                x for i, x in enumerate(prior.at(hyper).blocks()) if i in self._known
+            ]
 
         self._blocks = needed if prior.is_gaussian else jax.jit(needed)
 

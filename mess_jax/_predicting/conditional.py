@@ -86,9 +86,8 @@ class Conditional:
         """Return the least change in white and noise variables that closes each gap."""
         padded = np.pad(self._standardized(gaps), ((0, self._rows.shape[1]), (0, 0)))
         work = 64 * (len(gaps) + 128)
-        return scipy.linalg.lapack.dormqr("L", "N", *self._reflectors, padded, work)[
-            0
-        ].T
+        product = scipy.linalg.lapack.dormqr("L", "N", *self._reflectors, padded, work)
+        return product[0].T
 
 
 def _rows_of_root(prior: Prior, places: np.ndarray) -> np.ndarray:
@@ -97,8 +96,6 @@ def _rows_of_root(prior: Prior, places: np.ndarray) -> np.ndarray:
         return np.zeros((0, 0))
     if isinstance(prior, Dense):
         return prior.rows_of_factor(places).astype(float)
-    size, parts = (
-        tree_size(prior.mean),
-        np.array_split(places, -(-len(places) // BATCH)),
-    )
+    size = tree_size(prior.mean)
+    parts = np.array_split(places, -(-len(places) // BATCH))
     return np.vstack([whiten(prior, np.equal.outer(x, np.arange(size))) for x in parts])

@@ -44,9 +44,8 @@ def sampled_places(draws: PyTree, position: PyTree) -> np.ndarray:
     Arrays are matched by name, and each fills the first entries along every axis.
     """
     sampled, wider = _shapes(draws, 2), _shapes(position, 0)
-    if (
-        len(sampled) == len(wider) == 1
-    ):  # single arrays match whatever their names, and a flat prior fits any shape
+    # Single arrays match whatever their names, and a flat prior fits any shape.
+    if len(sampled) == len(wider) == 1:
         ((name, shape),), (whole,) = sampled.items(), wider.values()
         sampled = {name: (math.prod(shape),) if len(whole) == 1 else shape}
         wider = {name: whole}

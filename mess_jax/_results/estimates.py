@@ -48,10 +48,7 @@ class Expectations(NamedTuple):
 def summarize_sums(sums: Sums, like: PyTree, num_superchains: int = 0) -> Expectations:
     """Compute moments, with errors from batch means, or from many chains' means."""
     num_chains, count = len(sums.count), max(int(sums.count[0]), 0)
-    origin, shifts = (
-        sums.shift[0].astype(float),
-        np.ptp(sums.shift.astype(float), axis=0),
-    )
+    origin, shifts = sums.shift[0].astype(float), np.ptp(sums.shift.astype(float), 0)
     unit = np.maximum(sums.unit.max(axis=0), shifts)  # so that no square overflows
     means, variances, centres, scatter = [], 0.0, [], 0.0
     for index in range(num_chains):

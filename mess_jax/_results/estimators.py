@@ -34,9 +34,8 @@ def ess(draws: np.ndarray) -> np.ndarray:
     is_first_dropped = np.diff(is_kept, axis=0, prepend=True)
     time += np.sum(np.maximum(even, 0) * is_first_dropped, axis=0)
     count = num_chains * length
-    return np.where(
-        np.isnan(total), np.nan, count / np.maximum(time, 1 / np.log10(count))
-    )
+    sizes = count / np.maximum(time, 1 / np.log10(count))
+    return np.where(np.isnan(total), np.nan, sizes)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -113,13 +112,8 @@ def convergence(draws: np.ndarray, num_superchains: int = 0) -> Convergence:
     else:
         sizes = apart = list(map(ess, series))
         ratios = list(map(r_hat, series[:2]))
-    found = (
-        sizes[0],
-        np.fmin(*sizes[2:]),
-        sizes[1],
-        np.fmax(*ratios),
-        np.fmin.reduce(apart),
-    )
+    bulk, spread, *tails = sizes
+    found = bulk, np.fmin(*tails), spread, np.fmax(*ratios), np.fmin.reduce(apart)
     has_nan = np.isnan(draws).any(axis=(0, 1))
     return Convergence(*(np.where(has_nan, np.nan, x) for x in found))
 
@@ -137,10 +131,7 @@ def slowness(draws: np.ndarray) -> np.ndarray:
         part = part.reshape(len(part) * num_batches, -1, part.shape[2])
         with np.errstate(all="ignore"):
             part -= part.mean(axis=(0, 1))
-            shares = [
-                x.mean(axis=1).var(axis=0) / x.var(axis=(0, 1))
-                for x in (part, np.abs(part))
-            ]
+            shares = [x.mean(1).var(0) / x.var(axis=(0, 1)) for x in (part, abs(part))]
         scores.append(np.nan_to_num(np.fmax(*shares)))
     return np.concatenate(scores)
 

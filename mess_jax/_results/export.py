@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import stack, take, vectorized
 from mess_jax._results.summary import named_leaves, unused_name
@@ -33,12 +34,14 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
         raise ValueError(f"The `log_likelihood` group {source or NOT_POINTWISE}.")
     refresh_data(source)
     is_front = isinstance(source, Posterior)
-    of_draw = (
-        source.observed_terms if is_front else lambda x: {"observed": source.terms(x)}
-    )
-    of_chain = jax.jit(vectorized(of_draw))
+
+    @jax.jit
+    @vectorized
+    def terms_of(x: PyTree) -> dict[str, jax.Array]:
+        return source.observed_terms(x) if is_front else {"observed": source.terms(x)}
+
     found = stack(
-        of_chain(take(draws.samples, i)) for i in range(len(draws.logdensity))
+        terms_of(take(draws.samples, i)) for i in range(len(draws.logdensity))
     )
     if not found:
         raise ValueError(
@@ -46,11 +49,7 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
             "none. Give the data as `obs=`, and not through `factor`."
         )
     flat = {k: x.reshape(*draws.logdensity.shape, -1) for k, x in found.items()}
-    if not (
-        _agrees_with_model(draws, source)
-        if is_front
-        else _sums_up(flat["observed"], draws.logdensity)
-    ):
+    if not (_agrees_with_model(draws, source) if is_front else _sums_up(flat, draws)):
         raise ValueError(
             "Expected terms that sum to the stored log-likelihoods, got others. The "
             "likelihood or its data have changed since the run: restore them."
@@ -63,23 +62,18 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _sums_up(terms: np.ndarray, totals: np.ndarray) -> bool:
-    return not np.any(
-        np.abs(terms.sum(axis=-1) - totals) > 1e-4 * (1 + np.abs(terms).sum(axis=-1))
-    )
+def _sums_up(terms: dict[str, np.ndarray], draws: Draws) -> bool:
+    gaps = np.abs(terms["observed"].sum(axis=-1) - draws.logdensity)
+    return not np.any(gaps > 1e-4 * (1 + np.abs(terms["observed"]).sum(axis=-1)))
 
 
 def _agrees_with_model(draws: Draws, model: Posterior) -> bool:
     """False if the first draws determine positions and none gives its stored value."""
     if not model.is_invertible:
         return True
-    first, stored = (
-        take(draws.samples, (0, slice(_CHECKED))),
-        draws.logdensity[0, :_CHECKED],
-    )
-    values = jax.jit(
-        lambda x: vectorized(model.likelihood)(model.unconstrain(x, True))
-    )(first)
+    first, stored = take(draws[:2], np.s_[0, :_CHECKED])
+    evaluate = vectorized(model.likelihood)
+    values = jax.jit(lambda x: evaluate(model.unconstrain(x, True)))(first)
     return bool(np.any(np.abs(values - stored) < 1e-2 + 1e-4 * np.abs(stored)))
 
 
@@ -107,10 +101,8 @@ def to_arviz(draws: Draws, terms: dict[str, np.ndarray] | None) -> Any:
     statistics = {"loglikelihood": draws.logdensity, **draws.info._asdict()}
     groups: Any = {"posterior": (posterior, dims), "sample_stats": (statistics, None)}
     if terms is not None:
-        groups["log_likelihood"] = (
-            {name.replace("/", "."): x for name, x in terms.items()},
-            None,
-        )
+        renamed = {name.replace("/", "."): x for name, x in terms.items()}
+        groups["log_likelihood"] = renamed, None
     # One by one, since a parameter may share its name with a statistic.
     datasets = {
         group: arviz.dict_to_dataset(arrays, dims=axes)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, precision_remedy
-from mess_jax._base.labels import entry_name
+from mess_jax._base.arrays import precision_remedy
+from mess_jax._base.labels import name_at
 from mess_jax._base.trees import vectorized
 from mess_jax._results import advice, estimators
-from mess_jax._results.summary import named_leaves
+from mess_jax._results.summary import as_columns, named_leaves
 from mess_jax._running.record import Draws, Snapshot
 from mess_jax._running.request import Request
 
@@ -35,39 +35,30 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
             "cannot be estimated. Raise `num_samples`."
         )
         return Mixing({"ess": message})
+    least = 8 if num_superchains else 100  # draws of a chain
     few, many = (
-        slice(
-            None,
-            None,
-            max(
-                num_draws // max(count // num_chains, 8 if num_superchains else 100), 1
-            ),
-        )
+        np.s_[:: max(num_draws // max(count // num_chains, least), 1)]
         for count in (_CHEAP_DRAWS, _CLOSE_DRAWS)
     )
     leaves, ranked = named_leaves(draws.samples), []
     for name, leaf in leaves.items():
-        rows = _columns(leaf[:, few])
+        rows = as_columns(leaf[:, few])
         if num_superchains:  # each superchain is then one chain of batches
             whole = rows[: num_chains - num_chains % num_superchains]
             whole = whole.reshape(-1, num_superchains, *rows.shape[1:]).swapaxes(0, 1)
             rows = whole.reshape(num_superchains, -1, rows.shape[2])
         scores = estimators.slowness(rows)
         for flat in np.argsort(-scores, kind="stable")[:_CLOSELY]:
-            ranked.append((-scores[flat], name, np.unravel_index(flat, leaf.shape[2:])))
+            ranked.append((-scores[flat], name, flat))
     columns = {"the log-likelihood": draws.logdensity[:, many]}
-    for _, name, index in sorted(ranked)[:_CLOSELY]:
-        columns[entry_name(name, tuple(map(int, index)))] = leaves[name][
-            :, many, *index
-        ]
-    values = np.stack(
-        list(map(estimators.without_rounding_noise, columns.values())), -1
-    )
+    for _, name, place in sorted(ranked)[:_CLOSELY]:
+        index = np.unravel_index(place, shape := leaves[name].shape[2:])
+        columns[name_at(name, place, shape)] = leaves[name][:, many, *index]
+    values = np.dstack([estimators.without_rounding_noise(x) for x in columns.values()])
     found = estimators.convergence(values, num_superchains)
     lowest = np.nanmin(found.least, initial=np.inf)
-    messages = advice.about_mixing(
-        list(columns), found, num_chains, is_planned, num_superchains
-    )
+    design = num_chains, is_planned, num_superchains
+    messages = advice.about_mixing(list(columns), found, *design)
     # Draws that are close to independent only bound the effective sample size.
     return Mixing(messages, lowest if lowest < values[..., 0].size / 4 else math.inf)
 
@@ -91,7 +82,7 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
         rows = {name: rows[name] for name in front.num_determined}
     start = 0
     for name, leaf in named_leaves(rows).items():
-        ordered = np.sort(_columns(np.asarray(leaf)[None])[0], axis=0)
+        ordered = np.sort(as_columns(np.asarray(leaf)[None])[0], axis=0)
         counts = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
         is_few = (counts <= math.ceil(len(leaf) / 3)) & (len(leaf) > 1)
         if len(leaf) > 2:
@@ -102,9 +93,7 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
         start += len(counts)
         if is_few.sum() > (front.num_determined.get(name, 0) if front else 0):
             flat = int(np.argmax(is_few))
-            entry = entry_name(
-                name, tuple(map(int, np.unravel_index(flat, leaf.shape[1:])))
-            )
+            entry = name_at(name, flat, leaf.shape[1:])
             yield (
                 f"The draws of {entry} span only a few steps of {leaf.dtype}, or are "
                 f"stuck: {len(leaf)} of them have {counts[flat]} distinct values. "
@@ -112,7 +101,3 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
                 f"value{precision_remedy(leaf.dtype)}."
             )
             return
-
-
-def _columns(leaf: Any) -> PyTree:
-    return leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))

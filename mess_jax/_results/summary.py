@@ -12,6 +12,7 @@ import numpy as np
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import is_called_by
 from mess_jax._base.labels import entry_name
+from mess_jax._base.trees import path_name
 from mess_jax._results import estimators
 from mess_jax._results.estimators import Convergence
 
@@ -94,7 +95,7 @@ def named_leaves(samples: PyTree) -> dict[str, np.ndarray]:
     """Name the arrays by their keys in the position; "x" stands for a missing name."""
     named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(samples):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = path_name(path)
         if not name or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"x.{name}".rstrip(".")
         parts = {name: leaf}
@@ -103,6 +104,11 @@ def named_leaves(samples: PyTree) -> dict[str, np.ndarray]:
         for label, part in parts.items():
             named[unused_name(label, named)] = part
     return named
+
+
+def as_columns(draws: np.ndarray) -> np.ndarray:
+    """Flatten all axes after (chain, draw)."""
+    return draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
 
 
 def unused_name(name: str, taken: Container[str]) -> str:
@@ -116,7 +122,7 @@ def summarize(samples: PyTree, num_superchains: int = 0) -> tuple[Summary, Conve
     names, parts = [], []
     for name, leaf in named_leaves(samples).items():
         names += [entry_name(name, index) for index in np.ndindex(leaf.shape[2:])]
-        columns = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:]))
+        columns = as_columns(leaf)
         width = max(1, _ENTRIES_AT_ONCE // (leaf.shape[0] * leaf.shape[1]))
         for start in range(0, columns.shape[2], width):
             some = columns[..., start : start + width]
@@ -132,9 +138,8 @@ def _statistics(draws: np.ndarray, num_superchains: int) -> np.ndarray:
     convergence = np.full((len(Convergence._fields), draws.shape[2]), np.nan)
     with np.errstate(invalid="ignore"):
         if num_superchains or draws.shape[1] >= estimators.MIN_DRAWS:
-            convergence[:] = estimators.convergence(
-                estimators.without_rounding_noise(draws), num_superchains
-            )
+            clean = estimators.without_rounding_noise(draws)
+            convergence[:] = estimators.convergence(clean, num_superchains)
         unit = np.spacing(np.abs(pooled).max(axis=0))  # so that no square overflows
         spread = unit * np.std(pooled / unit, axis=0, ddof=min(1, len(pooled) - 1))
         quantiles = np.quantile(pooled, [0.05, 0.5, 0.95], axis=0)

@@ -5,7 +5,6 @@ Bhandari and Cunningham, 2016). That is its expected value after a uniform trans
 which would keep the posterior too. So it is unbiased under any transition.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, float_dtype, tree_size
-from mess_jax._base.trees import map_rows, select, static
-from mess_jax._moves.base import Chain, Model, Report, Step
-from mess_jax._moves.slicing import Search
+from mess_jax._base.trees import map_rows, pytree, select, static
+from mess_jax._moves.base import Chain, Model, Report, Wrapper
 from mess_jax._running.recording import Recorder
 from mess_jax._slice.shrink import Round
 
@@ -104,30 +102,23 @@ def _named(sums: Sums) -> dict[str, Any]:
     return {_PREFIX + name: array for name, array in sums._asdict().items()}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Averaging(Step):
+@pytree
+class Averaging(Wrapper):
     """Wraps a step to update the running sums, and leaves its draws unchanged."""
 
-    step: Step
     function: Recorder = static()
-
-    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        return self.step.draw(model, rng_keys)
 
     def apply(
         self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
     ) -> tuple[Chain, Report]:
         if (search := self.search(model, chain, shared, noise)) is not None:
             return search.run()
-        moved, report = self.step.apply(model, chain, shared, noise)
+        moved, report = self.move.apply(model, chain, shared, noise)
         rows = moved.point.position[None], jnp.ones(1, bool)
         return self._add(model, moved, *rows), report
 
-    def search(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> Search | None:
-        if (search := self.step.search(model, chain, shared, noise)) is None:
+    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
+        if (search := self.move.search(model, chain, shared, noise)) is None:
             return None
 
         def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
@@ -145,13 +136,7 @@ class Averaging(Step):
 
     @property
     def is_one_slice(self) -> bool:
-        return self.step.is_one_slice
-
-    def observe(self, chain: Chain) -> list[jax.Array]:
-        return self.step.observe(chain)
-
-    def footprint(self, model: Model) -> int:
-        return self.step.footprint(model)
+        return self.move.is_one_slice
 
     def _add(
         self, model: Model, chain: Chain, positions: jax.Array, is_valid: jax.Array

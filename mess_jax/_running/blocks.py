@@ -7,6 +7,7 @@ draws do not depend on where a run is paused. Where NumPy makes the random numbe
 block has a generator of its own, seeded by the chain's key and the block's place.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -51,9 +52,7 @@ def draw_block(
     """
 
     def draw(key: jax.Array) -> Block:
-        return step.draw(
-            model, map_rows(functools.partial(jax.random.fold_in, key), steps)
-        )
+        return step.draw(model, map_rows(lambda x: jax.random.fold_in(key, x), steps))
 
     steps = base + jnp.arange(size, dtype=base.dtype)
     return variates.call_with(functools.partial(map_rows, draw), keys, numbers)
@@ -69,7 +68,9 @@ def advance(
 ) -> Lane:
     """Move some chains over a span. `num_sharing` chains share the same workers."""
     span, size = Span(*bounds), jax.tree.leaves(blocks[1])[0].shape[1]
-    model = Model(model.likelihood, model.prior, num_sharing, span.max_rounds)
+    model = dataclasses.replace(
+        model, num_chains=num_sharing, max_rounds=span.max_rounds
+    )
     driver = _Driver(model, step, span, size)
     if step.is_one_slice and len(chains.point.position) > 1:
         return driver.by_rounds(blocks, chains)
@@ -109,9 +110,8 @@ class _Driver:
             lane, index, last = state
             search = search_at(block, lane.chain, jnp.minimum(index, span.stop - 1))
             slice_ = search.slice
-            last = slice_.next_round(
-                select(last.number == 0, slice_.before_first(), last)
-            )
+            last = select(last.number == 0, slice_.before_first(), last)
+            last = slice_.next_round(last)
             is_over = ~last.is_searching(slice_.max_rounds)
             moves = is_over & (index < span.stop)
             chain, report = search.finish(last, last.number)

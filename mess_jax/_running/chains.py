@@ -93,9 +93,8 @@ class Runner:
         self._is_remote = placement.is_vectorized(devices[0])
 
         num_groups = count_groups(job.program, job.prior, job.step, devices, count)
-        self.block_size = job.program.block_size(
-            job.prior, job.step, count, num_groups < count or self._is_remote
-        )
+        is_batched = num_groups < count or self._is_remote
+        self.block_size = job.program.block_size(job.prior, job.step, count, is_batched)
         self._stays_on_device = False
         if self._is_remote:
             trace = functools.partial(self._trace, operands[0], None)
@@ -106,25 +105,15 @@ class Runner:
         self.width = -(-count // num_groups)  # chains in the first group
 
         # A user's own sampler of the prior may use a key twice.
-        self._uses_numpy = (
-            job.uses_numpy
-            and self.width == 1
-            and not self._is_remote
-            and job.program.likelihood.sharding is None
-            and job.prior.num_normals is not None
-        )
-        self._groups = []
-        chains = np.arange(schedule.num_chains, dtype=np.int32)
+        is_local = not is_batched and job.program.likelihood.sharding is None
+        self._uses_numpy = job.uses_numpy and is_local and bool(job.prior.num_normals)
+        self._groups, chains = [], np.arange(count, dtype=np.int32)
         for index, members in enumerate(np.array_split(chains, num_groups)):
-            device, data = devices[index % len(devices)], all_keys[members]
+            lanes, place = slice(members[0], members[-1] + 1), index % len(devices)
+            own = placement.put(wrap(all_keys[members]), devices[place])
+            seed = all_keys[members].ravel().tolist()
             self._groups.append(
-                _Group(
-                    slice(members[0], members[-1] + 1),
-                    device,
-                    operands[index % len(devices)],
-                    placement.put(wrap(data), device),
-                    data.ravel().tolist(),
-                )
+                _Group(lanes, devices[place], operands[place], own, seed)
             )
 
     def chunks(
@@ -178,25 +167,23 @@ class Runner:
                 ]
                 for future in concurrent.futures.as_completed(futures):
                     future.result()
-                chains, totals, whole, counts = zip(
-                    *(f.result() for f in futures), strict=True
+                results = (future.result() for future in futures)
+                chains, totals, whole, counts = zip(*results, strict=True)
+                snapshot = snapshot._replace(
+                    evaluations=snapshot.evaluations + sum(counts)
                 )
                 pace = (stop - snapshot.step) / (time.perf_counter() - began)
                 length = max(1, min(int(pace * seconds), _CHUNK_GROWTH * length))
                 if jax.process_count() > 1:
                     length = self.block_size  # all must make the same calls
                 if max_rounds < _ANY_ROUNDS and any(x.rejected for x in whole):
-                    yield snapshot._replace(
-                        evaluations=snapshot.evaluations + sum(counts)
-                    )
+                    yield snapshot
                     return
-                snapshot = Snapshot(
-                    stop,
+                parts, sums = (
                     jax.tree.map(placement.Parts, *chains),
-                    Totals(*map(sum, zip(snapshot.totals, *totals, strict=True))),
-                    snapshot.evaluations + sum(counts),
+                    snapshot.totals.plus(*totals),
                 )
-                yield snapshot
+                yield (snapshot := Snapshot(stop, parts, sums, snapshot.evaluations))
                 most, max_rounds = next_chunk()
         finally:
             self._stop.set()
@@ -215,16 +202,17 @@ class Runner:
             self._job.program,
             rows_like(self._like, width, sharding),
         )
-        draw = program.draw_block.trace(
-            *operands, keys, np.int32(0), self.block_size, []
-        )
-        yield draw
+        yield (draw := self._trace_draw(operands, keys, []))
         block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)
         # XLA calls back from a pool with a thread for each core.
         sharing = min(self.schedule.num_chains, placement.num_cores())
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*operands, block, chains, bounds, sharing)
+
+    def _trace_draw(self, operands: tuple, keys: Any, numbers: list) -> Any:
+        arguments = *operands, keys, np.int32(0), self.block_size, numbers
+        return self._job.program.draw_block.trace(*arguments)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[tuple[Any, jax.Array]]:
@@ -247,10 +235,8 @@ class Runner:
                 compiled[kind] = _Calls(draw, advance.result(), keep)
         finally:
             pool.shutdown(wait=False)  # so that Ctrl-C does not wait for the compiler
-        program, devices = self._job.program, [x.device for x in self._groups]
-        num_threads = placement.max_threads(
-            program.likelihood, program.calls_python, devices, (first, second)
-        )
+        devices = [group.device for group in self._groups]
+        num_threads = placement.max_threads(self._job.program, devices, (first, second))
         work = count_work(second.jaxpr) if self.width > 1 else 0.0
         self._compiled = [compiled[kind] for kind in kinds], num_threads, work
 
@@ -259,18 +245,15 @@ class Runner:
     ) -> Callable[[_Group, int], Block]:
         makers = variates.needs(traced.jaxpr) if self._uses_numpy else []
         if makers:
-            shapes = [make.like for make in makers]
-            traced = self._job.program.draw_block.trace(
-                *like.operands, like.keys, np.int32(0), self.block_size, shapes
+            traced = self._trace_draw(
+                like.operands, like.keys, [x.like for x in makers]
             )
         compiled = pool.submit(traced.lower().compile)
 
         def draw(group: _Group, base: int) -> Block:
             rng = np.random.default_rng([*group.seed, base, self.block_size])
-            numbers = [make(rng) for make in makers]
-            return compiled.result()(
-                *group.operands, group.keys, np.int32(base), numbers
-            )
+            noise = group.keys, np.int32(base), [make(rng) for make in makers]
+            return compiled.result()(*group.operands, *noise)
 
         return draw
 
@@ -324,15 +307,12 @@ class Runner:
         with jax.enable_x64(self._uses_x64):
             chains = placement.put(chains, group.device)
             for base, block in zip(bases, blocks, strict=True):
-                for span in self._spans(
-                    max(base, start), min(base + size, stop), max_rounds
-                ):
+                ends = max(base, start), min(base + size, stop)
+                for span in self._spans(*ends, max_rounds):
                     if self._stop.is_set():
                         raise concurrent.futures.CancelledError
-                    bounds = np.array(span, np.int32)
-                    chains, kept, table = calls.advance(
-                        *group.operands, block, chains, bounds
-                    )
+                    given = block, chains, np.array(span, np.int32)
+                    chains, kept, table = calls.advance(*group.operands, *given)
                     # An accelerator gets its next call before the last one is read.
                     unread.append((span, base, kept, table))
                     if len(unread) > self._is_remote:
@@ -351,9 +331,8 @@ class Runner:
         first, last = map(self.schedule.draws_before, (span.start, span.stop))
         if last == first:
             return
-        logdensity, report = read_table(
-            rows[:, span.first_kept - span.start :: span.thin]
-        )
+        offset = span.first_kept - span.start
+        logdensity, report = read_table(rows[:, offset :: span.thin])
         samples = keep(kept, group.keys, np.array([first, last], np.int32))
         new = Draws(samples, logdensity, report.info)
         for whole, part in zip(*map(jax.tree.leaves, (self.draws, new)), strict=True):

@@ -17,11 +17,9 @@ from mess_jax.likelihoods.base import Likelihood
 
 _MAX_HOST_THREADS = 64
 _POOLED_FLOPS = 200_000  # above this, jaxlib spreads a LAPACK batch over its threads
-_LAPACK_WEIGHTS = dict.fromkeys(
-    ["cholesky", "lu", "triangular_solve"], 1
-) | dict.fromkeys(
-    ["eig", "eigh", "geqrf", "householder_product", "qr", "schur", "svd"], 30
-)
+_COSTLY = "eig", "eigh", "geqrf", "householder_product", "qr", "schur", "svd"
+_LAPACK_WEIGHTS = dict.fromkeys(_COSTLY, 30)
+_LAPACK_WEIGHTS |= dict.fromkeys(["cholesky", "lu", "triangular_solve"], 1)
 
 
 def choose_devices(likelihood: Likelihood) -> list[Any]:
@@ -72,18 +70,13 @@ def _replicator(sharding: jax.sharding.Sharding) -> Callable[[PyTree], PyTree]:
     return jax.jit(lambda tree: tree, out_shardings=sharding)
 
 
-def max_threads(
-    likelihood: Likelihood,
-    calls_python: bool,
-    devices: list[Any],
-    programs: Iterable[Any],
-) -> int:
-    """Return how many calls of the traced programs may run at once."""
-    if likelihood.sharding is not None:
+def max_threads(program: Any, devices: list[Any], traces: Iterable[Any]) -> int:
+    """Return how many calls of a program's traced functions may run at once."""
+    if (likelihood := program.likelihood).sharding is not None:
         return 1  # collectives from several threads can deadlock
     if is_vectorized(devices[0]):  # batches on one device take turns, to fit in it
-        return len(devices if calls_python else set(devices))
-    if jax.__version_info__ < (0, 12) and any(map(_blocks_the_pool, programs)):
+        return len(devices if program.calls_python else set(devices))
+    if jax.__version_info__ < (0, 12) and any(map(_blocks_the_pool, traces)):
         return max(num_cores() // 2, 1)
     if likelihood.is_on_host and find_buffer_callback() is None:
         return max(num_cores() - 1, 1)  # the other callback needs a free thread

@@ -43,12 +43,9 @@ class Program:
     ) -> None:
         self.likelihood, self.calls_python = likelihood, calls_python
         # A run with no plan must keep its rounding, and a large one repays optimising.
-        self._compiles_quickly = (
-            is_planned
-            and tree_size(prior.mean) <= _MAX_QUICK_SIZE
-            and jax.default_backend() == "cpu"
-            and not self.accelerator
-        )
+        is_small = tree_size(prior.mean) <= _MAX_QUICK_SIZE
+        is_cpu = jax.default_backend() == "cpu" and not self.accelerator
+        self._compiles_quickly = is_planned and is_small and is_cpu
         self.evaluate = self._jit(Model.evaluate)
         self.locate = self._jit(Model.locate)
         self.value_at = self._jit(Model.value_at)
@@ -115,10 +112,10 @@ class Program:
         return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
     def _jit(self, function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
-        likelihood = self.likelihood
+        likelihood, is_remote = self.likelihood, bool(self.accelerator)
 
         def on_model(prior: Prior, *arguments: Any) -> Any:
-            return function(Model(likelihood, prior), *arguments)
+            return function(Model(likelihood, prior, is_remote), *arguments)
 
         on_model.__name__ = function.__name__
         quick = quick_compile_options(level) if self._compiles_quickly else None
@@ -157,7 +154,7 @@ def _to_standard(
     model: Model, transport: Transport, positions: jax.Array, rng_key: jax.Array
 ) -> jax.Array:
     rows = positions, jax.random.split(rng_key, len(positions))
-    return model.each_row(lambda row: transport.inverse(model.prior, *row), rows)
+    return model.each_row(lambda row: transport.inverse(model, *row), rows)
 
 
 def _log_weights(model: Model, transport: Transport, rows: jax.Array) -> Value:
@@ -169,10 +166,9 @@ def _log_weights(model: Model, transport: Transport, rows: jax.Array) -> Value:
 
 def _weight_gradients(model: Model, transport: Transport, rows: jax.Array) -> jax.Array:
     def log_weight(z: jax.Array) -> jax.Array:
-        value = of_normals(model, transport).likelihood.at(z)
-        return value.rounded.astype(rows.dtype) + value.remainder
+        return of_normals(model, transport).likelihood.at(z).total(rows.dtype)
 
-    if placement.accelerator(model.likelihood):
+    if model.is_on_accelerator:
         return vectorized(jax.grad(log_weight))(rows)
     return jax.lax.map(jax.grad(log_weight), rows)
 

@@ -61,8 +61,8 @@ class Totals(NamedTuple):
     rejected: int = 0  # steps in which a slice used up its rounds
     divergent: int = 0
 
-    def plus(self, other: "Totals") -> "Totals":
-        return Totals(*(a + b for a, b in zip(self, other, strict=True)))
+    def plus(self, *others: "Totals") -> "Totals":
+        return Totals(*map(sum, zip(self, *others, strict=True)))
 
 
 class Snapshot(NamedTuple):

@@ -38,9 +38,8 @@ class InUsersTerms:
     then: Transform | None
 
     def __call__(self, position: PyTree, rng_key: jax.Array | None = None) -> PyTree:
-        value = self.front.constrain(
-            position, jax.random.key(0) if rng_key is None else rng_key
-        )
+        rng_key = jax.random.key(0) if rng_key is None else rng_key
+        value = self.front.constrain(position, rng_key)
         return value if self.then is None else self.then(value)
 
 
@@ -63,9 +62,7 @@ class RowRecorder:
         return sys.maxsize
 
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
-        return lambda rows, _, draws: self._function(
-            first_rows(rows, draws[1] - draws[0])
-        )
+        return lambda rows, _, ends: self._function(first_rows(rows, np.ptp(ends)))
 
 
 class Watching:
@@ -83,7 +80,7 @@ class Watching:
 
         def watch(rows: jax.Array, keys: jax.Array, draws: np.ndarray) -> PyTree:
             slots = slice(-draws[0] % self._stride, None, self._stride)
-            chosen = first_rows(rows, draws[1] - draws[0])[:, slots, : self._size]
+            chosen = first_rows(rows, np.ptp(draws))[:, slots, : self._size]
             self.positions.append(chosen.reshape(-1, self._size).copy())
             return keep(rows, keys, draws)
 
@@ -121,9 +118,7 @@ class Recorder:
     def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
         """Return a function that makes draws from rows, keys and a range of draws."""
         if self._transform is None:
-            return lambda rows, _, draws: self.split(
-                first_rows(rows, draws[1] - draws[0])
-            )
+            return lambda rows, _, ends: self.split(first_rows(rows, np.ptp(ends)))
         return self._keep_all.lower(rows, keys, np.zeros(2, np.int32)).compile()
 
     def split(self, rows: Any) -> PyTree:
@@ -137,11 +132,8 @@ class Recorder:
 
         def keep_chain(rows: jax.Array, key: jax.Array) -> PyTree:
             def fill(slot: jax.Array, draws: PyTree) -> PyTree:
-                fresh = (
-                    [jax.random.fold_in(key, _FIRST_DRAW + first + slot)]
-                    if is_random
-                    else []
-                )
+                number = _FIRST_DRAW + first + slot
+                fresh = [jax.random.fold_in(key, number)] if is_random else []
                 draw = self.keep(unravel(row(rows, slot)[: len(flat)]), *fresh)
                 return jax.tree.map(lambda a, b: set_row(a, slot, b), draws, draw)
 

@@ -34,19 +34,13 @@ def get_program(
         draw = prior.draw(jax.random.key(0)) if prior.white_size is None else None
         return likelihood(prior.mean), some_distances(transition, prior.mean), draw
 
-    return _reuse(
-        ("program", likelihood, is_planned),
-        call_all,
-        prior,
-        lambda callbacks: Program(likelihood, prior, bool(callbacks), is_planned),
-    )
+    make = functools.partial(Program, likelihood, prior, is_planned=is_planned)
+    return _reuse((likelihood, is_planned), call_all, prior, lambda x: make(bool(x)))
 
 
 def get_recorder(transform: Transform | None, position: PyTree) -> Recorder:
-    function = transform or (lambda _: None)
-    return _reuse(
-        transform, function, position, lambda _: Recorder(transform, position)
-    )
+    call = transform or (lambda _: None)
+    return _reuse(transform, call, position, lambda _: Recorder(transform, position))
 
 
 def some_distances(transition: Any, position: PyTree) -> jax.Array:

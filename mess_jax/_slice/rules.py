@@ -57,9 +57,8 @@ def half_turn(uniform: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.
     This solves the LP for the angular distance and for any norm; see docs/algorithm.md.
     """
     labels, rank, count = _sort_candidates(proposals)
-    return labels[
-        (rank + _half(count, (uniform < 0.5).astype(count.dtype))) % count
-    ] - 1, jnp.array(False)
+    half = _half(count, (uniform < 0.5).astype(count.dtype))
+    return labels[(rank + half) % count] - 1, jnp.array(False)
 
 
 @functools.cache

@@ -94,13 +94,5 @@ def damaged(path: Path, reason: str) -> CheckpointError:
     )
 
 
-_UNREADABLE = (
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_MALFORMED = LookupError, RuntimeError, TypeError, ValueError
+_UNREADABLE = EOFError, OSError, zipfile.BadZipFile, zlib.error, *_MALFORMED

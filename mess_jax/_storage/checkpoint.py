@@ -35,15 +35,10 @@ class Checkpoint:
             return None
         with blaming(directory.path / STATE):
             header, arrays = directory.read(STATE)
-            snapshot = codec.decode_snapshot(
-                header, arrays, self._request.program.chain_like
-            )
-            self._saved = _Saved(
-                snapshot.step,
-                header["num_draws"],
-                header["num_segments"],
-                snapshot.evaluations,
-            )
+            like = self._request.program.chain_like
+            snapshot = codec.decode_snapshot(header, arrays, like)
+            counts = header["num_draws"], header["num_segments"]
+            self._saved = _Saved(snapshot.step, *counts, snapshot.evaluations)
         program, (point, value, _) = self._request.program, snapshot.chains
         if header["version"] == 1 and snapshot.step == 0:  # it has no images yet
             point = self._for_each(program.locate, point.position)
@@ -102,12 +97,8 @@ class Checkpoint:
                 {"first_draw": saved.num_draws},
                 codec.name_draws(draws.between(saved.num_draws, num_draws)),
             )
-        now = _Saved(
-            snapshot.step,
-            num_draws,
-            saved.num_segments + has_draws,
-            snapshot.evaluations,
-        )
+        counts = num_draws, saved.num_segments + has_draws
+        now = _Saved(snapshot.step, *counts, snapshot.evaluations)
         header, arrays = codec.encode_snapshot(snapshot)
         self._directory.write(STATE, header | now._asdict(), arrays)
         self._saved = now

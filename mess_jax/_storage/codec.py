@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.migrations import current_name, upgraded_carried
+from mess_jax._base.migrations import Stored, current_name, upgraded_carried
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Move, Point, Wrapper
+from mess_jax._moves.base import Chain, Point
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._moves.transported import standard_prior
@@ -34,7 +34,7 @@ def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
             return {"type": type(node).__name__, "fields": fields}
         if isinstance(node, tuple):
             return [encode(item, f"{path}.{i}") for i, item in enumerate(node)]
-        if isinstance(node, jax.Array | np.ndarray):
+        if isinstance(node, jax.Array | np.ndarray | np.floating):
             arrays[path] = node
             return {"type": "array", "path": path}
         return {"type": "function"} if callable(node) else node
@@ -43,9 +43,6 @@ def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
 
 
 def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
-    moves: Any = *Move.__subclasses__(), *Wrapper.__subclasses__()
-    types: dict[str, Any] = {kind.__name__: kind for kind in (Plan, *moves)}
-
     def decode(node: Any, fitted: Prior) -> Any:
         """`fitted` is the prior that a reference in that node replaces."""
         if isinstance(node, list):
@@ -63,7 +60,9 @@ def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
         fields = {key: decode(x, fitted) for key, x in node["fields"].items()}
         if name == "Options":
             return Options(**fields)
-        stored = object.__new__(types[name])  # as a pickle does, with its migrations
+        stored = object.__new__(
+            Stored.kinds[name]
+        )  # as a pickle does, with its migrations
         stored.__setstate__(fields)
         return stored
 
@@ -95,11 +94,8 @@ def decode_snapshot(header: dict[str, Any], arrays: Arrays, like: Chain) -> Snap
 
 
 def name_draws(draws: Draws) -> Arrays:
-    return (
-        _numbered("samples", draws.samples)
-        | {"logdensity": draws.logdensity}
-        | draws.info._asdict()
-    )
+    statistics = {"logdensity": draws.logdensity} | draws.info._asdict()
+    return _numbered("samples", draws.samples) | statistics
 
 
 def _numbered(prefix: str, tree: Any) -> Arrays:

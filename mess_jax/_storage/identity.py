@@ -75,15 +75,10 @@ def find_changed_plan(run: Request, stored: Plan) -> str | None:
 
     if not isinstance(run.plan, Plan):
         return None
-    given = run.plan.overridden(
-        run.options,
-        stored.reference if run.reference else None,
-        run.thin,
-        run.num_warmup,
-    )
-    return (
-        None if outline(given) == outline(stored) else "it has plan = another given one"
-    )
+    reference = stored.reference if run.reference else None
+    given = run.plan.overridden(run.options, reference, run.thin, run.num_warmup)
+    is_same = outline(given) == outline(stored)
+    return None if is_same else "it has plan = another given one"
 
 
 def signatures(run: Request, probe: np.ndarray) -> dict[str, Signature]:

@@ -20,48 +20,16 @@ Curve = Callable[[jax.Array], PyTree]
 class Likelihood(abc.ABC):
     """A log-likelihood that knows how to evaluate a round of proposals."""
 
-    @property
-    def forward_fn(self) -> Callable[[PyTree], PyTree] | None:
-        """An affine map such that the likelihood depends only on a position's image.
-
-        If there is one, the points handed to the other methods lie in its image.
-        """
-        return None
-
-    @property
-    def is_on_host(self) -> bool:
-        """Whether Python evaluates it, while JAX waits."""
-        return False
-
-    @property
-    def num_workers(self) -> int:
-        """How many evaluations in Python can be under way at once."""
-        return 1
-
-    @property
-    def looks_ahead(self) -> bool:
-        """Whether idle workers are to evaluate the rounds that may follow."""
-        return False
-
-    @property
-    def simulator(self) -> Any:
-        """The likelihood as a solver and a function of its outputs, if it is one."""
-        return None
-
-    @property
-    def pointwise(self) -> Any:
-        """The likelihood as a sum over the sites of a position, if it is one."""
-        return None
-
-    @property
-    def needs_plan(self) -> bool:
-        """Whether `sample` plans it without being asked."""
-        return False
-
-    @property
-    def sharding(self) -> jax.sharding.Sharding | None:
-        """Where a chain must live, if the likelihood chooses its own devices."""
-        return None
+    # An affine map such that the likelihood depends only on a position's image. If
+    # there is one, the points handed to the methods lie in its image.
+    forward_fn: Any = None
+    is_on_host: Any = False  # whether Python evaluates it, while JAX waits
+    num_workers: Any = 1  # the evaluations in Python that can be under way at once
+    looks_ahead: Any = False  # whether idle workers evaluate the rounds that may follow
+    simulator: Any = None  # the likelihood as a solver and a function of its outputs
+    pointwise: Any = None  # the likelihood as a sum over the sites of a position
+    needs_plan: Any = False  # whether `sample` plans it without being asked
+    sharding: Any = None  # where a chain must live, if the likelihood chooses devices
 
     def __call__(self, position: PyTree) -> jax.Array:
         """The log-likelihood of one position."""

@@ -40,9 +40,7 @@ class OnHost(Likelihood):
     solver: Solver
     given_workers: int | None
 
-    @property
-    def is_on_host(self) -> bool:
-        return True
+    is_on_host = True
 
     @property
     def num_workers(self) -> int:

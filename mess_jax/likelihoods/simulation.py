@@ -89,9 +89,7 @@ class Simulator(OnHost):
         default_factory=dict, compare=False, repr=False
     )
 
-    @property
-    def needs_plan(self) -> bool:
-        return True
+    needs_plan = True
 
     @property
     def simulator(self) -> Self:

@@ -151,19 +151,9 @@ def _follow(
     if name in _MOVES:
         data = _MOVES[name] or range(len(sites))
         if all(i in data or value for i, value in enumerate(values)):
-            halves = [
-                _bind(
-                    equation,
-                    [
-                        x[half] if i in data else values[i]()
-                        for i, x in enumerate(sites)
-                    ],
-                )
-                for half in (0, 1)
-            ]
-            return [
-                np.nan_to_num(np.stack(x)).clip(0) for x in zip(*halves, strict=True)
-            ]
+            pairs = [x if i in data else [values[i]()] * 2 for i, x in enumerate(sites)]
+            halves = (_bind(equation, [x[half] for x in pairs]) for half in (0, 1))
+            return [np.nan_to_num(x).clip(0) for x in zip(*halves, strict=True)]
     return None
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree, describe, is_concrete, is_tracing
-from mess_jax._base.labels import entry_name
+from mess_jax._base.labels import name_at
 from mess_jax._base.tracing import pruned
 from mess_jax._base.trees import layout, users_precision
 from mess_jax._base.value import Value
@@ -26,7 +26,8 @@ class Pointwise(Plain):
     """A sum of one term for each site. `function` returns the array of terms."""
 
     # Whether a numerical test may decide where the traced operations do not.
-    is_declared: ClassVar[bool] = True
+    is_declared = True
+    needs_plan = True
 
     _found: dict[tuple, tuple[int, ...]] = dataclasses.field(
         default_factory=dict, compare=False, repr=False, init=False
@@ -36,16 +37,11 @@ class Pointwise(Plain):
     def pointwise(self) -> "Pointwise":
         return self
 
-    @property
-    def needs_plan(self) -> bool:
-        return True
-
     def terms(self, position: PyTree) -> jax.Array:
         with explaining_tracers(), users_precision():
             terms = self.function(position)
-        is_array = isinstance(terms, jax.Array | np.ndarray) and not np.ma.is_masked(
-            terms
-        )
+        is_array = isinstance(terms, jax.Array | np.ndarray)
+        is_array &= not np.ma.is_masked(terms)
         if not is_array or terms.dtype.kind != "f" or not _alike(terms, position):
             raise ValueError(
                 "Expected `terms_fn` to return an array of floats shaped like one "
@@ -78,9 +74,10 @@ class Pointwise(Plain):
     def _survey(self, draw: Callable[[], PyTree], like: PyTree = None) -> int:
         """Find the fields, and return the evaluations that it took."""
         # Outside a trace that context is not needed, and would compile every constant.
-        with (
-            jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
-        ):
+        now: Any = (
+            jax.ensure_compile_time_eval if is_tracing() else contextlib.nullcontext
+        )
+        with now():
             like = draw() if like is None else like
             probe = _Probe(self._trace(like), draw)
             alike, found, couplings = _alike(probe.traced.out_avals[0], like), [], []
@@ -104,7 +101,7 @@ class Inferred(Pointwise):
 
     total: Callable[[PyTree], Any]
 
-    is_declared: ClassVar[bool] = False
+    is_declared = False
 
     def at(self, point: PyTree) -> Value:
         return Plain(self.total).at(point)
@@ -117,11 +114,7 @@ class Inferred(Pointwise):
 class Declared(Inferred):
     """A built-in problem's terms, which are known to be pointwise."""
 
-    is_declared: ClassVar[bool] = True
-
-    @property
-    def needs_plan(self) -> bool:
-        return False
+    is_declared, needs_plan = True, False
 
     def fields(self, like: PyTree, draw: Callable[[], PyTree]) -> tuple[int, ...]:
         return (0,)
@@ -133,10 +126,7 @@ def _alike(terms: Any, position: PyTree) -> list[int]:
 
 
 def _describe_coupling(name: str, shape: tuple, sites: tuple[int, int]) -> str:
-    own, other = (
-        entry_name(name or "x", tuple(map(int, np.unravel_index(site, shape))))
-        for site in sites
-    )
+    own, other = (name_at(name or "x", site, shape) for site in sites)
     return (
         "Expected each term to depend on its own site alone, but the term of "
         f"{own} depends on {other}. Pass the sum as an ordinary likelihood, "
@@ -159,9 +149,8 @@ class _Probe:
         if not is_concrete(self.traced.consts):
             return True, None  # a function of traced values cannot be tried
         is_used, sites = False, np.arange(self.traced.in_avals[leaf].size)
-        bits = [
-            sites >> bit & 1 > 0 for bit in range(max((len(sites) - 1).bit_length(), 1))
-        ]
+        num_bits = max((len(sites) - 1).bit_length(), 1)
+        bits = [sites >> bit & 1 > 0 for bit in range(num_bits)]
         pair = [jax.tree.leaves(jax.device_get(self._draw())) for _ in range(2)]
         for stretch in _STRETCHES:
             changes = self._changes_under(pair, leaf, stretch)
@@ -188,9 +177,7 @@ class _Probe:
 
         base = terms(np.zeros(pair[0][leaf].size, bool))
         rounding = 4 * np.finfo(base.dtype).eps
-        return lambda changed: (
-            ~np.isclose(terms(changed), base, rounding, 0, equal_nan=True)
-        )
+        return lambda x: ~np.isclose(terms(x), base, rounding, 0, equal_nan=True)
 
 
 def _find_culprit(term: int, is_suspect: np.ndarray, changes: Callable) -> int:

@@ -1,6 +1,7 @@
 """Likelihoods that change how another one is evaluated."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,9 +17,17 @@ from mess_jax.likelihoods.base import Curve, Likelihood, explaining_tracers
 from mess_jax.likelihoods.probing import require_affine_values
 
 
+def _of_inner(name: str) -> Any:
+    return property(lambda self: getattr(self.inner, name))
+
+
 @dataclasses.dataclass(frozen=True)
 class Delegating(Likelihood):
     inner: Likelihood
+
+    forward_fn, needs_plan = _of_inner("forward_fn"), _of_inner("needs_plan")
+    is_on_host, num_workers = _of_inner("is_on_host"), _of_inner("num_workers")
+    sharding = _of_inner("sharding")
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.inner(position)
@@ -40,33 +49,15 @@ class Delegating(Likelihood):
         return None if self.forward_fn else self.inner.pointwise
 
     @property
-    def needs_plan(self) -> bool:
-        return self.inner.needs_plan
-
-    @property
-    def forward_fn(self) -> Callable[[PyTree], PyTree] | None:
-        return self.inner.forward_fn
-
-    @property
-    def is_on_host(self) -> bool:
-        return self.inner.is_on_host
-
-    @property
-    def num_workers(self) -> int:
-        return self.inner.num_workers
-
-    @property
     def simulator(self) -> Any:
         return None if self.forward_fn else self.inner.simulator
-
-    @property
-    def sharding(self) -> Sharding | None:
-        return self.inner.sharding
 
 
 @dataclasses.dataclass(frozen=True)
 class Linear(Delegating):
     affine_fn: Callable[[PyTree], PyTree]
+
+    looks_ahead, ahead = _of_inner("looks_ahead"), _of_inner("ahead")
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.inner(self._checked(position))
@@ -75,15 +66,6 @@ class Linear(Delegating):
     def forward_fn(self) -> Callable[[PyTree], PyTree]:
         then = self.inner.forward_fn
         return self._checked if then is None else lambda x: then(self._checked(x))
-
-    @property
-    def looks_ahead(self) -> bool:
-        return self.inner.looks_ahead
-
-    def ahead(
-        self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
-    ) -> tuple[Value, jax.Array]:
-        return self.inner.ahead(curve, offsets, is_wanted)
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         require_affine_values(self._checked, draw)
@@ -94,6 +76,42 @@ class Linear(Delegating):
             require_affine(self.affine_fn, position)
         with full_precision():  # the errors of an image add up along a chain
             return self.affine_fn(position)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mapped(Delegating):
+    """The likelihood at other points, with its values adjusted.
+
+    `place` gives the other point, and whatever else `adjust` takes after the value.
+    `map_rows` applies it to the proposals of a round.
+    """
+
+    place: Callable[[PyTree], tuple[PyTree, Any]]
+    adjust: Callable[[Value, Any], Value]
+    map_rows: Callable[[Any, Any], Any]
+    forward_fn: Any = None
+
+    looks_ahead = _of_inner("looks_ahead")
+
+    def at(self, point: PyTree) -> Value:
+        other, rest = self.place(point)
+        return self.adjust(self.inner.at(other), rest)
+
+    def along(self, curve: Curve, offsets: jax.Array) -> Value:
+        others, rest = self.map_rows(lambda x: self.place(curve(x)), offsets)
+        rows = jnp.arange(len(offsets))
+        return self.adjust(self.inner.along(lambda i: take(others, i), rows), rest)
+
+    def ahead(
+        self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
+    ) -> tuple[Value, jax.Array]:
+        of_round = functools.partial(self.map_rows, lambda x: self.place(curve(x)))
+        others, rest = jax.lax.map(of_round, offsets)
+        rows = jnp.arange(offsets.size).reshape(offsets.shape)
+        values, is_done = self.inner.ahead(
+            lambda i: take(others, divmod(i, rows.shape[1])), rows, is_wanted
+        )
+        return self.adjust(values, rest), is_done
 
 
 @dataclasses.dataclass(frozen=True)

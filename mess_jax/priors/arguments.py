@@ -45,9 +45,8 @@ def _from_covariance(mean: PyTree, cov: Any) -> Prior:
     array = real_array(cov, "cov")
     make = constructors.dense if array.ndim >= 2 else constructors.diagonal
     # A scalar keeps its weak type, and a table its labels.
-    return make(
-        mean, cov if array.ndim == 0 or labels_of(cov) or labels_of(cov, 1) else array
-    )
+    is_kept = array.ndim == 0 or labels_of(cov) or labels_of(cov, 1)
+    return make(mean, cov if is_kept else array)
 
 
 def place(
@@ -84,9 +83,7 @@ def typical_positions(prior: Prior | None, like: PyTree) -> Callable[[], PyTree]
     def sampler() -> Callable[[], PyTree]:
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
         unit = Diagonal(zeros, jnp.ones(()))
-        source = (prior if prior is not None and is_concrete(prior) else unit).like(
-            zeros
-        )
+        source = (prior if prior and is_concrete(prior) else unit).like(zeros)
         if source.num_normals is None:
             return lambda: source.sample(jax.random.key(rng.integers(2**31)))
 

@@ -56,8 +56,9 @@ class Dense(Prior):
     @classmethod
     def of(cls, mean: PyTree, cov: Any, labels: Labels) -> Self:
         size = len(cov)
+        is_known = is_concrete(cov)
         factor, kept = (
-            (covariance_factor(cov), None) if is_concrete(cov) else traced_factor(cov)
+            (covariance_factor(cov), None) if is_known else traced_factor(cov)
         )
         num_bands = min(max(size // _MIN_BAND_ROWS, 1), _MAX_BANDS)
         edges = itertools.pairwise(np.linspace(0, size, num_bands + 1).astype(int))
@@ -81,9 +82,8 @@ class Dense(Prior):
         """Return the whole lower triangular factor, as a NumPy array if concrete."""
         xp: Any = np if is_concrete(self.bands) else jnp
         size = self.white_size
-        return xp.hstack(
-            [xp.pad(x, ((0, size - len(x)), (0, 0))) for x in self.bands]
-        ).T
+        padded = [xp.pad(x, ((0, size - len(x)), (0, 0))) for x in self.bands]
+        return xp.hstack(padded).T
 
     def rows_of_factor(self, places: np.ndarray) -> np.ndarray:
         """Return those rows of a concrete factor, up to column `places.max()`."""
@@ -116,10 +116,8 @@ class Dense(Prior):
     def whiten(self, draw: jax.Array) -> jax.Array:
         """Whiten by substitution, unless the factor is singular or `color` skips it."""
         factor = jnp.asarray(self.factor(), draw.dtype)
-        shortcut, tiny = (
-            cast(self.shortcut, draw.dtype),
-            100 * jnp.finfo(draw.dtype).eps,
-        )
+        shortcut = cast(self.shortcut, draw.dtype)
+        tiny = 100 * jnp.finfo(draw.dtype).eps
 
         def by_bands() -> jax.Array:
             floors = tiny * jnp.linalg.norm(factor, axis=1)
@@ -158,9 +156,8 @@ def _find_shortcut(cov: Any) -> _Shortcut:
     basis = np.linalg.qr(cov @ basis)[0]
     for _ in range(2):
         product = cov @ basis
-        basis = np.linalg.qr(
-            product - np.linalg.eigvalsh(basis.T @ product)[0] * basis
-        )[0]
+        least = np.linalg.eigvalsh(basis.T @ product)[0]
+        basis = np.linalg.qr(product - least * basis)[0]
     values, rotation = np.linalg.eigh(basis.T @ cov @ basis)
     basis = (basis @ rotation).T
     jitter = max((np.trace(cov) - values.sum()) / (size - rank), 0)

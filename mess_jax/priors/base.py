@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +115,10 @@ class Prior(abc.ABC):
         picks = jax.nn.one_hot(places, tree_size(self.mean), dtype=self.dtype)
         roots = jax.vmap(self.whiten_gradient)(picks)
         return dot(roots, roots.T)
+
+    def at(self, hyper: Any) -> "Prior":
+        """The Gaussian prior of the latent part, given any flat hyperparameters."""
+        return self
 
     def blocks(self) -> list["Prior"]:
         """Independent parts, in the order of the flattened position."""

@@ -72,11 +72,8 @@ def diagonal(mean: PyTree, variances: PyTree) -> Prior:
     else:
         variances, labels = aligned(variances, mean, "variances")
     dtype = arrays.float_dtype(mean, variances)
-    known = [
-        arrays.real_array(leaf, "variances")
-        for leaf in jax.tree.leaves(variances)
-        if arrays.is_concrete(leaf)
-    ]
+    leaves = filter(arrays.is_concrete, jax.tree.leaves(variances))
+    known = [arrays.real_array(leaf, "variances") for leaf in leaves]
     for leaf in known:
         resolution.require_range(leaf, dtype, "variances", margin=1)
     mean = arrays.cast(arrays.real_tree(mean, "mean"), dtype)
@@ -202,7 +199,7 @@ def stationary(
     grid = jax.ShapeDtypeStruct(sizes, dtype)
     mean = arrays.shape_like(arrays.real_tree(mean, "mean"), grid, "`mean`", "the grid")
     amplitudes = embedding.amplitudes(
-        covariance_fn, sizes, np.broadcast_to(steps, len(sizes))
+        covariance_fn, sizes, np.resize(steps, len(sizes))
     )
     return _checked(kinds.Circulant(mean, amplitudes, sizes))
 
@@ -228,9 +225,8 @@ def from_sampler(mean: PyTree, draw_fn: Callable[[jax.Array], PyTree]) -> Prior:
     >>> prior = priors.from_sampler(0.0, lambda k: jax.random.normal(k, (9,)).cumsum())
     """
     arrays.require_callable(draw_fn, "draw_fn")
-    traced, draw = jax.make_jaxpr(lambda key: draw_fn(key), return_shape=True)(
-        jax.random.key(0)
-    )
+    trace = jax.make_jaxpr(lambda key: draw_fn(key), return_shape=True)
+    traced, draw = trace(jax.random.key(0))
     (key,) = traced.jaxpr.invars
     if not any(var is key for step in traced.jaxpr.eqns for var in step.invars):
         raise ValueError(

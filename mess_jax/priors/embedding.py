@@ -48,10 +48,10 @@ def amplitudes(
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             row = _first_row(covariance_fn, distances)
         if not is_concrete(row) and (padding := _padding.get()):
-            distances = _distances(
-                _torus(shape, padding / 2 * extent / spacing), spacing
+            torus = _torus(shape, padding / 2 * extent / spacing)
+            row = _first_row(
+                covariance_fn, _distances(torus, spacing).astype(float_dtype())
             )
-            row = _first_row(covariance_fn, distances.astype(float_dtype()))
         if not is_concrete(row):
             return _traced_amplitudes(row.astype(float_dtype()))
         tolerance = 1e-8 if double and row.dtype != np.float32 else 1e-6

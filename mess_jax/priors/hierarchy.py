@@ -19,7 +19,7 @@ from mess_jax._base.arrays import (
     tree_size,
 )
 from mess_jax._base.tracing import equations
-from mess_jax._base.trees import full_precision, static
+from mess_jax._base.trees import full_precision, pytree, static
 from mess_jax.priors import embedding, resolution
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Sampler, gather_blocks
@@ -28,8 +28,7 @@ _PADDINGS = (2, 3, 4)  # of a stationary field's torus, as multiples of its grid
 _VALID_SHARE = 0.9  # the share of hyperprior draws for which the torus must be valid
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Hierarchical(Prior):
     """A position is ``{"hyper": ..., "latent": ...}``, flattened in that order."""
 
@@ -43,9 +42,8 @@ class Hierarchical(Prior):
     @classmethod
     def of(cls, hyperprior: Prior, prior_fn: Callable[[PyTree], PyTree]) -> Self:
         prior = cls(hyperprior, None, prior_fn)
-        traced, latent = jax.make_jaxpr(prior._build, return_shape=True)(
-            hyperprior.mean
-        )
+        trace = jax.make_jaxpr(prior._build, return_shape=True)
+        traced, latent = trace(hyperprior.mean)
         if latent.white_size is None:
             raise ValueError(
                 "Expected `prior_fn` to return a prior that gives its covariance, got "
@@ -68,8 +66,8 @@ class Hierarchical(Prior):
     def white_size(self) -> None:
         return None
 
-    def unravel_hyper(self, flat: Any) -> PyTree:
-        return ravel_pytree(self.hyperprior.mean)[1](flat)
+    def at(self, hyper: Any) -> Prior:
+        return self.given(ravel_pytree(self.hyperprior.mean)[1](hyper))
 
     def given(self, hyper: PyTree) -> Prior:
         """The prior of the latent part. Where it is invalid, its draws are NaN."""
@@ -77,9 +75,8 @@ class Hierarchical(Prior):
 
     @property
     def num_normals(self) -> int | None:
-        return (
-            self.hyperprior.white_size and self.hyperprior.white_size + self.num_latent
-        )
+        size = self.hyperprior.white_size
+        return size and size + self.num_latent
 
     def from_white(self, white: jax.Array) -> jax.Array:
         hyper, latent, rest = self._parts(white)
@@ -90,7 +87,7 @@ class Hierarchical(Prior):
         first, rest = jnp.split(noise, [len(noise) - self.num_latent])
         return jnp.append(
             self.hyperprior.to_white(hyper, first),
-            self.given(self.unravel_hyper(hyper)).to_white(latent, rest),
+            self.at(hyper).to_white(latent, rest),
         )
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -108,7 +105,7 @@ class Hierarchical(Prior):
         """The flat hyperparameters, the prior given them, and the other normals."""
         first, rest = jnp.split(white, [self.hyperprior.white_size or 0])
         hyper = self.hyperprior.from_white(first)
-        return hyper, self.given(self.unravel_hyper(hyper)), rest
+        return hyper, self.at(hyper), rest
 
     def draw(self, rng_key: jax.Array) -> jax.Array:
         hyper_key, latent_key = jax.random.split(rng_key)
@@ -147,6 +144,5 @@ class Hierarchical(Prior):
 
     def _some_draws(self) -> np.ndarray:
         keys = jax.random.split(jax.random.key(0), 2 * resolution.NUM_PROBES)
-        return np.asarray(
-            jax.jit(lambda keys: jax.lax.map(self.draw, keys))(keys), float
-        )
+        draws = jax.jit(lambda keys: jax.lax.map(self.draw, keys))(keys)
+        return np.asarray(draws, float)

@@ -10,18 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from mess_jax._base.arrays import (
-    PyTree,
-    flatten,
-    is_concrete,
-    tree_size,
-)
+from mess_jax._base.arrays import PyTree, flatten, is_concrete, tree_size
 from mess_jax._base.labels import Labels
 from mess_jax._base.trees import (
     corner,
     dot,
     full_precision,
     pad_to,
+    pytree,
     static,
     varying_like,
 )
@@ -34,8 +30,7 @@ from mess_jax.priors.precisions import DenseOperator, PeriodicOperator, SparseOp
 _MAX_ITERATIONS, _RIDGE, _MAX_RESIDUAL = 1000, 1e-5, 0.01
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Diagonal(Prior):
     """Independent entries. With a scalar mean and scale, it fits any position."""
 
@@ -79,8 +74,12 @@ class Diagonal(Prior):
         return super().like(position)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+def standard_normal(size: int, dtype: np.dtype) -> Prior:
+    zeros: Any = np.zeros(size, dtype)
+    return Diagonal(zeros, zeros.dtype.type(1))
+
+
+@pytree
 class Factor(Prior):
     """Covariance `factor @ factor.T`."""
 
@@ -103,8 +102,7 @@ class Factor(Prior):
         return dot(white, self.factor.astype(white.dtype).T)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Precision(Prior):
     """Precision `cholesky @ cholesky.T`, with a lower triangular factor."""
 
@@ -130,16 +128,14 @@ class Precision(Prior):
         return self.cholesky.shape[0]
 
     def color(self, white: jax.Array) -> jax.Array:
-        return jax.scipy.linalg.solve_triangular(
-            self.cholesky.astype(white.dtype), white, trans="T", lower=True
-        )
+        factor = self.cholesky.astype(white.dtype)
+        return jax.scipy.linalg.solve_triangular(factor, white, trans="T", lower=True)
 
     def whiten(self, draw: jax.Array) -> jax.Array:
         return dot(draw, self.cholesky.astype(draw.dtype))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class RandomWalk(Prior):
     """Sums of independent steps of one scale, along the last axis."""
 
@@ -170,8 +166,7 @@ class RandomWalk(Prior):
         return jnp.broadcast_to(scales, self.mean.shape)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Circulant(Prior):
     """A corner, of the given shape, of a stationary field on a larger torus."""
 
@@ -204,9 +199,8 @@ class Circulant(Prior):
     def precision(self) -> PeriodicOperator | None:
         if self.shape != self.amplitudes.shape:
             return None
-        return PeriodicOperator(
-            self.amplitudes.astype(self.dtype) ** -2 / self.white_size
-        )
+        amplitudes = self.amplitudes.astype(self.dtype)
+        return PeriodicOperator(amplitudes**-2 / self.white_size)
 
     def whiten(self, draw: jax.Array) -> jax.Array:
         """Whiten by conjugate gradients for least squares (Hestenes and Stiefel, 1952).
@@ -253,8 +247,7 @@ class Circulant(Prior):
         return Circulant(mean, self.amplitudes, torus)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Sampler(Prior):
     """Draws come from the user's function, held as a pytree."""
 
@@ -281,8 +274,7 @@ class Sampler(Prior):
         return self.draw(jax.random.key(0, impl="threefry2x32"))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Blocks(Prior):
     """A pytree of independent priors."""
 
@@ -301,28 +293,26 @@ class Blocks(Prior):
         sizes = [block.white_size for block in self._blocks]
         return None if None in sizes else sum(filter(None, sizes))
 
+    def _each(self, method: str, vector: jax.Array, is_white: bool = False) -> PyTree:
+        """Apply each block's method to its part of a vector, and join the results."""
+        sizes = [x.white_size if is_white else tree_size(x.mean) for x in self._blocks]
+        parts = zip(self._blocks, jnp.split(vector, np.cumsum(sizes)[:-1]), strict=True)  # type: ignore[arg-type]
+        found = [getattr(block, method)(part) for block, part in parts]
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *found)
+
     def color(self, white: jax.Array) -> jax.Array:
-        ends = np.cumsum([block.white_size or 0 for block in self._blocks])
-        parts = zip(self._blocks, jnp.split(white, ends[:-1]), strict=True)
-        return jnp.concatenate([block.color(part) for block, part in parts])
+        return self._each("color", white, is_white=True)
 
     def draw(self, rng_key: jax.Array) -> jax.Array:
         keys = jax.random.split(rng_key, len(self._blocks))
         parts = zip(self._blocks, keys, strict=True)
-        return jnp.concatenate(
-            [block.draw(key).astype(self.dtype) for block, key in parts]
-        )
+        return jnp.concatenate([x.draw(key).astype(self.dtype) for x, key in parts])
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        ends = np.cumsum([tree_size(block.mean) for block in self._blocks])
-        parts = zip(self._blocks, jnp.split(draw, ends[:-1]), strict=True)
-        return jnp.concatenate([block.whiten(part) for block, part in parts])
+        return self._each("whiten", draw)
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ends = np.cumsum([block.white_size or 0 for block in self._blocks])
-        parts = zip(self._blocks, jnp.split(white, ends[:-1]), strict=True)
-        means, logs = zip(*(x.white_moments(part) for x, part in parts), strict=True)
-        return jnp.concatenate(means), jnp.concatenate(logs)
+        return self._each("white_moments", white, is_white=True)
 
     def covariance_among(self, places: jax.Array) -> jax.Array:
         total = jnp.zeros((len(places), len(places)), self.dtype)
@@ -337,19 +327,14 @@ class Blocks(Prior):
         return [part for block in self._blocks for part in block.blocks()]
 
     def signature(self, units: jax.Array) -> jax.Array:
-        ends = np.cumsum([tree_size(block.mean) for block in self._blocks])
-        parts = zip(self._blocks, jnp.split(units, ends[:-1]), strict=True)
-        return flatten([block.signature(part) for block, part in parts])
+        return self._each("signature", units)
 
     def deviations(self, dtype: np.dtype) -> np.ndarray:
         return np.concatenate([block.deviations(dtype) for block in self._blocks])
 
     def require_order(self, position: PyTree) -> None:
         jax.tree.map(
-            lambda block, part: block.require_order(part),
-            self.tree,
-            position,
-            is_leaf=is_prior,
+            lambda x, y: x.require_order(y), self.tree, position, is_leaf=is_prior
         )
 
     def like(self, position: PyTree) -> Self:

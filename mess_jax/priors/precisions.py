@@ -6,7 +6,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.trees import UNCHECKED, dot
+from mess_jax._base.trees import UNCHECKED, dot, pytree
 
 _POWER_STEPS = 600  # leave an error above 3% with a probability of about 1e-8 sqrt(n)
 _BOUND_STEPS = 20
@@ -26,8 +26,7 @@ class PrecisionOperator(abc.ABC):
         """Bound the top eigenvalue of P scaled to unit diagonal, or be up to 3% low."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class DenseOperator(PrecisionOperator):
     matrix: jax.Array
 
@@ -47,8 +46,7 @@ class DenseOperator(PrecisionOperator):
         return jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_STEPS, power, start))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class SparseOperator(PrecisionOperator):
     """A sparse precision, stored as its diagonal and its other entries in row order."""
 
@@ -59,11 +57,8 @@ class SparseOperator(PrecisionOperator):
 
     def times(self, vector: jax.Array) -> jax.Array:
         products = self.values * vector.at[self.columns].get(**UNCHECKED)
-        return (
-            (self.main * vector)
-            .at[self.rows]
-            .add(products, indices_are_sorted=True, **UNCHECKED)
-        )
+        rows = (self.main * vector).at[self.rows]
+        return rows.add(products, indices_are_sorted=True, **UNCHECKED)
 
     def diagonal(self) -> jax.Array:
         return self.main
@@ -73,20 +68,17 @@ class SparseOperator(PrecisionOperator):
         scale = jax.lax.rsqrt(self.main)
         absolute = dataclasses.replace(self, values=jnp.abs(self.values))
 
-        def power(_: int, vector: jax.Array) -> jax.Array:
+        def power(vector: jax.Array) -> jax.Array:
             return scale * absolute.times(scale * vector)
 
-        vector = jax.lax.fori_loop(
-            0,
-            _BOUND_STEPS,
-            lambda i, v: jnp.sqrt(v * power(i, v)),
-            jnp.ones_like(scale),
+        ones = jnp.ones_like(scale)
+        last = jax.lax.fori_loop(
+            0, _BOUND_STEPS, lambda _, v: jnp.sqrt(v * power(v)), ones
         )
-        return jnp.max(power(0, vector) / vector)
+        return jnp.max(power(last) / last)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class PeriodicOperator(PrecisionOperator):
     """The precision of a stationary field that fills a torus."""
 
@@ -96,9 +88,8 @@ class PeriodicOperator(PrecisionOperator):
         shape = self.spectrum.shape
         half = self.spectrum[..., : shape[-1] // 2 + 1]
         waves = jnp.fft.rfftn(vector.reshape(shape))
-        return jnp.fft.irfftn(
-            jax.lax.complex(half * waves.real, half * waves.imag), shape
-        ).ravel()
+        waves = jax.lax.complex(half * waves.real, half * waves.imag)
+        return jnp.fft.irfftn(waves, shape).ravel()
 
     def diagonal(self) -> jax.Array:
         return jnp.full(self.spectrum.size, self.spectrum.mean())

@@ -1,6 +1,5 @@
 """A prior with a sparse precision: factorised once by SuperLU, and drawn in JAX."""
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from mess_jax._base.arrays import PyTree, float_dtype, real_array
-from mess_jax._base.trees import UNCHECKED
+from mess_jax._base.trees import UNCHECKED, pytree
 from mess_jax.priors import matrices, resolution
 from mess_jax.priors.base import Prior
 from mess_jax.priors.precisions import SparseOperator
@@ -30,8 +29,7 @@ class _Chunks(NamedTuple):
     values: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class SparsePrecision(Prior):
     """The precision is ``L @ diag(scale**-2) @ L.T``, for a permuted triangular L."""
 
@@ -68,9 +66,8 @@ class SparsePrecision(Prior):
 
     def color(self, white: jax.Array) -> jax.Array:
         rows, columns, values = self.chunks
-        return _substitute(
-            self.scale.astype(white.dtype) * white, columns, rows, values
-        )
+        scaled = self.scale.astype(white.dtype) * white
+        return _substitute(scaled, columns, rows, values)
 
     def whiten_gradient(self, gradient: jax.Array) -> jax.Array:
         solved = _substitute(gradient, *self.chunks, reverse=True)
@@ -158,10 +155,8 @@ def _substitute(
     def eliminate(vector: jax.Array, chunk: tuple) -> tuple[jax.Array, None]:
         targets, sources, values = chunk
         known = vector.at[sources].get(**UNCHECKED)
-        return vector.at[targets].add(
-            -values.astype(vector.dtype) * known, **UNCHECKED
-        ), None
+        changes = -values.astype(vector.dtype) * known
+        return vector.at[targets].add(changes, **UNCHECKED), None
 
-    return jax.lax.scan(eliminate, vector, (targets, sources, values), reverse=reverse)[
-        0
-    ]
+    chunks = targets, sources, values
+    return jax.lax.scan(eliminate, vector, chunks, reverse=reverse)[0]

@@ -20,7 +20,7 @@ DATA, ORIGIN, UNIT = np.array([1.5, -0.4, 40.0]), np.zeros(1), np.ones((1, 1))
 
 def observations(rows, centre, fit_at):
     observed = following(rows, centre, fit_at, ORIGIN, UNIT, UNIT)
-    move = HierarchicalMove(None, *observed, None, 1)
+    move = HierarchicalMove(None, None, *observed)
     return lambda hyper: move.observations(np.array([hyper]))
 
 

@@ -1,5 +1,6 @@
 """Delayed acceptance is exact however poor the cheap model is."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ import pytest
 from mess_jax import Reference, mess
 from mess_jax._moves import delayed
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.occasional import Occasional
+from mess_jax._moves.hamiltonian import HamiltonianMove
+from mess_jax._moves.occasional import Occasional, Repeated
 from mess_jax._slice.options import check_options
 from mess_jax.likelihoods import host, simulator
 from tests import harness
@@ -44,11 +46,15 @@ def weights(quality, linear, offset):
 def emulated(quality):
     linear = (np.diag([1, 0.8]) @ FUNCTIONALS @ COV) @ MIXING.T
     arrays = weights(quality, np.pad(linear, ((0, 0), (0, 1))), solver(MEAN))
-    return delayed.EmulatedMove(FIT, arrays, *map(jnp.array, (0.25, 3, 2, 0.6)))
+    path = HamiltonianMove(np.array([1, 0.8]), np.zeros((0, 2)), np.zeros(0), 0.3, 3.0)
+    subchain = Repeated(jax.tree.map(np.asarray, path), 3, short_share=0.5)
+    return delayed.EmulatedMove(subchain, FIT, arrays, np.array(0.6))
 
 
 def coarse(quality):
-    return delayed.CoarseMove(FIT, weights(quality, np.zeros((2, 3)), np.zeros(3)), 2)
+    subchain = Repeated(EllipseMove(check_options(1, "uniform"), FIT, 0.02), 2)
+    arrays = weights(quality, np.zeros((2, 3)), np.zeros(3))
+    return delayed.CoarseMove(subchain, FIT, arrays)
 
 
 def scorer(make):
@@ -72,9 +78,9 @@ def test_it_is_exact_with_a_good_a_biased_and_a_wrong_model(make, dtype):
 
 @pytest.mark.long
 def test_the_harness_rejects_it_without_the_correction(monkeypatch):
-    propose = delayed._EmulatedStep.propose
+    propose = delayed.EmulatedMove.propose
     monkeypatch.setattr(
-        delayed._EmulatedStep, "propose", lambda *given: (propose(*given)[0], 0.0)
+        delayed.EmulatedMove, "propose", lambda *given: (propose(*given)[0], 0.0)
     )
     assert scorer(emulated)("good") > LIMIT
 

@@ -100,7 +100,7 @@ def test_a_path_keeps_the_energy_of_a_fitted_gaussian_wherever_its_mean_is():
 
     x = np.array([999.0, 1002])
     start = hamiltonian.PathState(x, np.array([0.3, -2]), x[0], x, None)
-    first, last, count = hamiltonian.follow_path(logdensity, start, 1.1, 7, False)
+    first, last, count = hamiltonian.follow_path(logdensity, start, 1.1, 7)
     assert count == 8
     gain = last.logdensity - first.logdensity
     assert abs(gain) > 0.1

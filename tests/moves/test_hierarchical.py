@@ -9,6 +9,7 @@ from mess_jax import Reference, mess, priors
 from mess_jax._moves import hierarchical, whitening
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hierarchical import HierarchicalMove
+from mess_jax._moves.occasional import Repeated
 from mess_jax._slice.options import check_options
 from tests import harness
 from tests.harness import LIMIT, plan_of
@@ -80,6 +81,7 @@ def make_move(quality):
     fit = Reference(jnp.array(0.1), jnp.array([[1.25]]), jnp.array([0.7]), 4)
     rows, offsets, log_roots = map(np.array, OBSERVATIONS[quality])
     return HierarchicalMove(
+        Repeated(harness.ellipse(2), 2),
         EllipseMove(check_options(1), fit, 0.2, 0.5),
         rows,
         np.array([0.2, -0.1]),
@@ -87,8 +89,6 @@ def make_move(quality):
         log_roots,
         np.zeros(1),
         np.ones((1, 1)),
-        check_options(2),
-        2,
         joint_share=0.3,  # many wild ones, so that a wrong weight of theirs would show
         degrees_of_freedom=2,
     )
@@ -144,6 +144,7 @@ def test_a_chain_comes_in_from_where_an_intercept_and_its_field_pin_each_other()
     rows, offsets, log_roots = np.arange(30), *np.zeros((2, 5, 30))
     log_roots[0], offsets[1:3] = np.log(10), -2  # they follow h, but only as far as 2
     move = HierarchicalMove(
+        Repeated(harness.ellipse(1), 2),
         EllipseMove(check_options(1), fit, 0.02, 0.3),
         rows,
         np.zeros(30),
@@ -151,8 +152,6 @@ def test_a_chain_comes_in_from_where_an_intercept_and_its_field_pin_each_other()
         log_roots,
         np.zeros(1),
         np.array([[5.0]]),
-        check_options(1),
-        2,
     )
     algorithm = mess(
         lambda x: -50 * jnp.sum((x["hyper"] + x["latent"]) ** 2),
@@ -170,7 +169,7 @@ def test_a_prior_too_wide_for_the_dtype_is_noticed(float32):
     @jax.jit
     def error(scale):
         whitened = whitening.Whitening.of(priors.diagonal(np.zeros(2), scale**2), seen)
-        return whitened.latent_and_error(seen, jnp.array([0.7, -1]), jnp.ones(2))[1]
+        return whitened.latent(jnp.array([0.7, -1, 1, 1]))[1]
 
     assert error(10.0) < 1e-4
     assert error(1e9) > 0.5

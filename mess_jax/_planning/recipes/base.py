@@ -1,6 +1,5 @@
 """What every recipe offers to its trial."""
 
-import abc
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,6 @@ import numpy as np
 from mess_jax._base.arrays import flatten
 from mess_jax._moves.base import Chain, Move
 from mess_jax._moves.guarded import Guarded, reach_for
-from mess_jax._moves.sweep import Sweep
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.windows import Window
@@ -17,7 +14,7 @@ from mess_jax._slice.options import Options
 from mess_jax.priors.base import Prior
 
 
-class Recipe(abc.ABC):
+class Recipe:
     """A way to build a sweep, and to fit it to the pilots' draws.
 
     Any method raises `UnsuitedError` if the recipe cannot serve. `chains` are its own
@@ -26,22 +23,18 @@ class Recipe(abc.ABC):
     """
 
     name: str
+    sweep: Any  # a `Sweep`, under the latest fit
     needs_starts = False  # whether its sweep is of little use far from the mode
     first_window = 0  # sweeps, or 0 if it fits nothing to draws
     least_evaluations = 1.0  # of a sweep
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        self.pilots, self.modes, self.prior = pilots, modes, pilots.request.prior
+    def __init__(self, pilots: Pilots) -> None:
+        self.pilots, self.prior = pilots, pilots.request.prior
         self.chains: Chain = pilots.chains._replace(carried={})
         self.evaluation_work = pilots.budget.evaluation_work
         self.reasons: list[str] = []  # for the plan, if it is chosen
         self.tuning: dict[str, Any] = {}
         self._deviations: Any = None
-
-    @property
-    @abc.abstractmethod
-    def sweep(self) -> Sweep:
-        """The sweep under the latest fit."""
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Reduce rows of positions and of `Step.observe` to what `refit` needs."""
@@ -51,7 +44,7 @@ class Recipe(abc.ABC):
         """Learn from a window. Returns the length of the next, or 0 if it is done."""
         return 0
 
-    def freeze(self) -> None:  # noqa: B027
+    def freeze(self) -> None:
         """Make the last choices, after which nothing adapts."""
 
     def options(self, is_fitted: bool = True) -> Options:
@@ -66,7 +59,6 @@ class Recipe(abc.ABC):
             known = getattr(prior, "hyperprior", prior).deviations(prior.dtype)
             known = np.pad(known, (0, positions.shape[1] - len(known)))
             self._deviations = np.where(known > 0, known, np.inf).astype(prior.dtype)
-        reach = reach_for(
-            (positions - np.asarray(flatten(prior.mean))) / self._deviations
-        )
-        return Guarded(move, self._deviations, np.asarray(reach, prior.dtype))  # type: ignore[arg-type]
+        gaps = positions - np.asarray(flatten(prior.mean))
+        reach: Any = np.asarray(reach_for(gaps / self._deviations), prior.dtype)
+        return Guarded(move, self._deviations, reach)

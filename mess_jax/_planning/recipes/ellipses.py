@@ -17,7 +17,6 @@ from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.reference import Reference, mixture_of, require_square_root
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning import decisions
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.mixtures import TemperedFlow, TemperedMixture
@@ -34,9 +33,9 @@ class PriorEllipses(Recipe):
 
     name = "prior ellipses"
 
-    @property
-    def sweep(self) -> Sweep:
-        return Sweep((EllipseMove(self.options(is_fitted=False)),))
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        self.sweep = Sweep((EllipseMove(self.options(is_fitted=False)),))
 
 
 class _FittedEllipses(Recipe):
@@ -45,8 +44,8 @@ class _FittedEllipses(Recipe):
     first_window = decisions.SHORT_WINDOW
     reference: Reference
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         require_square_root(self.prior)
         self._options = self.options()
         self._shares, self._is_good = (3 * PRIOR_SHARE, 0.0), False
@@ -58,9 +57,8 @@ class _FittedEllipses(Recipe):
 
     def freeze(self) -> None:
         # Averages gain more from a round of distinct proposals.
-        is_averaged = (
-            self.pilots.request.expectations and self._options.num_proposals > 1
-        )
+        request = self.pilots.request
+        is_averaged = request.expectations and self._options.num_proposals > 1
         is_plain = is_averaged or mixture_of(self.reference) is not None
         self._shares = PRIOR_SHARE, _INDEPENDENT * (self._is_good and not is_plain)
 
@@ -73,8 +71,8 @@ class MomentEllipses(_FittedEllipses):
 
     name = "a moment fit"
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         self._latest = moments.MomentFit(pilots.new_key(), self.prior)
         if not len(self._latest.fit.scales):
             raise UnsuitedError("The prior has no variance.")
@@ -93,8 +91,7 @@ class MomentEllipses(_FittedEllipses):
 
     def freeze(self) -> None:
         super().freeze()
-        fit = self._latest.fit
-        self.reference = fit.as_reference(self.prior, fit.degrees_of_freedom)
+        self.reference = self._latest.fit.as_reference(self.prior)
 
 
 class _AskedEllipses(_FittedEllipses):
@@ -103,13 +100,13 @@ class _AskedEllipses(_FittedEllipses):
     name, first_window = "the reference that was asked for", decisions.FAIR_TRIAL
     least_evaluations = 8  # since a prior ellipse takes several rounds
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         self._shares, asked = (1.0, 0.0), pilots.request.reference
         if isinstance(asked, str):
             compute = functools.partial(self._fit, pilots.new_key())
             fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
-            asked = fit.as_reference(self.prior, fit.degrees_of_freedom)
+            asked = fit.as_reference(self.prior)
         assert asked is not None
         self.reference = asked
 
@@ -133,9 +130,5 @@ class _AskedEllipses(_FittedEllipses):
 
 def asked_for(reference: Reference | str) -> type[Recipe]:
     """The recipe for a fit of the user's, or for the name of a method."""
-    by_name = {
-        "moments": MomentEllipses,
-        "mixture": TemperedMixture,
-        "flow": TemperedFlow,
-    }
-    return by_name.get(reference, _AskedEllipses)  # type: ignore[arg-type]
+    by_name: Any = {"mixture": TemperedMixture, "flow": TemperedFlow}
+    return (by_name | {"moments": MomentEllipses}).get(reference, _AskedEllipses)

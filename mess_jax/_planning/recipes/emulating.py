@@ -4,8 +4,6 @@ Each round fits an emulator to the solves so far, moves particles on its posteri
 solves at them.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
@@ -30,19 +28,14 @@ class TemperedEmulator(Tempering):
     """`error` is the spread of the emulator's error in the log-likelihood."""
 
     def __init__(
-        self,
-        pilots: Pilots,
-        batches: Batches,
-        budget: float,
-        solve: Callable[[np.ndarray], Solves],
+        self, pilots: Pilots, batches: Batches, budget: float, is_coarse: bool
     ) -> None:
         self._pilots, self._batches = pilots, batches
         simulator = pilots.request.program.likelihood.simulator
         prior = pilots.request.prior
         self.rng = numpy_rng(pilots.new_key())
-        self.mover = ParticleMover(
-            self.rng, simulator.of_outputs(prior.mean), prior.dtype
-        )
+        of_outputs = simulator.of_outputs(prior.mean)
+        self.mover = ParticleMover(self.rng, of_outputs, prior.dtype)
         self._rank = len(batches.functionals)
         most = _MAX_NUMBERS // (simulator.reader(prior.mean).shape[0] + self._rank)
         self._left = min(budget, _MAX_SOLVES, most)
@@ -50,9 +43,10 @@ class TemperedEmulator(Tempering):
         workers = simulator.num_workers
         self.size = int(size - size % workers if size > workers else size)
         self._history: list[Solves] = []
-        self.solve, self.error, self._has_waited = solve, np.inf, True
+        self._is_coarse, self.error, self._has_waited = is_coarse, np.inf, True
         self.weights: tuple = ()
-        self._take(solve(self.rng.standard_normal((self.size, self._rank))))
+        self.correction: tuple = ()  # an emulator of a coarse solver's error
+        self._take(self._solve(self.rng.standard_normal((self.size, self._rank))))
 
     def next_beta(self) -> float:
         """It waits a round for a lost emulator, and else grows by a least factor."""
@@ -104,7 +98,7 @@ class TemperedEmulator(Tempering):
             if index:
                 particles = self.chosen(0.7).inputs
                 particles = mover.move(self.weights, beta, preconditioner, particles, 4)
-            self._take(self.solve(particles))
+            self._take(self._solve(particles))
             errors.append(self._log_weights)
         self.error = _spread(np.concatenate(errors))
 
@@ -121,6 +115,15 @@ class TemperedEmulator(Tempering):
         """Forget all solves but these, as when the solver has changed."""
         self._history.clear()
         self._take(solves)
+
+    def _solve(self, particles: np.ndarray) -> Solves:
+        return self.corrected(self._batches.solve(particles, self._is_coarse))
+
+    def corrected(self, solves: Solves) -> Solves:
+        if not self.correction:
+            return solves
+        shift = self.mover.outputs(self.correction, solves.inputs)
+        return solves._replace(outputs=solves.outputs + shift)
 
     def _take(self, solves: Solves) -> None:
         self._left -= len(solves.inputs)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import tree_size
-from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.errors import UnsuitedError, reason
 from mess_jax._base.tracing import remembered
 from mess_jax._base.work import count_work
 from mess_jax._fitting import conditional
@@ -28,10 +28,10 @@ from mess_jax._fitting.moments import MomentFit
 from mess_jax._fitting.result import Counter
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hierarchical import JOINT_SHARE, HierarchicalMove
+from mess_jax._moves.occasional import Repeated
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.whitening import Observations, Whitening
 from mess_jax._planning import decisions
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.ellipses import PRIOR_SHARE
@@ -45,7 +45,7 @@ _REFITS = (0, 1, 3)  # the windows before which the field is always fitted anew
 _DRIFT = 2.0  # of h's centre, in deviations, or of its width, that calls for a refit
 _INDEPENDENT = 0.7  # the share of independence proposals of h, around a good fit
 _ROUGH, _WEAKENED = 2.5, 0.5  # rounds that show a field far from Gaussian; the remedy
-_BESIDES = 6  # evaluations of a sweep that are not the ellipses' of the field
+_BESIDES = 3  # evaluations of a sweep that are not the ellipses' of the field
 _MIN_ELLIPSES, _MAX_ELLIPSES = 3, 20  # of the field, in a sweep
 
 
@@ -74,7 +74,7 @@ def _by_sites(pilots: Pilots) -> list[SiteApproximation]:
         )
         by_sites.observe(found["sites"])
     except UnsuitedError as error:
-        pilots.notes["EP"] = f"Could not fit the field by EP. {error.reason}"
+        pilots.notes["EP"] = f"Could not fit the field by EP. {reason(error)}"
         return []
     return [by_sites]
 
@@ -84,11 +84,11 @@ class PseudoObservations(Recipe):
 
     name, first_window = "pseudo-observations", 16
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         request, prior = pilots.request, cast(Hierarchical, self.prior)
         self._options = self.options()
-        self._given = jax.jit(lambda flat: prior.given(prior.unravel_hyper(flat)))
+        self._given = jax.jit(lambda hyper: prior.at(hyper))
         self._approximations: list[Approximation] = list(_by_sites(pilots))
         if not request.program.calls_python:
             self._approximations += [
@@ -121,10 +121,8 @@ class PseudoObservations(Recipe):
         if self._hyper:
             reference = self._hyper.reference
             hyper_move = EllipseMove(options, reference, PRIOR_SHARE, self._share)
-        arrays: Any = self._observed._asdict()
-        move = HierarchicalMove(
-            hyper_move, **arrays, options=self._options, num_ellipses=self._num_ellipses
-        )
+        field_move = Repeated(EllipseMove(self._options), self._num_ellipses)
+        move = HierarchicalMove(field_move, hyper_move, *cast(Any, self._observed))
         return Sweep((self.guarded(move, self.prior, self.chains.point.position),))
 
     def summarize(self, positions: np.ndarray, observed: Any = None) -> np.ndarray:
@@ -201,7 +199,7 @@ class PseudoObservations(Recipe):
                 return observed
             except UnsuitedError as error:
                 pilots.notes[method] = (
-                    f"Could not fit the field by {method}. {error.reason}"
+                    f"Could not fit the field by {method}. {reason(error)}"
                 )
                 del self._approximations[0]
         if self._field_moments is None:

@@ -7,12 +7,12 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting import tempered
 from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.subspace import color
-from mess_jax._fitting.weights import Weights
+from mess_jax._fitting.weights import require_normals
 from mess_jax._moves.base import Move
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import Transported, standard_prior
-from mess_jax._planning.modes import MAX_PEAKS, Modes
+from mess_jax._planning.modes import MAX_PEAKS
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 
@@ -25,42 +25,33 @@ class TemperedMixture(Recipe):
 
     name, is_flow = "a tempered mixture", False
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
-        request, rng = pilots.request, pilots.stream("mixture")
-        weights, size = (
-            Weights(request.program, self.prior),
-            self.prior.num_normals or 0,
-        )
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        request, modes, rng = pilots.request, pilots.modes, pilots.stream("mixture")
+        require_normals(self.prior)
+        size = self.prior.num_normals or 0
         if size > SMALL and not self.prior.is_gaussian:
             raise UnsuitedError(f"It takes up to {SMALL} unknowns under a hierarchy.")
-        needed, allowed = (
-            tempered.guess_evaluations(size),
-            pilots.budget.spare_evaluations,
-        )
-        if request.reference is None and needed > _SHARE * allowed:
+        needed, budget = tempered.guess_evaluations(size), pilots.budget
+        if request.reference is None and needed > _SHARE * budget.spare_evaluations:
             raise UnsuitedError(f"It would take about {needed:,} evaluations.")
         modes.search_fully()
         if len(modes.rows) > MAX_PEAKS:
             raise UnsuitedError(f"The posterior has more than {MAX_PEAKS} peaks.")
         prior = self.prior if self.prior.is_gaussian else standard_prior(self.prior)
-        most = needed * (_PATIENCE + 4 * len(modes.rows))
+        most: float = needed * (_PATIENCE + 4 * len(modes.rows))
         pilots.progress.begin(self.name)
-        log_weights = pilots.counted(
-            weights, modes.rows, min(most, _SHARE * pilots.budget.spare_evaluations)
+        most = min(most, _SHARE * budget.spare_evaluations)
+        fitter = tempered.Fitter(
+            rng, prior, pilots.counted(modes.weights, modes.rows, most)
         )
-        fitter = tempered.Fitter(rng, prior, log_weights)
         clouds = fitter.temper(modes.rows)
         fit = fitter.fit(clouds + modes.uncovered(clouds), self.is_flow)
-        reference = fit.as_reference(prior, fit.degrees_of_freedom)
+        reference = fit.as_reference(prior)
         move: Move = EllipseMove(self.options(), reference)
         some = np.vstack([cloud[:16] for cloud in clouds])
         move = self.guarded(move, prior, flatten(prior.mean) + color(prior, some))
-        self._sweep = Sweep((move if self.prior.is_gaussian else Transported(move),))
-
-    @property
-    def sweep(self) -> Sweep:
-        return self._sweep
+        self.sweep = Sweep((move if self.prior.is_gaussian else Transported(move),))
 
 
 class TemperedFlow(TemperedMixture):

@@ -5,13 +5,14 @@ met says nothing. They share only correlations, until they meet and pool their d
 Short windows under the last fit then set the step size.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import take
+from mess_jax._base.trees import stretched, take
 from mess_jax._fitting.centring import fit_centring
 from mess_jax._fitting.preconditioner import HUGE, diagonal_scales, low_rank_correction
 from mess_jax._fitting.subspace import in_batches
@@ -22,7 +23,7 @@ from mess_jax._moves.transported import NORMALS, Transported, standard_prior
 from mess_jax._moves.transports import Centring
 from mess_jax._planning import decisions
 from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
-from mess_jax._planning.modes import Modes, Regions
+from mess_jax._planning.modes import Regions
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.windows import Window
@@ -56,8 +57,8 @@ class Paths(Recipe):
     name, needs_starts, first_window = "Hamiltonian paths", True, SHORT_WINDOW
     least_evaluations = _FEW_STEPS
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         size, count = standard_prior(self.prior).white_size or 0, pilots.num_chains
         # The fit has as many directions as take less work than the gradient, for which
         # reverse mode goes forth and back through the likelihood and the prior.
@@ -107,10 +108,8 @@ class Paths(Recipe):
         return length
 
     def freeze(self) -> None:
-        self._steps[:], self._scales[:] = (
-            np.median(self._steps),
-            np.median(self._scales, 0),
-        )
+        self._steps[:] = np.median(self._steps)
+        self._scales[:] = np.median(self._scales, axis=0)
         self._tune(0.0)
 
     def _while_apart(self, window: Window, draws: _Draws, have_met: bool) -> int:
@@ -140,9 +139,8 @@ class Paths(Recipe):
 
     def _under_last_fit(self, window: Window, draws: _Draws, _: bool) -> int:
         if self._index == 1 and _mixes(window):  # earlier draws may have been coming in
-            self._width = min(
-                self._width or 1, self._widest(self._in_coordinates(draws)[0])
-            )
+            widest = self._widest(self._in_coordinates(draws)[0])
+            self._width = min(self._width or 1, widest)
         # Divergences come in rare bursts, so at first the longer window counts too.
         divergent, self._divergent = max(self._divergent, window.divergent), 0.0
         if divergent <= _RARE or self._index > _MAX_SHRINKS:
@@ -164,23 +162,18 @@ class Paths(Recipe):
         skipped = window.summaries.shape[1] // 3 * (self._width is None)
         seen = window.summaries[:, skipped:].astype(float)
         seen = np.where(np.abs(seen) < HUGE, seen, 0)
-        z, gradients, factors = np.split(
-            seen, self._scales.shape[1] * np.array([1, 2]), -1
-        )
+        z, gradients, factors = np.split(seen, len(self._scales.T) * np.r_[1, 2], -1)
         logs = np.log(np.maximum(factors[:, seen.shape[1] // 2 :, 0], _MIN_STEP))
-        self._steps = np.maximum(
-            np.median(self._steps) * np.exp(logs.mean(1)), _MIN_STEP
-        )
-        along = (1 / self._stretches - 1) * (gradients @ self._directions.T)
-        gradients = (gradients + along @ self._directions) / self._scales[:, None]
+        steps = np.median(self._steps) * np.exp(logs.mean(axis=1))
+        self._steps = np.maximum(steps, _MIN_STEP)
+        gradients = stretched(gradients, self._directions, 1 / self._stretches)
+        gradients /= self._scales[:, None]
         means, log_scales = self._moments(z)
-        shifts, log_stretches = self._centring_at(means, log_scales)
-        whites = (z - shifts) * np.exp(-log_stretches)
-        draws = _Draws(whites, gradients * np.exp(log_stretches), means, log_scales)
+        shifts, stretches = self._centring_at(means, log_scales)
+        whites, log_stretches = (z - shifts) / stretches, np.log(stretches)
+        draws = _Draws(whites, gradients * stretches, means, log_scales)
         heights = window.logdensity[:, skipped:] - np.sum(whites**2, axis=2) / 2
-        self._require_gradient(
-            window, z, gradients, heights - log_stretches.sum(axis=2)
-        )
+        self._require_gradient(window, z, gradients, heights - log_stretches.sum(2))
         scales = diagonal_scales(*self._in_coordinates(draws))
         volumes = np.log(scales) - log_stretches.mean(axis=1)
         log_masses = np.median(heights, axis=1) + np.nansum(volumes, axis=1)
@@ -207,21 +200,20 @@ class Paths(Recipe):
     def _moments(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
         if self._centring is None:
             return (np.zeros((*z.shape[:-1], 1)),) * 2
-        program, rows = self.pilots.request.program, z.reshape(-1, z.shape[-1])
-        found = in_batches(
-            lambda x: program.white_moments(self.prior, x), rows, self.prior.dtype
+        moments = functools.partial(
+            self.pilots.request.program.white_moments, self.prior
         )
+        found = in_batches(moments, _pooled(z), self.prior.dtype)
         return tuple(np.where(np.abs(x) < HUGE, x, 0).reshape(z.shape) for x in found)
 
     def _centring_at(self, means: np.ndarray, log_scales: np.ndarray) -> tuple:
         if self._centring is None:
-            return means, log_scales  # both are zero
+            return means, 1 + log_scales  # both are zero
         return Centring(*self._centring).at(means, log_scales, np)
 
     def _in_coordinates(self, draws: _Draws) -> tuple[np.ndarray, np.ndarray]:
         """The draws and gradients under the latest centring, less a chain's mean."""
-        shifts, log_stretches = self._centring_at(draws.means, draws.log_scales)
-        stretches = np.exp(log_stretches)
+        shifts, stretches = self._centring_at(draws.means, draws.log_scales)
         both = shifts + stretches * draws.whites, draws.gradients / stretches
         return tuple(x - x.mean(axis=1, keepdims=True) for x in both)
 
@@ -233,23 +225,19 @@ class Paths(Recipe):
         moments = self._moments(z)
         before = self._centring_at(*moments)
         self._centring = np.array(fit_centring(*draws, have_met))
-        shifts, log_stretches = self._centring_at(*moments)
-        ratios = np.exp(log_stretches - before[1])
+        shifts, stretches = self._centring_at(*moments)
+        ratios = stretches / before[1]
         self.tuning[NORMALS] = shifts + ratios * (z - before[0])
         self._scales = self._scales * ratios
 
     def _correlate(self, draws: np.ndarray, gradients: np.ndarray) -> None:
         """Fit the shared correlations, without which pilots crawl along a ridge."""
-        own = self._scales[:, None]
+        own, rank = self._scales[:, None], len(self._stretches)
         rows = _pooled(draws / own), _pooled(gradients * own)
-        self._directions, self._stretches = low_rank_correction(
-            *rows, len(self._stretches)
-        )
+        self._directions, self._stretches = low_rank_correction(*rows, rank)
 
     def _fit(self, history: list[_Draws]) -> None:
-        draws, gradients = map(
-            np.hstack, zip(*map(self._in_coordinates, history), strict=True)
-        )
+        draws, gradients = np.concatenate(list(map(self._in_coordinates, history)), 2)
         scales = diagonal_scales(_pooled(draws), _pooled(gradients))
         self._scales[:] = np.where(np.isnan(scales), np.median(self._scales, 0), scales)
         self._steps[:] = np.median(self._steps)

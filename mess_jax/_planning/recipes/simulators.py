@@ -1,12 +1,12 @@
 """Delayed acceptance (Christen and Fox, 2005), with a coarse solver or an emulator."""
 
 import abc
-import functools
+import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import tree_size
@@ -18,15 +18,15 @@ from mess_jax._fitting.result import Fit
 from mess_jax._moves.base import Chain, Move
 from mess_jax._moves.delayed import CoarseMove, EmulatedMove
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.occasional import Occasional
+from mess_jax._moves.occasional import Occasional, Repeated
 from mess_jax._moves.sweep import Sweep
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.emulating import TemperedEmulator
 from mess_jax._planning.recipes.solving import Batches
 from mess_jax._planning.windows import Window
 from mess_jax._running.record import Snapshot
+from mess_jax._slice.options import check_options
 from mess_jax._storage.journal import Stage
 
 MAX_OUTPUTS, MAX_UNKNOWNS = 4096, 2**18
@@ -35,13 +35,16 @@ _TEMPERING = 0.7  # of what planning has left
 _TRUE_SHARE = 0.02  # of the sweeps, that take an ellipse on the true posterior
 _TRIAL = 64  # sweeps
 _PAYS = 0.05  # the least share of them that must move
-_MAX_GRADIENTS, _FORGOTTEN = 320, 0.3  # in a subchain; the correlation of its ends
+_MAX_GRADIENTS, _FORGOTTEN = 200, 0.3  # in a subchain; the correlation of its ends
 _SPARE = 4  # times the length that the bulk needs, since rare tails are slower
+# Where the emulator is too low, long subchains are all rejected. Short ones with fine
+# steps see much the same error at both ends, and lead a chain out. These are shares.
+_SHORT, _FINE = 1 / 3, 0.25
 _CORRECTIONS = 3  # rounds of a coarse model's
 _PERSISTENCE = 0.9  # of what the emulator does not see, if fresh draws are rejected
 
 
-class _DelayedAcceptance(Recipe):
+class _DelayedAcceptance(Recipe, abc.ABC):
     """Its pilots start at particles, and `reference` is a fit to those.
 
     If many proposals are rejected, it goes on to any move with smaller steps.
@@ -49,8 +52,8 @@ class _DelayedAcceptance(Recipe):
 
     needs_starts, first_window = True, _TRIAL
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         prior, simulator = self.prior, pilots.request.program.likelihood.simulator
         size = simulator.reader(prior.mean).shape[0]
         if prior.white_size is None:
@@ -76,10 +79,8 @@ class _DelayedAcceptance(Recipe):
 
     @property
     def sweep(self) -> Sweep:
-        move = self.guarded(
-            self._moves[self._index], self.prior, self.chains.point.position
-        )
-        return Sweep((self._true, move))
+        move, positions = self._moves[self._index], self.chains.point.position
+        return Sweep((self._true, self.guarded(move, self.prior, positions)))
 
     def refit(self, window: Window) -> int:
         self._rates.append(float(np.mean(np.diff(window.logdensity) != 0)))
@@ -89,9 +90,8 @@ class _DelayedAcceptance(Recipe):
         if best < _PAYS:
             raise UnsuitedError(f"Only {best:.0%} of its proposals were accepted.")
         self._index = self._rates.index(best)
-        self.pilots.notes[self.name] = (
-            f"In {self.name}, {best:.0%} of the proposals were accepted."
-        )
+        note = f"In {self.name}, {best:.0%} of the proposals were accepted."
+        self.pilots.notes[self.name] = note
         return 0
 
     @property
@@ -101,31 +101,22 @@ class _DelayedAcceptance(Recipe):
     def _settle(self, tempering: TemperedEmulator) -> tuple[Preconditioner, np.ndarray]:
         """Fit the preconditioner and the reference, and move the pilots there."""
         batches, mover, chosen = self._batches, tempering.mover, tempering.chosen()
-        pooled = [chosen.inputs]
+        pooled, target = [chosen.inputs], (tempering.weights, 1.0)
         for index in range(12):
             if index % 4 == 0:
-                preconditioner = mover.preconditioner(
-                    tempering.weights, 1.0, pooled[-4:]
-                )
-            pooled.append(
-                mover.move(tempering.weights, 1.0, preconditioner, pooled[-1], 1)
-            )
-        preconditioner = mover.preconditioner(tempering.weights, 1.0, pooled[2:])
-        fit = Fit(
-            batches.mean + preconditioner.location @ batches.directions,
-            preconditioner.rotation @ batches.functionals,
-            preconditioner.scales,
-        )
-        self.reference = fit.as_reference(self.prior, fit.degrees_of_freedom)
-        places = chosen.inputs @ preconditioner.rotation.T / preconditioner.scales
+                fit = mover.preconditioner(*target, pooled[-4:])
+            pooled.append(mover.move(*target, fit, pooled[-1], 1))
+        fit = mover.preconditioner(*target, pooled[2:])
+        mean = batches.mean + fit.location @ batches.directions
+        functionals = fit.rotation @ batches.functionals
+        self.reference = Fit(mean, functionals, fit.scales).as_reference(self.prior)
+        places = chosen.inputs @ fit.rotation.T / fit.scales
         rows = _spread_out(tempering.rng, places, self.pilots.num_chains)
         floor = math.inf
         if self.pilots.request.starts is not None:  # they serve, unless far off
             floor = mover.values(chosen.outputs).min()
         self.chains = self._moved_to(batches.positions(chosen.inputs[rows]), floor)
-        return preconditioner, mover.move(
-            tempering.weights, 1.0, preconditioner, pooled[-1], 4
-        )
+        return fit, mover.move(*target, fit, pooled[-1], 4)
 
     def _moved_to(self, positions: np.ndarray, floor: float) -> Chain:
         """Chains whose log-likelihood is below `floor` go on from these positions."""
@@ -146,22 +137,16 @@ class Emulator(_DelayedAcceptance):
     name = "delayed acceptance with an emulator"
 
     def _fit(self) -> list[Move]:
-        solve = functools.partial(self._batches.solve, is_coarse=False)
-        tempering = TemperedEmulator(self.pilots, self._batches, self._budget, solve)
+        tempering = TemperedEmulator(self.pilots, self._batches, self._budget, False)
         tempering.anneal()
         tempering.refine()
-        preconditioner, particles = self._settle(tempering)
-        mover, steps = tempering.mover, _length(tempering, preconditioner, particles)
-        size, length, count = map(
-            jnp.asarray, (mover.step_size, mover.num_leapfrogs, steps)
-        )
-        weights = tuple(map(jnp.asarray, preconditioner.adapt(tempering.weights)))
-        return [
-            EmulatedMove(
-                self.reference, weights, size, length, count, jnp.asarray(kept)
-            )
-            for kept in (0.0, _PERSISTENCE)[: 2 - self._batches.is_whole]
-        ]
+        fit, particles = self._settle(tempering)
+        path = tempering.mover.path(fit.scales, fit.rotation[:0], fit.scales[:0])
+        path = dataclasses.replace(path, fine_share=_FINE)
+        subchain = Repeated(path, _length(tempering, fit, particles, path), _SHORT)
+        shared = subchain, self.reference, fit.adapt(tempering.weights)
+        kept: Any = (0.0, _PERSISTENCE)[: 2 - self._batches.is_whole]
+        return [EmulatedMove(*shared, x) for x in np.array(kept, self.prior.dtype)]
 
 
 class CoarseModel(_DelayedAcceptance):
@@ -170,19 +155,10 @@ class CoarseModel(_DelayedAcceptance):
     def _fit(self) -> list[Move]:
         """Temper on the coarse model, and then correct it by a few true solves."""
         batches = self._batches
-        solve = functools.partial(batches.solve, is_coarse=True)
-        tempering = TemperedEmulator(self.pilots, batches, math.inf, solve)
+        tempering = TemperedEmulator(self.pilots, batches, math.inf, is_coarse=True)
         tempering.anneal()
-        errors: list[Solves] = []
-        correction: tuple = ()
-
-        def corrected(particles: np.ndarray) -> Solves:
-            inputs, outputs = batches.solve(particles, is_coarse=True)
-            shift = tempering.mover.outputs(correction, inputs) if correction else 0
-            return Solves(inputs, outputs + shift)
-
-        tempering.solve = corrected
         tempering.learn(1.0, 2)
+        errors: list[Solves] = []
         for _ in range(min(_CORRECTIONS, int(self._budget // tempering.size))):
             fine = batches.solve(tempering.particles, is_coarse=False)
             rough = batches.solve(fine.inputs, is_coarse=True, is_new=False).outputs
@@ -191,35 +167,37 @@ class CoarseModel(_DelayedAcceptance):
                 raise UnsuitedError("Most solves failed where it put the posterior.")
             errors.append(Solves(fine.inputs[is_used], (fine.outputs - rough)[is_used]))
             pooled = Solves(*map(np.vstack, zip(*errors[-2:], strict=True)))
-            correction = tempering.fit(pooled, 0)
-            shift = tempering.mover.outputs(correction, fine.inputs)
-            tempering.restart(Solves(fine.inputs, rough + shift))
+            tempering.correction = tempering.fit(pooled, 0)
+            tempering.restart(tempering.corrected(Solves(fine.inputs, rough)))
             tempering.learn(1.0, 2)
-        preconditioner, _ = self._settle(tempering)
+        fit, _ = self._settle(tempering)
         # An ellipse around a good fit forgets half, and a worse fit has larger errors.
         count = int(np.clip(4 / tempering.mover.step_size**2, 8, 32))
-        weights = tuple(map(jnp.asarray, preconditioner.adapt(correction)))
-        return [CoarseMove(self.reference, weights, count)]
+        ellipse = EllipseMove(check_options(1, "uniform"), self.reference, _TRUE_SHARE)
+        return [
+            CoarseMove(
+                Repeated(ellipse, count),
+                self.reference,
+                fit.adapt(tempering.correction),
+            )
+        ]
 
 
 def _length(
-    tempering: TemperedEmulator, preconditioner: Preconditioner, particles: np.ndarray
+    tempering: TemperedEmulator, fit: Preconditioner, particles: np.ndarray, path: Any
 ) -> int:
-    """The steps of HMC after which nearly every coordinate, and its size, is new."""
+    """The number of paths after which nearly every coordinate, and its size, is new."""
 
     def features(points: np.ndarray) -> np.ndarray:
         return np.hstack([points, np.abs(points - particles.mean(axis=0))])
 
     ends, first, count = particles, features(particles), 0
-    while (count + 1) * _SPARE * tempering.mover.num_leapfrogs <= _MAX_GRADIENTS:
-        ends, count = (
-            tempering.mover.move(tempering.weights, 1.0, preconditioner, ends, 1),
-            count + 1,
-        )
+    while (count := count + 1) * _SPARE * path.num_leapfrogs < _MAX_GRADIENTS:
+        ends = tempering.mover.move(tempering.weights, 1.0, fit, ends, 1)
         jumps = np.mean((features(ends) - first) ** 2, axis=0) / first.var(axis=0)
         if np.quantile(jumps, 0.05) > 2 * (1 - _FORGOTTEN):
             break
-    return _SPARE * max(count, 1)
+    return _SPARE * count
 
 
 def _spread_out(rng: np.random.Generator, places: np.ndarray, count: int) -> list[int]:

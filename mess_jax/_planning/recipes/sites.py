@@ -10,7 +10,7 @@ import numpy as np
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import corner, with_leaf
 from mess_jax._fitting.result import Counter
-from mess_jax._moves.base import Chain, Model, Move
+from mess_jax._moves.base import Model, Move
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.fields import Field, block_of, site_fields
 from mess_jax._moves.others import OthersMove
@@ -18,7 +18,6 @@ from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.torus import TorusMove, is_padded, prior_for_sites
 from mess_jax._planning.decisions import SHORT_WINDOW
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.windows import Window
@@ -33,8 +32,8 @@ class SiteMoves(Recipe):
     name, first_window = "site moves", SHORT_WINDOW
     least_evaluations = SiteMove(0).max_evaluations(1)
 
-    def __init__(self, pilots: Pilots, modes: Modes) -> None:
-        super().__init__(pilots, modes)
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
         self._deviations_of, self._does_shrink = {}, False
         error = UnsuitedError("The terms are not pointwise in any array.")
         for leaf in site_fields(pilots.request.model):
@@ -58,12 +57,9 @@ class SiteMoves(Recipe):
         return whole
 
     def refit(self, window: Window) -> int:
-        look = functools.partial(
-            _look_at_terms, self.pilots, self.chains, self._deviations_of
-        )
-        self._does_shrink = bool(
-            self.pilots.fitted("a look at the terms", look)["is_narrow"]
-        )
+        look = functools.partial(_look_at_terms, self, self._deviations_of)
+        found = self.pilots.fitted("a look at the terms", look)
+        self._does_shrink = bool(found["is_narrow"])
         return 0
 
 
@@ -85,16 +81,13 @@ def _own_deviations(model: Model, leaf: int) -> np.ndarray:
 
 
 def _look_at_terms(
-    pilots: Pilots,
-    chains: Chain,
-    deviations: dict[int, np.ndarray],
-    counter: Counter,
+    recipe: Recipe, deviations: dict[int, np.ndarray], counter: Counter
 ) -> dict[str, Any]:
     """Whether, where the pilots now stand, a lattice would miss some site's slice.
 
     The terms are also tried again for coupling, here where it matters.
     """
-    request, is_narrow = pilots.request, False
+    request, chains, is_narrow = recipe.pilots.request, recipe.chains, False
     pointwise = request.program.likelihood.pointwise
     positions = [request.recorder.split(row) for row in chains.point.position[:2]]
     counter.spend(2 * request.num_checks + 3 * len(deviations))

@@ -38,9 +38,8 @@ class Batches:
         self.directions = directions[order]
         self.is_whole = len(self.mean) <= _MAX_RANK
         # The slope along a field's mode is expected to follow that mode's size.
-        self.relevance = (
-            np.ones_like(sizes) if self.is_whole else sizes[order] / sizes.max()
-        )
+        shares = sizes[order] / sizes.max()
+        self.relevance = np.ones_like(sizes) if self.is_whole else shares
         self._seed, self.number = int(rng.integers(2**31)), 0
 
     def positions(self, particles: np.ndarray) -> np.ndarray:
@@ -48,12 +47,8 @@ class Batches:
         rest = np.zeros((1, len(self.mean)))
         if not self.is_whole:
             rng = np.random.default_rng([self._seed, self.number])
-            rest = color(
-                self._prior,
-                rng.standard_normal(
-                    (len(particles), white_size(self._prior)), np.float32
-                ),
-            )
+            shape = len(particles), white_size(self._prior)
+            rest = color(self._prior, rng.standard_normal(shape, np.float32))
         shifts = (particles - rest @ self.functionals.T) @ self.directions
         return (self.mean + rest + shifts).astype(self._prior.dtype)
 
