@@ -1,5 +1,6 @@
 """The BlackJAX interface of multiproposal elliptical slice sampling."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed_key
-from mess_jax._base.lazy import blackjax
+from mess_jax._base.compiling import blackjax
 from mess_jax._base.stale import refresh_data
+from mess_jax._base.trees import users_precision
 from mess_jax._moves import carried
 from mess_jax._moves.base import Chain, MESSInfo, Model, Step
 from mess_jax._moves.ellipse import EllipseMove
@@ -128,7 +130,9 @@ class _Kernel:
         start_key, other_key = jax.random.split(rng_key)
         fresh = carried.renewed(model, step, point, held, start_key)
         rng_key = other_key if fresh else rng_key
-        chain, report = step.by_key(model, Chain(point, value, fresh), rng_key)
+        is_planned = isinstance(self._recipe, Plan)
+        with users_precision() if is_planned else contextlib.nullcontext():
+            chain, report = step.by_key(model, Chain(point, value, fresh), rng_key)
         moved = model.unravel(chain.point.position), chain.value.rounded
         if isinstance(state, SweepState):
             held = carried.to_store(model, chain.point, chain.carried, held)

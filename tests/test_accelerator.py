@@ -54,7 +54,9 @@ def as_on_a_gpu(matrix, vector):
 
 
 @pytest.mark.parametrize("chosen", [None, "tensorfloat32"])
-def test_a_regression_is_exact_unless_the_user_asks_for_tf32(chosen, float32):
+def test_a_regression_is_exact_unless_the_user_asks_for_tf32(
+    chosen, float32, accelerator
+):
     rng = np.random.default_rng(0)
     design = rng.standard_normal((4000, 5)).astype(float32)
     data = design @ rng.standard_normal(5) + rng.normal(0, 0.02, 4000)
@@ -90,7 +92,10 @@ def square(x):
         {"likelihood": lambda x: -x @ square(x), "plan": harness.plan_of(paths())},
     ],
 )
-def test_all_products_of_a_run_ask_for_full_precision(options, float32, tmp_path):
+def test_all_products_of_a_run_ask_for_full_precision(
+    options, float32, tmp_path, accelerator
+):
+    jax.clear_caches()
     jax.config.update("jax_dump_ir_to", str(tmp_path))
     try:
         sample(**{"plan": harness.plan_of(harness.ellipse(2))} | options)
@@ -100,6 +105,16 @@ def test_all_products_of_a_run_ask_for_full_precision(options, float32, tmp_path
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
     assert all(line.count("HIGHEST") == 2 for line in products)
+
+
+def test_a_cpu_is_not_asked_for_a_precision_that_would_only_slow_it():
+    algorithm = mess_jax.mess(
+        lambda x: -x @ square(x), cov=COV, plan=harness.plan_of(paths())
+    )
+    traced = jax.make_jaxpr(algorithm.step)(KEY, algorithm.init(MEAN))
+    (loop,) = (x for x in equations(traced) if x.primitive.name == "while")
+    assert "dot_general" in str(loop)
+    assert "HIGHEST" not in str(loop)
 
 
 def test_a_precision_that_the_likelihood_asks_for_is_kept():

@@ -1,6 +1,7 @@
-"""Compile with less optimisation, for code that runs too briefly to repay more."""
+"""Start sooner: compile brief programs with less optimisation, and import lazily."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -39,3 +40,13 @@ def map_over_keys(function: Callable[[jax.Array], Any], count: int) -> Any:
         return jax.lax.map(function, jax.random.split(jax.random.key(0), count))
 
     return jit_for_a_few_calls(mapped)()
+
+
+def blackjax(module: str) -> Any:
+    """Import ``blackjax.<module>`` at first use, since that starts JAX's backend.
+
+    Each spawned worker of an executor imports mess_jax, and would claim a GPU's memory.
+    """
+    # The first use may be inside a trace, which must not capture BlackJAX's constants.
+    with jax.ensure_compile_time_eval():
+        return importlib.import_module(f"blackjax.{module}")

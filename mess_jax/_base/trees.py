@@ -1,12 +1,14 @@
 """Small operations on arrays and pytrees of them, for use in traced code."""
 
+import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,29 +32,43 @@ def pytree(cls: type[Node]) -> type[Node]:
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Multiply at full precision, which is not a GPU's default."""
-    return jnp.dot(a, b, precision="highest")
-
-
-def stretched(rows: Any, basis: Any, factors: Any) -> Any:
-    """Scale vectors by these factors along the orthonormal rows of `basis`."""
     with full_precision():
-        return rows + ((factors - 1) * (rows @ basis.T)) @ basis
+        return jnp.dot(a, b)
 
 
-def full_precision() -> Any:
-    """Return a context, or decorator, in which all products have full precision."""
-    return jax.default_matmul_precision("highest")
+def stretched(vector: Any, basis: Any, factors: Any) -> Any:
+    """Scale a vector, or each row, along the orthonormal rows of `basis`."""
+    with full_precision():
+        along = basis @ vector if vector.ndim == 1 else vector @ basis.T
+        return vector + ((factors - 1) * along) @ basis
+
+
+def has_accelerator() -> bool:
+    return set(jax.extend.backend.backends()) != {"cpu"}
 
 
 def users_precision() -> Any:
-    """Return a context for a user's function: full precision, unless they set another.
+    """Return the context for a user's function, and for all of a planned run.
 
-    A GPU rounds the factors of a batched float32 product to about three digits, which
-    would change the posterior.
+    Unless the user has chosen a precision, an accelerator gets the highest, since it
+    would round a product's factors to three digits and so change the posterior. A CPU
+    never does, and JAX 0.12 multiplies up to ten times slower if asked for the highest.
     """
     chosen = jax.config.values["jax_default_matmul_precision"]
-    return jax.default_matmul_precision(chosen or "highest")
+    usual = "highest" if has_accelerator() else "default"
+    return jax.default_matmul_precision(chosen or usual)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Ask for the highest precision, except on a CPU within `users_precision`.
+
+    Outside that, a run with no plan keeps the order in which its releases summed.
+    """
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    is_exact = chosen == "default" and not has_accelerator()
+    with jax.default_matmul_precision(chosen if is_exact else "highest"):
+        yield
 
 
 def take(tree: PyTree, index: Any) -> PyTree:

@@ -33,11 +33,6 @@ def count_work(traced: Any, iterations: float = 1) -> float:
     return sum(_work(each, iterations) for each in live.eqns)
 
 
-def overhead(traced: Any) -> float:
-    """Estimate the fixed part of the work, which a batch of inputs pays only once."""
-    return _OPERATION * sum(not bodies(x) for x in equations(pruned(traced.jaxpr)))
-
-
 def compile_work(traced: Any) -> float:
     """Estimate the work of compiling a program."""
     return _COMPILING * sum(1 for _ in equations(traced))

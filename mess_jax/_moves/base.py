@@ -1,4 +1,4 @@
-"""What a move is, and what it works on.
+"""The interface of a move, and the model and the chain that it works on.
 
 A `Move` holds the choices that a plan stores. Bound to a model it gives a `Step`, which
 may be of the same class. A step's randomness does not depend on the state, so it is
@@ -32,7 +32,7 @@ _MAX_DEPTH = 16  # of look-ahead; hardly any step takes more rounds
 class MESSInfo(NamedTuple):
     """What happened in a step. Every field is a scalar.
 
-    Of a sweep of several moves, the counts are sums, and the rest the last move's.
+    In a sweep of several moves, the counts are sums, and the rest describe the last.
 
     Attributes
     ----------
@@ -88,6 +88,9 @@ class Chain(NamedTuple):
     carried: dict[str, Any]  # whatever else the moves keep, under their own names
 
 
+Moved = tuple[Chain, Report]  # what a step returns
+
+
 class LookAhead(NamedTuple):
     evaluate: Callable[[jax.Array, jax.Array], tuple[Value, jax.Array]]
     depth: int  # rounds in a batch
@@ -133,7 +136,7 @@ class Model:
         return jnp.minimum(self.max_rounds, options.max_rounds)
 
     def look_ahead(self, curve: Curve, num_proposals: int) -> LookAhead | None:
-        """As many rounds at once as this chain's share of the workers holds."""
+        """Evaluate as many rounds at once as this chain's share of the workers holds."""
         depth = self.likelihood.num_workers // (self.num_chains * num_proposals)
         if depth < 2 or not self.likelihood.looks_ahead:
             return None
@@ -148,7 +151,7 @@ class Model:
         return Point(position, forward_fn and forward_fn(self.unravel(position)))
 
     def seen(self, point: Point) -> PyTree:
-        """What the likelihood takes of a point."""
+        """Return the likelihood's argument: a point's image, or else its position."""
         return self.unravel(point.position) if point.image is None else point.image
 
     def value_at(self, point: Point) -> Value:
@@ -170,17 +173,15 @@ class Step(abc.ABC):
     """A transition that leaves one model's posterior invariant."""
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
-        """What it carries, drawn from its law given the position."""
+        """Draw any auxiliary variables from their law given the position."""
         return {}
 
     @abc.abstractmethod
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        """What some steps share, and their noise, with a row for each key."""
+        """Return what some steps share, and their noise, with a row for each key."""
 
     @abc.abstractmethod
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         """Take the step that one row of noise decides."""
 
     def begin(self, model: Model, position: jax.Array, key: jax.Array) -> Chain:
@@ -188,15 +189,13 @@ class Step(abc.ABC):
         chain = model.evaluate(position)
         return chain._replace(carried=self.start(model, chain.point, key))
 
-    def by_key(
-        self, model: Model, chain: Chain, key: jax.Array
-    ) -> tuple[Chain, Report]:
+    def by_key(self, model: Model, chain: Chain, key: jax.Array) -> Moved:
         """Draw the noise of one step, and take it."""
         shared, noise = self.draw(model, key[None])
         return self.apply(model, chain, shared, take(noise, 0))
 
     def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
-        """`apply` up to the `Search` with which it ends, or None if it has none."""
+        """Run `apply` up to its final `Search`, and return that, if it has one."""
         return None
 
     @property
@@ -205,7 +204,7 @@ class Step(abc.ABC):
         return False
 
     def observe(self, chain: Chain) -> list[jax.Array]:
-        """What a warm-up sees of a step beside the position."""
+        """Return the arrays that a warm-up records beside the position."""
         return []
 
     @property
@@ -214,14 +213,14 @@ class Step(abc.ABC):
         return Transport()
 
     def footprint(self, model: Model) -> int:
-        """The bytes that a step's noise takes."""
+        """Count the bytes that a step's noise takes."""
         keys = jax.random.key(0)[None]
         return num_bytes(jax.eval_shape(lambda: self.draw(model, keys)[1]))
 
 
 def metropolis(
     model: Model, chain: Chain, proposal: jax.Array, gain: Any, log_level: jax.Array
-) -> tuple[Chain, Report]:
+) -> Moved:
     """Accept or reject. `gain` is the log ratio's part beside the likelihood's."""
     new = model.evaluate(proposal)._replace(carried=chain.carried)
     new = new._replace(value=new.value.like(chain.value))
@@ -262,7 +261,7 @@ class Move(Stored, abc.ABC):
         """Describe the move in a line of a printed plan."""
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
-        """The move with the user's own choices, where it has such."""
+        """Return the move with the user's options and reference, if it uses any."""
         return self
 
 

@@ -21,7 +21,7 @@ _OWNER = "drawn_for"
 
 
 def placeholders(model: Model, step: Step, point: Point) -> dict[str, Any]:
-    """What a new state carries, which its first step replaces."""
+    """Return zeros for a new state to carry, which its first step replaces."""
     like = jax.eval_shape(lambda: step.start(model, point, jax.random.key(0)))
     return like and zeros(like) | {_OWNER: jnp.zeros(3, np.uint32)}
 
@@ -29,7 +29,7 @@ def placeholders(model: Model, step: Step, point: Point) -> dict[str, Any]:
 def renewed(
     model: Model, step: Step, point: Point, carried: dict[str, Any], rng_key: jax.Array
 ) -> dict[str, Any]:
-    """Those given if they belong to this prior and point, and else a fresh draw."""
+    """Keep the variables if they belong to this prior and point, or draw anew."""
     if _OWNER not in carried:
         return step.start(model, point, rng_key)
     held = {name: value for name, value in carried.items() if name != _OWNER}
@@ -48,7 +48,7 @@ def renewed(
 def to_store(
     model: Model, point: Point, carried: dict[str, Any], like: dict[str, Any]
 ) -> dict[str, Any]:
-    """With their owner, if the state that came in had room for one.
+    """Record whom the variables belong to, if the incoming state had room for that.
 
     A loop needs its state to keep its structure. So one that an earlier release laid
     out otherwise goes on as it is, and each step draws anew.

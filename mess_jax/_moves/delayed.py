@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import dot, pytree, split_rows
-from mess_jax._moves.base import Chain, Model, Move, Report, Step, Wrapper, metropolis
+from mess_jax._moves.base import Chain, Model, Move, Moved, Step, Wrapper, metropolis
 from mess_jax._moves.emulator import Weights, emulate
 from mess_jax._moves.reference import make_source
 from mess_jax.likelihoods.base import Plain
@@ -52,9 +52,7 @@ class _Delayed(Wrapper):
         drops = jax.vmap(lambda key: variates.exponential(key, (), model.prior.dtype))
         return None, (keys[:, 0], -drops(keys[:, 1]))
 
-    def apply(
-        self, model: Model, chain: Chain, shared: None, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Moved:
         proposal, promised = self.propose(model, chain.point.position, noise[0])
         return metropolis(model, chain, proposal, -promised, noise[1])
 

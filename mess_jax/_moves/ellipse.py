@@ -9,7 +9,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.trees import map_rows, pytree, select, static
-from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Step
 from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.mixture_step import MixtureStep
 from mess_jax._moves.occasional import Occasional
@@ -24,7 +24,7 @@ from mess_jax._slice.shrink import Round
 
 @pytree
 class EllipseMove(Move):
-    """Ellipses from the prior, from a reference, or from either at random.
+    """It draws ellipses from the prior, from a reference, or from either at random.
 
     An independence proposal tries only the point a quarter turn away, which is a fresh
     draw from the fit, and else stays. With a good fit it mixes variances twice as fast
@@ -95,7 +95,7 @@ class _Noise(NamedTuple):
     is_independent: Any
 
     def is_among_first_independent(self, share: float) -> Any:
-        """Whether it would be an independence proposal under that smaller share."""
+        """True if it would be an independence proposal under that smaller share."""
         return self.is_independent is not None and self.is_independent & (
             self.uniforms.choice < share
         )
@@ -115,7 +115,7 @@ class EllipseStep(Step):
 
     def apply(
         self, model: Model, chain: Chain, shared: list[Point], noise: _Noise
-    ) -> tuple[Chain, Report]:
+    ) -> Moved:
         return self.search(model, chain, shared, noise).run()
 
     @property
@@ -149,7 +149,7 @@ class EllipseStep(Step):
             model.look_ahead(curve, self.options.num_proposals),
         )
 
-        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
+        def finish(last: Round, count: jax.Array) -> Moved:
             offset, value, report = slice_.choose(last, count)
             point = select(report.info.is_accepted, ellipse.at(offset), chain.point)
             if noise.is_independent is not None:  # a rejection is not a failed slice

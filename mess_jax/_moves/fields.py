@@ -1,4 +1,4 @@
-"""A field: an array of the position with a prior of its own, split site by site.
+"""Make the sites of a field independent, given an auxiliary variable.
 
 Take its prior with mean zero and precision P, and a diagonal D such that 1/D - P is
 positive definite. Then f = g + e, where e is N(0, D) and independent of g, so that
@@ -37,7 +37,7 @@ def site_fields(model: Model) -> tuple[int, ...]:
 
 
 def block_of(prior: Prior, leaf: int) -> int:
-    """Which of the prior's blocks is that leaf."""
+    """Return the index of the prior's block that holds that leaf of the position."""
     counts = [len(jax.tree.leaves(block.mean)) for block in prior.blocks()]
     index = int(np.searchsorted(np.cumsum(counts), leaf, side="right"))
     if counts[index] > 1:
@@ -78,7 +78,7 @@ class Field:
         return self.variances * self.precision.times(values - self.mean)
 
     def draw_residual(self, rng_key: jax.Array) -> jax.Array:
-        """By a polynomial in P, so that no second matrix is factorised."""
+        """Draw r by a polynomial in P, so that no second matrix is factorised."""
         root = jnp.sqrt(self.variances)
         white = variates.normal(rng_key, root.shape, root.dtype)
 
@@ -99,7 +99,7 @@ class Field:
 def _split_variances(
     block: Prior, precision: PrecisionOperator, margin: float, rows: jax.Array
 ) -> jax.Array:
-    """D, or NaN if the rounded precision is not that of the prior's own draws."""
+    """Return D, or NaN if the rounded precision does not match the prior's draws."""
 
     def error(white: jax.Array) -> jax.Array:
         draw = block.color(white)

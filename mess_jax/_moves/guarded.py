@@ -18,7 +18,7 @@ from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast, flatten
 from mess_jax._base.trees import map_rows, pytree, select
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Report, Step, Wrapper
+from mess_jax._moves.base import Chain, Model, Moved, Step, Wrapper
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.wrappers import Mapped
 
@@ -33,7 +33,7 @@ def reach_for(distances: np.ndarray) -> float:
 
 @pytree
 class Guarded(Wrapper):
-    """For a move whose proposals have heavy tails, or can diverge."""
+    """It wraps a move whose proposals have heavy tails, or can diverge."""
 
     deviations: jax.Array  # infinite for an entry that is not to count
     reach: jax.Array
@@ -60,9 +60,7 @@ class Guarded(Wrapper):
         uniforms = map_rows(lambda key: variates.uniform(key, (), dtype), keys[:, 1])
         return shared, (noise, uniforms)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         guarded = self._guarded(model, chain.point.position, noise[1])
         return self.move.apply(guarded, chain, shared, noise[0])
 

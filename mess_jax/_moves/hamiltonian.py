@@ -20,7 +20,7 @@ from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
 from mess_jax._base.trees import map_rows, pytree, select, static, stretched
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step, report_of
+from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Step, report_of
 
 QUARTER_TURN = np.pi / 2
 _DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
@@ -80,7 +80,7 @@ def kinetic_gain(first: PathState, last: PathState) -> jax.Array:
 
 
 class Tuning(NamedTuple):
-    """What a chain carries of its own. Only a warm-up departs from the defaults."""
+    """A chain's own adjustments to the path. Only a warm-up changes the defaults."""
 
     step_factor: Any = 1.0
     scale_factors: Any = 1.0
@@ -89,7 +89,7 @@ class Tuning(NamedTuple):
 
 @pytree
 class HamiltonianMove(Move, Step):
-    """For the variables of a transport. The fit is diagonal, with a low-rank part."""
+    """A path of standard normal variables, around a diagonal plus low-rank fit."""
 
     scales: jax.Array  # (n,)
     directions: jax.Array  # (rank, n)
@@ -135,9 +135,7 @@ class HamiltonianMove(Move, Step):
 
         return None, map_rows(draw_path, rng_keys)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: None, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Moved:
         start, (momentum, uniforms) = chain.point.position, noise
         tuning = Tuning(*(chain.carried[name] for name in Tuning._fields))
 
@@ -185,7 +183,7 @@ class HamiltonianMove(Move, Step):
     def _size_and_length(
         self, for_size: jax.Array, for_length: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """From two uniforms, the share of the full step size, and the steps to take."""
+        """Turn two uniforms into a share of the step size, and a number of steps."""
         dtype = for_size.dtype
         sizes = np.log([self.finest, self.step_jitter, 1]).astype(dtype)
         shares = np.array([self.fine_share, 1 - self.fine_share], dtype)

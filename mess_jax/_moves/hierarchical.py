@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from mess_jax._base.arrays import PyTree, cast, flatten
 from mess_jax._base.trees import dot, map_rows, pytree, split_rows, static
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Point, Report, Step, Wrapper
+from mess_jax._moves.base import Chain, Model, Moved, Point, Report, Step, Wrapper
 from mess_jax._moves.sweep import join_reports
 from mess_jax._moves.transports import Transport
 from mess_jax._moves.whitening import Observations, Whitening
@@ -115,9 +115,7 @@ class HierarchicalMove(Wrapper, Transport):
 
         return shared, (noise, map_rows(draw_student, keys), keys[:, 1])
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         (value, z, whitening), first = self._move_hyper(
             model, chain, shared, *noise[:2]
         )

@@ -14,7 +14,7 @@ _MAX_LOG_SCALE = 2.0  # of one coupling layer, so that float32 can invert a few
 
 
 class StudentMixture(NamedTuple):
-    """For K components in r dimensions."""
+    """A mixture of K components in r dimensions."""
 
     log_weights: Any  # (K,)
     means: Any  # (K, r)
@@ -36,7 +36,7 @@ class StudentMixture(NamedTuple):
         return self.means[:, None] + points @ self.roots
 
     def inverse(self, points: Any, xp: Any) -> tuple[Any, Any]:
-        """What each map takes to the rows, and its weight times its log density."""
+        """Invert each map at the rows, and give the log of its weighted density."""
         base = (points[None] - self.means[:, None]) @ self.inverse_roots
         diagonals = xp.diagonal(self.inverse_roots, axis1=1, axis2=2)
         logs = (self.log_weights + xp.sum(xp.log(diagonals), axis=1))[:, None]
@@ -80,6 +80,6 @@ class StudentMixture(NamedTuple):
 
 
 def pick(log_weights: Any, uniforms: Any, xp: Any) -> Any:
-    """For each uniform a component, from log weights with axes (K, row)."""
+    """Pick a component for each uniform, given log weights with axes (K, row)."""
     sums = xp.cumsum(xp.exp(log_weights - log_weights.max(axis=0)[None]), axis=0)
     return xp.argmax(sums >= (1 - uniforms[None]) * sums[-1:], axis=0)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import full_precision, map_rows, pytree, select, static, take
-from mess_jax._moves.base import Chain, Model, Report, Step, metropolis
+from mess_jax._moves.base import Chain, Model, Moved, Step, metropolis
 from mess_jax._moves.mixture import StudentMixture, pick
 from mess_jax._moves.slicing import Search, Slice
 from mess_jax._moves.sources import FittedSource
@@ -63,9 +63,7 @@ class MixtureStep(Step):
         with full_precision():
             return None, map_rows(draw_one, rng_keys)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: None, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Moved:
         return self.search(model, chain, shared, noise).run()
 
     def search(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Search:
@@ -136,7 +134,7 @@ class MixtureStep(Step):
             model.look_ahead(curve, self.options.num_proposals),
         )
 
-        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
+        def finish(last: Round, count: jax.Array) -> Moved:
             offset, value, report = slice_.choose(last, count)
             moved = model.locate(place(ellipse.at(offset)))
             point = select(report.info.is_accepted, moved, chain.point)

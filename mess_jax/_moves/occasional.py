@@ -9,13 +9,13 @@ from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.lanes import of_first
 from mess_jax._base.trees import pytree, split_rows, static, take
-from mess_jax._moves.base import Chain, Model, Report, Step, Wrapper, report_of
+from mess_jax._moves.base import Chain, Model, Moved, Report, Step, Wrapper, report_of
 from mess_jax._moves.sweep import join_reports
 
 
 @pytree
 class Occasional(Wrapper):
-    """For a move that carries nothing.
+    """A move, which must carry nothing, that is made in a random share of the sweeps.
 
     The choice does not depend on the state, so chains under `vmap` may share it.
     """
@@ -38,13 +38,11 @@ class Occasional(Wrapper):
         shared, noise = zip(*drawn, strict=True)
         return shared, (*noise, is_taken(keys[:, 1]))
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
-        def take() -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+        def take() -> Moved:
             return self.move.apply(model, chain, shared[0], noise[0])
 
-        def skip() -> tuple[Chain, Report]:
+        def skip() -> Moved:
             if self.otherwise is None:
                 return chain, _idle(chain)
             return self.otherwise.apply(model, chain, shared[1], noise[1])
@@ -77,10 +75,8 @@ class Repeated(Wrapper):
         uniforms = jax.vmap(lambda key: variates.uniform(key, (), float))(keys[:, 0])
         return shared, (noise, uniforms)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
-        def step(index: jax.Array, carry: tuple) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+        def step(index: jax.Array, carry: tuple) -> Moved:
             row = take(noise[0], index)
             chain, report = self.move.apply(model, carry[0], shared, row)
             return chain, join_reports(carry[1], report)

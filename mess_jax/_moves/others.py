@@ -1,18 +1,20 @@
 """An ellipse through all blocks of the position but the fields, which stay put."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import pytree, static
-from mess_jax._moves.base import Chain, Model, Point, Report, Wrapper
+from mess_jax._moves.base import Chain, Model, Moved, Point, Wrapper
 from mess_jax._moves.fields import block_of
 from mess_jax.priors.kinds import Blocks
 
 
 @pytree
 class OthersMove(Wrapper):
-    """An intercept or a noise level would otherwise share the fields' thin slice."""
+    """Without it, an intercept or a noise level would share the fields' thin slice."""
 
     fields: tuple[int, ...] = static()  # leaves
 
@@ -33,9 +35,7 @@ class OthersMove(Wrapper):
 
         return model.through(forward, Blocks(blocks))
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         flat = chain.point.position
         leaves = jax.tree.leaves(model.unravel(flat))
         others = flatten([x for i, x in enumerate(leaves) if i not in self.fields])

@@ -1,4 +1,4 @@
-"""A sweep, how long to run it, and why."""
+"""A plan holds a sweep, the lengths of a run, and the reasons for both."""
 
 import dataclasses
 import textwrap

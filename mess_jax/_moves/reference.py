@@ -60,7 +60,7 @@ class Reference(Stored):
 
 
 def make_source(prior: Prior, reference: Any, prior_share: float = 0.0) -> Source:
-    """Where ellipses come from. A fit under another prior is exact, or refused."""
+    """Join a fit to a prior. A fit made under another prior is exact, or refused."""
     require_gaussian(prior)
     if reference is None:
         return Source(prior)

@@ -31,7 +31,16 @@ from mess_jax._base.trees import (
     with_leaf,
 )
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, MESSInfo, Model, Move, Point, Report, Step
+from mess_jax._moves.base import (
+    Chain,
+    MESSInfo,
+    Model,
+    Move,
+    Moved,
+    Point,
+    Report,
+    Step,
+)
 from mess_jax._moves.fields import MARGIN, Field, UnsuitedError, site_fields
 from mess_jax._moves.slicing import Slice
 from mess_jax._slice.ellipse import TWO_PI, Ellipse
@@ -44,7 +53,7 @@ Terms = Callable[[jax.Array], jax.Array]
 
 @pytree
 class SiteMove(Move):
-    """Passes on a lattice of angles, and perhaps one that shrinks.
+    """It makes passes on a lattice of angles, and perhaps one pass that shrinks.
 
     The lattice is one round in vector instructions, but misses a slice much narrower
     than its spacing, as that of a site observed very precisely.
@@ -77,7 +86,7 @@ class SiteMove(Move):
 
 
 class _Sites(NamedTuple):
-    """What a pass hands to the next. Sites beyond the terms' corner are unobserved."""
+    """The state between passes. Sites beyond the terms' shape are unobserved."""
 
     values: jax.Array
     pull: jax.Array
@@ -114,9 +123,7 @@ class SiteStep(Step):
 
         return None, map_rows(draw_one, rng_keys)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: None, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Moved:
         position, leaf = model.unravel(chain.point.position), self.field.leaf
         start = jax.tree.leaves(position)[leaf]
 
@@ -204,7 +211,7 @@ def _look_up(table: np.ndarray, indices: jax.Array) -> jax.Array:
 def _by_shrinking(
     move: SiteMove, terms_of: Terms, ellipse: Ellipse, terms: jax.Array, key: jax.Array
 ) -> tuple[jax.Array, jax.Array, list[Any]]:
-    """The paper's step under `vmap`. Each site has random angles of its own."""
+    """Take the paper's step under `vmap`, with random angles for each site."""
     shape, rounds = terms.shape, move.max_rounds
     options = check_options(move.num_proposals, max_rounds=rounds)
 

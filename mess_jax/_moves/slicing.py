@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import select, take, varying_like
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, LookAhead, MESSInfo, Report
+from mess_jax._moves.base import LookAhead, MESSInfo, Moved, Report
 from mess_jax._slice.ahead import find_slice_ahead
 from mess_jax._slice.ellipse import TWO_PI, Ellipse
 from mess_jax._slice.noise import Uniforms
@@ -35,7 +35,7 @@ class Slice(NamedTuple):
     ahead: LookAhead | None = None
 
     def find(self) -> tuple[Round, jax.Array]:
-        """Which angles lie on the slice? Also returns the rounds evaluated."""
+        """Find angles that lie on the slice, and count the rounds evaluated."""
         rest = self.uniforms.of_round, self.before_first(), self.max_rounds
         if (ahead := self.ahead) is not None:
             return find_slice_ahead(ahead.evaluate, self._test, *rest, ahead.depth)
@@ -45,7 +45,7 @@ class Slice(NamedTuple):
     def choose(
         self, last: Round, num_evaluated: jax.Array
     ) -> tuple[jax.Array, Value, Report]:
-        """Which of them wins?"""
+        """Choose among those angles. Returns the offset, its value and a report."""
         proposals = Proposals(
             last.offsets, last.valid, self.uniforms.angle, self.ellipse, self.unravel
         )
@@ -93,7 +93,7 @@ class Search(NamedTuple):
 
     slice: Slice
     position_at: Callable[[jax.Array], jax.Array]  # flat, at an offset
-    finish: Callable[[Round, jax.Array], tuple[Chain, Report]]  # from `Slice.find`
+    finish: Callable[[Round, jax.Array], Moved]  # from `Slice.find`
 
-    def run(self) -> tuple[Chain, Report]:
+    def run(self) -> Moved:
         return self.finish(*self.slice.find())

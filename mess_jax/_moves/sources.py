@@ -1,4 +1,4 @@
-"""Which ellipse: one drawn from the prior, or from a fit to the posterior."""
+"""The laws from which ellipses are drawn: the prior, or a fit to the posterior."""
 
 import dataclasses
 from collections.abc import Callable
@@ -74,7 +74,7 @@ class FittedSource(Source):
         return flatten(self.prior.mean) + self.shift
 
     def coordinates(self, position: jax.Array) -> jax.Array:
-        """b, for a flat position."""
+        """Return b for a flat position."""
         return dot(self.functionals, position - self.centre) / self.scales
 
     def like(self, position: PyTree) -> Self:
@@ -128,7 +128,7 @@ class FittedSource(Source):
 
 @pytree
 class MixedSource(FittedSource):
-    """At random the fit's ellipse or the prior's, which can reach what the fit hides.
+    """It draws the fit's ellipse, or at times the prior's, to reach hidden modes.
 
     Both come from one prior draw, and one compiled loop serves them in any proportion.
     """
@@ -163,7 +163,7 @@ class MixedSource(FittedSource):
 def change_of_square(
     centre: jax.Array, radius: jax.Array, axis: jax.Array
 ) -> Correction:
-    """The squared norm's change along an ellipse: O(1) an offset, after five sums."""
+    """Return the squared norm's change along an ellipse, which is O(1) an offset."""
     origin = centre + radius
     left = jnp.stack([2 * origin, 2 * origin, radius, 2 * radius, axis])
     right = jnp.stack([radius, axis, radius, axis, axis])

@@ -7,7 +7,7 @@ import jax
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import pytree, split_rows
-from mess_jax._moves.base import Chain, Model, Move, Point, Report, Step
+from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Report, Step
 from mess_jax._moves.slicing import Search
 from mess_jax._moves.transports import Transport
 
@@ -39,9 +39,7 @@ class Sweep(Move, Step):
         shared, noise = zip(*drawn, strict=True)
         return shared, noise
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         reports = []
         for step, *drawn in zip(self.moves, shared, noise, strict=True):
             chain, report = step.apply(model, chain, *drawn)
@@ -80,7 +78,7 @@ class Sweep(Move, Step):
 def after(earlier: Report, search: Search) -> Search:
     """The search, with the report of the moves before it joined to its own."""
 
-    def finish(*found: Any) -> tuple[Chain, Report]:
+    def finish(*found: Any) -> Moved:
         chain, report = search.finish(*found)
         return chain, join_reports(earlier, report)
 

@@ -10,7 +10,7 @@ import jax
 
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import corner, pytree, static, with_leaf
-from mess_jax._moves.base import Chain, Model, Point, Report, Step, Wrapper
+from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
 from mess_jax._moves.fields import UnsuitedError, block_of, site_fields
 from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.priors.base import Prior
@@ -55,9 +55,7 @@ class TorusMove(Wrapper):
         wide = self._widen(model, point, torus)
         return {self._name: torus} | super().start(model, wide, step_key)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         wide, torus = self.within(model), chain.carried[self._name]
         chain = chain._replace(point=self._widen(model, chain.point, torus))
         chain, report = self.move.apply(wide, chain, shared, noise)
@@ -113,7 +111,7 @@ def _crop(model: Model, leaf: int, position: PyTree) -> PyTree:
 
 
 def _draw_padding(block: Circulant, grid: jax.Array, rng_key: jax.Array) -> jax.Array:
-    """The torus given the grid: a draw of it, corrected by kriging."""
+    """Draw the whole torus given the grid, by kriging an unconditional draw."""
     whole = block.on_torus()
     draw = whole.sample(rng_key)
     gap = (grid - draw[corner(block.shape)]).ravel()

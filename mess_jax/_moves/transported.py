@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.arrays import PyTree, cast
+from mess_jax._base.arrays import cast
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import pytree, select
-from mess_jax._moves.base import Chain, Model, Point, Report, Step, Wrapper
+from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
 from mess_jax._moves.transports import Centred, Centring, Transport
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import standard_normal
@@ -61,9 +61,7 @@ class Transported(Wrapper):
         key = jax.random.fold_in(rng_key, 1)
         return carried | super().start(model, Point(z, None), key)
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         z, position = chain.carried[NORMALS], chain.point.position
         value = chain.value.weighted(chain.carried[_LOG_WEIGHT], position)
         before = Chain(Point(z, None), value, chain.carried)

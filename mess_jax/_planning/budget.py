@@ -15,7 +15,7 @@ _MAX_WORK = 3e11  # of a job with no `max_evaluations`: minutes, which a user wi
 _MIN_STEPS, _MIN_THIN = 2000, 5
 _SOLVER_ITERATIONS = 20  # assumed of a `while` loop in the likelihood
 _NUMPY_WORK = 2000  # for each evaluation of a particle
-_EXPENSIVE = 1e6  # of an evaluation: about a millisecond
+_EXPENSIVE = 2e4  # of an evaluation, with which pilots take as long as compiling does
 _PLENTY = 1e5  # evaluations
 
 

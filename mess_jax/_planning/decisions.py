@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 NUM_DRAWS = 4 * 1000  # the default run, for which every plan is made
 ENOUGH = 4 * 400  # effective samples, at which chance seldom takes R-hat above 1.01
-_QUICK_RUN = 1e10  # work: some seconds
+_QUICK_RUN = 2e9  # work: about as long as compiling takes
 _LONG_RUN = 100 * ENOUGH
 # Chains that are stuck apart show 1 or 2 effective samples each. Several times that
 # shows that they mix, and 100 in all give the rate to about 20%.

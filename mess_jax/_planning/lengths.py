@@ -19,7 +19,7 @@ _SETTLING = 3  # effective samples of warm-up, after which copies of a pilot dif
 def finish(
     pilots: Pilots, winner: Trial, reasons: list[str]
 ) -> tuple[Plan, Snapshot, int]:
-    """The results of `plan_run`."""
+    """Make the plan, and return it with the chains and their further warm-up."""
     request, budget, window = pilots.request, pilots.budget, winner.settled
     sweep = winner.recipe.sweep
     is_measured = window.has_mixed or winner.is_confined

@@ -13,7 +13,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, float_dtype, tree_size
 from mess_jax._base.trees import map_rows, pytree, select, static
-from mess_jax._moves.base import Chain, Model, Report, Wrapper
+from mess_jax._moves.base import Chain, Model, Moved, Wrapper
 from mess_jax._running.recording import Recorder
 from mess_jax._slice.shrink import Round
 
@@ -108,9 +108,7 @@ class Averaging(Wrapper):
 
     function: Recorder = static()
 
-    def apply(
-        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
-    ) -> tuple[Chain, Report]:
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
         if (search := self.search(model, chain, shared, noise)) is not None:
             return search.run()
         moved, report = self.move.apply(model, chain, shared, noise)
@@ -121,7 +119,7 @@ class Averaging(Wrapper):
         if (search := self.move.search(model, chain, shared, noise)) is None:
             return None
 
-        def finish(last: Round, count: jax.Array) -> tuple[Chain, Report]:
+        def finish(last: Round, count: jax.Array) -> Moved:
             moved, report = search.finish(last, count)
             # The function sees the new state in place of any proposal off the slice.
             positions = jnp.where(

@@ -1,5 +1,6 @@
 """The compiled code of a run."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from mess_jax._base.trees import (
     rows_like,
     stack,
     take,
+    users_precision,
     vectorized,
 )
 from mess_jax._base.value import Value
@@ -43,7 +45,10 @@ class Program:
     ) -> None:
         self.likelihood, self.calls_python = likelihood, calls_python
         # A run with no plan must keep its rounding, and a large one repays optimising.
-        is_small = tree_size(prior.mean) <= _MAX_QUICK_SIZE
+        self._is_planned, is_small = (
+            is_planned,
+            tree_size(prior.mean) <= _MAX_QUICK_SIZE,
+        )
         is_cpu = jax.default_backend() == "cpu" and not self.accelerator
         self._compiles_quickly = is_planned and is_small and is_cpu
         self.evaluate = self._jit(Model.evaluate)
@@ -113,9 +118,11 @@ class Program:
 
     def _jit(self, function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
         likelihood, is_remote = self.likelihood, bool(self.accelerator)
+        precision: Any = users_precision if self._is_planned else contextlib.nullcontext
 
         def on_model(prior: Prior, *arguments: Any) -> Any:
-            return function(Model(likelihood, prior, is_remote), *arguments)
+            with precision():
+                return function(Model(likelihood, prior, is_remote), *arguments)
 
         on_model.__name__ = function.__name__
         quick = quick_compile_options(level) if self._compiles_quickly else None

@@ -1,5 +1,6 @@
 """Progress on standard error: a bar in a terminal or a notebook, lines in a log."""
 
+import contextlib
 import math
 import sys
 import time
@@ -11,7 +12,7 @@ _LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}]"
 _OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}]"  # where the total is not known
 
 
-class Progress:
+class Progress(contextlib.AbstractContextManager):
     """Shows how many of a chain's steps are done, or of some other unit."""
 
     def __init__(
@@ -33,9 +34,6 @@ class Progress:
         if is_live:
             self._bar = tqdm(desc=label, initial=done, total=total, unit=unit)
         self.count(done, total, unit)
-
-    def __enter__(self) -> "Progress":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from mess_jax._base.arrays import is_concrete, real_array
 from mess_jax._base.lanes import unless
@@ -35,7 +36,7 @@ def square_matrix(value: Any, name: str) -> Any:
 def covariance_factor(cov: np.ndarray) -> Any:
     """A lower triangular L with L L' = cov, for any semidefinite `cov`."""
     tolerance = rounding_level(cov.dtype)
-    cov = _symmetrized(cov, "cov")
+    cov = symmetrized(cov, "cov")
     try:
         return np.linalg.cholesky(cov)
     except np.linalg.LinAlgError:
@@ -59,7 +60,7 @@ def covariance_factor(cov: np.ndarray) -> Any:
 def precision_cholesky(precision: Any) -> Any:
     if not is_concrete(precision):
         return jnp.linalg.cholesky(precision)
-    matrix = _symmetrized(precision, "precision")
+    matrix = symmetrized(precision, "precision")
     try:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -103,18 +104,20 @@ def rounding_level(dtype: np.dtype) -> float:
     return float(eps) ** (2 / 3)
 
 
-def _symmetrized(matrix: np.ndarray, name: str) -> np.ndarray:
-    level = rounding_level(matrix.dtype)
-    matrix = matrix.astype(np.float64)
-    deviations = np.sqrt(np.abs(np.diag(matrix)))
-    allowed = level**0.5 * np.outer(deviations, deviations)
-    excess = np.abs(matrix - matrix.T) - allowed - level * np.abs(matrix).max()
-    if excess.max() > 0:
-        i, j = np.unravel_index(excess.argmax(), excess.shape)
+def symmetrized(matrix: Any, name: str) -> Any:
+    """Check a dense or sparse matrix, and return its symmetric part in float64."""
+    level, matrix = rounding_level(matrix.dtype), matrix.astype(np.float64)
+    roots, gaps = (
+        np.sqrt(abs(matrix.diagonal())),
+        scipy.sparse.coo_array(matrix - matrix.T),
+    )
+    allowed = level**0.5 * roots[gaps.row] * roots[gaps.col] + level * abs(matrix).max()
+    if (excess := abs(gaps.data) - allowed).max(initial=0) > 0:
+        i, j = gaps.row[excess.argmax()], gaps.col[excess.argmax()]
         raise ValueError(
             f"Expected `{name}` to be symmetric, got {matrix[i, j]:.6g} at ({i}, {j}) "
-            f"and {matrix[j, i]:.6g} at ({j}, {i}). If it is a Cholesky factor, use "
-            "`priors.from_factor`."
+            f"and {matrix[j, i]:.6g} at ({j}, {i}). Store both triangles. If it is a "
+            "Cholesky factor, use `priors.from_factor`."
         )
     return (matrix + matrix.T) / 2
 

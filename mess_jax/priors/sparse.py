@@ -93,16 +93,7 @@ def checked_matrix(precision: Any) -> tuple[Any, np.ndarray]:
         )
     matrix = scipy.sparse.csc_array(precision)
     entries = real_array(matrix.data, "precision")
-    level, matrix = matrices.rounding_level(entries.dtype), matrix.astype(float)
-    scale = scipy.sparse.diags_array(np.maximum(matrix.diagonal(), 1e-300) ** -0.5)
-    gaps = abs(scale @ (matrix - matrix.T) @ scale).tocoo()
-    if gaps.nnz and gaps.data.max() > level**0.5:
-        i, j = gaps.row[gaps.data.argmax()], gaps.col[gaps.data.argmax()]
-        raise ValueError(
-            f"Expected `precision` to be symmetric, got {matrix[i, j]:.6g} at ({i}, "
-            f"{j}) and {matrix[j, i]:.6g} at ({j}, {i}). Store both triangles."
-        )
-    return ((matrix + matrix.T) / 2).tocsc(), entries
+    return matrices.symmetrized(matrix, "precision").tocsc(), entries
 
 
 def _factorise(matrix: Any, entries: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:

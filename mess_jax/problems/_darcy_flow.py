@@ -105,9 +105,8 @@ class DarcyFlow(Problem):
         rng = np.random.default_rng(seed)
         fine = _prior(_SIMULATED_DIMENSION)
         white = rng.standard_normal(fine.white_size or 0).astype(fine.dtype)
-        field = np.asarray(fine.color(jax.numpy.asarray(white))).reshape(
-            fine.mean.shape
-        )
+        flat = np.asarray(fine.color(jax.numpy.asarray(white)))
+        field = flat.reshape(fine.mean.shape)
         locations = 0.2 + 0.3 * np.indices((3, 3)).reshape(2, -1).T
         noise = positive(noise_sd, "noise_sd") * rng.standard_normal(len(locations))
         readings = _read(_pressure(field), locations) + noise
@@ -163,7 +162,10 @@ def _pressure(field: np.ndarray) -> np.ndarray:
         offsets=[-size, -1, 0, 1, size],
         format="csc",
     )
-    factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    try:
+        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    except RuntimeError:  # it is singular
+        return np.full((size, size), np.nan)
     return factors.solve(load).reshape(size, size)
 
 

@@ -186,9 +186,8 @@ class CoxProcess(_GaussianProcess):
         centres = 25.5 + 50 * np.arange(integer(dimension, "dimension"))
         truth, offset = _draw(rng, centres[:, None], 13500, 1.0), np.log(191 / 811)
         counts = rng.poisson(np.exp(truth + offset))
-        return cls(centres, counts, length_scale=13500, offset=offset)._with_truth(
-            truth
-        )
+        problem = cls(centres, counts, length_scale=13500, offset=offset)
+        return problem._with_truth(truth)
 
 
 def _covariance(inputs: np.ndarray, length_scale: float, scale: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mess_jax._planning import decisions
 from mess_jax._planning.decisions import ENOUGH, NUM_DRAWS, SHORT_WINDOW
-from mess_jax._planning.options import cheapest_size, side_by_side
+from mess_jax._planning.options import side_by_side
 
 
 @pytest.mark.parametrize(("spent", "goes_on"), [(24, True), (26, False)])
@@ -45,12 +45,6 @@ def test_a_window_at_most_doubles_the_steps(steps, ess):
     assert steps / 4 <= decisions.next_length(steps, ess, 100) <= steps
 
 
-def test_several_proposals_are_chosen_as_far_as_a_rounds_work_is_fixed():
-    sizes = [cheapest_size(fixed, 1.0) for fixed in (0, 1, 5, 1000)]
-    assert sizes == sorted(sizes)
-    assert (sizes[0], sizes[-1]) == (1, 8)
-
-
 def test_m_fills_what_the_chains_leave_of_an_accelerator():
-    assert [side_by_side(count, 1e4) for count in (4, 64, 4096)] == [64, 8, 1]
-    assert side_by_side(4, 1e8) == 1
+    assert [side_by_side(1e7 / count, 1e4) for count in (4, 64, 4096)] == [64, 8, 1]
+    assert side_by_side(1e7, 1e8) == 1
