@@ -55,6 +55,19 @@ def posteriordb(name: str) -> dict[str, Any] | None:
     return {k: np.array(x) if isinstance(x, list) else x for k, x in fields.items()}
 
 
+def has_fields() -> bool:
+    return _find("fields") is not None
+
+
+def field_table(name: str) -> np.ndarray:
+    return np.genfromtxt(str(_find(f"fields/{name}.csv.gz")), delimiter=",", names=True)
+
+
+def field_arrays(name: str) -> dict[str, np.ndarray]:
+    with np.load(str(_find(f"fields/{name}.npz"))) as arrays:
+        return dict(arrays)
+
+
 def aristoff_bangerth() -> tuple[problems.AristoffBangerth, np.ndarray]:
     """With the published means of the coefficients, or else the simulated truth."""
     if (path := _find("aristoff_bangerth/benchmark.json")) is None:

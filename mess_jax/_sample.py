@@ -365,6 +365,7 @@ class _Run:
             messages += advice.about_repeats(request, snapshot, request.num_chains)
             mixing = screening.screen(draws, is_planned, request.num_superchains)
             messages += screening.about_resolution(request, draws, snapshot)
+            messages += advice.about_prior(request.prior, snapshot)
             if front is not None:
                 rows: Any = [*self._watching.positions, snapshot.chains.point.position]
                 seen = request.recorder.split(np.vstack(rows))
@@ -373,7 +374,8 @@ class _Run:
                 messages += advice.about_reference(mixing.ess, snapshot.totals, request)
         advice.warn(*messages, *mixing.messages.values())
         followed = plan if is_planned else None
-        terms = front or request.program.likelihood.pointwise
+        likelihood = request.program.likelihood
+        terms = front or likelihood.pointwise or likelihood.glm
         if terms and not request.recorder.is_whole:
             terms = export.TRANSFORMED
         count = snapshot.evaluations + request.overhead

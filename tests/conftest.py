@@ -77,6 +77,23 @@ def dtype(request):
     return np.dtype("float64")
 
 
+@pytest.fixture(params=["CHOLMOD", "SuperLU"])
+def library(request, monkeypatch):
+    """Runs a test with and without the extra that factorises sparse matrices."""
+    from mess_jax._sparse import analysis, factors, operations
+
+    def forget():
+        factors._latest.clear()
+        for cache in (factors._table, operations._result, analysis.Analysis):
+            cache.cache_clear()
+
+    for module in (analysis, factors):
+        monkeypatch.setattr(module, "HAS_CHOLMOD", request.param == "CHOLMOD")
+    forget()
+    yield request.param
+    forget()
+
+
 @pytest.fixture
 def strict():
     """No silent promotion of dtypes or ranks."""

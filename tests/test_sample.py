@@ -13,7 +13,8 @@ from scipy.stats import norm
 
 import mess_jax
 from mess_jax import SamplingWarning, priors, sample
-from mess_jax._running import chains, memory, placement, recording
+from mess_jax._base import memory
+from mess_jax._running import chains, placement, recording
 from mess_jax._running.progress import Progress
 from tests import harness
 from tests.harness import LIMIT

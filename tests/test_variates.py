@@ -10,7 +10,9 @@ import scipy.stats
 import mess_jax
 from mess_jax import priors
 from mess_jax._base import variates
+from mess_jax._base.migrations import Stored
 from mess_jax._moves.base import Move, Wrapper
+from mess_jax._running.averages import Averaging
 from tests import harness
 from tests.harness import LIMIT
 from tests.moves import cases
@@ -80,7 +82,10 @@ def test_those_cases_have_every_kind_of_move():
         )
 
     found = kinds(tuple(make().moves for make in cases.CASES.values()))
-    assert found == {*Move.__subclasses__(), *Wrapper.__subclasses__()} - {Wrapper}
+    stored = {
+        x for name, x in Stored.kinds.items() if issubclass(x, Move) and name[0] != "_"
+    }
+    assert found == stored - {Move, Wrapper, Averaging}
 
 
 def test_the_harness_rejects_a_wrong_law(monkeypatch):

@@ -1,5 +1,6 @@
 """Turn users' input into arrays and pytrees, or say why it cannot be done."""
 
+import contextlib
 import math
 import operator
 from collections.abc import Callable
@@ -22,6 +23,12 @@ def is_concrete(tree: PyTree) -> bool:
 def is_tracing() -> bool:
     """True if JAX is tracing operations, as under `jit`, and not running them."""
     return not is_concrete(jax.device_put(0.0))
+
+
+def eagerly() -> Any:
+    """Return a context in which operations on concrete arrays run even in a trace."""
+    # Outside a trace, JAX's own context would compile every constant of any inner one.
+    return jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
 
 
 def require_untraced(*trees: PyTree) -> None:

@@ -20,14 +20,16 @@ def quick_compile_options(level: int) -> dict[str, Any]:
     return options
 
 
-def jit_for_a_few_calls(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit_for_a_few_calls(
+    function: Callable[..., Any], level: int = 0
+) -> Callable[..., Any]:
     """Jit with quick compilation. The result cannot be called in another `jit`."""
 
     @functools.cache
     def jitted() -> Callable[..., Any]:  # at first use, since this starts the backend
         is_cpu = jax.default_backend() == "cpu"
         return jax.jit(
-            function, compiler_options=quick_compile_options(0) if is_cpu else None
+            function, compiler_options=quick_compile_options(level) if is_cpu else None
         )
 
     return lambda *arguments: jitted()(*arguments)

@@ -1,8 +1,9 @@
-"""The exception that a method raises when it does not suit a model."""
+"""Errors that say why a method does not suit a model."""
 
 import contextlib
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 
@@ -29,3 +30,28 @@ def differentiating(
         yield
     except (NotImplementedError, TypeError, ValueError) as error:
         raise UnsuitedError(message) from error
+
+
+_TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_USE_HOST = (
+    "JAX cannot trace the likelihood, which calls NumPy or SciPy on the position, or "
+    "branches on it. Write it with `jax.numpy`, or wrap the whole function in "
+    "`mess_jax.likelihoods.host`.\n\n"
+)
+
+
+@contextlib.contextmanager
+def explaining_tracers(remedy: str = _USE_HOST) -> Iterator[None]:
+    """Put the remedy before an error that a tracer caused, and keep its type."""
+    try:
+        yield
+    except Exception as error:
+        causes = error, error.__cause__, error.__context__
+        is_from_tracer = any(isinstance(cause, _TRACER_ERRORS) for cause in causes)
+        if is_from_tracer and remedy not in str(error):
+            error.args = (remedy + str(error),)
+        raise

@@ -32,6 +32,7 @@ _SUCCESSORS = {
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
     "HierarchicalMove": {
+        "is_sparse": False,
         "knots": (1.5, 4.0, 10.0),
         "joint_share": 0.1,
         "degrees_of_freedom": 8,

@@ -49,6 +49,8 @@ def _work(equation: Any, iterations: float) -> float:
     size = sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
     if name.endswith("_callback") and name != "debug_callback":
         return _CALLBACK
+    if name == "sparse_matrix":
+        return params["operation"].work * math.prod(shapes[1][:-1])
     if name == "dot_general":
         summed = math.prod(shapes[0][i] for i in params["dimension_numbers"][0][0])
         return 0.04 * size * summed + 0.2 * sum(map(math.prod, shapes))

@@ -1,7 +1,7 @@
-"""Two ways to fit a field's pseudo-observations, at and near given hyperparameters."""
+"""Ways to fit a field's pseudo-observations, at and near given hyperparameters."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,24 +22,47 @@ from mess_jax._moves.fields import site_fields
 from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
-_MAX_OBSERVED = 2048
+MAX_OBSERVED = 2048
 _FAINT = 0.02  # a prior variance below this share of that at the centre is faint
 
 
-class Approximation(Protocol):
+class Approximation:
     method: str
-    strength: float  # scales the precisions; below 1, same mean but heavier tails
+    strength = 1.0  # scales the precisions; below 1, same mean but heavier tails
+    is_sparse = False
+    state: dict[str, np.ndarray] = {}  # noqa: RUF012 (what one fit leaves to the next)
 
     def about(
         self, hyper: np.ndarray, counter: Counter
     ) -> tuple[np.ndarray, np.ndarray, FitAt]:
         """Return the observed rows, their fit at `hyper`, and a function to refit."""
+        raise NotImplementedError
 
 
-class SiteApproximation:
+def sole_field(model: Model) -> int | None:
+    """Return the one latent array that pointwise terms read, if there is just one."""
+    if not (fields := site_fields(model)):
+        return None
+    leaves, structure = jax.tree.flatten(model.prior.mean)
+    first = (
+        0
+        if model.prior.is_gaussian
+        else len(jax.tree.leaves(model.prior.mean["hyper"]))
+    )
+    latent = dict(enumerate(leaves[first:], first))
+
+    def terms(latent: dict) -> dict:
+        position = jax.tree.unflatten(structure, [*leaves[:first], *latent.values()])
+        return {"terms": {0: model.likelihood.pointwise.terms(position)}}
+
+    read = Flow.of(terms, latent).sources("terms")[0] if len(latent) > 1 else {first}
+    return min(read) if len(read) == 1 and min(read) in fields else None
+
+
+class SiteApproximation(Approximation):
     """Expectation propagation on the observed sites."""
 
-    method, strength = "EP", 1.0
+    method = "EP"
 
     def __init__(self, model: Model, leaf: int) -> None:
         prior: Any = model.prior
@@ -51,29 +74,6 @@ class SiteApproximation:
 
         self._moments = jax.jit(moments)
 
-    @classmethod
-    def of(cls, model: Model) -> "SiteApproximation | None":
-        """Build it if the likelihood is pointwise, and reads only one latent array."""
-        if not (fields := site_fields(model)):
-            return None
-        leaves, structure = jax.tree.flatten(model.prior.mean)
-        first = len(jax.tree.leaves(model.prior.mean["hyper"]))
-        latent = dict(enumerate(leaves[first:], first))
-
-        def terms(latent: dict) -> dict:
-            position = jax.tree.unflatten(
-                structure, [*leaves[:first], *latent.values()]
-            )
-            return {"terms": {0: model.likelihood.pointwise.terms(position)}}
-
-        read = (
-            set(Flow.of(terms, latent).sources("terms")[0])
-            if len(latent) > 1
-            else {first}
-        )
-        leaf = read.pop() if len(read) == 1 else None
-        return cls(model, leaf) if leaf in fields else None
-
     def find_observed(self, hyper: np.ndarray, counter: Counter) -> dict[str, Any]:
         """Find the sites whose terms vary. One probe serves all later fits."""
         position = np.append(hyper, flatten(self._model.prior.mean["latent"]))
@@ -81,9 +81,9 @@ class SiteApproximation:
         return {"sites": self._terms.places[sites] - len(hyper)}  # in the latent part
 
     def observe(self, sites: np.ndarray) -> None:
-        if not 0 < len(sites) <= _MAX_OBSERVED:
+        if not 0 < len(sites) <= MAX_OBSERVED:
             raise UnsuitedError(
-                f"It takes up to {_MAX_OBSERVED:,} observed sites, not {len(sites):,}."
+                f"It takes up to {MAX_OBSERVED:,} observed sites, not {len(sites):,}."
             )
         self._sites = sites
 
@@ -133,13 +133,13 @@ class SiteApproximation:
         return bounded(posterior, weights, precisions, np.diag(cov))
 
 
-class LaplaceApproximation:
+class LaplaceApproximation(Approximation):
     """Pseudo-observations from the likelihood's slope and curvature at the mode.
 
     They observe the field in the directions that the data inform at the first `hyper`.
     """
 
-    method, strength = "Laplace", 1.0
+    method = "Laplace"
 
     def __init__(
         self, program: Program, prior: Prior, given: Callable[[np.ndarray], Prior]

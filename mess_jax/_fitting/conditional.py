@@ -23,7 +23,7 @@ FitAt = Callable[[np.ndarray], np.ndarray]
 class Observed(NamedTuple):
     """The fields of `HierarchicalMove` that describe pseudo-observations."""
 
-    rows: np.ndarray
+    rows: Any
     origins: np.ndarray
     offsets: np.ndarray
     log_roots: np.ndarray

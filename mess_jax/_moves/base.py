@@ -136,7 +136,7 @@ class Model:
         return jnp.minimum(self.max_rounds, options.max_rounds)
 
     def look_ahead(self, curve: Curve, num_proposals: int) -> LookAhead | None:
-        """Evaluate as many rounds at once as this chain's share of the workers holds."""
+        """Evaluate as many rounds at once as this chain's workers can take."""
         depth = self.likelihood.num_workers // (self.num_chains * num_proposals)
         if depth < 2 or not self.likelihood.looks_ahead:
             return None

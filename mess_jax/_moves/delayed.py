@@ -71,7 +71,9 @@ class EmulatedMove(_Delayed):
     persistence: jax.Array  # of the rest
 
     def __str__(self) -> str:
-        return f"one solve, after a subchain on an emulator: {self.move}"
+        return (
+            f"on an emulator of {self.reference.rank} inputs, {self.move}; then a solve"
+        )
 
     def within(self, model: Model) -> Model:
         source = self.reference
@@ -103,7 +105,7 @@ class CoarseMove(_Delayed):
     """Ellipses around a fit, on the coarse solver plus an emulator of its error."""
 
     def __str__(self) -> str:
-        return f"one solve, after a subchain on the corrected coarse model: {self.move}"
+        return f"on the corrected coarse model, {self.move}; then a solve"
 
     def within(self, model: Model) -> Model:
         if (simulator := model.likelihood.simulator).coarse is None:

@@ -16,12 +16,28 @@ import jax.numpy as jnp
 from mess_jax._base.arrays import PyTree, cast, flatten
 from mess_jax._base.trees import dot, map_rows, pytree, split_rows, static
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Moved, Point, Report, Step, Wrapper
+from mess_jax._moves.base import (
+    Chain,
+    Model,
+    Moved,
+    Point,
+    Report,
+    Step,
+    Wrapper,
+    report_of,
+)
 from mess_jax._moves.sweep import join_reports
 from mess_jax._moves.transports import Transport
-from mess_jax._moves.whitening import Observations, Whitening
+from mess_jax._moves.whitening import (
+    Observations,
+    Whitening,
+    design_of,
+    num_normals,
+    whitening_of,
+)
 from mess_jax._slice.noise import draw_chi_squared
 from mess_jax.likelihoods.base import Plain
+from mess_jax.priors.hierarchy import hyperprior_of
 from mess_jax.priors.kinds import standard_normal
 
 # In standard deviations of h: the two distances at which pseudo-observations are
@@ -38,8 +54,8 @@ class HierarchicalMove(Wrapper, Transport):
     As a transport, its variables are the hyperprior's standard normals and z.
     """
 
-    hyper_move: Any
-    rows: jax.Array  # as in `Observations`
+    hyper_move: Any  # None under a Gaussian prior
+    rows: Any  # as in `Observations`
     origins: jax.Array
     # A row for h = `expansion_point`. Then the slopes along the rows of
     # `whitening_matrix`, within and beyond the first knot, and then half of what they
@@ -48,6 +64,7 @@ class HierarchicalMove(Wrapper, Transport):
     log_roots: jax.Array
     expansion_point: jax.Array
     whitening_matrix: jax.Array
+    is_sparse: bool = static(default=False)
     knots: tuple[float, float, float] = static(default=KNOTS)
     joint_share: float = static(default=JOINT_SHARE)
     degrees_of_freedom: int = static(default=8)  # of the joint proposals' Student-t z
@@ -57,31 +74,37 @@ class HierarchicalMove(Wrapper, Transport):
     observe, footprint = Step.observe, Step.footprint
 
     def bind(self, model: Model) -> Self:
-        if model.prior.is_gaussian:
+        size = design_of(model).matrix.shape[0] if self.rows is None else len(self.rows)
+        if model.prior.is_gaussian != (self.hyper_move is None) or size != len(
+            self.origins
+        ):
             raise ValueError(
-                "Expected a hierarchical prior, for which the plan was made, got a "
-                "Gaussian one. Make a plan for this model."
+                "Expected the kind of prior and the number of terms for which the plan "
+                "was made, got others. Make a plan for this model."
             )
         arrays = {name: cast(getattr(self, name), model.prior.dtype) for name in _TABLE}
         move = self.move.bind(self.within(model))
-        hyper_move = self.hyper_move.bind(_of_hyper(model))
+        hyper_move = self.hyper_move and self.hyper_move.bind(_of_hyper(model))
         return dataclasses.replace(self, move=move, hyper_move=hyper_move, **arrays)
 
     def within(self, model: Any) -> Model:
         """It has the prior of z, whose likelihood is known only once h is."""
-        size = model.prior.num_latent + len(self.origins)
+        size = num_normals(model, len(self.origins), self.is_sparse)
         return model.with_parts(
             model.likelihood, standard_normal(size, model.prior.dtype)
         )
 
     def max_evaluations(self, max_rounds: int) -> int:
-        moves = self.hyper_move, self.move
+        moves = filter(None, [self.hyper_move, self.move])
         return 1 + sum(move.max_evaluations(max_rounds) for move in moves)
 
     def __str__(self) -> str:
+        first = f"for the hyperparameters, {self.hyper_move}; then " * bool(
+            self.hyper_move
+        )
         return (
-            f"for the hyperparameters, {self.hyper_move}; then for the field, whitened "
-            f"by {len(self.origins):,} pseudo-observations, {self.move}"
+            f"{first}for the field, whitened {'sparsely ' * self.is_sparse}by "
+            f"{len(self.origins):,} pseudo-observations, {self.move}"
         )
 
     @property
@@ -107,6 +130,8 @@ class HierarchicalMove(Wrapper, Transport):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         keys, normals = split_rows(rng_keys, 4), self.within(model).prior
+        if self.hyper_move is None:
+            return None, (None, None, keys[:, 1])
         shared, noise = self.hyper_move.draw(_of_hyper(model), keys[:, 0])
 
         def draw_student(keys: jax.Array) -> jax.Array:
@@ -149,6 +174,17 @@ class HierarchicalMove(Wrapper, Transport):
             chain.point.position[: len(self.expansion_point)],
             chain.carried["z"],
         )
+
+        def weigh(hyper: jax.Array, whitening: Whitening, z: jax.Array) -> Value:
+            forward = functools.partial(self._position, hyper, whitening)
+            value = model.through(forward, model.prior).likelihood.at(z)
+            return value._replace(payload=(value, z, whitening))
+
+        # The field is made anew from z, so that no rounding builds up.
+        like = jax.eval_shape(lambda: self._whiten(model, hyper))
+        value = weigh(hyper, _unpack(chain.carried, like), held)
+        if self.hyper_move is None:
+            return value.payload, report_of(jnp.array(True), held.dtype, jnp.int32(1))
         # Where t is wrong, neither h nor the field can move far alone, so some
         # independence proposals renew both.
         is_joint = noise.is_among_first_independent(self.joint_share)
@@ -157,18 +193,10 @@ class HierarchicalMove(Wrapper, Transport):
             freedom, held
         )
 
-        def weigh(hyper: jax.Array, whitening: Whitening, z: jax.Array) -> Value:
-            forward = functools.partial(self._position, hyper, whitening)
-            value = model.through(forward, model.prior).likelihood.at(z)
-            return value._replace(payload=(value, z, whitening))
-
         def propose(hyper: PyTree) -> Value:
             value = weigh(flatten(hyper), self._whiten(model, flatten(hyper)), offered)
             return value._replace(remainder=value.remainder + bonus)
 
-        # The field is made anew from z, so that no rounding builds up.
-        like = jax.eval_shape(lambda: self._whiten(model, hyper))
-        value = weigh(hyper, _unpack(chain.carried, like), held)
         start, posterior = (
             Chain(Point(hyper, None), value, {}),
             _of_hyper(model, propose),
@@ -192,12 +220,11 @@ class HierarchicalMove(Wrapper, Transport):
             return table[0] + dot(jnp.append(steps, abs(steps)), table[1:])
 
         roots, fitted = (jnp.exp(follow(self.log_roots, x)) for x in self.knots[:0:-1])
-        rows = jnp.asarray(self.rows, roots.dtype if self.rows.ndim == 2 else jnp.int32)
         values = self.origins + follow(self.offsets, self.knots[2]) / roots
-        return Observations(rows, values, jnp.minimum(roots, fitted))
+        return Observations(self.rows, values, jnp.minimum(roots, fitted))
 
-    def _whiten(self, model: Model, hyper: jax.Array) -> Whitening:
-        return Whitening.of(model.prior.at(hyper), self.observations(hyper))
+    def _whiten(self, model: Model, hyper: jax.Array) -> Any:
+        return whitening_of(model, hyper, self.observations(hyper), self.is_sparse)
 
     def _position(self, hyper: jax.Array, whitening: Whitening, z: jax.Array) -> tuple:
         """The flat position, and log Z(h) / t(f), which is NaN if rounding spoils f."""
@@ -222,7 +249,7 @@ class _Weighed(Plain):
 
 
 def _of_hyper(model: Any, propose: Callable[[PyTree], Value] | None = None) -> Model:
-    return model.with_parts(_Weighed(propose), model.prior.hyperprior)  # type: ignore[arg-type]
+    return model.with_parts(_Weighed(propose), hyperprior_of(model.prior))  # type: ignore[arg-type]
 
 
 def _pack(z: jax.Array, whitening: Whitening) -> dict[str, Any]:

@@ -1,35 +1,52 @@
-"""The latent part of a hierarchical model, whitened by an approximate posterior.
+"""The latent part of a model, whitened by an approximate posterior.
 
 Gaussian pseudo-observations y of some functionals H f, with precisions S^2, stand in
-for the likelihood; call their density t(f). With the prior's mean m and square root A,
-W = S H A, B = I + W W', and z and u standard normal,
-
-    f = m + A (z + W' B^-1 (S (y - H m) - W z - u))
-
-is a draw from the prior times t. Holding z and u while the hyperparameters move then
-suits weak and strong data alike. No matrix larger than B is formed here.
+for the likelihood; call their density t(f). A whitening maps standard normals to a draw
+from the prior times t. Holding those while the hyperparameters move suits weak and
+strong data alike. It factorises among the pseudo-observations, or else sparsely.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 
-from mess_jax._base.arrays import flatten
-from mess_jax._base.trees import dot
+from mess_jax._base.arrays import flatten, tree_size
+from mess_jax._base.trees import dot, pytree, static
+from mess_jax._sparse.operations import Matrix
+from mess_jax._sparse.structure import Structure, reused, with_readings
+from mess_jax.likelihoods.predictor import Design
 from mess_jax.priors.base import Prior
+from mess_jax.priors.hierarchy import hyperprior_of
 
 
-class Observations(NamedTuple):
-    rows: jax.Array  # H: the places of r entries, or an r x n matrix
+@pytree
+class Observations:
+    rows: Any  # H: the places of r entries, an r x n matrix, or None for the design
     values: jax.Array  # y
     roots: jax.Array  # S
+    design: Any = static(default=None)
 
     def of(self, latent: jax.Array) -> jax.Array:
         """S H f."""
-        return self.roots * (
-            latent[self.rows] if self.rows.ndim == 1 else dot(self.rows, latent)
-        )
+        if self.rows is None:
+            return self.roots * self.design(latent)
+        is_sites = self.rows.ndim == 1
+        return self.roots * (latent[self.rows] if is_sites else dot(self.rows, latent))
+
+    def covariance(self, prior: Prior) -> jax.Array:
+        """That of H f under a prior."""
+        if self.rows is None:
+            places = np.unique(self.design.matrix.indices)
+            product = jax.vmap(Design(self.design.matrix[:, places]))
+            return product(product(prior.covariance_among(jnp.asarray(places))).T)
+        if self.rows.ndim == 1:
+            return prior.covariance_among(self.rows)
+        roots = jax.vmap(prior.whiten_gradient)(self.rows)
+        return dot(roots, roots.T)
 
     def residuals(self, latent: jax.Array) -> jax.Array:
         """Half its squared norm is -log t(f)."""
@@ -41,7 +58,12 @@ class Observations(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """All that depends on the hyperparameters. Its normals are z and then u."""
+    """With the prior's mean m and square root A, W = S H A and B = I + W W',
+
+        f = m + A (z + W' B^-1 (S (y - H m) - W z - u)).
+
+    Its normals are z and then u. No matrix larger than B is formed.
+    """
 
     prior: Prior
     seen: Observations
@@ -49,12 +71,7 @@ class Whitening(NamedTuple):
 
     @classmethod
     def of(cls, prior: Prior, seen: Observations) -> "Whitening":
-        if seen.rows.ndim == 1:
-            cov = prior.covariance_among(seen.rows)
-        else:
-            roots = jax.vmap(prior.whiten_gradient)(seen.rows)
-            cov = dot(roots, roots.T)
-        cov = jnp.outer(seen.roots, seen.roots) * cov
+        cov = jnp.outer(seen.roots, seen.roots) * seen.covariance(prior)
         matrix = jnp.eye(len(cov), dtype=cov.dtype) + cov
         return cls(prior, seen, jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
 
@@ -85,3 +102,82 @@ class Whitening(NamedTuple):
 
     def _parts(self, normals: jax.Array) -> list[jax.Array]:
         return jnp.split(normals, [self.prior.white_size or 0])
+
+
+class SparseWhitening(NamedTuple):
+    """With the prior's mean m and precision Q, and Q + H' S^2 H = L L',
+
+        f = m + L'^-1 (z + L^-1 H' S^2 (y - H m)),
+
+    as in Rue and Held (2005). Its methods are those of `Whitening`.
+    """
+
+    mean: jax.Array
+    seen: Observations
+    precision: Matrix  # L L'
+    shift: jax.Array  # of z
+    parts: jax.Array  # of -2 log Z
+
+    @classmethod
+    def of(cls, prior: Prior, seen: Observations) -> "SparseWhitening":
+        mean, (own, log_determinant) = flatten(prior.mean), prior.sparse_precision()
+        structure = _with_design(own.structure, seen.design)
+        precision = Matrix(structure, jnp.append(own.coefficients, seen.roots**2))
+        shift = -precision.forward(seen.spread(seen.residuals(mean), mean))
+        # These two sums of squares are least at the posterior mean, so its rounding
+        # errors do not reach them.
+        centre = precision.backward(shift)
+        squares = (
+            dot(centre, own.times(centre)),
+            jnp.sum(seen.residuals(mean + centre) ** 2),
+        )
+        parts = jnp.stack([precision.log_determinant(), -log_determinant, *squares])
+        return cls(mean, seen, precision, shift, parts)
+
+    def log_evidence(self) -> jax.Array:
+        return -self.parts.sum() / 2
+
+    def latent(self, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The rounding error is that of log Z, which the host computed in float64."""
+        error = jnp.spacing(jnp.abs(self.parts).max()) / 2
+        return self.mean + self.precision.backward(self.shift + normals), error
+
+    def normals(self, latent: jax.Array, noise: jax.Array) -> jax.Array:
+        gap = latent - self.latent(noise)[0]
+        return noise + self.precision.forward(self.precision.times(gap))
+
+
+@reused
+def _with_design(structure: Structure, design: Design) -> Structure:
+    return with_readings(structure, design.matrix)
+
+
+def whitening_of(
+    model: Any, hyper: jax.Array, seen: Observations, is_sparse: bool
+) -> Any:
+    if seen.rows is None:
+        seen = dataclasses.replace(seen, design=design_of(model))
+    else:
+        dtype = seen.roots.dtype if seen.rows.ndim == 2 else jnp.int32
+        seen = dataclasses.replace(seen, rows=jnp.asarray(seen.rows, dtype))
+    return (SparseWhitening if is_sparse else Whitening).of(model.prior.at(hyper), seen)
+
+
+def num_normals(model: Any, num_observations: int, is_sparse: bool) -> int:
+    if is_sparse:
+        return design_of(model).matrix.shape[1]
+    return (model.prior.white_size or model.prior.num_latent) + num_observations
+
+
+def design_of(model: Any) -> Design:
+    """Return the likelihood's design, or else one that reads each latent entry."""
+    if glm := model.likelihood.glm:
+        return glm.design
+    return _identity(
+        tree_size(model.prior.mean) - tree_size(hyperprior_of(model.prior).mean)
+    )
+
+
+@reused
+def _identity(size: int) -> Design:
+    return Design(scipy.sparse.eye_array(size))

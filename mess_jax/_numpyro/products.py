@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree
@@ -56,10 +55,6 @@ class WithProduct(Prior):
         _, log_scale = self.base.white_moments(white)
         sizes = self.multiply(jnp.abs(self.factor), jnp.ones_like(self.base.mean))
         return jnp.zeros_like(white), log_scale + log_size(sizes.ravel(), white)
-
-    def deviations(self, dtype: np.dtype) -> np.ndarray:
-        roots = jax.vmap(self.color)(jnp.eye(self.base.mean.size, dtype=dtype))
-        return np.linalg.norm(roots, axis=0)
 
 
 class Products:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 NUM_DRAWS = 4 * 1000  # the default run, for which every plan is made
 ENOUGH = 4 * 400  # effective samples, at which chance seldom takes R-hat above 1.01
-_QUICK_RUN = 2e9  # work: about as long as compiling takes
+_QUICK_RUN = 1e10  # work: some seconds
 _LONG_RUN = 100 * ENOUGH
 # Chains that are stuck apart show 1 or 2 effective samples each. Several times that
 # shows that they mix, and 100 in all give the rate to about 20%.
@@ -80,3 +80,9 @@ def thinning(sweeps_per_sample: float, sweep_work: float = 0) -> int:
     )
     quick = _QUICK_RUN / (NUM_DRAWS * sweep_work) if sweep_work else full
     return min(full, max(half, int(quick)))
+
+
+def needs_no_thinning(sweeps_per_sample: float, sweep_work: float) -> bool:
+    """True if a long run would keep every sweep, so that measuring gains little."""
+    is_long = NUM_DRAWS * sweep_work > _QUICK_RUN
+    return is_long and thinning(sweeps_per_sample, sweep_work) == 1

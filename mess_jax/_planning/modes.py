@@ -14,6 +14,7 @@ import scipy.special
 from mess_jax._base.errors import UnsuitedError, reason
 from mess_jax._fitting import peaks, tempered
 from mess_jax._fitting.mixtures import SMALL
+from mess_jax._fitting.newton import heights_at, newton_step
 from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._planning.windows import Window
 
@@ -147,41 +148,15 @@ class Modes:
 def measure_peaks(
     rng: np.random.Generator, log_weights: LogWeights, rows: np.ndarray
 ) -> Peaks:
-    """The curvatures come from differences, over steps that are refined in turn.
-
-    Each turn also takes a Newton step, since a search may stop short of the top.
-    """
+    """Refine each peak, since a search may stop short of the top, and weigh it."""
     count, size = rows.shape
-
-    def heights(steps: np.ndarray) -> np.ndarray:
-        points = (rows[:, None] + steps).reshape(-1, size)
-        return (log_weights(points) - np.sum(points**2, axis=1) / 2).reshape(count, -1)
-
-    def differences(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes and bounded curvatures. At a wall, the open side serves for both."""
-        falls = np.split(top - heights(np.hstack([steps, -steps])), 2, axis=1)
-        ahead, behind = np.where(
-            np.isfinite(sum(falls)), falls, np.minimum(*falls)
-        ).clip(max=50)
-        return (behind - ahead) / 2, np.maximum(ahead + behind, 0.01)
-
-    top, (first, second) = heights(np.zeros((1, size))), np.triu_indices(size, 1)
     axes = np.tile(np.eye(size) / 30, (count, 1, 1))
-    for is_whole in [False] * 4 + [size > 1, False] * 2:
-        slopes, own = differences(axes)
-        hessians = own[..., None] * np.eye(size)
-        if is_whole:
-            mixed = differences(axes[:, first] + axes[:, second])[1]
-            hessians[:, second, first] = (mixed - own[:, first] - own[:, second]) / 2
-        values, vectors = np.linalg.eigh(hessians)
-        roots = vectors / np.sqrt(np.maximum(np.abs(values), 0.01))[:, None]
-        axes = roots.swapaxes(1, 2) @ axes
-        step = slopes[:, None] @ roots @ axes
-        higher = heights(step)
-        rows, top = rows + (higher > top) * step[:, 0], np.maximum(higher, top)
+    for is_whole in [False] * 4 + [True, False] * 2:
+        rows, axes, _ = newton_step(log_weights, rows, axes, is_whole)
     normals = rng.standard_normal((_NUM_PROBES, size))
     squares = np.sum(normals**2, axis=1)
-    logs = heights(normals @ axes) + squares / 2 + size / 2 * np.log(2 * np.pi)
+    logs = heights_at(log_weights, rows, normals @ axes)
+    logs += squares / 2 + size / 2 * np.log(2 * np.pi)
     shares = (squares < _squared_radius(size)) / _NUM_PROBES
     masses = scipy.special.logsumexp(logs, axis=1, b=shares)
     return Peaks(rows, axes, np.fmax(masses + np.linalg.slogdet(axes)[1], _NO_MASS))

@@ -130,10 +130,14 @@ class Trial:
 
     @property
     def _wanted(self) -> float:
-        """The effective samples that measure the sweep, and show any missed peak."""
+        """The effective samples that show mixing and missed peaks, and set `thin`."""
         to_see = 1.2 * _TO_SEE / self.missed_share if self.misses_a_peak else 0
         to_mix = 4 / 3 * MIXED_PER_CHAIN * self._pilots.num_chains
-        return max(decisions.MEASURED, to_mix, to_see)
+        is_python = self._pilots.request.program.calls_python
+        is_plain = decisions.needs_no_thinning(
+            self.settled.sweeps_per_sample, self.window.work
+        )
+        return max(decisions.MEASURED * (is_python or not is_plain), to_mix, to_see)
 
     @property
     def _affordable(self) -> float:

@@ -13,13 +13,13 @@ from mess_jax._base.arrays import (
     tree_size,
     typed_key,
 )
+from mess_jax._base.memory import require_room
 from mess_jax._base.stale import refresh_data
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._predicting.conditional import Conditional
 from mess_jax._predicting.matching import flat_rows, sampled_places, split_draws
 from mess_jax._results.advice import warn
 from mess_jax._running import placement
-from mess_jax._running.memory import require_room
 from mess_jax._running.progress import Progress
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior, is_prior

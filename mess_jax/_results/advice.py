@@ -4,15 +4,20 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 import scipy.special
 
-from mess_jax._base.arrays import precision_remedy
+from mess_jax._base.arrays import precision_remedy, tree_size
+from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.trees import take
 from mess_jax._results.estimators import Convergence
 from mess_jax._running.record import Snapshot, Totals
 from mess_jax._running.request import Request
+from mess_jax.priors.base import Prior
+from mess_jax.priors.hierarchy import hyperprior_of
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
@@ -95,6 +100,18 @@ def about_rounding(snapshot: Snapshot) -> Iterator[str]:
             f"rounds to steps of {np.spacing(typical):.2g}, which distorts the draws. "
             f"Leave its constants out{precision_remedy(rounded.dtype)}."
         )
+
+
+def about_prior(prior: Prior, snapshot: Snapshot) -> list[str]:
+    """Ask the Markov blocks of the prior about the chains' last hyperparameters."""
+    size = tree_size(hyperprior_of(prior).mean)
+    hyper = np.median(snapshot.chains.point.position[:, :size], axis=0)
+
+    def blocks(hyper: Any) -> list[Prior]:
+        return [block for block in prior.at(hyper).blocks() if block.is_markov]
+
+    found = jax.eval_shape(blocks, hyper) and jit_for_a_few_calls(blocks)(hyper)
+    return [message for block in found for message in block.warnings()]
 
 
 def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[str]:

@@ -14,9 +14,7 @@ from mess_jax.likelihoods.base import Posterior
 
 _AXES = ("chain", "draw")
 _CHECKED = 8  # draws
-NOT_POINTWISE = (
-    "needs a model from `from_numpyro`, or a likelihood from `likelihoods.pointwise`"
-)
+NOT_POINTWISE = "needs a model from `from_numpyro`, or `likelihoods.pointwise` or `glm`"
 TRANSFORMED = (
     "needs every unknown, and `transform` kept something else. Sample without it"
 )

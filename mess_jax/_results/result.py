@@ -100,14 +100,15 @@ class Result(Stored):
         ----------
         log_likelihood
             True adds that group, for `arviz.loo`: the terms of each observed site of a
-            NumPyro model, or those of a pointwise likelihood. A pickle holds no
+            NumPyro model, or those of `pointwise` or `glm`. A pickle holds no
             function, so after one, pass the model or the likelihood itself.
         """
         draws, source = Draws(self.samples, self.logdensity, self.info), self._terms
         if isinstance(log_likelihood, Posterior):
             source = log_likelihood
         elif callable(log_likelihood):
-            source = as_likelihood(log_likelihood).pointwise
+            given = as_likelihood(log_likelihood)
+            source = given.pointwise or given.glm
         terms = export.log_likelihoods(draws, source) if log_likelihood else None
         return export.to_arviz(draws, terms)
 

@@ -1,47 +1,12 @@
-"""How much memory a run may take."""
+"""Fit batches into an accelerator's memory."""
 
-import contextlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
-
-import psutil
 
 from mess_jax._base.tracing import bodies, pruned
 from mess_jax._base.trees import num_bytes
 
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _UNREPORTED = 2**33  # bytes, assumed of a device that does not report its memory
-
-
-def require_room(needed: int, task: str, remedy: str) -> None:
-    if needed > 0.9 * (available := available_memory()):
-        raise MemoryError(
-            f"{task} needs {needed / 2**30:,.1f} GiB, but {available / 2**30:,.1f} GiB "
-            f"of memory are free. {remedy}"
-        )
-
-
-def available_memory() -> int:
-    """Return the free bytes, within the limits of the process's control group."""
-    files = [_CGROUPS / "memory.max", _CGROUPS / "memory/memory.limit_in_bytes"]
-    with contextlib.suppress(OSError):  # batch schedulers limit a nested group
-        for line in _MEMBERSHIP.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            group = Path(path.lstrip("/"))
-            if not controllers:  # version 2
-                root, name = _CGROUPS, "memory.max"
-            elif "memory" in controllers.split(","):
-                root, name = _CGROUPS / controllers, "memory.limit_in_bytes"
-            else:
-                continue
-            files += [root / part / name for part in (group, *group.parents)]
-    free = psutil.virtual_memory().available
-    used = psutil.Process().memory_info().rss
-    for file in files:
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(file.read_text()) - used)
-    return free
 
 
 def device_memory(device: Any) -> int:

@@ -8,6 +8,7 @@ wrapper itself to the kernel: inside another function it is correct but no faste
 from mess_jax._base.names import publish
 from mess_jax.likelihoods.constructors import (
     batched,
+    glm,
     host,
     linear,
     pointwise,
@@ -15,6 +16,6 @@ from mess_jax.likelihoods.constructors import (
     simulator,
 )
 
-__all__ = ["batched", "host", "linear", "pointwise", "sharded", "simulator"]
+__all__ = ["batched", "glm", "host", "linear", "pointwise", "sharded", "simulator"]
 
 publish(__name__)

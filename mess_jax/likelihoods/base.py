@@ -1,7 +1,6 @@
 """How the kernel asks a likelihood for the values at M angles."""
 
 import abc
-import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, real_scalar, require_callable
+from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.trees import map_rows, users_precision
 from mess_jax._base.value import Value
 
@@ -28,6 +28,7 @@ class Likelihood(abc.ABC):
     looks_ahead: Any = False  # whether idle workers evaluate the rounds that may follow
     simulator: Any = None  # the likelihood as a solver and a function of its outputs
     pointwise: Any = None  # the likelihood as a sum over the sites of a position
+    glm: Any = None  # the likelihood as terms of a linear predictor
     needs_plan: Any = False  # whether `sample` plans it without being asked
     sharding: Any = None  # where a chain must live, if the likelihood chooses devices
 
@@ -134,28 +135,3 @@ def stands_for(make: Callable[[Any], LogDensityFn]) -> Callable[[Method], Method
         return method
 
     return mark
-
-
-_TRACER_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
-_USE_HOST = (
-    "JAX cannot trace the likelihood, which calls NumPy or SciPy on the position, or "
-    "branches on it. Write it with `jax.numpy`, or wrap the whole function in "
-    "`mess_jax.likelihoods.host`.\n\n"
-)
-
-
-@contextlib.contextmanager
-def explaining_tracers() -> Iterator[None]:
-    """Put the remedy before an error that a tracer caused, and keep its type."""
-    try:
-        yield
-    except Exception as error:
-        causes = error, error.__cause__, error.__context__
-        is_from_tracer = any(isinstance(cause, _TRACER_ERRORS) for cause in causes)
-        if is_from_tracer and _USE_HOST not in str(error):
-            error.args = (_USE_HOST + str(error),)
-        raise

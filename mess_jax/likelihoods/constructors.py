@@ -4,12 +4,14 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
+import jax
 from jax.sharding import Mesh
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, integer, require_callable
 from mess_jax._base.internals import will_fork
 from mess_jax.likelihoods.base import as_likelihood
 from mess_jax.likelihoods.on_host import Host
+from mess_jax.likelihoods.predictor import Design, Glm
 from mess_jax.likelihoods.simulation import Simulator
 from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.likelihoods.workers import Solver
@@ -69,6 +71,34 @@ def pointwise(terms_fn: Callable[[PyTree], Any]) -> LogDensityFn:
     """
     require_callable(terms_fn, "terms_fn")
     return Pointwise(terms_fn)
+
+
+def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Any]) -> LogDensityFn:
+    """``terms_fn(predictor, hyper).sum()``, for a predictor that is linear in a field.
+
+    `sample` plans such a likelihood, and uses sparse algebra where the prior allows.
+
+    Parameters
+    ----------
+    design
+        A pytree like the position, or under a hierarchical prior like its "latent"
+        part, with a dense or sparse matrix for each array. The predictor is the sum of
+        their products with the flattened arrays.
+    terms_fn
+        Maps the predictor and "hyper", which is None without a hierarchy, to a vector
+        of log-likelihoods. Term i is a smooth function of predictor i alone.
+
+    Returns
+    -------
+    callable
+        The log-likelihood of a position, for `sample` or `mess`.
+
+    Examples
+    --------
+    >>> poisson = likelihoods.glm(np.ones((3, 1)), lambda x, _: 2 * x - jnp.exp(x))
+    """
+    require_callable(terms_fn, "terms_fn")
+    return Glm(Design(design), terms_fn)
 
 
 def host(

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from typing import Any, Protocol
 
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, describe, float_dtype, is_concrete
-from mess_jax._base.internals import count_workers, find_buffer_callback
+from mess_jax._base.callbacks import call_python
+from mess_jax._base.internals import count_workers
 from mess_jax._base.trees import vectorized
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Curve, Likelihood
@@ -85,14 +85,7 @@ class OnHost(Likelihood):
             return jax.tree.map(jnp.asarray, callback.evaluate(points, roles))
         like = callback.evaluate(None, np.zeros(roles.shape, roles.dtype))
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
-        options: Any = {"vmap_method": "broadcast_all"}
-        copying = functools.partial(jax.pure_callback, callback, like, **options)
-        if (buffer_callback := find_buffer_callback()) is None:
-            return copying(points, roles)
-        # On a CPU, `pure_callback` would copy large points on XLA's threads, and so
-        # deadlock once a chain waits on each of those.
-        in_place = buffer_callback(_InPlace(callback), like, **options)
-        return jax.lax.platform_dependent(points, roles, cpu=in_place, default=copying)
+        return call_python(callback, like, points, roles)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,16 +145,6 @@ class _Callback:
                     if roles[place] == _NEEDED:
                         raise
         return self.reader.pack(rows), is_done
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class _InPlace:
-    callback: _Callback
-
-    def __call__(self, _context: Any, buffers: PyTree, *arguments: PyTree) -> None:
-        results = jax.tree.leaves(self.callback(*arguments))
-        for buffer, result in zip(jax.tree.leaves(buffers), results, strict=True):
-            np.asarray(buffer)[...] = result
 
 
 @dataclasses.dataclass(frozen=True)

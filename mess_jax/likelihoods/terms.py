@@ -1,6 +1,5 @@
 """A likelihood that is a sum of terms, one for each site of a field."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from mess_jax._base.arrays import PyTree, describe, is_concrete, is_tracing
+from mess_jax._base.arrays import PyTree, describe, eagerly, is_concrete
+from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.labels import name_at
 from mess_jax._base.tracing import pruned
 from mess_jax._base.trees import layout, users_precision
 from mess_jax._base.value import Value
-from mess_jax.likelihoods.base import Plain, explaining_tracers
+from mess_jax.likelihoods.base import Plain
 from mess_jax.likelihoods.sparsity import judge
 
 _STRETCHES = (1, -1, 5, -5)  # of the probes, to reach both sides of a threshold
@@ -73,11 +73,7 @@ class Pointwise(Plain):
 
     def _survey(self, draw: Callable[[], PyTree], like: PyTree = None) -> int:
         """Find the fields, and return the evaluations that it took."""
-        # Outside a trace that context is not needed, and would compile every constant.
-        now: Any = (
-            jax.ensure_compile_time_eval if is_tracing() else contextlib.nullcontext
-        )
-        with now():
+        with eagerly():
             like = draw() if like is None else like
             probe = _Probe(self._trace(like), draw)
             alike, found, couplings = _alike(probe.traced.out_avals[0], like), [], []
@@ -130,7 +126,7 @@ def _describe_coupling(name: str, shape: tuple, sites: tuple[int, int]) -> str:
     return (
         "Expected each term to depend on its own site alone, but the term of "
         f"{own} depends on {other}. Pass the sum as an ordinary likelihood, "
-        "without `likelihoods.pointwise`."
+        "without `likelihoods.pointwise` or `glm`."
     )
 
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.trees import full_precision, take
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.affine import require_affine
-from mess_jax.likelihoods.base import Curve, Likelihood, explaining_tracers
+from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.probing import require_affine_values
 
 
@@ -27,7 +28,7 @@ class Delegating(Likelihood):
 
     forward_fn, needs_plan = _of_inner("forward_fn"), _of_inner("needs_plan")
     is_on_host, num_workers = _of_inner("is_on_host"), _of_inner("num_workers")
-    sharding = _of_inner("sharding")
+    sharding, glm = _of_inner("sharding"), _of_inner("glm")
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.inner(position)
@@ -58,6 +59,7 @@ class Linear(Delegating):
     affine_fn: Callable[[PyTree], PyTree]
 
     looks_ahead, ahead = _of_inner("looks_ahead"), _of_inner("ahead")
+    glm = None
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.inner(self._checked(position))

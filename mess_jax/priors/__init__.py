@@ -20,16 +20,24 @@ from mess_jax.priors.constructors import (
     hierarchical,
     stationary,
 )
+from mess_jax.priors.mesh import Mesh, triangulate
+from mess_jax.priors.spatial import autoregressive, car, icar, matern
 
 __all__ = [
+    "Mesh",
     "Prior",
+    "autoregressive",
+    "car",
     "dense",
     "diagonal",
     "from_factor",
     "from_precision",
     "from_sampler",
     "hierarchical",
+    "icar",
+    "matern",
     "stationary",
+    "triangulate",
 ]
 
 publish(__name__)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -17,10 +18,15 @@ from mess_jax._base.arrays import (
     shape_like,
     tree_size,
 )
+from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.labels import Labels, labels_of, names_of, require_same_order
 from mess_jax._base.trees import dot
+from mess_jax._sparse.operations import Matrix
+from mess_jax._sparse.structure import Structure
 from mess_jax.priors import resolution
-from mess_jax.priors.precisions import PrecisionOperator
+from mess_jax.priors.precisions import DenseOperator, PrecisionOperator
+
+_MAX_DENSE = 512
 
 
 class Prior(abc.ABC):
@@ -43,6 +49,7 @@ class Prior(abc.ABC):
     mean: PyTree
     labels: Labels = None  # of the entries, if they came with any
     is_gaussian = True
+    is_markov: Any = False  # whether it is given by a sparse precision
 
     def sample(self, rng_key: jax.Array) -> PyTree:
         """Draw one position from the prior."""
@@ -77,9 +84,34 @@ class Prior(abc.ABC):
         probe = 2 + jnp.cos(jnp.arange(len(units), dtype=units.dtype))
         return self.color(self.whiten_gradient(probe / units))
 
-    @abc.abstractmethod
     def deviations(self, dtype: np.dtype) -> np.ndarray:
         """Each entry's standard deviation, or an estimate, for a concrete prior."""
+        with jax.ensure_compile_time_eval():
+            keys = jax.random.split(jax.random.key(0), resolution.NUM_PROBES)
+            draws = [self.draw(key) for key in keys]
+        if not is_concrete(draws):
+            return np.zeros(tree_size(self.mean))
+        return np.sqrt(np.mean(np.square(np.asarray(draws, float)), axis=0))
+
+    def sparse_precision(self) -> tuple[Matrix, jax.Array]:
+        """Return the precision, and the log of its determinant."""
+        size = tree_size(self.mean)
+        if size > _MAX_DENSE or not isinstance(
+            dense := self.precision(), DenseOperator
+        ):
+            raise UnsuitedError(
+                f"Sparse algebra takes dense priors of up to {_MAX_DENSE} unknowns and "
+                "full rank, and no stationary ones."
+            )
+        rows, columns = np.divmod(np.arange(size**2), size)
+        structure = Structure.of_entries(rows, columns, size)
+        return Matrix(structure, dense.matrix.ravel()), jnp.linalg.slogdet(
+            dense.matrix
+        )[1]
+
+    def warnings(self) -> Iterator[str]:
+        """Say if its concrete parameters are beyond what it represents well."""
+        return iter(())
 
     def precision(self) -> PrecisionOperator | None:
         """Products with the inverse of the covariance, where they are cheap."""

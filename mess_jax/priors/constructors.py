@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from mess_jax._base import arrays
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.labels import aligned, labels_of
+from mess_jax._sparse.formats import is_sparse
 from mess_jax.priors import embedding, kinds, matrices, resolution, sparse
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import Hierarchical
+from mess_jax.priors.markov import Markov
 
 
 def dense(mean: PyTree, cov: Any) -> Prior:
@@ -132,7 +133,8 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
     mean
         A scalar, a flat vector, or a pytree like the position.
     precision
-        Dense, or in any `scipy.sparse` format, and then never made dense.
+        Dense, or sparse and then never made dense: in any `scipy.sparse` format, or a
+        BCOO or BCSR matrix, whose values may be traced.
 
     Returns
     -------
@@ -143,11 +145,13 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
     --------
     >>> prior = priors.from_precision(0.0, np.array([[2.0, -1.0], [-1.0, 2.0]]))
     """
-    if scipy.sparse.issparse(precision):
+    if is_sparse(precision):
         dtype = arrays.float_dtype(mean, precision)
-        matrix, entries = sparse.checked_matrix(precision)
-        mean = _mean(mean, matrix.shape[0], dtype, "`precision`")
-        return _checked(sparse.SparsePrecision.of(mean, matrix, entries))
+        mean = _mean(mean, precision.shape[0], dtype, "`precision`")
+        if arrays.is_concrete(precision):
+            matrix = sparse.checked_matrix(precision, "precision")
+            return _checked(sparse.SparsePrecision.of(mean, matrix))
+        return Markov(mean, sparse.traced_precision(precision), jnp.ones((), dtype))
     precision, labels = aligned(precision, mean, "precision", is_square=True)
     precision = matrices.square_matrix(precision, "precision")
     dtype = arrays.float_dtype(mean, precision)
@@ -278,10 +282,9 @@ def _checked(prior: Prior) -> Prior:
     prior.require_resolved(prior.dtype)
 
     def convert(leaf: Any) -> jax.Array:
-        is_index = np.ndim(leaf) > 0 and leaf.dtype == np.int32 and is_sparse
+        is_index = np.ndim(leaf) > 0 and leaf.dtype == np.int32 and prior.is_markov
         return jnp.asarray(leaf, np.int32 if is_index else prior.dtype)
 
-    is_sparse = isinstance(prior, sparse.SparsePrecision)
     return jax.tree.map(convert, prior)
 
 

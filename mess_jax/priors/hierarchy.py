@@ -18,14 +18,27 @@ from mess_jax._base.arrays import (
     shape_like,
     tree_size,
 )
+from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.tracing import equations
 from mess_jax._base.trees import full_precision, pytree, static
+from mess_jax._sparse.formats import TracedPatternError
 from mess_jax.priors import embedding, resolution
 from mess_jax.priors.base import Prior
-from mess_jax.priors.kinds import Sampler, gather_blocks
+from mess_jax.priors.kinds import Sampler, gather_blocks, standard_normal
 
 _PADDINGS = (2, 3, 4)  # of a stationary field's torus, as multiples of its grid
+_USE_JAX = (
+    "JAX cannot trace `prior_fn`, which calls NumPy or SciPy on a hyperparameter. Use "
+    "`jax.numpy`, and for a sparse precision `jax.experimental.sparse.BCOO`.\n\n"
+)
 _VALID_SHARE = 0.9  # the share of hyperprior draws for which the torus must be valid
+
+
+def hyperprior_of(prior: Prior) -> Prior:
+    """Return the prior of the hyperparameters, of which a Gaussian prior has none."""
+    if isinstance(prior, Hierarchical):
+        return prior.hyperprior
+    return standard_normal(0, prior.dtype)
 
 
 @pytree
@@ -139,8 +152,19 @@ class Hierarchical(Prior):
         self.hyperprior.require_order(position["hyper"])
 
     def _build(self, hyper: PyTree) -> Prior:
-        with embedding.fixed_torus(self.padding), full_precision():
-            return gather_blocks(self.prior_fn(hyper), "what `prior_fn` returns")
+        torus, explained = (
+            embedding.fixed_torus(self.padding),
+            explaining_tracers(_USE_JAX),
+        )
+        with torus, explained, full_precision():
+            try:
+                blocks = self.prior_fn(hyper)
+            except (
+                TracedPatternError
+            ):  # a sum of BCOO matrices traces even fixed indices
+                with jax.ensure_compile_time_eval():
+                    blocks = self.prior_fn(hyper)
+        return gather_blocks(blocks, "what `prior_fn` returns")
 
     def _some_draws(self) -> np.ndarray:
         keys = jax.random.split(jax.random.key(0), 2 * resolution.NUM_PROBES)

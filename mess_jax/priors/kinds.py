@@ -21,6 +21,8 @@ from mess_jax._base.trees import (
     static,
     varying_like,
 )
+from mess_jax._sparse.operations import Matrix
+from mess_jax._sparse.structure import Structure, beside
 from mess_jax.priors import matrices, resolution
 from mess_jax.priors.base import Prior, is_prior, log_size
 from mess_jax.priors.precisions import DenseOperator, PeriodicOperator, SparseOperator
@@ -61,6 +63,11 @@ class Diagonal(Prior):
         main = jnp.broadcast_to(self.scale.astype(self.dtype) ** -2, self.white_size)
         none = jnp.zeros(0, jnp.int32)
         return SparseOperator(main, none, none, main[:0])
+
+    def sparse_precision(self) -> tuple[Matrix, jax.Array]:
+        main, places = self.precision().main, np.arange(self.white_size)
+        structure = Structure.of_entries(places, places, len(places))
+        return Matrix(structure, main), jnp.log(main).sum()
 
     def blocks(self) -> list[Prior]:
         leaves = jax.tree.leaves(self.mean)
@@ -141,10 +148,6 @@ class RandomWalk(Prior):
 
     mean: jax.Array
     scale: jax.Array  # of each walk
-
-    def deviations(self, dtype: np.dtype) -> np.ndarray:
-        steps = np.arange(1, self.mean.shape[-1] + 1)
-        return np.ravel(np.asarray(self._scales) * np.sqrt(steps))
 
     @property
     def white_size(self) -> int:
@@ -262,14 +265,6 @@ class Sampler(Prior):
         with full_precision():
             return flatten(self.draw_fn(rng_key)).astype(self.dtype)
 
-    def deviations(self, dtype: np.dtype) -> np.ndarray:
-        with jax.ensure_compile_time_eval():
-            keys = jax.random.split(jax.random.key(0), resolution.NUM_PROBES)
-            draws = [self.draw(key) for key in keys]
-        if not is_concrete(draws):
-            return np.zeros(tree_size(self.mean))
-        return np.sqrt(np.mean(np.square(np.asarray(draws, float)), axis=0))
-
     def signature(self, units: jax.Array) -> jax.Array:
         return self.draw(jax.random.key(0, impl="threefry2x32"))
 
@@ -322,6 +317,11 @@ class Blocks(Prior):
             total += jnp.where(is_inside, block.covariance_among(own), 0)
             places = places - tree_size(block.mean)
         return total
+
+    def sparse_precision(self) -> tuple[Matrix, Any]:
+        parts, logs = zip(*(x.sparse_precision() for x in self._blocks), strict=True)
+        coefficients = jnp.hstack([x.coefficients for x in parts], dtype=self.dtype)
+        return Matrix(beside(*(x.structure for x in parts)), coefficients), sum(logs)
 
     def blocks(self) -> list[Prior]:
         return [part for block in self._blocks for part in block.blocks()]

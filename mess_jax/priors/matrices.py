@@ -21,6 +21,7 @@ from mess_jax._base.trees import dot
 from mess_jax.priors.precisions import DenseOperator
 
 _INVERSE_ITERATIONS = 3
+_BOTH_TRIANGLES = "Store both triangles. For a factor, use `priors.from_factor`."
 
 
 def square_matrix(value: Any, name: str) -> Any:
@@ -104,7 +105,7 @@ def rounding_level(dtype: np.dtype) -> float:
     return float(eps) ** (2 / 3)
 
 
-def symmetrized(matrix: Any, name: str) -> Any:
+def symmetrized(matrix: Any, name: str, remedy: str = _BOTH_TRIANGLES) -> Any:
     """Check a dense or sparse matrix, and return its symmetric part in float64."""
     level, matrix = rounding_level(matrix.dtype), matrix.astype(np.float64)
     roots, gaps = (
@@ -116,8 +117,7 @@ def symmetrized(matrix: Any, name: str) -> Any:
         i, j = gaps.row[excess.argmax()], gaps.col[excess.argmax()]
         raise ValueError(
             f"Expected `{name}` to be symmetric, got {matrix[i, j]:.6g} at ({i}, {j}) "
-            f"and {matrix[j, i]:.6g} at ({j}, {i}). Store both triangles. If it is a "
-            "Cholesky factor, use `priors.from_factor`."
+            f"and {matrix[j, i]:.6g} at ({j}, {i}). {remedy}"
         )
     return (matrix + matrix.T) / 2
 

@@ -3,12 +3,17 @@
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from mess_jax._base.arrays import PyTree, float_dtype, real_array
-from mess_jax._base.trees import UNCHECKED, pytree
+from mess_jax._base.arrays import PyTree, float_dtype, is_concrete, real_array
+from mess_jax._base.labels import aligned
+from mess_jax._base.trees import UNCHECKED, pytree, static
+from mess_jax._sparse.formats import TracedPatternError, as_scipy, entries_of, is_sparse
+from mess_jax._sparse.operations import Matrix
+from mess_jax._sparse.structure import Structure
 from mess_jax.priors import matrices, resolution
 from mess_jax.priors.base import Prior
 from mess_jax.priors.precisions import SparseOperator
@@ -38,11 +43,12 @@ class SparsePrecision(Prior):
     chunks: _Chunks
     scale: jax.Array
     estimated_deviations: jax.Array
+    structure: Structure | None = static(default=None)  # None in older pickles
 
     @classmethod
-    def of(cls, mean: PyTree, matrix: Any, entries: np.ndarray) -> Self:
-        """Factorise the precision. `matrix` and `entries` are from `checked_matrix`."""
-        factor, pivots, places = _factorise(matrix, entries)
+    def of(cls, mean: PyTree, given: Any) -> Self:
+        matrix = matrices.symmetrized(given, "precision").tocsc()
+        factor, pivots, places = _factorise(matrix, given.data)
 
         def solve(white: np.ndarray) -> np.ndarray:
             scaled = white / np.sqrt(pivots[:, None]).astype(white.dtype)
@@ -58,7 +64,8 @@ class SparsePrecision(Prior):
             main, rest.row.astype(np.int32), rest.col.astype(np.int32), rest.data
         )
         chunks = _chunk(factor, np.argsort(places).astype(np.int32), float_dtype(mean))
-        return cls(mean, operator, chunks, pivots[places] ** -0.5, deviations[places])
+        scales = pivots[places] ** -0.5, deviations[places]
+        return cls(mean, operator, chunks, *scales, Structure.of(matrix))
 
     @property
     def white_size(self) -> int:
@@ -82,18 +89,49 @@ class SparsePrecision(Prior):
     def precision(self) -> SparseOperator:
         return self.operator
 
+    @property
+    def is_markov(self) -> bool:
+        return self.structure is not None
 
-def checked_matrix(precision: Any) -> tuple[Any, np.ndarray]:
-    """A symmetric CSC copy in float64, and its entries as they were given."""
-    shape = precision.shape
+    def sparse_precision(self) -> tuple[Matrix, jax.Array]:
+        if self.structure is None:
+            return super().sparse_precision()
+        matrix = Matrix(self.structure, jnp.ones(1, self.dtype))
+        return matrix, -2 * jnp.log(self.scale).sum()
+
+
+def checked_matrix(matrix: Any, name: str) -> Any:
+    """Convert a fixed square matrix to CSC, after checking its size and entries."""
+    if not is_concrete(matrix):
+        raise TracedPatternError(
+            f"Expected `{name}` to be fixed. Build it outside `jit`."
+        )
+    if not is_sparse(matrix):
+        matrix = real_array(aligned(matrix, None, name, is_square=True)[0], name)
+    _require_square(matrix.shape, name)
+    matrix = scipy.sparse.csc_array(as_scipy(matrix))
+    real_array(matrix.data, name)
+    return matrix
+
+
+def traced_precision(matrix: Any) -> Matrix:
+    """Take a BCOO or BCSR matrix whose values are traced."""
+    _require_square(matrix.shape, "precision")
+    rows, columns, values = entries_of(matrix)
+    pattern = scipy.sparse.csr_array(
+        (np.ones(len(rows), bool), (rows, columns)), matrix.shape
+    )
+    matrices.symmetrized(pattern.astype(float), "precision")
+    return Matrix(Structure.of_entries(rows, columns, matrix.shape[0]), values)
+
+
+def _require_square(shape: tuple[int, ...], name: str) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or not 0 < shape[0] <= MAX_SIZE:
         raise ValueError(
-            f"Expected a sparse `precision` to be square, with at most {MAX_SIZE:,} "
-            f"rows, got shape {shape}. For a larger grid, use `priors.stationary`."
+            f"Expected `{name}` to be square, with at most {MAX_SIZE:,} rows, got "
+            f"shape {shape}. Make a list of pairs into a `scipy.sparse.coo_array`. For "
+            "a larger grid, use `priors.stationary`."
         )
-    matrix = scipy.sparse.csc_array(precision)
-    entries = real_array(matrix.data, "precision")
-    return matrices.symmetrized(matrix, "precision").tocsc(), entries
 
 
 def _factorise(matrix: Any, entries: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -24,9 +24,11 @@ def fitted(precision, pulls, have_met):
 
 def test_it_removes_the_hyperparameters_from_independent_entries():
     precisions = np.array([0, 1, 1000.0])
-    centring, (shifts, logs), means = fitted(np.diag(precisions), precisions, False)
+    centring, (shifts, stretches), means = fitted(
+        np.diag(precisions), precisions, False
+    )
     np.testing.assert_allclose(centring.weight, [0, 0.5, 0.999], atol=0.02)
-    assert np.all(np.std(shifts + np.exp(logs) * means, axis=(0, 1)) < 0.02)
+    assert np.all(np.std(shifts + stretches * means, axis=(0, 1)) < 0.02)
 
 
 def test_entries_of_which_only_the_sum_is_known_are_centred_by_half():

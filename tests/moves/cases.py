@@ -96,6 +96,14 @@ def _on_hierarchy(move):
     return Case(hierarchy.of_position, prior, (move,), hierarchy.TARGET)
 
 
+def _by_a_design(is_sparse):
+    """The hierarchy's own posterior, as a `glm`, with a path for its field."""
+    prior = hierarchy.make_prior("sparse" if is_sparse else "dense")
+    return Case(
+        hierarchy.GLM, prior, (hierarchy.by_a_design(is_sparse),), hierarchy.TARGET, 10
+    )
+
+
 def _on_simulator(move):
     likelihood = likelihoods.simulator(
         delayed.solver, delayed.misfit, coarse_fn=delayed.solver
@@ -139,9 +147,12 @@ CASES = {
     ),
     "centred paths": lambda: _on_hierarchy(paths(centring=CENTRING)),
     "pseudo-observations": lambda: _on_hierarchy(hierarchy.make_move("good")),
+    "a predictor's pseudo-observations": lambda: _by_a_design(False),
+    "sparse pseudo-observations": lambda: _by_a_design(True),
     "site moves": lambda: _field_and_offset("dense", True),
     "site moves on a torus": lambda: _field_and_offset("stationary", False),
     "an emulator": lambda: _on_simulator(delayed.emulated("biased")),
     "a coarse model": lambda: _on_simulator(delayed.coarse("biased")),
 }
-ON_HOST = "an emulator", "a coarse model"  # whose chains never form a batch
+# These call the host, which takes the chains of a batch one by one.
+ON_HOST = "an emulator", "a coarse model", "sparse pseudo-observations"

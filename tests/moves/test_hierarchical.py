@@ -1,16 +1,21 @@
 """The hierarchical move is exact for any pseudo-observations."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse
 
-from mess_jax import Reference, mess, priors
+from mess_jax import Reference, likelihoods, mess, priors
 from mess_jax._moves import hierarchical, whitening
 from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.hierarchical import HierarchicalMove
 from mess_jax._moves.occasional import Repeated
 from mess_jax._slice.options import check_options
+from mess_jax._sparse.operations import Matrix
 from tests import harness
 from tests.harness import LIMIT, plan_of
 
@@ -21,7 +26,13 @@ def covariance(gaps, hyper, xp):
     return xp.exp(hyper - gaps * (1.5 + xp.tanh(hyper)))
 
 
+def sparse_precision(hyper):
+    values = jnp.linalg.inv(covariance(GAPS, hyper, jnp)).ravel()
+    return sparse.BCOO((values, np.argwhere(np.ones((2, 2)))), shape=(2, 2))
+
+
 LATENT = {
+    "sparse": lambda h: priors.from_precision(0.5 * h, sparse_precision(h)),
     "dense": lambda h: priors.dense(0.5 * h, covariance(GAPS, h, jnp)),
     "stationary": lambda h: priors.stationary(
         lambda r: covariance(r, h, jnp), 2, mean=0.5 * h
@@ -94,6 +105,27 @@ def make_move(quality):
     )
 
 
+GLM = likelihoods.glm(
+    np.eye(2),
+    lambda x, h: jnp.stack(
+        [-2 * (x[0] - 1) ** 2 * jnp.exp(-0.3 * h), -jnp.logaddexp(0, 2 * x[1])]
+    ),
+)
+
+
+def by_a_design(is_sparse):
+    path = HamiltonianMove(
+        np.ones(4 - 2 * is_sparse),
+        np.zeros((0, 4 - 2 * is_sparse)),
+        np.zeros(0),
+        np.array(0.7),
+        np.array(2.0),
+    )
+    return dataclasses.replace(
+        make_move("good"), move=path, rows=None, is_sparse=is_sparse
+    )
+
+
 def make_algorithm(kind, quality):
     prior = make_prior(kind)
     plan = plan_of(make_move(quality), position=prior.mean)
@@ -133,6 +165,28 @@ def test_the_move_leaves_the_posterior_invariant(case, dtype):
 def test_the_harness_rejects_a_move_without_one_of_its_terms(term, monkeypatch):
     monkeypatch.setattr(*term, lambda *_: 0.0)
     assert score("dense", "good") > LIMIT
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_sparse_algebra_passes_the_harness_but_not_without_a_determinant(
+    is_broken, dtype, monkeypatch
+):
+    if is_broken:
+        monkeypatch.setattr(Matrix, "log_determinant", lambda _: jnp.zeros(()))
+    prior, starts = make_prior("sparse"), TARGET.draws(20_000, 0)[:2000].astype(dtype)
+    algorithm = mess(
+        GLM, prior=prior, plan=plan_of(by_a_design(True), position=prior.mean)
+    )
+
+    def end(row):
+        position = {"hyper": row[0][0], "latent": row[0][1:]}
+        positions, _ = harness.run(algorithm, position, 3, row[1])
+        return jnp.append(positions["hyper"][-1], positions["latent"][-1])
+
+    ends = jax.lax.map(end, (starts, jax.random.split(jax.random.key(0), len(starts))))
+    assert np.mean(ends[:, 0] != starts[:, 0]) > 0.8
+    assert (TARGET.distance(ends) > LIMIT) == is_broken
 
 
 @pytest.mark.long

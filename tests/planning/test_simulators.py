@@ -62,11 +62,13 @@ def rough(x):
 
 @harness.short
 @harness.expects(".* solves failed")
-def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(float32, tmp_path):
+def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(
+    float32, tmp_path, only
+):
+    only("delayed acceptance with an emulator")
     solver = Counted(rough)
     with pytest.warns(SamplingWarning, match="solves failed"):
         whole = run(solver)
-    assert "Chose delayed acceptance with an emulator." in whole.plan.reasons
     assert whole.num_evaluations == solver.calls <= 12_000
     assert score(whole, rough) < LIMIT
 

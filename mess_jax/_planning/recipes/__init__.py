@@ -38,11 +38,11 @@ def in_order(pilots: Pilots) -> list[Kind]:
     is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
     table: list[tuple[Kind, Any]] = [
-        (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),
+        (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
         (SiteMoves, is_gaussian and likelihood.pointwise),
-        (PseudoObservations, not is_gaussian and hierarchy.suits(pilots)),
+        (PseudoObservations, hierarchy.suits(pilots)),
         (Paths, not likelihood.is_on_host),
         (PseudoObservations, not is_gaussian),
         (MomentEllipses, is_gaussian),

@@ -1,16 +1,20 @@
 """What every recipe offers to its trial."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mess_jax._base.arrays import flatten
+from mess_jax._base.trees import stack, take
 from mess_jax._moves.base import Chain, Move
 from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.windows import Window
+from mess_jax._running.record import Snapshot
 from mess_jax._slice.options import Options
+from mess_jax._storage.journal import Stage
 from mess_jax.priors.base import Prior
 
 
@@ -51,6 +55,23 @@ class Recipe:
         """Of its ellipses."""
         options, self.reasons = choose_options(self.pilots, is_fitted)
         return options
+
+    def move_to(self, positions: np.ndarray, floor: float = np.inf) -> None:
+        """Pilots whose log-likelihood is below `floor` go on from these positions."""
+
+        def compute(_: Stage | None) -> Iterator[Stage]:
+            program, rows = (
+                self.pilots.request.program,
+                positions.astype(self.prior.dtype),
+            )
+            new = program.for_rows(program.evaluate, (self.prior,), rows)
+            moves = (self.chains.value.rounded < floor) & np.isfinite(new.value.rounded)
+            chains = stack(
+                take(new if x else self.chains, i) for i, x in enumerate(moves)
+            )
+            yield Stage(Snapshot(0, chains, evaluations=len(positions)), {}, {})
+
+        self.chains = self.pilots.recorded("new starts", compute).snapshot.chains
 
     def guarded(self, move: Move, prior: Prior, positions: Any) -> Guarded:
         """The move, kept from going far beyond the prior and those flat positions."""

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,11 +10,10 @@ import numpy as np
 
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError, differentiating
-from mess_jax._base.trees import stack, take
 from mess_jax._fitting.emulator import Solves
 from mess_jax._fitting.particles import Preconditioner
 from mess_jax._fitting.result import Fit
-from mess_jax._moves.base import Chain, Move
+from mess_jax._moves.base import Move
 from mess_jax._moves.delayed import CoarseMove, EmulatedMove
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional, Repeated
@@ -25,9 +23,7 @@ from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.emulating import TemperedEmulator
 from mess_jax._planning.recipes.solving import Batches
 from mess_jax._planning.windows import Window
-from mess_jax._running.record import Snapshot
 from mess_jax._slice.options import check_options
-from mess_jax._storage.journal import Stage
 
 MAX_OUTPUTS, MAX_UNKNOWNS = 4096, 2**18
 _MIN_SOLVES = 700  # for a tempering
@@ -115,22 +111,8 @@ class _DelayedAcceptance(Recipe, abc.ABC):
         floor = math.inf
         if self.pilots.request.starts is not None:  # they serve, unless far off
             floor = mover.values(chosen.outputs).min()
-        self.chains = self._moved_to(batches.positions(chosen.inputs[rows]), floor)
+        self.move_to(batches.positions(chosen.inputs[rows]), floor)
         return fit, mover.move(*target, fit, pooled[-1], 4)
-
-    def _moved_to(self, positions: np.ndarray, floor: float) -> Chain:
-        """Chains whose log-likelihood is below `floor` go on from these positions."""
-
-        def compute(_: Stage | None) -> Iterator[Stage]:
-            chains = []
-            for index, position in enumerate(positions):
-                old = take(self.chains, index)
-                new = self.pilots.request.program.evaluate(self.prior, position)
-                is_better = old.value.rounded < floor and np.isfinite(new.value.rounded)
-                chains.append(new if is_better else old)
-            yield Stage(Snapshot(0, stack(chains), evaluations=len(positions)), {}, {})
-
-        return self.pilots.recorded("new starts", compute).snapshot.chains
 
 
 class Emulator(_DelayedAcceptance):

@@ -1,0 +1,1 @@
+"""Spatial models at real size, against NUTS and GPBoost."""

@@ -1,0 +1,1 @@
+"""Sparse precision matrices, which the host factorises in float64."""

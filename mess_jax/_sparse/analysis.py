@@ -1,0 +1,103 @@
+"""Order a structure's unknowns so that its factor is sparse, and count that factor."""
+
+import importlib.util
+import warnings
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
+from scipy.sparse.linalg import spilu
+
+from mess_jax._base.memory import require_room
+from mess_jax._sparse.structure import Structure, reused
+
+HAS_CHOLMOD = importlib.util.find_spec("cvxopt") is not None
+WITHOUT_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+_LARGE = 250_000  # entries of a factor, from which CHOLMOD saves minutes of a run
+_FACTORS_AT_ONCE = 4
+
+
+@reused
+class Analysis:
+    """`pattern` is the CSC matrix in the new `order`, and `weights` give its values."""
+
+    def __init__(self, structure: Structure) -> None:
+        size, ends = structure.size, (structure.rows, structure.columns)
+        graph = scipy.sparse.csc_array((np.ones(len(ends[0])), ends), (size, size))
+        self.order = _minimum_degree(graph)
+        self.pattern = scipy.sparse.tril(graph[self.order][:, self.order], format="csc")
+        self.pattern.sort_indices()
+        self.num_entries = _count_entries(self.pattern.tocoo())
+        self.num_bytes = (12 if HAS_CHOLMOD else 24) * self.num_entries
+        self.num_bytes += 8 * size * structure.constraints.shape[0]
+        require_room(
+            _FACTORS_AT_ONCE * self.num_bytes,
+            f"Factorising a sparse precision of {size:,} unknowns",
+            "Use a coarser mesh, or fewer times.",
+        )
+        if self.num_entries > _LARGE and not HAS_CHOLMOD:
+            warnings.warn(
+                f"A sparse factor has {self.num_entries:,} entries. CHOLMOD would "
+                "compute it several times faster than SciPy: run `pip install cvxopt`.",
+                stacklevel=1,
+            )
+        rows, columns = np.argsort(self.order)[np.array(ends)]
+        is_lower, flat = rows >= columns, self.pattern.tocoo()
+        keys = flat.col.astype(np.int64) * size + flat.row
+        places = np.searchsorted(keys, (columns * size + rows)[is_lower])
+        self.weights = scipy.sparse.csr_array(
+            (structure.values[is_lower], (places, structure.terms[is_lower])),
+            (len(keys), structure.num_terms),
+        )
+        self.spare: list = []  # CHOLMOD's symbolic factors, for reuse
+
+
+def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
+    """Use SuperLU's ordering. Dense rows would slow it, and simply come last."""
+    is_dense = np.diff(graph.indptr) > max(10 * np.sqrt(graph.shape[0]), 16)
+    if not len(rest := np.flatnonzero(~is_dense)):
+        return np.flatnonzero(is_dense)
+    part = graph[rest][:, rest]
+    dominant = (part + scipy.sparse.diags_array(2 * part.sum(axis=0) + 1)).tocsc()
+    # An incomplete factorisation that drops everything leaves only the ordering.
+    found = spilu(dominant, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **WITHOUT_PIVOTING)
+    return np.append(rest[np.argsort(found.perm_c)], np.flatnonzero(is_dense))
+
+
+def _count_entries(lower: scipy.sparse.coo_array) -> int:
+    """Count the Cholesky factor's entries from its elimination tree (Liu, 1990).
+
+    Row i of the factor covers the tree's paths from that row's own entries up to i
+    (Gilbert, Ng and Peyton, 1994). The libraries tell this only after they allocate.
+    """
+    size = lower.shape[0]
+    by_row = scipy.sparse.csr_array((lower.row + 1.0, lower.coords), lower.shape)
+    edges, parents = minimum_spanning_tree(by_row).tocoo(), np.full(size + 1, size)
+    tops = list(range(size))
+    for low, high in sorted(
+        np.sort(edges.coords, axis=0).T.tolist(), key=lambda x: x[1]
+    ):
+        while tops[low] != low:
+            tops[low] = tops[tops[low]]
+            low = tops[low]
+        parents[low] = tops[low] = high
+    nodes, depths = np.arange(size), np.zeros(size + 1, int)
+    for node in nodes[::-1].tolist():
+        depths[node] = depths[parents[node]] + 1
+    tree = scipy.sparse.csr_array(
+        (np.ones(size), (parents[:-1], nodes)), (size + 1,) * 2
+    )
+    visited = depth_first_order(tree, size, return_predecessors=False)
+    # In this order, each entry adds its path as far as the ancestor of the one before.
+    places = np.argsort(visited)[lower.col]
+    rows, places = np.divmod(
+        np.sort(lower.row.astype(np.int64) * (size + 1) + places), size + 1
+    )
+    pairs = np.flatnonzero(np.diff(rows) == 0)
+    first, last, least = places[pairs] + 1, places[pairs + 1], depths[visited]
+    total = size + np.sum(least[last] + 1)
+    for level in range(size.bit_length()):  # minima over ranges of 2^level nodes
+        own = (last - first + 1) >> level == 1
+        total -= np.minimum(least[first[own]], least[last[own] + 1 - 2**level]).sum()
+        least = np.minimum(least, np.roll(least, -(2**level)))
+    return int(total)

@@ -1,0 +1,160 @@
+"""Cholesky factors by CHOLMOD or SuperLU, of which the latest are remembered.
+
+With Q = L L', `forward` applies L^-1 and `backward` its transpose. Both take and give
+vectors in the unknowns' own order, so that the two libraries agree to rounding.
+"""
+
+import collections
+import functools
+import os
+import threading
+import weakref
+
+import numpy as np
+import psutil
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from mess_jax._sparse.analysis import HAS_CHOLMOD, WITHOUT_PIVOTING, Analysis
+from mess_jax._sparse.structure import Structure
+
+# Each running chain needs the factors of its state and of its proposal.
+_MAX_COUNT = 16 * (os.cpu_count() or 1)
+_MAX_BYTES = psutil.virtual_memory().total // 8
+_SUPERNODAL = 25  # entries in a typical column of a factor, from which that is faster
+_latest: collections.OrderedDict = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class _SuperLU:
+    """It factorises as L D L', where `pivots` are the diagonal of D."""
+
+    def __init__(self, plan: Analysis, values: np.ndarray) -> None:
+        lower = plan.pattern.copy()
+        lower.data = values
+        factorise = functools.partial(splu, permc_spec="NATURAL", **WITHOUT_PIVOTING)
+        found = factorise((lower + scipy.sparse.tril(lower, -1).T).tocsc())
+        self.pivots = found.U.diagonal() * np.all(found.perm_r == found.perm_c)
+        self.order = plan.order[np.argsort(found.perm_c)]
+        # SuperLU solves only with a whole matrix, so L becomes one.
+        self._unit, self._scales = factorise(found.L), abs(self.pivots) ** -0.5
+
+    def solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
+        if is_transposed:
+            return self._unit.solve(self._scales * vector, "T")
+        return self._scales * self._unit.solve(vector)
+
+
+class _Cholmod:
+    """Its supernodal form is L L', and the one for a very sparse factor is L D L'."""
+
+    def __init__(self, plan: Analysis, values: np.ndarray) -> None:
+        from cvxopt import cholmod, matrix, spmatrix
+
+        size = len(plan.order)
+        is_supernodal = plan.num_entries > _SUPERNODAL * size
+        with _lock:  # CHOLMOD's options are global
+            if not plan.spare:
+                ends = (matrix(x.astype(int)) for x in plan.pattern.tocoo().coords)
+                given, before = (
+                    spmatrix(1.0, *ends, (size, size)),
+                    dict(cholmod.options),
+                )
+                cholmod.options.update(nmethods=1, supernodal=2 * is_supernodal)
+                plan.spare.append((given, cholmod.symbolic(given, matrix(range(size)))))
+                cholmod.options.clear()
+                cholmod.options.update(before)
+            given, self._factor = pair = plan.spare.pop()
+        weakref.finalize(self, plan.spare.append, pair)
+        given.V = matrix(values)
+        cholmod.numeric(given, self._factor)
+        self.order = self._system(7, plan.order.astype(float)).astype(int)
+        inverse = np.ones(size) if is_supernodal else self._system(6, np.ones(size))
+        self.pivots = (
+            np.ravel(cholmod.diag(self._factor)) ** 2 if is_supernodal else 1 / inverse
+        )
+        self._scales = np.sqrt(inverse)
+
+    def solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
+        if is_transposed:
+            return self._system(5, self._scales * vector)
+        return self._scales * self._system(4, vector)
+
+    def _system(self, number: int, vector: np.ndarray) -> np.ndarray:
+        """In cvxopt's numbering, 4, 5 and 6 invert L, L' and D, and 7 permutes."""
+        from cvxopt import cholmod, matrix
+
+        cholmod.solve(self._factor, column := matrix(vector), sys=number)
+        return np.ravel(column)
+
+
+class Factor:
+    """The factor of a structure's matrix. It raises `ArithmeticError` if there is none.
+
+    Constraints remove some directions from the white noise, and add to the determinant
+    (Rue and Held, 2005, section 2.3.3).
+    """
+
+    def __init__(self, structure: Structure, coefficients: np.ndarray) -> None:
+        plan, library = Analysis(structure), _Cholmod if HAS_CHOLMOD else _SuperLU
+        self._solver = library(plan, plan.weights @ coefficients)
+        if not np.all(self._solver.pivots > 0):
+            raise ArithmeticError
+        self.num_bytes, self._removed = plan.num_bytes, np.zeros((structure.size, 0))
+        self.log_determinant = np.log(self._solver.pivots).sum()
+        if rows := [self._solve(x, False) for x in structure.constraints.toarray()]:
+            self._removed, root = np.linalg.qr(np.transpose(rows))
+            self.log_determinant += 2 * np.log(abs(root.diagonal())).sum()
+
+    def forward(self, vector: np.ndarray) -> np.ndarray:
+        return self._projected(self._solve(vector, False))
+
+    def backward(self, vector: np.ndarray) -> np.ndarray:
+        return self._solve(self._projected(vector), True)
+
+    def _projected(self, white: np.ndarray) -> np.ndarray:
+        removed = self._removed
+        return white - removed @ (white @ removed) if removed.size else white
+
+    def _solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
+        result, order = np.empty(len(vector)), self._solver.order
+        result[order] = self._solver.solve(vector[order], is_transposed)
+        return result
+
+
+def log_determinant(structure: Structure, coefficients: np.ndarray) -> float:
+    """For a sum of two terms it is a function of their ratio, which is tabulated."""
+    if len(coefficients) != 2 or not np.all(coefficients > 0):
+        return factor_of(structure, coefficients).log_determinant
+    log_ratio, log_second = np.log([coefficients[0] / coefficients[1], coefficients[1]])
+    return (
+        _table(structure, round(log_ratio / 2))(log_ratio) + structure.rank * log_second
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _table(structure: Structure, cell: int) -> np.polynomial.Chebyshev:
+    """It is analytic within pi of the real line, so this is exact to rounding."""
+    exact = np.vectorize(
+        lambda x: Factor(structure, np.exp([x, 0])).log_determinant, [float]
+    )
+    return np.polynomial.Chebyshev.interpolate(exact, 15, [2 * cell - 1, 2 * cell + 1])
+
+
+def factor_of(structure: Structure, coefficients: np.ndarray) -> Factor:
+    """Factorise, unless the factor is among the latest."""
+    key = structure, coefficients.tobytes()
+    with _lock:
+        if key in _latest:
+            _latest.move_to_end(key)
+            return _latest[key]
+    factor = Factor(structure, coefficients)
+    with _lock:
+        _latest[key] = factor
+        while len(_latest) > 2 and (
+            len(_latest) > _MAX_COUNT
+            or sum(x.num_bytes for x in _latest.values()) > _MAX_BYTES
+        ):
+            _latest.popitem(last=False)
+    return factor

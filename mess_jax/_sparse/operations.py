@@ -1,0 +1,134 @@
+"""A structure's matrix in JAX, through one primitive that calls the host.
+
+It is linear in its vector, and JAX can differentiate, transpose and batch it in that.
+It has no derivative in the coefficients. A matrix that is not definite gives NaN.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from mess_jax._base.callbacks import call_python
+from mess_jax._base.trees import pytree, static
+from mess_jax._sparse import factors
+from mess_jax._sparse.analysis import Analysis
+from mess_jax._sparse.structure import Structure
+
+_TRANSPOSES = {"forward": "backward", "backward": "forward", "times": "times"}
+_CALL_WORK, _FACTORISING = 5e4, 20  # of any call; for each entry of a factor
+_primitive = Primitive("sparse_matrix")
+
+
+@pytree
+class Matrix:
+    """A precision Q = L L', as in `factors.py`."""
+
+    structure: Structure = static()
+    coefficients: jax.Array
+
+    def forward(self, vector: jax.Array) -> jax.Array:
+        """Apply L^-1."""
+        return self._apply("forward", vector)
+
+    def backward(self, white: jax.Array) -> jax.Array:
+        """Apply the transpose of L^-1, which turns white noise into a draw."""
+        return self._apply("backward", white)
+
+    def times(self, vector: jax.Array) -> jax.Array:
+        return self._apply("times", vector)
+
+    def log_determinant(self) -> jax.Array:
+        return self._apply("log_determinant", jnp.zeros(1, self.coefficients.dtype))[0]
+
+    def _apply(self, name: str, vector: jax.Array) -> jax.Array:
+        operation = _Operation(self.structure, name)
+        return _primitive.bind(self.coefficients, vector, operation=operation)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Operation:
+    structure: Structure
+    name: str
+
+    @property
+    def work(self) -> float:
+        """Count as `work.py` does. A factor's one determinant pays for factorising."""
+        if self.name == "times":
+            return _CALL_WORK + 5 * len(self.structure.values)
+        is_new = self.name == "log_determinant" and self.structure.num_terms > 2
+        return (
+            _CALL_WORK
+            + (_FACTORISING if is_new else 2) * Analysis(self.structure).num_entries
+        )
+
+    def __call__(self, coefficients: Any, vectors: Any) -> np.ndarray:
+        coefficients, vectors = np.asarray(coefficients), np.asarray(vectors)
+        results = np.empty(vectors.shape, vectors.dtype)
+        for index in np.ndindex(vectors.shape[:-1]):
+            given = (x[index].astype(float).tobytes() for x in (coefficients, vectors))
+            with np.errstate(all="ignore"):
+                results[index] = _result(self, *given)
+        return results
+
+
+@functools.lru_cache(maxsize=32)  # each step of a sweep begins where the last one ended
+def _result(operation: _Operation, *arrays: bytes) -> Any:
+    structure, name = operation.structure, operation.name
+    coefficients, vector = map(np.frombuffer, arrays)
+    if not np.isfinite(coefficients).all():
+        return np.nan
+    try:
+        if name == "log_determinant":
+            return factors.log_determinant(structure, coefficients)
+        if name == "times":
+            return structure.times(coefficients, vector)
+        return getattr(factors.factor_of(structure, coefficients), name)(vector)
+    except (ArithmeticError, RuntimeError):  # the second is SuperLU's "singular"
+        return np.nan
+
+
+def _abstract(_: Any, vector: Any, *, operation: _Operation) -> Any:
+    _ = operation.work  # a factor that would not fit is refused now
+    return vector
+
+
+def _lowered(coefficients: Any, vector: Any, *, operation: _Operation) -> jax.Array:
+    like = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+    return call_python(operation, like, coefficients, vector)
+
+
+def _no_derivative(*_: Any, **__: Any) -> None:
+    raise NotImplementedError("A sparse factor has no derivative in its matrix.")
+
+
+def _transposed(
+    cotangent: Any, coefficients: Any, _: Any, *, operation: _Operation
+) -> tuple:
+    operation = _Operation(operation.structure, _TRANSPOSES[operation.name])
+    return None, _primitive.bind(
+        coefficients, ad.instantiate_zeros(cotangent), operation=operation
+    )
+
+
+def _batched(arrays: tuple, axes: tuple, **params: Any) -> tuple[jax.Array, int]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return _primitive.bind(
+        *(batching.bdim_at_front(*x, size) for x in pairs), **params
+    ), 0
+
+
+_primitive.def_impl(lambda *arrays, operation: jnp.asarray(operation(*arrays)))
+_primitive.def_abstract_eval(_abstract)
+mlir.register_lowering(_primitive, mlir.lower_fun(_lowered, multiple_results=False))
+ad.defjvp(
+    _primitive, _no_derivative, lambda x, given, _, **k: _primitive.bind(given, x, **k)
+)
+ad.primitive_transposes[_primitive] = _transposed
+batching.primitive_batchers[_primitive] = _batched

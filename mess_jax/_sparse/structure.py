@@ -1,0 +1,141 @@
+"""A family of sparse symmetric matrices, which are linear in some coefficients.
+
+Only the coefficients are traced. The host builds each matrix from them in float64,
+since a precision whose entries were rounded to float32 may not even be definite.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from mess_jax._base.errors import UnsuitedError
+
+MAX_ENTRIES = 2**27
+reused = functools.lru_cache(maxsize=32)  # each trace of a prior asks for the same
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Structure:
+    """Entry k adds ``values[k] * coefficients[terms[k]]`` at its row and column.
+
+    A Gaussian with such a precision is conditioned on ``constraints @ x = 0``.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    terms: np.ndarray
+    values: np.ndarray
+    num_terms: int
+    constraints: Any  # sparse, with a column for each unknown
+
+    @classmethod
+    def of(cls, *matrices: Any, constraints: Any = None) -> Self:
+        """The sums of these matrices, each with a coefficient."""
+        parts = [scipy.sparse.coo_array(matrix) for matrix in matrices]
+        entries = [
+            (x.row, x.col, np.full(x.nnz, i), x.data) for i, x in enumerate(parts)
+        ]
+        if constraints is None:
+            constraints = scipy.sparse.csr_array((0, parts[0].shape[0]))
+        return cls.joined(entries, len(parts), constraints)
+
+    @classmethod
+    def of_entries(cls, rows: np.ndarray, columns: np.ndarray, size: int) -> Self:
+        """The symmetric parts of the matrices with a coefficient at each place."""
+        rest = np.arange(len(rows)), np.full(len(rows), 0.5)
+        entries = [(rows, columns, *rest), (columns, rows, *rest)]
+        return cls.joined(entries, len(rows), scipy.sparse.csr_array((0, size)))
+
+    @classmethod
+    def joined(cls, entries: list, num_terms: int, constraints: Any) -> Self:
+        *indices, values = zip(*entries, strict=True)
+        rows, columns, terms = (np.hstack(x, dtype=np.int32) for x in indices)
+        constraints = scipy.sparse.csr_array(constraints)
+        return cls(
+            rows, columns, terms, np.hstack(values, dtype=float), num_terms, constraints
+        )
+
+    @property
+    def size(self) -> int:
+        return self.constraints.shape[1]
+
+    @property
+    def rank(self) -> int:
+        return self.size - self.constraints.shape[0]
+
+    def times(self, coefficients: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        products = self.values * coefficients[self.terms] * vector[self.columns]
+        return np.bincount(self.rows, products, self.size)
+
+    @functools.cached_property
+    def _name(self) -> str:
+        """It tells structures apart, also in the text of a trace."""
+        digest, ties = hashlib.sha256(), self.constraints
+        for array in (
+            self.rows,
+            self.columns,
+            self.terms,
+            self.values,
+            ties.indptr,
+            ties.indices,
+            ties.data,
+        ):
+            digest.update(array.tobytes())
+        return f"Structure({self.size}, {self.num_terms}, {digest.hexdigest()})"
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def __hash__(self) -> int:
+        return hash(self._name)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._name == other._name
+
+
+@reused
+def beside(*parts: Structure) -> Structure:
+    """Join structures along a diagonal. Their coefficients follow one another."""
+    entries, size, count = [], 0, 0
+    for x in parts:
+        entries.append((size + x.rows, size + x.columns, count + x.terms, x.values))
+        size, count = size + x.size, count + x.num_terms
+    constraints = scipy.sparse.block_diag([x.constraints for x in parts])
+    return Structure.joined(entries, count, constraints)
+
+
+@reused
+def kronecker(a: Structure, b: Structure) -> Structure:
+    """Take Kronecker products. The coefficients are the flat outer product."""
+    _require_few_entries(len(a.values) * len(b.values))
+    rows = np.add.outer(b.size * a.rows, b.rows).ravel()
+    columns = np.add.outer(b.size * a.columns, b.columns).ravel()
+    terms = np.add.outer(b.num_terms * a.terms, b.terms).ravel()
+    entries = [(rows, columns, terms, np.outer(a.values, b.values).ravel())]
+    constraints = scipy.sparse.kron(scipy.sparse.eye_array(a.size), b.constraints)
+    return Structure.joined(entries, a.num_terms * b.num_terms, constraints)
+
+
+def with_readings(prior: Structure, design: Any) -> Structure:
+    """Add A' diag(w) A, for a CSR design A. The last coefficients are w."""
+    counts = np.diff(design.indptr).astype(np.int64)
+    _require_few_entries(len(prior.values) + np.sum(counts**2))
+    readings = np.repeat(np.arange(len(counts)), counts**2)
+    places = np.arange(len(readings)) - (np.cumsum(counts**2) - counts**2)[readings]
+    left, right = design.indptr[readings] + np.divmod(places, counts[readings])
+    added = design.indices[left], design.indices[right], prior.num_terms + readings
+    own = prior.rows, prior.columns, prior.terms, prior.values
+    entries = [own, (*added, design.data[left] * design.data[right])]
+    return Structure.joined(entries, prior.num_terms + len(counts), prior.constraints)
+
+
+def _require_few_entries(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise UnsuitedError(
+            f"The sparse precision would take {count:,} products, and the limit is "
+            f"{MAX_ENTRIES:,}. Use fewer nodes or times, or fewer dense covariates."
+        )

@@ -1,0 +1,107 @@
+"""A likelihood with a term for each entry of a linear predictor."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from mess_jax._base.arrays import PyTree, eagerly, flatten, real_array
+from mess_jax._base.trees import UNCHECKED, dot
+from mess_jax._base.value import Value
+from mess_jax._sparse.formats import as_scipy, is_sparse
+from mess_jax.likelihoods.base import Likelihood, Plain
+from mess_jax.likelihoods.terms import Pointwise
+
+
+class Design:
+    """A checked copy of a dense or sparse matrix for each latent array."""
+
+    def __init__(self, matrices: PyTree) -> None:
+        matrices = jax.tree.map(_checked, matrices, is_leaf=is_sparse)
+        self._parts = jax.tree.leaves(matrices)
+        shapes = [part.shape for part in self._parts]
+        if len({x[:1] for x in shapes}) != 1 or any(len(x) != 2 for x in shapes):
+            raise ValueError(
+                "Expected `design` to hold matrices with the same number of rows, got "
+                f"shapes {shapes}. Give each a row for each term, in the same order."
+            )
+        self.widths = jax.tree.map(lambda matrix: matrix.shape[1], matrices)
+        parts = list(map(scipy.sparse.csr_array, self._parts))
+        self.matrix = scipy.sparse.hstack(parts, format="csr")
+
+    def __call__(self, latent: jax.Array) -> jax.Array:
+        """Return the predictor for a flat vector."""
+        parts = jnp.split(latent, np.cumsum(jax.tree.leaves(self.widths))[:-1])
+        return functools.reduce(jnp.add, map(_product, self._parts, parts))
+
+
+@dataclasses.dataclass(frozen=True)
+class Glm(Likelihood):
+    """A position's image is its predictor and any hyperparameters."""
+
+    design: Design
+    terms_fn: Callable[[jax.Array, PyTree], Any]
+
+    needs_plan = True
+
+    @property
+    def glm(self) -> "Glm":
+        return self
+
+    def forward_fn(self, position: PyTree) -> tuple[jax.Array, PyTree]:
+        latent, hyper = position, None
+        if isinstance(position, dict) and set(position) == {"hyper", "latent"}:
+            latent, hyper = position["latent"], position["hyper"]
+        if (sizes := jax.tree.map(np.size, latent)) != self.design.widths:
+            raise ValueError(
+                "Expected `design` to have a matrix for each latent array, with a "
+                f"column for each entry, got widths {self.design.widths} for sizes "
+                f"{sizes}. Give both the same keys, and each prior a whole mean."
+            )
+        return self.design(flatten(latent)), hyper
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.terms(position).sum()
+
+    def terms(self, position: PyTree) -> jax.Array:
+        predictor, hyper = self.forward_fn(position)
+        return self._given(hyper).terms(predictor)
+
+    def at(self, point: tuple[jax.Array, PyTree]) -> Value:
+        return self._given(point[1]).at(point[0])
+
+    along = Plain.along
+
+    def check(self, draw: Callable[[], PyTree]) -> int:
+        with eagerly():
+            hyper = self.forward_fn(draw())[1]
+        return self._given(hyper).check(lambda: self.forward_fn(draw())[0])
+
+    def _given(self, hyper: PyTree) -> Pointwise:
+        return Pointwise(lambda predictor: self.terms_fn(predictor, hyper))
+
+
+def _checked(matrix: Any) -> Any:
+    if scipy.sparse.issparse(matrix := as_scipy(matrix)):
+        matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+        real_array(matrix.data, "design")
+        return matrix
+    array = real_array(matrix, "design").astype(float)
+    array = array[:, None] if array.ndim == 1 else array
+    is_full = array.ndim != 2 or 10 * np.count_nonzero(array) > array.size
+    return array if is_full else scipy.sparse.csr_array(array)
+
+
+def _product(matrix: Any, vector: jax.Array) -> jax.Array:
+    if not scipy.sparse.issparse(matrix):
+        return dot(matrix.astype(vector.dtype), vector)
+    entries, result = matrix.tocoo(), jnp.zeros(matrix.shape[0], vector.dtype)
+    products = entries.data.astype(vector.dtype) * vector.at[entries.col].get(
+        **UNCHECKED
+    )
+    return result.at[entries.row].add(products, indices_are_sorted=True, **UNCHECKED)

@@ -1,0 +1,159 @@
+"""Gaussian Markov random fields, whose sparse precisions may have traced values."""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from mess_jax._base.arrays import PyTree
+from mess_jax._base.trees import pytree, static
+from mess_jax._sparse.operations import Matrix
+from mess_jax._sparse.structure import Structure, kronecker, reused
+from mess_jax.priors.base import Prior, log_size
+from mess_jax.priors.mesh import Mesh
+
+_LEAST_EDGES, _MOST_MARGINS = 3, 1.5  # in a Matern range, for a mesh to represent it
+
+
+@pytree
+class Markov(Prior):
+    """Its precision is ``matrix / scale**2``."""
+
+    mean: PyTree
+    matrix: Matrix
+    scale: jax.Array
+
+    is_markov = True
+
+    @property
+    def white_size(self) -> int:
+        return self.matrix.structure.size
+
+    def color(self, white: jax.Array) -> jax.Array:
+        return self.scale.astype(white.dtype) * self.matrix.backward(white)
+
+    def whiten(self, draw: jax.Array) -> jax.Array:
+        return self.matrix.forward(self.matrix.times(draw)) / self.scale.astype(
+            draw.dtype
+        )
+
+    def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.zeros_like(white), log_size(self.scale, white)
+
+    def sparse_precision(self) -> tuple[Matrix, jax.Array]:
+        structure, variance = self.matrix.structure, self.scale**2
+        log = self.matrix.log_determinant() - structure.rank * jnp.log(variance)
+        return Matrix(structure, self.matrix.coefficients / variance), log
+
+
+@pytree
+class Matern(Markov):
+    """The field x with K x = scale C^1/2 z, where `matrix` is K = kappa^2 C + G.
+
+    C and G are the mesh's masses and stiffness (Lindgren, Rue and Lindstrom, 2011).
+    """
+
+    correlation_range: jax.Array
+    mesh: Mesh = static()
+
+    @classmethod
+    def of(cls, mesh: Mesh, correlation_range: jax.Array, sd: jax.Array) -> "Matern":
+        smoothness, dtype = 2 - mesh.dimension / 2, sd.dtype
+        kappa = math.sqrt(8 * smoothness) * mesh.unit / correlation_range
+        constant = (4 * math.pi) ** (mesh.dimension / 2) / math.gamma(smoothness)
+        scale = sd * math.sqrt(constant) * jnp.abs(kappa) ** smoothness
+        matrix = Matrix(_of_mesh(mesh)[0], jnp.stack([kappa**2, jnp.ones((), dtype)]))
+        return cls(
+            jnp.zeros(len(mesh.nodes), dtype), matrix, scale, correlation_range, mesh
+        )
+
+    def color(self, white: jax.Array) -> jax.Array:
+        roots = np.sqrt(self.mesh.masses).astype(white.dtype)
+        return super().color(self.matrix.forward(roots * white))
+
+    def whiten(self, draw: jax.Array) -> jax.Array:
+        roots = np.sqrt(self.mesh.masses).astype(draw.dtype)
+        return self.matrix.times(draw) / (roots * self.scale.astype(draw.dtype))
+
+    def sparse_precision(self) -> tuple[Matrix, jax.Array]:
+        """It is K C^-1 K, so its determinant needs only the small factor of K."""
+        square, one = self.matrix.coefficients
+        coefficients = jnp.stack([square**2, 2 * square, one]) / self.scale**2
+        log = 2 * self.matrix.log_determinant() - float(np.log(self.mesh.masses).sum())
+        log -= self.white_size * jnp.log(self.scale**2)
+        return Matrix(_of_mesh(self.mesh)[1], coefficients), log
+
+    def warnings(self) -> Iterator[str]:
+        found = float(self.correlation_range)
+        if found < _LEAST_EDGES * (spacing := self.mesh.spacing):
+            yield (
+                f"A Matern field's range is about {found:.3g}, which is too short for "
+                f"a mesh whose spacing is {spacing:.3g}, so its range and sd are "
+                "biased. Use a spacing below a fifth of the range."
+            )
+        if found > _MOST_MARGINS * (margin := self.mesh.margin):
+            yield (
+                f"A Matern field's range is about {found:.3g}, which is too long for a "
+                f"mesh whose margin is {margin:.3g}, so the boundary inflates its "
+                "variance. Extend the mesh by a range beyond the locations."
+            )
+
+
+@pytree
+class Autoregressive(Prior):
+    """Slices along the first axis, each rho times the last plus a draw of `inner`."""
+
+    mean: jax.Array
+    inner: Prior
+    rho: jax.Array
+    length: int = static()
+
+    is_markov = True
+
+    @property
+    def white_size(self) -> int:
+        return self.length * (self.inner.white_size or 0)
+
+    def color(self, white: jax.Array) -> jax.Array:
+        rho, draws = self.rho.astype(white.dtype), white.reshape(self.length, -1)
+        draws = self._weights(rho) * jax.vmap(self.inner.color)(draws)
+        return jax.lax.scan(lambda x, y: (rho * x + y,) * 2, 0 * draws[0], draws)[
+            1
+        ].ravel()
+
+    def whiten(self, draw: jax.Array) -> jax.Array:
+        rho, slices = self.rho.astype(draw.dtype), draw.reshape(self.length, -1)
+        steps = slices.at[1:].add(-rho * slices[:-1]) / self._weights(rho)
+        return jax.vmap(self.inner.whiten)(steps).ravel()
+
+    def sparse_precision(self) -> tuple[Matrix, jax.Array]:
+        (inner, log), rho = self.inner.sparse_precision(), self.rho
+        # These terms do not cancel as rho nears 1, unlike the usual ones.
+        own = jnp.stack([(1 - rho) ** 2, rho * (1 - rho), rho]) / (1 - rho**2)
+        structure = kronecker(_in_time(self.length), inner.structure)
+        steps = inner.structure.rank * (self.length - 1) * jnp.log1p(-(rho**2))
+        coefficients = jnp.outer(own, inner.coefficients).ravel()
+        return Matrix(structure, coefficients), self.length * log - steps
+
+    def warnings(self) -> Iterator[str]:
+        return self.inner.warnings()
+
+    def _weights(self, rho: jax.Array) -> jax.Array:
+        return jnp.full((self.length, 1), jnp.sqrt(1 - rho**2)).at[0].set(1)
+
+
+@reused
+def _of_mesh(mesh: Mesh) -> tuple[Structure, Structure]:
+    """The structures of K and of K C^-1 K."""
+    masses, stiffness = scipy.sparse.diags_array(mesh.masses), mesh.stiffness
+    square = stiffness @ scipy.sparse.diags_array(1 / mesh.masses) @ stiffness
+    return Structure.of(masses, stiffness), Structure.of(masses, stiffness, square)
+
+
+def _in_time(length: int) -> Structure:
+    identity = scipy.sparse.eye_array(length, format="csr")
+    steps, ends = identity[1:] - identity[:-1], identity[[0, -1]]
+    return Structure.of(identity, ends.T @ ends, steps.T @ steps)

@@ -1,0 +1,154 @@
+"""The functions of `mess_jax.priors` for space and time."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._base import arrays
+from mess_jax._sparse.operations import Matrix
+from mess_jax.priors import graphs
+from mess_jax.priors.base import Prior, is_prior
+from mess_jax.priors.markov import Autoregressive, Markov, Matern
+from mess_jax.priors.mesh import Mesh
+
+# The open or half-open range of each parameter, and the words for it.
+_POSITIVE = (lambda x: 0 < x < math.inf), "positive"
+_SHARE = (lambda x: 0 <= x < 1), "at least 0 and below 1 (for 1, use `priors.icar`)"
+_CORRELATION = (lambda x: -1 < x < 1), "between -1 and 1"
+
+
+def matern(mesh: Mesh, correlation_range: Any, sd: Any) -> Prior:
+    """A Matern field at the nodes of a mesh (Lindgren, Rue and Lindstrom, 2011).
+
+    Its smoothness is 1 in the plane, and 3/2 on a line. Its mean is zero.
+
+    Parameters
+    ----------
+    mesh
+        From `priors.triangulate` or `priors.Mesh`.
+    correlation_range, sd
+        The distance at which the correlation is about 0.14, and the standard deviation.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.matern(priors.triangulate(np.arange(50.0), 1.0), 10.0, 2.0)
+    """
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"Expected `mesh` to be a `priors.Mesh`, got {type(mesh).__name__}. Make "
+            "one from the locations with `priors.triangulate`."
+        )
+    dtype = arrays.float_dtype(correlation_range, sd)
+    length = _scalar(correlation_range, "correlation_range", _POSITIVE, dtype)
+    return Matern.of(mesh, length, _scalar(sd, "sd", _POSITIVE, dtype))
+
+
+def car(adjacency: Any, rho: Any, sd: Any) -> Prior:
+    """A field on areas, with the precision ``(rho (D - W) + (1 - rho) I) / sd**2``.
+
+    This is the autoregression of Leroux, Lei and Breslow (2000). Its mean is zero.
+
+    Parameters
+    ----------
+    adjacency
+        W, a dense or sparse matrix of weights, whole or as one triangle. D holds its
+        row sums.
+    rho, sd
+        The share of spatial dependence, from 0 to below 1, and the scale.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.car(np.eye(5, k=1), 0.9, 1.0)
+    """
+    structure, dtype = graphs.leroux(adjacency), arrays.float_dtype(rho, sd)
+    rho = _scalar(rho, "rho", _SHARE, dtype)
+    matrix = Matrix(structure, jnp.stack([rho, 1 - rho]))
+    return Markov(
+        jnp.zeros(structure.size, dtype), matrix, _scalar(sd, "sd", _POSITIVE, dtype)
+    )
+
+
+def icar(adjacency: Any, sd: Any) -> Prior:
+    """An intrinsic autoregression on areas, which sums to zero in each connected part.
+
+    An island is N(0, sd^2) (Freni-Sterrantino, Ventrucci and Rue, 2018). With a
+    `diagonal` block this is the BYM2 model, and on a path it is a random walk.
+
+    Parameters
+    ----------
+    adjacency
+        As for `car`.
+    sd
+        The geometric mean of the standard deviations in each part.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> prior = priors.icar(np.eye(5, k=1), 1.0)
+    """
+    structure, dtype = (
+        graphs.intrinsic(graphs.leroux(adjacency)),
+        arrays.float_dtype(sd),
+    )
+    matrix = Matrix(structure, jnp.ones(1, dtype))
+    return Markov(
+        jnp.zeros(structure.size, dtype), matrix, _scalar(sd, "sd", _POSITIVE, dtype)
+    )
+
+
+def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
+    """A stationary first-order autoregression along a new first axis.
+
+    Parameters
+    ----------
+    length, rho
+        The number of slices, and the correlation of neighbouring ones.
+    prior
+        The law of each slice, which is one array: a scalar, or a field for space and
+        time.
+
+    Returns
+    -------
+    Prior
+        For the argument `prior`.
+
+    Examples
+    --------
+    >>> priors.autoregressive(10, 0.8, priors.icar(np.eye(5, k=1), 1.0)).mean.shape
+    (10, 5)
+    """
+    if not (is_prior(prior) and isinstance(prior.mean, jax.Array) and prior.white_size):
+        raise TypeError(
+            "Expected `prior` to be the Gaussian prior of one array, and not from "
+            f"`from_sampler`, got {type(prior).__name__}. Wrap each array on its own."
+        )
+    shape = arrays.integer(length, "length"), *prior.mean.shape
+    rho = _scalar(rho, "rho", _CORRELATION, prior.dtype)
+    return Autoregressive(jnp.broadcast_to(prior.mean, shape), prior, rho, shape[0])
+
+
+def _scalar(value: Any, name: str, allowed: tuple, dtype: np.dtype) -> jax.Array:
+    array = arrays.real_array(value, name).astype(dtype)
+    if array.size != 1 or (arrays.is_concrete(array) and not allowed[0](array.item())):
+        raise ValueError(
+            f"Expected `{name}` to be one number that is {allowed[1]}, got {value}. If "
+            "it is a hyperparameter, transform it, as with `jnp.exp`."
+        )
+    return jnp.asarray(array).reshape(())
