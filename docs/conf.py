@@ -22,7 +22,7 @@ napoleon_use_param = False  # so that parameters which share a line keep it
 nb_execution_timeout, nb_execution_raise_on_error = 600, True
 
 _SECTIONS = {
-    "Tutorials": "notebooks/{tour,coal_mining,darcy_flow,many_chains}",
+    "Tutorials": "notebooks/{tour,space_and_time,coal_mining,darcy_flow,many_chains}",
     "Your model": "docs/{gaussian-processes,numpyro,solvers,blackjax}",
     "Your run": "docs/{interface,plans,evidence,chains,checkpoints,troubleshooting}",
     "Reference": "docs/{api,reference,problems,algorithm,benchmarks,paper}",

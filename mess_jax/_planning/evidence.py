@@ -13,6 +13,7 @@ from mess_jax._fitting import annealing
 from mess_jax._fitting.annealing import Annealing, Estimate
 from mess_jax._fitting.mixtures import Mixture, fit_mixture, informed_basis
 from mess_jax._fitting.weights import Weights
+from mess_jax._moves.hierarchical import HierarchicalMove
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.budget import Budget
@@ -81,7 +82,8 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
     if (own := _fit(pilots, plan.sweep, positions)) is None:
         return _FAILED
     other = None
-    if not (own.is_good or pilots.request.prior.is_gaussian):
+    is_whitened = any(isinstance(move, HierarchicalMove) for move in plan.moves)
+    if not (own.is_good or is_whitened or pilots.request.prior.is_gaussian):
         with contextlib.suppress(*FAILURES):
             other = _whitened(pilots, positions, own.forecast)
     return other or own.estimate(_allowance(pilots))

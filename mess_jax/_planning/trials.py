@@ -46,7 +46,9 @@ class Trial:
         recipe.freeze()
         fair = max(decisions.FAIR_TRIAL, 8 * self.num_steps)
         self.measure()
-        while self.needs_measuring and self.window.num_steps < fair:
+        while (
+            self.needs_measuring and self.window.num_steps < fair and not is_outdone()
+        ):
             self.measure()
         return True
 

@@ -23,6 +23,7 @@ from mess_jax._running import placement
 from mess_jax._running.progress import Progress
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior, is_prior
+from mess_jax.priors.hierarchy import latent_blocks
 from mess_jax.priors.kinds import gather_blocks
 
 _MAX_ENTRIES = 2**29  # of a matrix: 23,170 x 23,170
@@ -110,20 +111,16 @@ class _Field:
 
         mean = prior.mean if prior.is_gaussian else prior.latent_mean
         places = sampled_places(draws, mean)
-        size = tree_size(prior.mean) - tree_size(mean)
-        blocks = jax.eval_shape(
-            lambda x: prior.at(x).blocks(), np.zeros(size, prior.dtype)
-        )
         # For each such block: the columns of a flat draw that it holds, and its places.
         self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         start, self.width = 0, 1
-        for index, block in enumerate(blocks):
+        for index, block in enumerate(latent_blocks(prior)):
             stop = start + tree_size(block.mean)
             columns = np.flatnonzero((places >= start) & (places < stop))
             if len(columns) < stop - start:
                 _require_within_limits(block, len(columns))
                 self._known[index] = columns, places[columns] - start
-                self.width = max(self.width, stop - start, block.white_size)
+                self.width = max(self.width, stop - start, block.white_size or 0)
             start = stop
         self.num_new = start - len(places)
         self.num_known = sum(len(columns) for columns, _ in self._known.values())

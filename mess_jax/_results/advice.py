@@ -4,9 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-import jax
 import numpy as np
 import scipy.special
 
@@ -17,7 +15,7 @@ from mess_jax._results.estimators import Convergence
 from mess_jax._running.record import Snapshot, Totals
 from mess_jax._running.request import Request
 from mess_jax.priors.base import Prior
-from mess_jax.priors.hierarchy import hyperprior_of
+from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
@@ -104,14 +102,13 @@ def about_rounding(snapshot: Snapshot) -> Iterator[str]:
 
 def about_prior(prior: Prior, snapshot: Snapshot) -> list[str]:
     """Ask the Markov blocks of the prior about the chains' last hyperparameters."""
-    size = tree_size(hyperprior_of(prior).mean)
-    hyper = np.median(snapshot.chains.point.position[:, :size], axis=0)
-
-    def blocks(hyper: Any) -> list[Prior]:
-        return [block for block in prior.at(hyper).blocks() if block.is_markov]
-
-    found = jax.eval_shape(blocks, hyper) and jit_for_a_few_calls(blocks)(hyper)
-    return [message for block in found for message in block.warnings()]
+    if not any(block.is_markov for block in latent_blocks(prior)):
+        return []
+    rows = snapshot.chains.point.position[:, : tree_size(hyperprior_of(prior).mean)]
+    blocks = jit_for_a_few_calls(lambda x: prior.at(x).blocks())(
+        np.median(rows, axis=0)
+    )
+    return [message for block in blocks for message in block.warnings()]
 
 
 def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[str]:

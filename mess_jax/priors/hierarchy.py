@@ -41,6 +41,11 @@ def hyperprior_of(prior: Prior) -> Prior:
     return standard_normal(0, prior.dtype)
 
 
+def latent_blocks(prior: Prior) -> list[Prior]:
+    """Return the latent prior's independent parts, with shapes for their arrays."""
+    return jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)).blocks())
+
+
 @pytree
 class Hierarchical(Prior):
     """A position is ``{"hyper": ..., "latent": ...}``, flattened in that order."""

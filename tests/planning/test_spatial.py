@@ -26,7 +26,7 @@ TIMES = RNG.uniform(0, 20, 60)
 DATA = 1 + np.sin(TIMES / 1.5) + 0.3 * RNG.standard_normal(60)
 MESH = priors.triangulate(TIMES, 0.5)
 DESIGN = {"field": MESH.interpolate(TIMES), "level": np.ones(60)}
-CENTRE = np.log([5.0, 0.5])
+CENTRE, NAME = np.log([5.0, 0.5]), "pseudo-observations of smooth terms"
 
 
 def noisy(predictor, hyper):
@@ -85,7 +85,7 @@ def test_an_unknown_range_and_noise_level_with_their_evidence(kind, dtype):
     assert ("sparsely" in str(result.plan)) == (kind == "sparse")
     assert (result.plan.thin, result.plan.reasons[-2]) == (
         1,
-        "Chose pseudo-observations.",
+        f"Chose {NAME}.",
     )
     assert harness.moment_score(result.samples["hyper"], *moments) < LIMIT
     assert (
@@ -123,7 +123,7 @@ def by_importance(is_hierarchical):
 
 @pytest.mark.parametrize("form", ["fixed", "hierarchical", "pointwise"])
 def test_counts_on_areas_with_an_island(form, float32, only):
-    only("pseudo-observations")
+    only(NAME)
     prior, likelihood = (
         priors.icar(GRAPH, 1.0),
         likelihoods.glm(scipy.sparse.eye_array(8), poisson),

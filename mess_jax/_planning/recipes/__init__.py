@@ -5,7 +5,7 @@ from typing import Any
 
 from mess_jax._planning import decisions
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes import hierarchy
+from mess_jax._planning.recipes import hierarchy, terms
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.ellipses import MomentEllipses, PriorEllipses, asked_for
 from mess_jax._planning.recipes.hierarchy import PseudoObservations
@@ -13,6 +13,7 @@ from mess_jax._planning.recipes.mixtures import TemperedMixture
 from mess_jax._planning.recipes.paths import Paths
 from mess_jax._planning.recipes.simulators import CoarseModel, Emulator
 from mess_jax._planning.recipes.sites import SiteMoves
+from mess_jax._planning.recipes.terms import SmoothTerms
 
 Kind = type[Recipe]
 
@@ -26,7 +27,9 @@ def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
     while waiting:
         if trials and trials[0].is_confined and TemperedMixture in waiting:
             waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
-        elif any(isinstance(x.recipe, Paths) and x.has_mixed for x in trials):
+        elif any(
+            isinstance(x.recipe, Paths | SmoothTerms) and x.has_mixed for x in trials
+        ):
             return  # those that follow have no gradient, and would be slower
         yield waiting.pop(0)
 
@@ -42,7 +45,8 @@ def in_order(pilots: Pilots) -> list[Kind]:
         (Emulator, is_gaussian and simulator),
         (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
         (SiteMoves, is_gaussian and likelihood.pointwise),
-        (PseudoObservations, hierarchy.suits(pilots)),
+        (SmoothTerms, terms.are_declared(request.model)),
+        (PseudoObservations, not is_gaussian and hierarchy.suits(pilots)),
         (Paths, not likelihood.is_on_host),
         (PseudoObservations, not is_gaussian),
         (MomentEllipses, is_gaussian),

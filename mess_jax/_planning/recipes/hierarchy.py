@@ -5,6 +5,8 @@ The warm-up fits the field and h in turn. The last fits are at the pilots' media
 1.5 and 4 deviations to each side along each principal axis.
 """
 
+import abc
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,28 +15,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import cast, flatten, tree_size
+from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError, reason
 from mess_jax._base.tracing import remembered
 from mess_jax._base.work import count_work
 from mess_jax._fitting import conditional
 from mess_jax._fitting.approximations import (
-    MAX_OBSERVED,
     Approximation,
     LaplaceApproximation,
     SiteApproximation,
     sole_field,
 )
 from mess_jax._fitting.conditional import Observed
-from mess_jax._fitting.curvature import CurvatureApproximation
 from mess_jax._fitting.moments import MomentFit
 from mess_jax._fitting.result import Counter
+from mess_jax._moves.base import Move
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove
 from mess_jax._moves.hierarchical import JOINT_SHARE, HierarchicalMove
 from mess_jax._moves.occasional import Repeated
 from mess_jax._moves.sweep import Sweep
-from mess_jax._moves.whitening import Observations, num_normals, whitening_of
+from mess_jax._moves.whitening import Observations, whitening_of
 from mess_jax._planning import decisions
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
@@ -42,77 +42,39 @@ from mess_jax._planning.recipes.ellipses import PRIOR_SHARE
 from mess_jax._planning.windows import Window
 from mess_jax._running import placement
 from mess_jax.priors.banded import Dense
-from mess_jax.priors.base import Prior
-from mess_jax.priors.hierarchy import hyperprior_of
-from mess_jax.priors.kinds import Circulant, Diagonal, Precision
+from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
+from mess_jax.priors.kinds import Circulant, Precision
 
-_REFITS = (0, 1, 3)  # the windows before which the field is always fitted anew
+REFITS = (0, 1, 3)  # the windows before which the field is always fitted anew
 _DRIFT = 2.0  # of h's centre, in deviations, or of its width, that calls for a refit
-# Of the steps of h: prior ellipses, independence proposals, and joint ones among those.
-_ROUGH_SHARES, _SHARES = (
-    (PRIOR_SHARE, JOINT_SHARE, JOINT_SHARE),
-    (PRIOR_SHARE, 0.7, JOINT_SHARE),
-)
-_LOCATED_SHARES = 0.01, 0.9, 0.01
+_INDEPENDENT = 0.7  # the share of independence proposals of h, around a good fit
 # Where the field's ellipses take this many rounds, as with nearly separable classes,
 # the pseudo-observations take this share of their precision.
 _ROUGH, _WEAKENED = 2.5, 0.5
 _BESIDES = 3  # evaluations of a sweep that are not the ellipses' of the field
 _MIN_ELLIPSES, _MAX_ELLIPSES = 3, 20  # of the field, in a sweep
-_MAX_STEPS = 64  # of the field's path
 
 
 def suits(pilots: Pilots) -> bool:
-    """Whether the model declares terms for them, or is one that paths move slowly.
+    """Whether the field is one that paths move slowly.
 
-    Paths would factorise for each gradient, and can centre no stationary field.
+    They factorise a dense matrix for each gradient, and can centre no stationary field.
     """
-    likelihood, blocks = pilots.request.program.likelihood, _blocks(pilots)
-    if likelihood.glm or (likelihood.pointwise and any(x.is_markov for x in blocks)):
-        return True
-    if pilots.request.prior.is_gaussian:
-        return False
+    blocks = latent_blocks(pilots.request.prior)
     if any(isinstance(block, Dense | Precision) for block in blocks):
         return True
     return any(isinstance(x, Circulant) for x in blocks) and bool(_by_sites(pilots))
 
 
-def _blocks(pilots: Pilots) -> list[Prior]:
-    prior = pilots.request.prior
-    return jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)).blocks())
-
-
-def _by_curvature(pilots: Pilots) -> list[Approximation]:
-    """With sparse algebra or among the terms, in the order in which they should pay."""
-    model, blocks = pilots.request.model, _blocks(pilots)
-    is_markov, glm = any(x.is_markov for x in blocks), model.likelihood.glm
-    if not (glm or (is_markov and sole_field(model) is not None)):
-        return []
-    kinds = [True]
-    if (
-        glm
-        and max(glm.design.matrix.shape[0], len(set(glm.design.matrix.indices)) / 2)
-        <= MAX_OBSERVED
-    ):
-        is_sparse = is_markov or all(isinstance(x, Diagonal) for x in blocks)
-        kinds = [is_sparse, not is_sparse]
-    return [CurvatureApproximation(model, is_sparse) for is_sparse in kinds]
-
-
 @remembered
-def _by_sites(pilots: Pilots) -> list[SiteApproximation]:
+def _by_sites(pilots: Pilots) -> list[Approximation]:
     """Expectation propagation if it applies, with the observed sites found once."""
-    model = pilots.request.model
-    if model.prior.is_gaussian or (leaf := sole_field(model)) is None:
+    if (leaf := sole_field(model := pilots.request.model)) is None:
         return []
-    by_sites, size = (
-        SiteApproximation(model, leaf),
-        tree_size(model.prior.mean["hyper"]),
-    )
-    find = functools.partial(
-        by_sites.find_observed, np.asarray(pilots.chains.point.position[0, :size])
-    )
+    by_sites = SiteApproximation(model, leaf)
+    hyper: Any = pilots.chains.point.position[0, : tree_size(model.prior.mean["hyper"])]
     try:
+        find = functools.partial(by_sites.find_observed, hyper)
         by_sites.observe(pilots.fitted("the observed sites", find)["sites"])
     except UnsuitedError as error:
         pilots.notes["EP"] = f"Could not fit the field by EP. {reason(error)}"
@@ -120,231 +82,121 @@ def _by_sites(pilots: Pilots) -> list[SiteApproximation]:
     return [by_sites]
 
 
-class PseudoObservations(Recipe):
-    """`factorising_work` is that of whitening the field at new hyperparameters.
+class Whitened(Recipe, abc.ABC):
+    """The warm-up that all kinds of pseudo-observations share.
 
-    Under smooth terms the field takes a path with the step `_step`, and else ellipses.
+    `shares` are those of prior ellipses, independence proposals and joint ones among
+    the steps of h. `index` counts the windows, and `fits` are of h and of the field.
     """
 
-    name, first_window = "pseudo-observations", 16
+    first_window = 16
+    shares: tuple[float, float, float]
 
-    def __init__(self, pilots: Pilots) -> None:
+    def __init__(self, pilots: Pilots, approximations: list[Approximation]) -> None:
         super().__init__(pilots)
-        request, prior = pilots.request, self.prior
-        self._options, self._hyperprior = self.options(), hyperprior_of(prior)
-        self._given = jax.jit(lambda hyper: prior.at(hyper))
-        self._approximations = _by_curvature(pilots) or list(_by_sites(pilots))
-        if not (request.program.calls_python or prior.is_gaussian):
-            laplace = LaplaceApproximation(request.program, prior, self._given)
-            self._approximations.append(laplace)
-        self._field_moments: MomentFit | None = None
-        self._hyper, self._num_hyper = None, tree_size(self._hyperprior.mean)
-        if self._hyperprior.white_size:
-            self._hyper = MomentFit(pilots.new_key(), self._hyperprior)
-        self._spread: np.ndarray | None = (
-            None  # of h, as a search for its mode found it
-        )
-        self._index, self._shares, self._step = 0, _ROUGH_SHARES, 0.5
-        self._is_rough, self._observed = False, self._observe()
+        self.approximations, self.index = approximations, 0
+        self.hyperprior, self.fits = hyperprior_of(self.prior), list[Any]([None, None])
+        self._options, self._size = self.options(), tree_size(self.hyperprior.mean)
+        if self.hyperprior.white_size:
+            self.fits[0] = MomentFit(pilots.new_key(), self.hyperprior)
+        self.observed = self.observe()
 
-        def whiten(hyper: jax.Array) -> Any:
-            seen = Observations(
-                self._observed.rows, *[self._observed.origins.astype(prior.dtype)] * 2
-            )
-            return whitening_of(request.model, hyper, seen, self._is_sparse)
-
-        traced, whitening = jax.make_jaxpr(whiten, return_shape=True)(self._rows[0])
-        self.factorising_work = count_work(traced)
-        self._num_normals = num_normals(
-            request.model, len(self._observed.origins), self._is_sparse
-        )
-        # The field takes many ellipses if they are cheap beside that, or beside a call,
-        # and if any cap on the evaluations leaves room for them.
-        size = tree_size(prior.mean)
-        work = _MAX_ELLIPSES * (self.evaluation_work + 20 * size)
-        is_cheap = work < max(2 * self.factorising_work, 5e5) and size <= 4096
-        is_cheap &= request.allowance > 4 * decisions.NUM_DRAWS * _MAX_ELLIPSES
-        self._num_ellipses = _MAX_ELLIPSES if is_cheap else _MIN_ELLIPSES
-        self.least_evaluations = _BESIDES + self._num_ellipses
-        if self._takes_paths:
-            z = np.zeros(self._num_normals, prior.dtype)
-            solving = count_work(jax.make_jaxpr(type(whitening).latent)(whitening, z))
-            self.evaluation_work = 2 * (self.evaluation_work + solving)
-            self.needs_starts, self.tuning = True, {"learning_rate": 1.0}
+    @abc.abstractmethod
+    def field_move(self) -> Move: ...
 
     @property
     def sweep(self) -> Sweep:
-        hyper_move, (*shares, joint) = None, self._shares
-        if self._num_hyper:
-            options = dataclasses.replace(self._options, num_proposals=1)
-            hyper_move = EllipseMove(options)
-        if self._hyper:
-            reference = self._hyper.fit.as_reference(self._hyperprior)
-            hyper_move = EllipseMove(options, reference, *shares)
-        field_move: Any = Repeated(EllipseMove(self._options), self._num_ellipses)
-        if self._takes_paths:
-            ones, count = np.ones((1, self._num_normals)), QUARTER_TURN / self._step
-            arrays = ones[0], ones[:0], ones[:0, 0], self._step, min(count, _MAX_STEPS)
-            jitters: Any = 0.3, 0.7, 0.02  # slight, as the curvature hardly varies
-            field_move = HamiltonianMove(*cast(arrays, self.prior.dtype), *jitters)
-        table: Any = *self._observed, self._is_sparse
-        move = HierarchicalMove(field_move, hyper_move, *table, joint_share=joint)  # type: ignore[misc]
-        if self.prior.is_gaussian:
-            return Sweep((move,))
-        return Sweep((self.guarded(move, self.prior, self.chains.point.position),))
+        options, hyper_move = dataclasses.replace(self._options, num_proposals=1), None
+        if self._size:
+            fit = self.fits[0] and self.fits[0].fit.as_reference(self.hyperprior)
+            hyper_move = EllipseMove(options, fit, *(self.shares[:2] if fit else ()))
+        arrays: Any = self.observed._asdict() | {"joint_share": self.shares[2]}
+        move = HierarchicalMove(
+            self.field_move(), hyper_move, **arrays, is_sparse=self.is_sparse
+        )
+        positions = self.chains.point.position
+        return Sweep(
+            (self.guarded(move, self.prior, positions) if self._size else move,)
+        )
+
+    @property
+    def is_sparse(self) -> bool:
+        return any(x.is_sparse for x in self.approximations[:1])
+
+    @property
+    def rows(self) -> Any:
+        """The pilots' hyperparameters."""
+        return self.chains.point.position[:, : self._size]
+
+    @property
+    def centre(self) -> np.ndarray:
+        hyper, fit = np.median(self.rows, axis=0), self.fits[0]
+        if fit and self.index:
+            return hyper + fit.whitening_matrix @ (fit.median - hyper) @ fit.axes
+        return hyper
 
     def summarize(self, positions: np.ndarray, observed: Any = None) -> np.ndarray:
-        fits = self._hyper, self._field_moments
-        parts = zip(fits, np.split(positions, [self._num_hyper], -1), strict=True)
+        parts = zip(self.fits, np.split(positions, [self._size], -1), strict=True)
         return np.concatenate(
             [fit.coordinates(x) if fit else x[..., :0] for fit, x in parts], -1
         )
 
     def refit(self, window: Window) -> int:
         """Go on until a window holds enough samples of the hyperparameters."""
-        self._update(window.summaries)
-        if self._takes_paths:
-            factor = float(np.median(self.chains.carried["step_factor"]))
-            self._step = min(self._step * factor, QUARTER_TURN)
-            self.tuning = {"step_factor": 1.0, "learning_rate": 0.3}
-        else:
-            in_field = (window.evaluations - _BESIDES) / self._options.num_proposals
-            self._is_rough = in_field > _ROUGH * self._num_ellipses
-        for approximation in self._approximations:
-            approximation.strength = _WEAKENED if self._is_rough else 1.0
+        self.update(window.summaries)
         if window.summaries.size:
             window = dataclasses.replace(window, draws=window.summaries)
-        size = len(self._hyper.fit.scales) if self._hyper else 0
-        is_enough = window.ess >= max(10 * size, 8 * self.pilots.num_chains)
-        has_slopes = self._index >= _REFITS[-1]
+        is_enough = window.ess >= max(10 * self._rank, 8 * self.pilots.num_chains)
+        has_slopes = self.index >= REFITS[-1]
         is_stale = has_slopes and self._has_drifted()
         if has_slopes and (is_enough or window.is_split) and not is_stale:
             return 0
-        self._index += 1
-        if is_stale or self._index in _REFITS or self._field_moments:
-            self._observed = self._observe()
+        self.index += 1
+        if is_stale or self.index in REFITS or self.fits[1]:
+            self.observed = self.observe()
             self.chains = self.chains._replace(carried={})
         return decisions.longer(window.num_steps)
 
-    def freeze(self) -> None:
-        self.tuning["learning_rate"] = 0.0
-        if self._spread is None and not self._is_rough:
-            self._shares = _SHARES
+    def update(self, coordinates: np.ndarray) -> None:
+        for fit, part in zip(
+            self.fits, np.split(coordinates, [self._rank], -1), strict=True
+        ):
+            if fit:
+                fit.update(part)
 
-    def fit_to(self, positions: np.ndarray) -> Sweep:
-        """Fit with no warm-up, to flat posterior draws with axes (chain, draw)."""
-        self._update(self.summarize(positions))
-        self._index = _REFITS[-1]
-        self._observed = self._observe()
-        return self.sweep
-
-    @property
-    def _rows(self) -> Any:
-        """The pilots' hyperparameters."""
-        return self.chains.point.position[:, : self._num_hyper]
-
-    @property
-    def _takes_paths(self) -> bool:
-        return self._observed.rows is None
-
-    @property
-    def _is_sparse(self) -> bool:
-        return self._takes_paths and self._approximations[0].is_sparse
-
-    def _update(self, coordinates: np.ndarray) -> None:
-        size = len(self._hyper.fit.scales) if self._hyper else 0
-        own, rest = np.split(coordinates, [size], axis=-1)
-        if self._spread is not None:  # it is less noisy than a short window
-            own = np.hstack(
-                [own, own.mean(axis=(0, 1)) + np.tile(self._spread, (len(own), 4, 1))]
-            )
-        if self._hyper:
-            self._hyper.update(own)
-        if self._field_moments:
-            self._field_moments.update(rest)
-
-    def _has_drifted(self) -> bool:
-        """Whether h is no longer where, or as wide as, the slopes were taken for."""
-        matrix, centre = self._observed.whitening_matrix, self._observed.expansion_point
-        if not (self._hyper and len(matrix)):
-            return False
-        shifts = matrix @ (self._hyper.median - centre)
-        widths = np.linalg.norm(matrix @ self._hyper.axes.T, axis=1)
-        return bool(np.max([np.abs(shifts), widths, 1 / widths]) > _DRIFT)
-
-    def _observe(self) -> Observed:
-        """Fit by the first method that works, or else by the pilots' moments."""
-        pilots, notes = self.pilots, self.pilots.notes
-        while self._approximations:
-            method = (approximation := self._approximations[0]).method
+    def observe(self) -> Observed:
+        """Fit the pseudo-observations by the first method that works."""
+        notes = self.pilots.notes
+        while True:
+            method = self.approximations[0].method
             try:
-                if (
-                    isinstance(approximation, CurvatureApproximation)
-                    and not self._index
-                ):
-                    self._locate(approximation)
+                observed = self.by(self.approximations[0])
                 notes["field"] = f"The pseudo-observations come from {method}."
-                return self._by(approximation)
+                return observed
             except UnsuitedError as error:
                 notes[method] = f"Could not fit the field by {method}. {reason(error)}"
-                del self._approximations[0]
-                if self._index and self._takes_paths:  # the others have no step size
+                del self.approximations[0]
+                if not self.approximations:
                     raise
-        if self.prior.is_gaussian:
-            raise UnsuitedError("No method could fit them.")
-        priors = list(map(self._given, self._rows))
-        if self._field_moments is None:
-            self._field_moments = MomentFit(pilots.new_key(), priors[0])
-        notes["field"] = "The pseudo-observations come from the pilots' moments."
-        return conditional.from_fit(self._field_moments.fit, priors, self._centre)
 
-    @property
-    def _centre(self) -> np.ndarray:
-        hyper = np.median(self._rows, axis=0)
-        if not (self._hyper and self._index):
-            return hyper
-        return (
-            hyper
-            + self._hyper.whitening_matrix
-            @ (self._hyper.median - hyper)
-            @ self._hyper.axes
-        )
-
-    def _locate(self, approximation: CurvatureApproximation) -> None:
-        """Start the pilots at the mode of h, since each step there would factorise."""
-        pilots = self.pilots
-        if self._num_hyper and not self._hyper:
-            return
-        found = self._fitted(approximation, approximation.locate)
-        self._index, mode, axes = _REFITS[-1], found["mode"], found["axes"]
-        if self._hyper:
-            centre, steps = self._hyper.coordinates(mode), np.vstack([axes, -axes])
-            self._spread = len(axes) ** 0.5 * (
-                self._hyper.coordinates(mode + steps) - centre
+    def by(self, approximation: Approximation) -> Observed:
+        hyper = self.centre
+        axes = matrix = np.zeros((0, len(hyper)))
+        if fit := self.fits[0]:  # at first, slopes are not worth their work
+            axes, matrix = (
+                fit.axes[: self._rank * (self.index >= REFITS[-1])],
+                fit.whitening_matrix,
             )
-            self._shares = _LOCATED_SHARES
-            self._hyper.update(np.tile(centre + self._spread, (2, 1, 1)))
-        if pilots.request.starts is None:
-            draws = approximation.state["latent"]
-            latent = np.resize(draws, (pilots.num_chains, draws.shape[1]))
-            self.move_to(np.hstack([np.tile(mode, (len(latent), 1)), latent]))
-
-    def _by(self, approximation: Approximation) -> Observed:
-        hyper = self._centre
-        axes = whitening_matrix = np.zeros((0, len(hyper)))
-        if self._hyper:
-            axes, whitening_matrix = self._hyper.axes, self._hyper.whitening_matrix
-        if self._index < _REFITS[-1]:
-            axes = axes[:0]  # slopes are not worth their work yet
 
         def observe(counter: Counter) -> dict[str, Any]:
             fits = approximation.about(hyper, counter)
-            observed = conditional.following(*fits, hyper, axes, whitening_matrix)
+            observed = conditional.following(*fits, hyper, axes, matrix)
             return {k: x for k, x in observed._asdict().items() if x is not None}
 
-        return Observed(**{"rows": None} | self._fitted(approximation, observe))
+        arrays = self.fitted(approximation, observe)
+        return Observed(arrays.pop("rows", None), **arrays)
 
-    def _fitted(self, approximation: Approximation, fit: Callable) -> dict[str, Any]:
+    def fitted(self, approximation: Approximation, fit: Callable) -> dict[str, Any]:
         """Make a fit, which a checkpoint keeps with the approximation's state."""
 
         def with_state(counter: Counter) -> dict[str, Any]:
@@ -357,3 +209,86 @@ class PseudoObservations(Recipe):
         arrays = dict(self.pilots.fitted(label, with_state))
         approximation.state = {name: arrays.pop(name) for name in approximation.state}
         return arrays
+
+    def trace_whitening(self) -> tuple[Any, Any]:
+        """Return the trace of a factorisation, and the shapes of its result."""
+        ones: Any = np.ones_like(self.observed.origins, self.prior.dtype)
+        seen, model = (
+            Observations(self.observed.rows, ones, ones),
+            self.pilots.request.model,
+        )
+
+        def whiten(hyper: jax.Array) -> Any:
+            return whitening_of(model, hyper, seen, self.is_sparse)
+
+        return jax.make_jaxpr(whiten, return_shape=True)(self.rows[0])
+
+    @property
+    def _rank(self) -> int:
+        return len(self.fits[0].fit.scales) if self.fits[0] else 0
+
+    def _has_drifted(self) -> bool:
+        """Whether h is no longer where, or as wide as, the slopes were taken for."""
+        matrix, centre = self.observed.whitening_matrix, self.observed.expansion_point
+        if not (self.fits[0] and len(matrix)):
+            return False
+        shifts = matrix @ (self.fits[0].median - centre)
+        widths = np.linalg.norm(matrix @ self.fits[0].axes.T, axis=1)
+        return bool(np.max([np.abs(shifts), widths, 1 / widths]) > _DRIFT)
+
+
+class PseudoObservations(Whitened):
+    """They come from EP, Laplace or the pilots' moments. The field takes ellipses.
+
+    `factorising_work` is that of whitening the field at new hyperparameters.
+    """
+
+    name, shares = "pseudo-observations", (PRIOR_SHARE, JOINT_SHARE, JOINT_SHARE)
+
+    def __init__(self, pilots: Pilots) -> None:
+        request, prior = pilots.request, pilots.request.prior
+        self._given, self._is_rough = jax.jit(lambda hyper: prior.at(hyper)), False
+        methods = list(_by_sites(pilots))
+        if not request.program.calls_python:
+            methods.append(LaplaceApproximation(request.program, prior, self._given))
+        super().__init__(pilots, methods)
+        self.factorising_work = count_work(self.trace_whitening()[0])
+        # The field takes many ellipses if they are cheap beside that, or beside a call,
+        # and if any cap on the evaluations leaves room for them.
+        size = tree_size(prior.mean)
+        work = _MAX_ELLIPSES * (self.evaluation_work + 20 * size)
+        is_cheap = work < max(2 * self.factorising_work, 5e5) and size <= 4096
+        is_cheap &= request.allowance > 4 * decisions.NUM_DRAWS * _MAX_ELLIPSES
+        self._num_ellipses = _MAX_ELLIPSES if is_cheap else _MIN_ELLIPSES
+        self.least_evaluations = _BESIDES + self._num_ellipses
+
+    def field_move(self) -> Move:
+        return Repeated(EllipseMove(self._options), self._num_ellipses)
+
+    def refit(self, window: Window) -> int:
+        in_field = (window.evaluations - _BESIDES) / self._options.num_proposals
+        self._is_rough = in_field > _ROUGH * self._num_ellipses
+        for approximation in self.approximations:
+            approximation.strength = _WEAKENED if self._is_rough else 1.0
+        return super().refit(window)
+
+    def freeze(self) -> None:
+        if not self._is_rough:
+            self.shares = PRIOR_SHARE, _INDEPENDENT, JOINT_SHARE
+
+    def fit_to(self, positions: np.ndarray) -> Sweep:
+        """Fit with no warm-up, to flat posterior draws with axes (chain, draw)."""
+        self.update(self.summarize(positions))
+        self.index = REFITS[-1]
+        self.observed = self.observe()
+        return self.sweep
+
+    def observe(self) -> Observed:
+        if self.approximations:
+            with contextlib.suppress(UnsuitedError):
+                return super().observe()
+        priors = list(map(self._given, self.rows))
+        self.fits[1] = self.fits[1] or MomentFit(self.pilots.new_key(), priors[0])
+        note = "The pseudo-observations come from the pilots' moments."
+        self.pilots.notes["field"] = note
+        return conditional.from_fit(self.fits[1].fit, priors, self.centre)

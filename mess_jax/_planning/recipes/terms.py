@@ -1,0 +1,94 @@
+"""Pseudo-observations of smooth terms, under which the field takes a short path."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import cast
+from mess_jax._base.work import count_work
+from mess_jax._fitting.approximations import MAX_OBSERVED, sole_field
+from mess_jax._fitting.conditional import Observed
+from mess_jax._fitting.curvature import CurvatureApproximation
+from mess_jax._moves.base import Model
+from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove
+from mess_jax._moves.whitening import design_of, num_normals
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes.hierarchy import REFITS, Whitened
+from mess_jax._planning.windows import Window
+from mess_jax.priors.hierarchy import latent_blocks
+from mess_jax.priors.kinds import Diagonal
+
+_MAX_STEPS = 64  # of a path
+# A path varies only slightly, since the whitened curvature hardly does.
+_JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
+
+
+def are_declared(model: Model) -> bool:
+    """Whether the terms are those of a predictor, or of the sites of a sparse field."""
+    if model.likelihood.glm or not model.likelihood.pointwise:
+        return bool(model.likelihood.glm)
+    is_markov = any(block.is_markov for block in latent_blocks(model.prior))
+    return is_markov and sole_field(model) is not None
+
+
+class SmoothTerms(Whitened):
+    """The pilots start at the mode of h, since each step on the way would factorise."""
+
+    name, needs_starts = "pseudo-observations of smooth terms", True
+    shares = 0.01, 0.9, 0.01
+
+    def __init__(self, pilots: Pilots) -> None:
+        model, self._step = pilots.request.model, 0.5
+        self._spread = np.zeros(0)  # points with the covariance of h at its mode
+        blocks, design = latent_blocks(model.prior), design_of(model).matrix
+        kinds = [True]  # whether the algebra is sparse, in the order to try
+        if max(design.shape[0], len(np.unique(design.indices)) / 2) <= MAX_OBSERVED:
+            is_diagonal = all(isinstance(block, Diagonal) for block in blocks)
+            is_sparse = is_diagonal or any(block.is_markov for block in blocks)
+            kinds = [is_sparse, not is_sparse]
+        super().__init__(pilots, [CurvatureApproximation(model, x) for x in kinds])
+        whitening, z = self.trace_whitening()[1], self.field_move().scales
+        solving = count_work(jax.make_jaxpr(type(whitening).latent)(whitening, z))
+        self.evaluation_work = 2 * (self.evaluation_work + solving)
+        self.least_evaluations, self.tuning = 8, {"learning_rate": 1.0}
+
+    def field_move(self) -> HamiltonianMove:
+        model, count = self.pilots.request.model, len(self.observed.origins)
+        ones = np.ones((1, num_normals(model, count, self.is_sparse)))
+        lengths = self._step, min(QUARTER_TURN / self._step, _MAX_STEPS)
+        arrays = cast((ones[0], ones[:0], ones[:0, 0], *lengths), self.prior.dtype)
+        return HamiltonianMove(*arrays, **_JITTERS)
+
+    def refit(self, window: Window) -> int:
+        factor = float(np.median(self.chains.carried["step_factor"]))
+        self._step = min(self._step * factor, QUARTER_TURN)
+        self.tuning = {"step_factor": 1.0, "learning_rate": 0.3}
+        return super().refit(window)
+
+    def freeze(self) -> None:
+        self.tuning["learning_rate"] = 0.0
+
+    def update(self, coordinates: np.ndarray) -> None:
+        """The curvature at the mode is less noisy than a short window, so it counts."""
+        if len(self._spread):
+            spread = np.tile(self._spread, (len(coordinates), 4, 1))
+            coordinates = np.hstack(
+                [coordinates, coordinates.mean(axis=(0, 1)) + spread]
+            )
+        super().update(coordinates)
+
+    def by(self, approximation: Any) -> Observed:
+        if self.index < REFITS[-1] and self.hyperprior.white_size is not None:
+            found, fit = self.fitted(approximation, approximation.locate), self.fits[0]
+            self.index, mode, axes = REFITS[-1], found["mode"], found["axes"]
+            if fit:
+                points = fit.coordinates(
+                    mode + len(axes) ** 0.5 * np.vstack([axes, -axes])
+                )
+                self._spread = points - points.mean(axis=0)
+                fit.update(np.stack([points, points]))
+            if self.pilots.request.starts is None:
+                draws = [np.append(mode, x) for x in approximation.state["latent"]]
+                self.move_to(np.resize(draws, self.chains.point.position.shape))
+        return super().by(approximation)
