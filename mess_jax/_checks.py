@@ -31,6 +31,7 @@ from mess_jax.likelihoods.base import Posterior, unpack
 from mess_jax.priors.arguments import (
     check_position,
     place,
+    require_same_columns,
     resolve_prior,
     typical_positions,
 )
@@ -104,6 +105,7 @@ def check_request(
     if not isinstance(reference, Reference | None):
         check_method(reference)
     gaussian, starts = _place_starts(resolved, initial_position, initial_positions)
+    require_same_columns(likelihood.glm, gaussian)
     if evidence:
         require_normals(gaussian)
     if num_chains is None:

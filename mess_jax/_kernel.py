@@ -23,6 +23,7 @@ from mess_jax.priors.arguments import (
     check_position,
     is_state,
     place,
+    require_same_columns,
     resolve_prior,
     typical_positions,
 )
@@ -206,6 +207,8 @@ def as_top_level_api(
         **unknown,
     )
     kernel = _Kernel(resolve_prior(mean, cov, prior), reference, plan, options)
+
+    require_same_columns(likelihood.glm, kernel.prior)
 
     def init_fn(position: PyTree, rng_key: jax.Array | None = None) -> Any:
         # Report a mismatch with the prior before the likelihood fails on it.

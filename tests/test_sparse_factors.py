@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -45,7 +46,7 @@ def test_a_factor_that_would_not_fit_is_refused_before_it_is_made(monkeypatch):
     mesh = priors.triangulate(np.eye(3, 2), 0.01)
     with pytest.raises(MemoryError, match=r"GiB.*coarser mesh"):
         priors.hierarchical(
-            priors.diagonal(0.0, 1.0), lambda h: priors.matern(mesh, 1, h)
+            priors.diagonal(0.0, 1.0), lambda h: priors.matern(mesh, 1, jnp.exp(h))
         ).sample(jax.random.key(0))
 
 

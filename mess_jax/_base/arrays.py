@@ -122,7 +122,7 @@ def real_tree(tree: PyTree, name: str) -> PyTree:
             )
         return jnp.asarray(array, dtype)
 
-    converted = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    converted = jax.tree.map(convert, tree, is_leaf=is_list_of_numbers)
     if tree_size(converted) == 0:
         raise ValueError(
             f"Expected `{name}` to hold at least one number, got {tree!r}. Pass a "
@@ -131,9 +131,9 @@ def real_tree(tree: PyTree, name: str) -> PyTree:
     return converted
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(
-        isinstance(item, int | float | np.number) or _is_list_of_numbers(item)
+        isinstance(item, int | float | np.number) or is_list_of_numbers(item)
         for item in node
     )
 

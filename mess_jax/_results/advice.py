@@ -157,7 +157,7 @@ def about_mixing(
         worst = int(np.nanargmax(r_hat - limits))
         messages["r_hat"] = (
             f"The chains disagree: {'nested ' * is_nested}R-hat is "
-            f"{r_hat[worst]:.3f} for {names[worst]}, above {limits[worst]:.3g}. Raise "
+            f"{r_hat[worst]:.3f} for {names[worst]}, above {limits[worst]:.4g}. Raise "
             "`num_warmup` and `num_samples` or `thin`. If it stays high, the posterior "
             f"may have several modes.{hint}"
         )

@@ -29,7 +29,7 @@ class Analysis:
         self.pattern.sort_indices()
         self.num_entries = _count_entries(self.pattern.tocoo())
         self.num_bytes = (12 if HAS_CHOLMOD else 24) * self.num_entries
-        self.num_bytes += 8 * size * structure.constraints.shape[0]
+        self.num_bytes += 16 * size * structure.constraints.shape[0]
         require_room(
             _FACTORS_AT_ONCE * self.num_bytes,
             f"Factorising a sparse precision of {size:,} unknowns",
@@ -41,7 +41,8 @@ class Analysis:
                 "compute it several times faster than SciPy: run `pip install cvxopt`.",
                 stacklevel=1,
             )
-        rows, columns = np.argsort(self.order)[np.array(ends)]
+        self.places = np.argsort(self.order)
+        rows, columns = self.places[np.array(ends)]
         is_lower, flat = rows >= columns, self.pattern.tocoo()
         keys = flat.col.astype(np.int64) * size + flat.row
         places = np.searchsorted(keys, (columns * size + rows)[is_lower])

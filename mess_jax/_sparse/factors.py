@@ -93,29 +93,43 @@ class Factor:
     """The factor of a structure's matrix. It raises `ArithmeticError` if there is none.
 
     Constraints remove some directions from the white noise, and add to the determinant
-    (Rue and Held, 2005, section 2.3.3).
+    (Rue and Held, 2005, section 2.3.3). Without them the matrix may be singular. So its
+    diagonal is doubled at one unknown of each, which a stretch of the noise undoes.
     """
 
     def __init__(self, structure: Structure, coefficients: np.ndarray) -> None:
         plan, library = Analysis(structure), _Cholmod if HAS_CHOLMOD else _SuperLU
-        self._solver = library(plan, plan.weights @ coefficients)
+        values, ties = plan.weights @ coefficients, structure.constraints
+        anchors = ties.indices[ties.indptr[:-1]]
+        places = plan.pattern.indptr[plan.places[anchors]]
+        roots, values[places] = np.sqrt(values[places]), 2 * values[places]
+        self._solver, self.num_bytes = library(plan, values), plan.num_bytes
         if not np.all(self._solver.pivots > 0):
             raise ArithmeticError
-        self.num_bytes, self._removed = plan.num_bytes, np.zeros((structure.size, 0))
         self.log_determinant = np.log(self._solver.pivots).sum()
-        if rows := [self._solve(x, False) for x in structure.constraints.toarray()]:
-            self._removed, root = np.linalg.qr(np.transpose(rows))
-            self.log_determinant += 2 * np.log(abs(root.diagonal())).sum()
+        self._stretch: tuple = ()
+        if len(anchors):
+            picks = roots[:, None] * (anchors[:, None] == np.arange(structure.size))
+            rows = [self._solve(x, False) for x in np.vstack([ties.toarray(), picks])]
+            basis, triangle = np.linalg.qr(np.transpose(rows))
+            own, rest = np.s_[: len(anchors)], np.s_[len(anchors) :]
+            turn, sizes, _ = np.linalg.svd(triangle[rest, rest])
+            squares = np.append(triangle.diagonal()[own] ** 2, 1 - sizes**2)
+            self.log_determinant += np.log(squares).sum()
+            basis[:, rest] = basis[:, rest] @ turn
+            self._stretch = basis, np.append(0 * sizes, squares[rest] ** -0.5)
 
     def forward(self, vector: np.ndarray) -> np.ndarray:
-        return self._projected(self._solve(vector, False))
+        return self._constrained(self._solve(vector, False))
 
     def backward(self, vector: np.ndarray) -> np.ndarray:
-        return self._solve(self._projected(vector), True)
+        return self._solve(self._constrained(vector), True)
 
-    def _projected(self, white: np.ndarray) -> np.ndarray:
-        removed = self._removed
-        return white - removed @ (white @ removed) if removed.size else white
+    def _constrained(self, white: np.ndarray) -> np.ndarray:
+        if not self._stretch:
+            return white
+        basis, factors = self._stretch
+        return white + basis @ ((factors - 1) * (white @ basis))
 
     def _solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
         result, order = np.empty(len(vector)), self._solver.order

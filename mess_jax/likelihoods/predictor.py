@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from mess_jax._base.arrays import PyTree, eagerly, flatten, real_array
+from mess_jax._base.arrays import (
+    PyTree,
+    eagerly,
+    flatten,
+    is_concrete,
+    is_list_of_numbers,
+    real_array,
+)
+from mess_jax._base.labels import labels_of
 from mess_jax._base.trees import UNCHECKED, dot
 from mess_jax._base.value import Value
 from mess_jax._sparse.formats import as_scipy, is_sparse
@@ -22,7 +30,11 @@ class Design:
     """A checked copy of a dense or sparse matrix for each latent array."""
 
     def __init__(self, matrices: PyTree) -> None:
-        matrices = jax.tree.map(_checked, matrices, is_leaf=is_sparse)
+        if not is_concrete(matrices):
+            raise TypeError("Expected a fixed `design`. Call `glm` outside `jit`.")
+        given, structure = jax.tree.flatten(matrices, _is_matrix)
+        self.labels = [labels_of(matrix, 1) for matrix in given]
+        matrices = jax.tree.unflatten(structure, map(_checked, given))
         self._parts = jax.tree.leaves(matrices)
         shapes = [part.shape for part in self._parts]
         if len({x[:1] for x in shapes}) != 1 or any(len(x) != 2 for x in shapes):
@@ -57,11 +69,12 @@ class Glm(Likelihood):
         latent, hyper = position, None
         if isinstance(position, dict) and set(position) == {"hyper", "latent"}:
             latent, hyper = position["latent"], position["hyper"]
-        if (sizes := jax.tree.map(np.size, latent)) != self.design.widths:
+        sizes = jax.tree.map(np.size, latent)
+        if jax.tree.flatten(sizes) != jax.tree.flatten(self.design.widths):
             raise ValueError(
                 "Expected `design` to have a matrix for each latent array, with a "
                 f"column for each entry, got widths {self.design.widths} for sizes "
-                f"{sizes}. Give both the same keys, and each prior a whole mean."
+                f"{sizes}. Give both the same keys and type, and priors whole means."
             )
         return self.design(flatten(latent)), hyper
 
@@ -86,11 +99,18 @@ class Glm(Likelihood):
         return Pointwise(lambda predictor: self.terms_fn(predictor, hyper))
 
 
+def _is_matrix(node: Any) -> bool:
+    return is_sparse(node) or is_list_of_numbers(node)
+
+
 def _checked(matrix: Any) -> Any:
     if scipy.sparse.issparse(matrix := as_scipy(matrix)):
         matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
         real_array(matrix.data, "design")
         return matrix
+    matrix = (
+        matrix.astype(float) if hasattr(matrix, "iloc") else matrix
+    )  # as of dummies
     array = real_array(matrix, "design").astype(float)
     array = array[:, None] if array.ndim == 1 else array
     is_full = array.ndim != 2 or 10 * np.count_nonzero(array) > array.size

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base.arrays import PyTree, is_concrete, real_array, real_tree
+from mess_jax._base.arrays import PyTree, flatten, is_concrete, real_array, real_tree
 from mess_jax._base.compiling import jit_for_a_few_calls
-from mess_jax._base.labels import labels_of
+from mess_jax._base.labels import labels_of, require_same_order
 from mess_jax.priors import constructors
 from mess_jax.priors.base import Prior, is_prior
+from mess_jax.priors.hierarchy import hyperprior_of
 from mess_jax.priors.kinds import Diagonal, gather_blocks
 
 
@@ -57,6 +58,15 @@ def place(
     laid_out = prior.like(checked)
     prior.require_order(position)
     return laid_out, checked
+
+
+def require_same_columns(glm: Any, prior: Prior) -> None:
+    """Refuse a labelled design whose columns are not in the order of its prior's."""
+    if glm and any(glm.design.labels):
+        latent = jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)))
+        blocks = jax.tree.leaves(getattr(latent, "tree", latent), is_leaf=is_prior)
+        for found, block in zip(glm.design.labels, blocks, strict=False):
+            require_same_order(found, block.labels, "`design`", "the prior's")
 
 
 def check_position(position: PyTree, name: str = "position") -> PyTree:

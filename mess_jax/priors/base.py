@@ -26,7 +26,7 @@ from mess_jax._sparse.structure import Structure
 from mess_jax.priors import resolution
 from mess_jax.priors.precisions import DenseOperator, PrecisionOperator
 
-_MAX_DENSE = 512
+_MAX_DENSE, _MAX_ERROR = 512, 0.01
 
 
 class Prior(abc.ABC):
@@ -94,7 +94,7 @@ class Prior(abc.ABC):
         return np.sqrt(np.mean(np.square(np.asarray(draws, float)), axis=0))
 
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
-        """Return the precision, and the log of its determinant."""
+        """Return the precision, and the log of its determinant. NaN if inexact."""
         size = tree_size(self.mean)
         if size > _MAX_DENSE or not isinstance(
             dense := self.precision(), DenseOperator
@@ -105,9 +105,11 @@ class Prior(abc.ABC):
             )
         rows, columns = np.divmod(np.arange(size**2), size)
         structure = Structure.of_entries(rows, columns, size)
-        return Matrix(structure, dense.matrix.ravel()), jnp.linalg.slogdet(
-            dense.matrix
-        )[1]
+        # Rounding the entries changes the log density by about this much.
+        variances = jnp.diag(self.covariance_among(jnp.arange(size)))
+        error = jnp.finfo(self.dtype).eps * jnp.sum(variances * dense.diagonal())
+        entries = jnp.where(error < _MAX_ERROR, dense.matrix, jnp.nan)
+        return Matrix(structure, entries.ravel()), jnp.linalg.slogdet(entries)[1]
 
     def warnings(self) -> Iterator[str]:
         """Say if its concrete parameters are beyond what it represents well."""

@@ -46,19 +46,14 @@ def intrinsic(graph: Structure) -> Structure:
     )
     matrix.eliminate_zeros()
     _, parts = connected_components(matrix, directed=False)
-    _, firsts, sizes = np.unique(parts, return_index=True, return_counts=True)
+    sizes = np.bincount(parts)
     sums = scipy.sparse.csr_array((np.ones(size), (parts, np.arange(size))))[sizes > 1]
     if sums.shape[0] * size > _MAX_CONSTRAINED:
         raise ValueError(
             f"Expected the areas times their connected parts to be at most "
             f"{_MAX_CONSTRAINED:,}, got {size:,} x {sums.shape[0]:,}. Use `priors.car`."
         )
-    # A tiny precision at one area of each part makes the matrix definite.
-    anchors = np.zeros(size)
-    anchors[firsts] = np.where(
-        sizes > 1, 1e-13 * np.bincount(parts, matrix.diagonal()), 1
-    )
-    matrix = matrix + scipy.sparse.diags_array(anchors)
+    matrix = matrix + scipy.sparse.diags_array(1.0 * (sizes == 1)[parts])
     structure = Structure.of(matrix, constraints=sums)
     factor, members = Factor(structure, np.ones(1)), np.argsort(parts, kind="stable")
     most = max(int(_SCALING_WORK / Analysis(structure).num_entries), _LEAST_SCALED)

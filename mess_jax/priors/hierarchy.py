@@ -15,6 +15,7 @@ from mess_jax._base.arrays import (
     cast,
     flatten,
     is_concrete,
+    is_tracing,
     shape_like,
     tree_size,
 )
@@ -25,6 +26,7 @@ from mess_jax._sparse.formats import TracedPatternError
 from mess_jax.priors import embedding, resolution
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Sampler, gather_blocks, standard_normal
+from mess_jax.priors.markov import Autoregressive, Markov
 
 _PADDINGS = (2, 3, 4)  # of a stationary field's torus, as multiples of its grid
 _USE_JAX = (
@@ -67,6 +69,12 @@ class Hierarchical(Prior):
                 "Expected `prior_fn` to return a prior that gives its covariance, got "
                 "one from `priors.from_sampler`. Use `priors.from_factor`."
             )
+        blocks = jax.eval_shape(lambda x: x.blocks(), latent)
+        if (
+            any(isinstance(x, Markov | Autoregressive) for x in blocks)
+            and not is_tracing()
+        ):
+            prior_fn(hyperprior.mean)  # with concrete values, its matrices are checked
         mean = jax.jit(lambda hyper: prior._build(hyper).mean)(hyperprior.mean)
         prior = dataclasses.replace(prior, latent_mean=cast(mean, hyperprior.dtype))
         has_torus = any(each.primitive.name == "fft" for each in equations(traced))

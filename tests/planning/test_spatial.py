@@ -1,5 +1,7 @@
 """Planned runs of `likelihoods.glm`, against posteriors that are known."""
 
+import collections
+import functools
 import warnings
 
 import arviz
@@ -7,6 +9,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from scipy import special, stats
@@ -210,3 +213,23 @@ def test_bad_input_is_named(design, terms_fn, message):
         mess_jax.sample(
             KEY, likelihoods.glm(design, terms_fn), prior=make_prior("sparse")
         )
+
+
+def test_a_design_is_read_as_it_is_meant_or_refused():
+    def predictor(design, position):
+        return likelihoods.glm(design, lambda x, _: x)(position)
+
+    table = pd.DataFrame({"b": [True], "a": [0.5]})
+    assert (
+        predictor(table, np.array([3.0, 2]))
+        == predictor([[1, 0.5]], np.array([3.0, 2]))
+        == 4
+    )
+    with pytest.raises(ValueError, match="same keys and type"):
+        predictor(collections.OrderedDict(b=[[1]], a=[[0]]), {"a": 1.0, "b": 2.0})
+    with pytest.raises(TypeError, match="fixed `design`"):
+        jax.jit(predictor)(np.eye(2), np.ones(2))
+    prior = priors.diagonal(pd.Series({"a": 0.0, "b": 10.0}), 1.0)
+    for call in (mess_jax.mess, functools.partial(mess_jax.sample, KEY)):
+        with pytest.raises(ValueError, match="labels of `design`"):
+            call(likelihoods.glm({"x": table}, lambda x, _: x), prior={"x": prior})

@@ -16,6 +16,7 @@ import mess_jax
 from mess_jax import likelihoods, priors
 from mess_jax._moves.whitening import Observations, SparseWhitening
 from mess_jax.likelihoods.predictor import Design
+from mess_jax.priors.kinds import gather_blocks
 from tests import harness
 from tests.harness import LIMIT
 
@@ -217,6 +218,30 @@ def test_the_plain_kernel_samples_under_them(dtype):
     )
 
 
+def test_precise_data_on_the_sum_of_two_intrinsic_fields_factorise(library):
+    prior = gather_blocks([priors.icar(np.eye(x, k=1), 1.0) for x in (6, 4)], "")
+    design = np.hstack([np.eye(6).repeat(4, axis=0), np.tile(np.eye(4), (6, 1))])
+    cov = covariance_of(prior)
+    for root in np.geomspace(10, 1e4, 8):
+        seen = Observations(None, jnp.zeros(24), jnp.full(24, root), Design(design))
+        exact = (
+            -np.log1p(root**2 * np.linalg.eigvalsh(design @ cov @ design.T)[-8:]).sum()
+            / 2
+        )
+        np.testing.assert_allclose(
+            SparseWhitening.of(prior, seen).log_evidence(), exact, atol=1e-5
+        )
+
+
+def test_a_dense_block_whose_precision_is_lost_to_rounding_gives_nan(float32):
+    gaps = np.subtract.outer(*[np.linspace(0, 3, 100)] * 2)
+    logs = [
+        priors.dense(0.0, np.exp(-(gaps**2)) + x * np.eye(100)).sparse_precision()[1]
+        for x in (0.1, 1e-5)
+    ]
+    assert np.isnan(logs).tolist() == [False, True]
+
+
 def test_a_matrix_that_is_not_definite_gives_nan(library):
     draw = jax.jit(lambda rho: priors.car(GRAPH, rho, 1.0).sample(jax.random.key(0)))
     assert np.isfinite(draw(0.9)).all()
@@ -224,7 +249,12 @@ def test_a_matrix_that_is_not_definite_gives_nan(library):
 
 
 def under_a_hierarchy(prior_fn):
-    return lambda: priors.hierarchical(priors.diagonal(0.0, 1.0), prior_fn)
+    return lambda: priors.hierarchical(priors.diagonal(1.0, 1.0), prior_fn)
+
+
+def by_values(matrix):
+    fixed = sparse.BCOO.fromdense(matrix)
+    return under_a_hierarchy(lambda h: priors.from_precision(0, fixed * h))
 
 
 @pytest.mark.parametrize(
@@ -246,6 +276,11 @@ def under_a_hierarchy(prior_fn):
         (
             lambda: priors.autoregressive(3, 0.5, {"a": priors.icar(GRAPH, 1)}),
             "one array",
+        ),
+        (by_values(LAPLACIAN), "singular"),
+        (
+            by_values(np.eye(8) - 0.9 * GRAPH / GRAPH.sum(1).clip(1)[:, None]),
+            "symmetric",
         ),
         (lambda: jax.jit(lambda x: priors.icar(x, 1))(GRAPH), "fixed"),
         (
