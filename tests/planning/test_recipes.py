@@ -10,7 +10,6 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._checks import check_request
 from mess_jax._planning import recipes
 from mess_jax._planning.budget import Budget
-from mess_jax._planning.modes import Modes
 from mess_jax._planning.pilots import Pilots
 from mess_jax._running.progress import Progress
 from mess_jax._storage.journal import Journal
@@ -82,13 +81,13 @@ def test_a_hierarchy_gets_its_recipe_from_its_field(field, is_pointwise, first):
 
 
 def test_too_many_observed_sites_leave_the_other_fits_and_paths_first(monkeypatch):
-    monkeypatch.setattr("mess_jax._fitting.approximations._MAX_OBSERVED", 4)
+    monkeypatch.setattr("mess_jax._fitting.approximations.MAX_OBSERVED", 4)
     prior = priors.hierarchical(priors.diagonal(0.0, 1.0), FIELDS["stationary"])
     pilots = pilots_for(
         likelihoods.pointwise(lambda x: -(x["latent"] ** 2)), prior=prior
     )
     assert recipes.in_order(pilots)[:2] == [recipes.Paths, recipes.PseudoObservations]
-    recipes.PseudoObservations(pilots, Modes(pilots))
+    recipes.PseudoObservations(pilots)
     assert "from Laplace" in pilots.notes["field"]
 
 
@@ -99,7 +98,7 @@ def test_a_fit_says_why_it_cannot_use_a_prior_that_only_draws(kind):
     prior = priors.from_sampler(np.zeros(2), lambda key: jax.random.normal(key, (2,)))
     pilots = pilots_for(jnp.sum, prior=prior)
     with pytest.raises(UnsuitedError, match=r"gives (only )?draws"):
-        kind(pilots, Modes(pilots))
+        kind(pilots)
 
 
 def test_an_emulator_says_how_many_outputs_it_takes():
@@ -107,4 +106,4 @@ def test_an_emulator_says_how_many_outputs_it_takes():
         likelihoods.simulator(lambda x: np.pad(x, (0, 99_998)), jnp.sum)
     )
     with pytest.raises(UnsuitedError, match=r"up to 4,096 outputs.*100,000"):
-        recipes.Emulator(pilots, Modes(pilots))
+        recipes.Emulator(pilots)

@@ -12,7 +12,7 @@ def test_the_jump_distance_ranks_sweeps_that_have_not_mixed():
     for draws in (free, crawling):
         draws[..., 0] = np.arange(8)[:, None] + 1e-3 * rng.standard_normal((8, 64))
     good, poor = (
-        Window(draws, draws[..., 1], draws[..., :0], 8, 1, work)
+        Window(draws, draws[..., :0], draws[..., 1], 8, 1, work)
         for draws, work in [(free, 3.0), (crawling, 1.0)]
     )
     assert poor.ess / poor.work > good.ess / good.work
@@ -21,7 +21,7 @@ def test_the_jump_distance_ranks_sweeps_that_have_not_mixed():
 
 
 def window_of(draws, thin=1):
-    return Window(draws, draws[..., 0], draws[..., :0], thin, 1, 1)
+    return Window(draws, draws[..., :0], draws[..., 0], thin, 1, 1)
 
 
 def test_chains_that_mix_apart_are_told_from_chains_that_crawl():
