@@ -89,13 +89,11 @@ def _with_path_apart(move: Any) -> dict[str, Any]:
     """A path used to hold its centring, and an ellipse that began some of its steps."""
     if "ellipse" not in (held := vars(move)):
         return {"move": move, "centring": None}
-    ellipse = _moves("occasional").Occasional(
-        held.pop("ellipse"), held.pop("ellipse_share")
+    ellipse, share = held.pop("ellipse"), held.pop("ellipse_share")
+    sweep = _moves("sweep").Sweep(
+        (_moves("occasional").Occasional(ellipse, share), move)
     )
-    return {
-        "move": _moves("sweep").Sweep((ellipse, move)),
-        "centring": held.pop("centring"),
-    }
+    return {"move": sweep, "centring": held.pop("centring")}
 
 
 def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -107,11 +105,8 @@ def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
         no_rank = np.zeros((0, len(scales))), np.zeros(0)
         move = _moves("hamiltonian").HamiltonianMove(scales, *no_rank, *lengths)
     elif name == "CoarseMove":
-        options, share = (
-            ellipses.check_options(1, "uniform"),
-            fields.pop("prior_share", 0.02),
-        )
-        move = ellipses.EllipseMove(options, fields["reference"], share)
+        fit = fields["reference"], fields.pop("prior_share", 0.02)
+        move = ellipses.EllipseMove(ellipses.check_options(1, "uniform"), *fit)
     else:
         move = ellipses.EllipseMove(fields.pop("options"))
     share = fields.pop("short_share", (name == "EmulatedMove") / 3)

@@ -7,13 +7,14 @@ inverse is taken of a sparse matrix.
 
 import functools
 import zlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax.flatten_util import ravel_pytree
+from scipy.optimize import minimize
 
 from mess_jax._base.arrays import flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
@@ -33,11 +34,17 @@ _WEIGHTS /= _WEIGHTS.sum()
 _MAX_RESIDUAL = 30  # of a term's mean, in its pseudo-observation's deviations
 _NUM_DRAWS = 8  # in a batch
 _MAX_ROUNDS = 30  # of any iteration
-_RADII, _MAX_TURNS = (
-    (0.7, 0.2),
-    10,
-)  # of trust regions, in prior sds; of Newton's method
-_SETTLED = 0.3  # the gain in the log posterior below which a search ends
+_RADII = 0.7, 0.2  # of the search's first trust regions, in prior deviations
+_MAX_TURNS, _SETTLED = 10, 0.3  # of Newton's method; the gain below which it ends
+
+
+class _Fitted(NamedTuple):
+    """Pseudo-observations, and some means under the latest Gaussian."""
+
+    seen: Any  # a row of values, and one of log root precisions
+    slopes: Any
+    loglikelihood: Any
+    excess: Any  # of the log-likelihood over log t
 
 
 class CurvatureApproximation(Approximation):
@@ -46,27 +53,29 @@ class CurvatureApproximation(Approximation):
     method = "the terms' mean curvature"
 
     def __init__(self, model: Model, is_sparse: bool) -> None:
-        self._model, self.is_sparse = model, is_sparse
-        self._design = design_of(model).matrix
-        size = self._design.shape[0]
+        self._design, self.is_sparse = design_of(model).matrix, is_sparse
+        size, dtype = self._design.shape[0], model.prior.dtype
         self.state = dict.fromkeys(["mean", "sd", "latent"], np.zeros(size))
         self._num_normals = num_normals(model, size, is_sparse)
-        self._programs = [
-            jit_for_a_few_calls(x, 1)
-            for x in (self._fit, self._draws, self._log_evidence)
-        ]
+        self._hyperprior = hyperprior_of(model.prior)
 
-    def about(
-        self, hyper: np.ndarray, counter: Counter
-    ) -> tuple[Any, np.ndarray, FitAt]:
+        def whiten(hyper: jax.Array, seen: jax.Array) -> Any:
+            observations = Observations(None, seen[0], jnp.exp(seen[1]))
+            return whitening_of(model, hyper, observations, is_sparse)
+
+        def draw(hyper: jax.Array, seen: jax.Array, normals: jax.Array) -> jax.Array:
+            return jax.lax.map(whiten(hyper, seen).latent, normals)[0]
+
+        self._fit = _on_numpy(functools.partial(_fit, model), dtype)
+        self._draw = _on_numpy(draw, dtype)
+        self._log_evidence = _on_numpy(lambda *x: whiten(*x).log_evidence(), dtype)
+
+    def about(self, hyper: np.ndarray, counter: Counter) -> tuple[Any, Any, FitAt]:
         self._settle(hyper, counter)
-        for count in (2, 4):
-            self._improve(hyper, counter, count)
-
-        def fit_at(moved: np.ndarray) -> np.ndarray:
-            return self._fitted(moved, self.state["mean"], counter)[0]
-
-        return None, fit_at(hyper), fit_at
+        for num_batches in (2, 4):
+            self._improve(hyper, counter, num_batches)
+        seen = self._fitted(hyper, counter).seen
+        return None, seen, lambda moved: self._fitted(moved, counter).seen
 
     def locate(self, counter: Counter) -> dict[str, Any]:
         """Return the approximate mode of h, and steps of one deviation from it.
@@ -74,30 +83,22 @@ class CurvatureApproximation(Approximation):
         The search for h, by COBYQA (Ragonneau, 2022) and then Newton's method, takes
         turns with the fit of the field.
         """
-        hyperprior = hyperprior_of(self._model.prior)
-        mean, size = np.asarray(flatten(hyperprior.mean)), white_size(hyperprior)
-        root = color(hyperprior, np.eye(size)) if size else np.zeros((0, 0))
+        self._settle(mean := np.asarray(flatten(self._hyperprior.mean)), counter)
+        if not (size := white_size(self._hyperprior)):
+            return {"mode": mean, "axes": np.zeros((0, 0))}
+        root, row = color(self._hyperprior, np.eye(size)), np.zeros(size)
 
         def log_evidence(white: np.ndarray) -> float:
-            seen, _, _, gap = self._fitted(
-                hyper := mean + white @ root, self.state["mean"], counter
-            )
-            return np.fmax(self._call(2, hyper, seen) + gap, -np.inf)
+            fitted = self._fitted(hyper := mean + white @ root, counter)
+            log_z = self._log_evidence(hyper, fitted.seen) + fitted.excess
+            return np.fmax(log_z, -np.inf)
 
-        log_weights = functools.partial(np.apply_along_axis, log_evidence, 1)
-        self._settle(mean, counter)
-        if not size:
-            return {"mode": mean, "axes": root}
-        row = np.zeros(size)
+        search = functools.partial(minimize, lambda x: x @ x / 2 - log_evidence(x))
         for radius in _RADII:
             options = {"initial_tr_radius": radius, "final_tr_radius": radius / 10}
-            row = scipy.optimize.minimize(
-                lambda x: x @ x / 2 - log_evidence(x),
-                row,
-                method="COBYQA",
-                options=options,
-            ).x
+            row = search(row, method="COBYQA", options=options).x
             self._settle(mean + row @ root, counter)
+        log_weights = functools.partial(np.apply_along_axis, log_evidence, 1)
         row, axes = row[None], np.eye(size)[None] / 30
         for index in range(_MAX_TURNS):
             row, axes, gain = newton_step(log_weights, row, axes, index % 2 == 1)
@@ -113,91 +114,57 @@ class CurvatureApproximation(Approximation):
 
     def _improve(self, hyper: np.ndarray, counter: Counter, num_batches: int) -> float:
         """Take a damped Newton step of the field. Returns its whole length, squared."""
-        seen, slopes, level, _ = self._fitted(hyper, self.state["mean"], counter)
+        seen, slopes, level, _ = self._fitted(hyper, counter)
         squares, rng = [], np.random.default_rng(zlib.crc32(seen.tobytes()))
         for _ in range(num_batches):
-            normals = rng.standard_normal((1 + _NUM_DRAWS, self._num_normals))
-            normals[0] = 0
-            latent = self._call(1, hyper, seen, normals)
+            normals = rng.standard_normal((_NUM_DRAWS, self._num_normals))
+            latent = self._draw(hyper, seen, np.pad(normals, ((1, 0), (0, 0))))
             centre, *draws = latent @ self._design.T
             squares += [(draw - centre) ** 2 for draw in draws]
         if not np.isfinite(squares).all():
             raise UnsuitedError("The precision or the terms were not finite there.")
-        step, sd = (
-            centre - self.state["mean"],
-            np.sqrt((self.state["sd"] ** 2 + np.mean(squares, 0)) / 2),
-        )
+        mean, step = self.state["mean"], centre - self.state["mean"]
         length = np.exp(2 * seen[1]) @ step**2
         # The step is halved until the terms are nearly as high as their parabola.
         for share in 0.5 ** np.arange(_MAX_ROUNDS):
-            gain = (
-                self._fitted(hyper, self.state["mean"] + share * step, counter)[2]
-                - level
-            )
+            gain = self._fitted(hyper, counter, share * step).loglikelihood - level
             if gain > share * slopes @ step - 0.75 * share**2 * length - 1:
                 break
-        self.state = {
-            "mean": self.state["mean"] + share * step,
-            "sd": sd,
-            "latent": latent[1:],
-        }
+        sd = np.sqrt((self.state["sd"] ** 2 + np.mean(squares, axis=0)) / 2)
+        self.state = {"mean": mean + share * step, "sd": sd, "latent": latent[1:]}
         return length
 
-    def _fitted(self, hyper: np.ndarray, mean: np.ndarray, counter: Counter) -> Any:
+    def _fitted(self, hyper: np.ndarray, counter: Counter, shift: Any = 0) -> _Fitted:
         counter.spend(len(_NODES))
         with differentiating("JAX cannot differentiate the terms twice."):
-            return self._call(0, hyper, mean, self.state["sd"])
+            return self._fit(hyper, self.state["mean"] + shift, self.state["sd"])
 
-    def _call(self, index: int, *arrays: np.ndarray) -> Any:
-        found = self._programs[index](
-            *(x.astype(self._model.prior.dtype) for x in arrays)
-        )
-        return jax.tree.map(lambda x: np.asarray(x, float), found)
 
-    def _fit(self, hyper: jax.Array, mean: jax.Array, sd: jax.Array) -> tuple:
-        """Return the values and log root precisions, and means under the Gaussian.
+def _fit(model: Model, hyper: jax.Array, mean: jax.Array, sd: jax.Array) -> _Fitted:
+    """The means are by Gauss-Hermite quadrature."""
 
-        Those are of the slopes, the log-likelihood, and its excess over log t.
-        """
-        model = self._model
+    @jax.value_and_grad
+    def loglikelihood(predictor: jax.Array) -> jax.Array:
+        if not model.likelihood.glm:
+            return model.likelihood(model.unravel(jnp.append(hyper, predictor)))
+        given = ravel_pytree(hyperprior_of(model.prior).mean)[1](hyper)
+        return model.likelihood.at((predictor, given if len(hyper) else None)).rounded
 
-        def loglikelihood(predictor: jax.Array) -> jax.Array:
-            if not model.likelihood.glm:
-                return model.likelihood(model.unravel(jnp.append(hyper, predictor)))
-            given = ravel_pytree(hyperprior_of(model.prior).mean)[1](hyper)
-            image = predictor, None if model.prior.is_gaussian else given
-            return model.likelihood.at(image).rounded
+    def derivatives(node: jax.Array) -> tuple:
+        point, ones = mean + node * sd, jnp.ones_like(mean)
+        (level, slopes), (_, bends) = jax.jvp(loglikelihood, (point,), (ones,))
+        return level, slopes, -bends
 
-        def derivatives(node: jax.Array) -> tuple:
-            point = (mean + node * sd,), (jnp.ones_like(mean),)
-            (level, slopes), (_, bends) = jax.jvp(
-                jax.value_and_grad(loglikelihood), *point
-            )
-            return level, slopes, -bends
+    found = jax.lax.map(derivatives, _NODES.astype(mean.dtype))
+    level, slopes, bends = (dot(jnp.asarray(_WEIGHTS, x.dtype), x) for x in found)
+    precisions = jnp.maximum(bends, (slopes / _MAX_RESIDUAL) ** 2 + 1e-12)
+    seen = jnp.stack([mean + slopes / precisions, jnp.log(precisions) / 2])
+    misfit = jnp.sum(slopes**2 / precisions + precisions * sd**2) / 2
+    return _Fitted(seen, slopes, level, level + misfit)
 
-        found = jax.lax.map(derivatives, _NODES.astype(mean.dtype))
-        level, slopes, curvatures = (
-            dot(jnp.asarray(_WEIGHTS, x.dtype), x) for x in found
-        )
-        least = (slopes / _MAX_RESIDUAL) ** 2 + 1e-12
-        precisions = jnp.maximum(curvatures, least)
-        seen = jnp.stack([mean + slopes / precisions, jnp.log(precisions) / 2])
-        return (
-            seen,
-            slopes,
-            level,
-            level + jnp.sum(slopes**2 / precisions + precisions * sd**2) / 2,
-        )
 
-    def _whitening(self, hyper: jax.Array, seen: jax.Array) -> Any:
-        observations = Observations(None, seen[0], jnp.exp(seen[1]))
-        return whitening_of(self._model, hyper, observations, self.is_sparse)
-
-    def _draws(
-        self, hyper: jax.Array, seen: jax.Array, normals: jax.Array
-    ) -> jax.Array:
-        whitening = self._whitening(hyper, seen)
-        return jax.lax.map(lambda z: whitening.latent(z)[0], normals)
-
-    def _log_evidence(self, hyper: jax.Array, seen: jax.Array) -> jax.Array:
-        return self._whitening(hyper, seen).log_evidence()
+def _on_numpy(function: Callable[..., Any], dtype: np.dtype) -> Callable[..., Any]:
+    """Compile a function, which then takes and gives arrays in float64."""
+    compiled = jit_for_a_few_calls(function, 1)
+    widen = functools.partial(jax.tree.map, lambda x: np.asarray(x, float))
+    return lambda *arrays: widen(compiled(*(x.astype(dtype) for x in arrays)))

@@ -52,9 +52,8 @@ class ParticleMover:
                 end, report = path.by_key(model, path.begin(model, start, key), key)
                 return end.point.position, report.info.is_accepted
 
-            return vectorized(one)(
-                jax.random.split(jax.random.key(seed), len(rows)), rows
-            )
+            keys = jax.random.split(jax.random.key(seed), len(rows))
+            return vectorized(one)(keys, rows)
 
         def slopes(weights: Weights, rows: jax.Array) -> jax.Array:
             return vectorized(lambda x: jax.grad(loglikelihood, 1)(weights, x))(rows)
@@ -120,13 +119,8 @@ class ParticleMover:
         """Move the particles along `count` paths, at the inverse temperature `beta`."""
         rows, ones = self._cast(rows), np.ones_like(fit.scales)
         for _ in range(count):
-            path, seed = (
-                self.path(ones, fit.rotation, fit.scales),
-                self._rng.integers(2**31),
-            )
-            rows, flags = self._run(
-                weights, self._cast(beta), path, np.int32(seed), rows
-            )
+            given = weights, self._cast(beta), self.path(ones, fit.rotation, fit.scales)
+            rows, flags = self._run(*given, np.int32(self._rng.integers(2**31)), rows)
             change = math.exp(np.mean(np.asarray(flags)) - _ACCEPTANCE)
             self.step_size = float(np.clip(self.step_size * change, 1e-3, 1))
         return np.asarray(rows, float)

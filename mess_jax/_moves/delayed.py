@@ -91,10 +91,8 @@ class EmulatedMove(_Delayed):
         fitted = source.scales * source.coordinates(start)
         end, gain = super().propose(model, source.location + fitted, keys[0])
         # L* ignores the rest, for whose prior this step is reversible.
-        rest, kept = (
-            start - source.centre - dot(fitted, source.directions),
-            self.persistence,
-        )
+        rest = start - source.centre - dot(fitted, source.directions)
+        kept = self.persistence
         rest = kept * rest + jnp.sqrt(1 - kept**2) * source.draw(keys[1])[0][0]
         fitted = dot(end - source.location, source.directions)
         return source.centre + fitted + rest.astype(start.dtype), gain

@@ -83,9 +83,8 @@ class Guarded(Wrapper):
         def place(point: PyTree) -> tuple[PyTree, jax.Array]:
             # On a CPU, one sum is much faster than a maximum. NaN is not allowed.
             gaps = distances(point)
-            flags = jnp.where(
-                gaps <= limit, (gaps >= least).astype(gaps.dtype), jnp.nan
-            )
+            is_beyond = (gaps >= least).astype(gaps.dtype)
+            flags = jnp.where(gaps <= limit, is_beyond, jnp.nan)
             is_allowed = flags.sum() >= (least > self.reach).astype(gaps.dtype)
             return select(is_allowed, point, here), is_allowed
 

@@ -90,8 +90,8 @@ class HierarchicalMove(Wrapper, Transport):
     def within(self, model: Any) -> Model:
         """It has the prior of z, whose likelihood is known only once h is."""
         size = num_normals(model, len(self.origins), self.is_sparse)
-        return model.with_parts(
-            model.likelihood, standard_normal(size, model.prior.dtype)
+        return dataclasses.replace(
+            model, prior=standard_normal(size, model.prior.dtype)
         )
 
     def max_evaluations(self, max_rounds: int) -> int:
@@ -99,11 +99,9 @@ class HierarchicalMove(Wrapper, Transport):
         return 1 + sum(move.max_evaluations(max_rounds) for move in moves)
 
     def __str__(self) -> str:
-        first = f"for the hyperparameters, {self.hyper_move}; then " * bool(
-            self.hyper_move
-        )
+        first = self.hyper_move and f"for the hyperparameters, {self.hyper_move}; then "
         return (
-            f"{first}for the field, whitened {'sparsely ' * self.is_sparse}by "
+            f"{first or ''}for the field, whitened {'sparsely ' * self.is_sparse}by "
             f"{len(self.origins):,} pseudo-observations, {self.move}"
         )
 
@@ -141,10 +139,8 @@ class HierarchicalMove(Wrapper, Transport):
         return shared, (noise, map_rows(draw_student, keys), keys[:, 1])
 
     def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
-        (value, z, whitening), first = self._move_hyper(
-            model, chain, shared, *noise[:2]
-        )
-        value, _, position = value.unweighted()
+        moved, first = self._move_hyper(model, chain, shared, *noise[:2])
+        (value, _, position), z, whitening = moved[0].unweighted(), *moved[1:]
         hyper = position[: len(self.expansion_point)]
 
         # f is affine in z, so they share an ellipse, and a proposal needs no solve.
@@ -158,9 +154,8 @@ class HierarchicalMove(Wrapper, Transport):
         field = model.through(forward, self.within(model).prior, affine)
         point = field.locate(z)
         value = value.weighted(forward(point.image)[1], position)
-        end, second = self.move.by_key(
-            field, Chain(point, value, chain.carried), noise[2]
-        )
+        start = Chain(point, value, chain.carried)
+        end, second = self.move.by_key(field, start, noise[2])
         value, _, position = end.value.unweighted()
         carried = end.carried | _pack(end.point.position, whitening)
         chain = Chain(model.locate(position), value.like(chain.value), carried)
@@ -170,10 +165,8 @@ class HierarchicalMove(Wrapper, Transport):
         self, model: Model, chain: Chain, shared: PyTree, noise: Any, fresh: jax.Array
     ) -> tuple[tuple[Value, jax.Array, Whitening], Report]:
         """Move h with z held. Returns the weighted value, z and the whitening there."""
-        hyper, held = (
-            chain.point.position[: len(self.expansion_point)],
-            chain.carried["z"],
-        )
+        hyper = chain.point.position[: len(self.expansion_point)]
+        held = chain.carried["z"]
 
         def weigh(hyper: jax.Array, whitening: Whitening, z: jax.Array) -> Value:
             forward = functools.partial(self._position, hyper, whitening)
@@ -189,22 +182,19 @@ class HierarchicalMove(Wrapper, Transport):
         # independence proposals renew both.
         is_joint = noise.is_among_first_independent(self.joint_share)
         offered, freedom = jnp.where(is_joint, fresh, held), self.degrees_of_freedom
-        bonus = log_ratio_to_student(freedom, offered) - log_ratio_to_student(
-            freedom, held
-        )
+        bonus = log_ratio_to_student(freedom, offered)
+        bonus -= log_ratio_to_student(freedom, held)
 
         def propose(hyper: PyTree) -> Value:
             value = weigh(flatten(hyper), self._whiten(model, flatten(hyper)), offered)
             return value._replace(remainder=value.remainder + bonus)
 
-        start, posterior = (
-            Chain(Point(hyper, None), value, {}),
-            _of_hyper(model, propose),
+        start = Chain(Point(hyper, None), value, {})
+        end, report = self.hyper_move.apply(
+            _of_hyper(model, propose), start, shared, noise
         )
-        end, report = self.hyper_move.apply(posterior, start, shared, noise)
-        return end.value.payload, report._replace(
-            num_evaluations=report.num_evaluations + 1
-        )
+        count = report.num_evaluations + 1
+        return end.value.payload, report._replace(num_evaluations=count)
 
     def observations(self, hyper: jax.Array) -> Observations:
         """The pseudo-observations at `hyper`, interpolated between their fits.
@@ -259,6 +249,5 @@ def _pack(z: jax.Array, whitening: Whitening) -> dict[str, Any]:
 
 def _unpack(carried: dict[str, Any], like: Whitening) -> Whitening:
     structure: Any = jax.tree.structure(like)
-    return structure.unflatten(
-        carried[f"factor_{i}"] for i in range(structure.num_leaves)
-    )
+    leaves = (carried[f"factor_{i}"] for i in range(structure.num_leaves))
+    return structure.unflatten(leaves)

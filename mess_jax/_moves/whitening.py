@@ -127,10 +127,8 @@ class SparseWhitening(NamedTuple):
         # These two sums of squares are least at the posterior mean, so its rounding
         # errors do not reach them.
         centre = precision.backward(shift)
-        squares = (
-            dot(centre, own.times(centre)),
-            jnp.sum(seen.residuals(mean + centre) ** 2),
-        )
+        gaps = seen.residuals(mean + centre)
+        squares = dot(centre, own.times(centre)), jnp.sum(gaps**2)
         parts = jnp.stack([precision.log_determinant(), -log_determinant, *squares])
         return cls(mean, seen, precision, shift, parts)
 
@@ -173,9 +171,8 @@ def design_of(model: Any) -> Design:
     """Return the likelihood's design, or else one that reads each latent entry."""
     if glm := model.likelihood.glm:
         return glm.design
-    return _identity(
-        tree_size(model.prior.mean) - tree_size(hyperprior_of(model.prior).mean)
-    )
+    prior = model.prior
+    return _identity(tree_size(prior.mean) - tree_size(hyperprior_of(prior).mean))
 
 
 @reused

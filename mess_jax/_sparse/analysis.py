@@ -46,10 +46,8 @@ class Analysis:
         is_lower, flat = rows >= columns, self.pattern.tocoo()
         keys = flat.col.astype(np.int64) * size + flat.row
         places = np.searchsorted(keys, (columns * size + rows)[is_lower])
-        self.weights = scipy.sparse.csr_array(
-            (structure.values[is_lower], (places, structure.terms[is_lower])),
-            (len(keys), structure.num_terms),
-        )
+        entries = structure.values[is_lower], (places, structure.terms[is_lower])
+        self.weights = scipy.sparse.csr_array(entries, (len(keys), structure.num_terms))
         self.spare: list = []  # CHOLMOD's symbolic factors, for reuse
 
 
@@ -91,9 +89,8 @@ def _count_entries(lower: scipy.sparse.coo_array) -> int:
     visited = depth_first_order(tree, size, return_predecessors=False)
     # In this order, each entry adds its path as far as the ancestor of the one before.
     places = np.argsort(visited)[lower.col]
-    rows, places = np.divmod(
-        np.sort(lower.row.astype(np.int64) * (size + 1) + places), size + 1
-    )
+    order = np.lexsort([places, lower.row])
+    rows, places = lower.row[order], places[order]
     pairs = np.flatnonzero(np.diff(rows) == 0)
     first, last, least = places[pairs] + 1, places[pairs + 1], depths[visited]
     total = size + np.sum(least[last] + 1)

@@ -57,10 +57,8 @@ class _Cholmod:
         with _lock:  # CHOLMOD's options are global
             if not plan.spare:
                 ends = (matrix(x.astype(int)) for x in plan.pattern.tocoo().coords)
-                given, before = (
-                    spmatrix(1.0, *ends, (size, size)),
-                    dict(cholmod.options),
-                )
+                given = spmatrix(1.0, *ends, (size, size))
+                before = dict(cholmod.options)
                 cholmod.options.update(nmethods=1, supernodal=2 * is_supernodal)
                 plan.spare.append((given, cholmod.symbolic(given, matrix(range(size)))))
                 cholmod.options.clear()
@@ -71,9 +69,8 @@ class _Cholmod:
         cholmod.numeric(given, self._factor)
         self.order = self._system(7, plan.order.astype(float)).astype(int)
         inverse = np.ones(size) if is_supernodal else self._system(6, np.ones(size))
-        self.pivots = (
-            np.ravel(cholmod.diag(self._factor)) ** 2 if is_supernodal else 1 / inverse
-        )
+        roots = np.ravel(cholmod.diag(self._factor)) if is_supernodal else 1
+        self.pivots = roots**2 / inverse
         self._scales = np.sqrt(inverse)
 
     def solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
@@ -142,9 +139,8 @@ def log_determinant(structure: Structure, coefficients: np.ndarray) -> float:
     if len(coefficients) != 2 or not np.all(coefficients > 0):
         return factor_of(structure, coefficients).log_determinant
     log_ratio, log_second = np.log([coefficients[0] / coefficients[1], coefficients[1]])
-    return (
-        _table(structure, round(log_ratio / 2))(log_ratio) + structure.rank * log_second
-    )
+    table = _table(structure, round(log_ratio / 2))
+    return table(log_ratio) + structure.rank * log_second
 
 
 @functools.lru_cache(maxsize=256)

@@ -62,10 +62,8 @@ class _Operation:
         if self.name == "times":
             return _CALL_WORK + 5 * len(self.structure.values)
         is_new = self.name == "log_determinant" and self.structure.num_terms > 2
-        return (
-            _CALL_WORK
-            + (_FACTORISING if is_new else 2) * Analysis(self.structure).num_entries
-        )
+        each = _FACTORISING if is_new else 2
+        return _CALL_WORK + each * Analysis(self.structure).num_entries
 
     def __call__(self, coefficients: Any, vectors: Any) -> np.ndarray:
         coefficients, vectors = np.asarray(coefficients), np.asarray(vectors)
@@ -111,17 +109,15 @@ def _transposed(
     cotangent: Any, coefficients: Any, _: Any, *, operation: _Operation
 ) -> tuple:
     operation = _Operation(operation.structure, _TRANSPOSES[operation.name])
-    return None, _primitive.bind(
-        coefficients, ad.instantiate_zeros(cotangent), operation=operation
-    )
+    cotangent = ad.instantiate_zeros(cotangent)
+    return None, _primitive.bind(coefficients, cotangent, operation=operation)
 
 
 def _batched(arrays: tuple, axes: tuple, **params: Any) -> tuple[jax.Array, int]:
     pairs = list(zip(arrays, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return _primitive.bind(
-        *(batching.bdim_at_front(*x, size) for x in pairs), **params
-    ), 0
+    rows = (batching.bdim_at_front(x, axis, size) for x, axis in pairs)
+    return _primitive.bind(*rows, **params), 0
 
 
 _primitive.def_impl(lambda *arrays, operation: jnp.asarray(operation(*arrays)))

@@ -108,9 +108,8 @@ def _checked(matrix: Any) -> Any:
         matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
         real_array(matrix.data, "design")
         return matrix
-    matrix = (
-        matrix.astype(float) if hasattr(matrix, "iloc") else matrix
-    )  # as of dummies
+    if hasattr(matrix, "iloc"):  # its columns may mix booleans and floats
+        matrix = matrix.astype(float)
     array = real_array(matrix, "design").astype(float)
     array = array[:, None] if array.ndim == 1 else array
     is_full = array.ndim != 2 or 10 * np.count_nonzero(array) > array.size
@@ -121,7 +120,6 @@ def _product(matrix: Any, vector: jax.Array) -> jax.Array:
     if not scipy.sparse.issparse(matrix):
         return dot(matrix.astype(vector.dtype), vector)
     entries, result = matrix.tocoo(), jnp.zeros(matrix.shape[0], vector.dtype)
-    products = entries.data.astype(vector.dtype) * vector.at[entries.col].get(
-        **UNCHECKED
-    )
+    read = vector.at[entries.col].get(**UNCHECKED)
+    products = entries.data.astype(vector.dtype) * read
     return result.at[entries.row].add(products, indices_are_sorted=True, **UNCHECKED)

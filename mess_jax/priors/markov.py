@@ -36,9 +36,8 @@ class Markov(Prior):
         return self.scale.astype(white.dtype) * self.matrix.backward(white)
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        return self.matrix.forward(self.matrix.times(draw)) / self.scale.astype(
-            draw.dtype
-        )
+        unscaled = draw / self.scale.astype(draw.dtype)
+        return self.matrix.forward(self.matrix.times(unscaled))
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.zeros_like(white), log_size(self.scale, white)
@@ -66,9 +65,8 @@ class Matern(Markov):
         constant = (4 * math.pi) ** (mesh.dimension / 2) / math.gamma(smoothness)
         scale = sd * math.sqrt(constant) * jnp.abs(kappa) ** smoothness
         matrix = Matrix(_of_mesh(mesh)[0], jnp.stack([kappa**2, jnp.ones((), dtype)]))
-        return cls(
-            jnp.zeros(len(mesh.nodes), dtype), matrix, scale, correlation_range, mesh
-        )
+        mean = jnp.zeros(len(mesh.nodes), dtype)
+        return cls(mean, matrix, scale, correlation_range, mesh)
 
     def color(self, white: jax.Array) -> jax.Array:
         roots = np.sqrt(self.mesh.masses).astype(white.dtype)
@@ -120,9 +118,8 @@ class Autoregressive(Prior):
     def color(self, white: jax.Array) -> jax.Array:
         rho, draws = self.rho.astype(white.dtype), white.reshape(self.length, -1)
         draws = self._weights(rho) * jax.vmap(self.inner.color)(draws)
-        return jax.lax.scan(lambda x, y: (rho * x + y,) * 2, 0 * draws[0], draws)[
-            1
-        ].ravel()
+        _, sums = jax.lax.scan(lambda x, y: (rho * x + y,) * 2, 0 * draws[0], draws)
+        return sums.ravel()
 
     def whiten(self, draw: jax.Array) -> jax.Array:
         rho, slices = self.rho.astype(draw.dtype), draw.reshape(self.length, -1)

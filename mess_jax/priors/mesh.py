@@ -57,9 +57,7 @@ class Mesh:
         self._sizes = volumes ** (1 / self.dimension)
         # Lengths are in this unit, so that float32 serves for coordinates of any size.
         self.unit = self.spacing = float(np.median(self._sizes))
-        self.margin = (
-            math.inf
-        )  # `interpolate` finds it, and the spacing where it matters
+        self.margin = math.inf  # until `interpolate` shows where it matters
         volumes /= math.factorial(self.dimension) * self.unit**self.dimension
         corners, shares = self.triangles.ravel(), volumes / (self.dimension + 1)
         self.masses = np.bincount(corners, shares.repeat(self.dimension + 1))
@@ -78,18 +76,15 @@ class Mesh:
         """The sparse matrix, with axes (location, node), that reads a field there."""
         points = _points(locations, "locations", self.dimension)
         tree = scipy.spatial.KDTree(self._points[self.triangles].mean(axis=1))
-        found, weights = (
-            np.zeros(len(points), int),
-            np.full((len(points), self.dimension + 1), -1.0),
-        )
+        found = np.zeros(len(points), int)
+        weights = np.full((len(points), self.dimension + 1), -1.0)
         for count in np.minimum([*_NEAREST, tree.n], tree.n):
             waiting = np.flatnonzero(weights.min(axis=1) < -_ROUNDING)
             for part in np.array_split(waiting, len(waiting) * count // 2**18 + 1):
                 near = tree.query(points[part], count)[1].reshape(len(part), count)
                 offsets = points[part, None] - self._points[self.triangles[near, 0]]
-                tried = _with_first(
-                    (offsets[..., None, :] @ self._inverses[near])[..., 0, :], 1
-                )
+                others = np.einsum("pti,ptij->ptj", offsets, self._inverses[near])
+                tried = _with_first(others, 1)
                 best = np.arange(len(part)), tried.min(axis=2).argmax(axis=1)
                 found[part], weights[part] = near[best], tried[best]
                 if (
@@ -160,10 +155,8 @@ def triangulate(locations: Any, spacing: float) -> Mesh:
     rings, inner, step = [], -math.inf, 1
     while inner < max(points.max(), 8):
         outer = max(inner, 0) + 2.5 * step
-        axes = (
-            step * np.arange(-(outer // step), (x + outer) // step + 1)
-            for x in points.max(0)
-        )
+        ends = (points.max(axis=0) + outer) // step
+        axes = (step * np.arange(-(outer // step), end + 1) for end in ends)
         lattice = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, dimension)
         beyond = functools.reduce(np.maximum, (lattice @ x[:-1] + x[-1] for x in sides))
         rings.append(lattice[(inner < beyond) & (beyond <= outer)])
@@ -211,9 +204,8 @@ def _checked(triangles: Any, points: np.ndarray) -> np.ndarray:
 
 
 def _are_flat(edges: np.ndarray) -> np.ndarray:
-    return abs(np.linalg.det(edges)) <= 1e-10 * np.linalg.norm(edges, axis=2).prod(
-        axis=1
-    )
+    most = np.linalg.norm(edges, axis=2).prod(axis=1)
+    return abs(np.linalg.det(edges)) <= 1e-10 * most
 
 
 def _with_first(others: np.ndarray, total: float) -> np.ndarray:

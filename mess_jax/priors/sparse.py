@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 from mess_jax._base.arrays import PyTree, float_dtype, is_concrete, real_array
 from mess_jax._base.labels import aligned
 from mess_jax._base.trees import UNCHECKED, pytree, static
+from mess_jax._sparse.analysis import WITHOUT_PIVOTING
 from mess_jax._sparse.formats import TracedPatternError, as_scipy, entries_of, is_sparse
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure
@@ -137,12 +138,7 @@ def _require_square(shape: tuple[int, ...], name: str) -> None:
 def _factorise(matrix: Any, entries: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """The unit lower triangle, the pivots, and each unknown's place among them."""
     try:
-        found = splu(
-            matrix,
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
+        found = splu(matrix, "MMD_AT_PLUS_A", **WITHOUT_PIVOTING)
     except RuntimeError:
         raise matrices.not_definite() from None
     pivots, places = found.U.diagonal(), found.perm_c.copy()

@@ -14,7 +14,7 @@ from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.markov import Autoregressive, Markov, Matern
 from mess_jax.priors.mesh import Mesh
 
-# The open or half-open range of each parameter, and the words for it.
+# A test for each kind of parameter, and the words for it.
 _POSITIVE = (lambda x: 0 < x < math.inf), "positive"
 _SHARE = (lambda x: 0 <= x < 1), "at least 0 and below 1 (for 1, use `priors.icar`)"
 _CORRELATION = (lambda x: -1 < x < 1), "between -1 and 1"
@@ -75,10 +75,7 @@ def car(adjacency: Any, rho: Any, sd: Any) -> Prior:
     """
     structure, dtype = graphs.leroux(adjacency), arrays.float_dtype(rho, sd)
     rho = _scalar(rho, "rho", _SHARE, dtype)
-    matrix = Matrix(structure, jnp.stack([rho, 1 - rho]))
-    return Markov(
-        jnp.zeros(structure.size, dtype), matrix, _scalar(sd, "sd", _POSITIVE, dtype)
-    )
+    return _on_areas(Matrix(structure, jnp.stack([rho, 1 - rho])), sd)
 
 
 def icar(adjacency: Any, sd: Any) -> Prior:
@@ -103,14 +100,8 @@ def icar(adjacency: Any, sd: Any) -> Prior:
     --------
     >>> prior = priors.icar(np.eye(5, k=1), 1.0)
     """
-    structure, dtype = (
-        graphs.intrinsic(graphs.leroux(adjacency)),
-        arrays.float_dtype(sd),
-    )
-    matrix = Matrix(structure, jnp.ones(1, dtype))
-    return Markov(
-        jnp.zeros(structure.size, dtype), matrix, _scalar(sd, "sd", _POSITIVE, dtype)
-    )
+    structure = graphs.intrinsic(graphs.leroux(adjacency))
+    return _on_areas(Matrix(structure, jnp.ones(1, arrays.float_dtype(sd))), sd)
 
 
 def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
@@ -142,6 +133,11 @@ def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
     shape = arrays.integer(length, "length"), *prior.mean.shape
     rho = _scalar(rho, "rho", _CORRELATION, prior.dtype)
     return Autoregressive(jnp.broadcast_to(prior.mean, shape), prior, rho, shape[0])
+
+
+def _on_areas(matrix: Matrix, sd: Any) -> Prior:
+    mean = jnp.zeros(matrix.structure.size, matrix.coefficients.dtype)
+    return Markov(mean, matrix, _scalar(sd, "sd", _POSITIVE, mean.dtype))
 
 
 def _scalar(value: Any, name: str, allowed: tuple, dtype: np.dtype) -> jax.Array:

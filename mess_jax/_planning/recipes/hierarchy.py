@@ -110,14 +110,12 @@ class Whitened(Recipe, abc.ABC):
         if self._size:
             fit = self.fits[0] and self.fits[0].fit.as_reference(self.hyperprior)
             hyper_move = EllipseMove(options, fit, *(self.shares[:2] if fit else ()))
-        arrays: Any = self.observed._asdict() | {"joint_share": self.shares[2]}
-        move = HierarchicalMove(
-            self.field_move(), hyper_move, **arrays, is_sparse=self.is_sparse
-        )
-        positions = self.chains.point.position
-        return Sweep(
-            (self.guarded(move, self.prior, positions) if self._size else move,)
-        )
+        choices = {"is_sparse": self.is_sparse, "joint_share": self.shares[2]}
+        arrays: Any = self.observed._asdict() | choices
+        move: Move = HierarchicalMove(self.field_move(), hyper_move, **arrays)
+        if self._size:
+            move = self.guarded(move, self.prior, self.chains.point.position)
+        return Sweep((move,))
 
     @property
     def is_sparse(self) -> bool:
@@ -137,9 +135,8 @@ class Whitened(Recipe, abc.ABC):
 
     def summarize(self, positions: np.ndarray, observed: Any = None) -> np.ndarray:
         parts = zip(self.fits, np.split(positions, [self._size], -1), strict=True)
-        return np.concatenate(
-            [fit.coordinates(x) if fit else x[..., :0] for fit, x in parts], -1
-        )
+        found = [fit.coordinates(x) if fit else x[..., :0] for fit, x in parts]
+        return np.concatenate(found, axis=-1)
 
     def refit(self, window: Window) -> int:
         """Go on until a window holds enough samples of the hyperparameters."""
@@ -183,10 +180,8 @@ class Whitened(Recipe, abc.ABC):
         hyper = self.centre
         axes = matrix = np.zeros((0, len(hyper)))
         if fit := self.fits[0]:  # at first, slopes are not worth their work
-            axes, matrix = (
-                fit.axes[: self._rank * (self.index >= REFITS[-1])],
-                fit.whitening_matrix,
-            )
+            matrix = fit.whitening_matrix
+            axes = fit.axes if self.index >= REFITS[-1] else axes
 
         def observe(counter: Counter) -> dict[str, Any]:
             fits = approximation.about(hyper, counter)
@@ -213,13 +208,10 @@ class Whitened(Recipe, abc.ABC):
     def trace_whitening(self) -> tuple[Any, Any]:
         """Return the trace of a factorisation, and the shapes of its result."""
         ones: Any = np.ones_like(self.observed.origins, self.prior.dtype)
-        seen, model = (
-            Observations(self.observed.rows, ones, ones),
-            self.pilots.request.model,
-        )
+        seen = Observations(self.observed.rows, ones, ones)
 
         def whiten(hyper: jax.Array) -> Any:
-            return whitening_of(model, hyper, seen, self.is_sparse)
+            return whitening_of(self.pilots.request.model, hyper, seen, self.is_sparse)
 
         return jax.make_jaxpr(whiten, return_shape=True)(self.rows[0])
 

@@ -72,9 +72,9 @@ class SmoothTerms(Whitened):
     def update(self, coordinates: np.ndarray) -> None:
         """The curvature at the mode is less noisy than a short window, so it counts."""
         if len(self._spread):
-            spread = np.tile(self._spread, (len(coordinates), 4, 1))
+            points = coordinates.mean(axis=(0, 1)) + self._spread
             coordinates = np.hstack(
-                [coordinates, coordinates.mean(axis=(0, 1)) + spread]
+                [coordinates, np.tile(points, (len(coordinates), 4, 1))]
             )
         super().update(coordinates)
 
@@ -83,9 +83,8 @@ class SmoothTerms(Whitened):
             found, fit = self.fitted(approximation, approximation.locate), self.fits[0]
             self.index, mode, axes = REFITS[-1], found["mode"], found["axes"]
             if fit:
-                points = fit.coordinates(
-                    mode + len(axes) ** 0.5 * np.vstack([axes, -axes])
-                )
+                steps = len(axes) ** 0.5 * np.vstack([axes, -axes])
+                points = fit.coordinates(mode + steps)
                 self._spread = points - points.mean(axis=0)
                 fit.update(np.stack([points, points]))
             if self.pilots.request.starts is None:
