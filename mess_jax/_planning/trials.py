@@ -23,11 +23,8 @@ class Trial:
     window: Window
 
     def __init__(self, recipe: Recipe, num_samples: float) -> None:
-        self.recipe, self._pilots, self._modes = (
-            recipe,
-            recipe.pilots,
-            recipe.pilots.modes,
-        )
+        self.recipe, self._pilots = recipe, recipe.pilots
+        self._modes = recipe.pilots.modes
         self._num_samples, self._is_frozen = num_samples, False
         self._costs = recipe.least_evaluations, recipe.evaluation_work  # of a sweep
         self.num_steps, self.missed_share = 0, 0.0

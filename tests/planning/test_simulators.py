@@ -61,7 +61,7 @@ def rough(x):
 
 
 @harness.short
-@harness.expects(".* solves failed")
+@harness.expects(".* solves failed", "The posterior mixes slowly")  # on one key in five
 def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(
     float32, tmp_path, only
 ):
