@@ -75,15 +75,8 @@ class Structure:
     def _name(self) -> str:
         """It tells structures apart, also in the text of a trace."""
         digest, ties = hashlib.sha256(), self.constraints
-        for array in (
-            self.rows,
-            self.columns,
-            self.terms,
-            self.values,
-            ties.indptr,
-            ties.indices,
-            ties.data,
-        ):
+        entries = self.rows, self.columns, self.terms, self.values
+        for array in (*entries, ties.indptr, ties.indices, ties.data):
             digest.update(array.tobytes())
         return f"Structure({self.size}, {self.num_terms}, {digest.hexdigest()})"
 
