@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import data, measure, report
 from benchmarks.spatial import ours, peers
 
-_GOAL = 400
+_GOAL, _CLEAN = 400, "Keys that met the goal"
 _DRAWS = {"New York": 400, "Cod": 500, "Glasgow": 600, "Hemlock": 1000, "Trees": 1000}
 
 
@@ -21,8 +21,9 @@ def _fresh(function: Any, *arguments: Any, devices: int = 1) -> Any:
     return found, peak
 
 
-def _ours(name: str, num_keys: int) -> tuple[ours.Outcome, str]:
+def _ours(name: str, out: report.Report) -> tuple[ours.Outcome, str]:
     """The medians over the keys, and how many met the goal."""
+    num_keys = out.size(3, 1)
     runs = [_fresh(ours.run, name, seed, _DRAWS[name])[0] for seed in range(num_keys)]
     clean = sum(x.ess >= _GOAL and not x.num_warnings for x in runs)
     return ours.Outcome(*np.median([x[:3] for x in runs], 0)), f"{clean} of {num_keys}"
@@ -31,7 +32,7 @@ def _ours(name: str, num_keys: int) -> tuple[ours.Outcome, str]:
 def against_nuts(out: report.Report) -> None:
     rows = []
     for name in ["New York", "Cod", "Glasgow"] if data.has_fields() else []:
-        found, clean = _ours(name, out.size(3, 1))
+        found, clean = _ours(name, out)
         if name == "New York":
             form, peer = "as in Stan", _fresh(peers.nuts_on_new_york, 0, devices=4)[0]
         else:
@@ -44,51 +45,33 @@ def against_nuts(out: report.Report) -> None:
         cells = [f"{x.seconds:.0f} s, ESS {x.ess:.0f}" for x in (found, peer)]
         ratio = found.ess / found.seconds / (peer.ess / peer.seconds)
         rows.append([name, cells[0], clean, f"{cells[1]}, {form}", f"{ratio:.1f}"])
-    header = (
-        "Model",
-        "mess_jax",
-        "Keys that met the goal",
-        "NUTS",
-        "ESS a second, ours over NUTS",
-    )
+    header = "Model", "mess_jax", _CLEAN, "NUTS", "ESS a second, ours over NUTS"
     out.table("spatial-nuts", header, rows)
 
 
 def against_gpboost(out: report.Report) -> None:
     rows = []
     for name in ["Hemlock", "Trees"] if data.has_fields() else []:
-        (found, clean), peer = _ours(name, 1), _fresh(peers.gpboost, name)[0]
-        cells = (f"{x:.0f}" for x in (found.cpu_seconds, found.ess))
-        rows.append(
-            [name, *cells, clean, f"{peer:.0f}", f"{found.cpu_seconds / peer:.1f}"]
-        )
-    header = (
-        "Model",
-        "CPU seconds",
-        "ESS",
-        "Keys that met the goal",
-        "GPBoost",
-        "Ours over GPBoost",
-    )
+        (found, clean), peer = _ours(name, out), _fresh(peers.gpboost, name)[0]
+        cells = f"{found.cpu_seconds:.0f}", f"{found.ess:.0f}", clean, f"{peer:.0f}"
+        rows.append([name, *cells, f"{found.cpu_seconds / peer:.1f}"])
+    header = "Model", "CPU seconds", "ESS", _CLEAN, "GPBoost", "Ours over GPBoost"
     out.table("spatial-gpboost", header, rows)
 
 
 def satellite(out: report.Report) -> None:
-    if data.has_fields():
-        found, peak = _fresh(ours.run, "Satellite", 0, out.size(250, 8), True)
-        cells = [f"{x:.2f}" for x in found.scores] + [
-            f"{found.ess:.0f}",
-            found.num_warnings,
-        ]
-        cells += [
-            f"{found.num_factors:,}",
-            f"{found.cpu_seconds / 60:.0f}",
-            f"{peak / 2**10:.1f}",
-        ]
-        header = ["Error", "Ranked score", "Coverage", "ESS", "Warnings"]
-        out.table(
-            "satellite", [*header, "Factorisations", "CPU minutes", "Peak GiB"], [cells]
-        )
+    if not data.has_fields():
+        return
+    found, peak = _fresh(ours.run, "Satellite", 0, out.size(250, 8), True)
+    names, scores = ["Error", "Ranked score", "Coverage"], found.scores
+    cells = {name: f"{x:.2f}" for name, x in zip(names, scores, strict=True)} | {
+        "ESS": f"{found.ess:.0f}",
+        "Warnings": str(found.num_warnings),
+        "Factorisations": f"{found.num_factors:,}",
+        "CPU minutes": f"{found.cpu_seconds / 60:.0f}",
+        "Peak GiB": f"{peak / 2**10:.1f}",
+    }
+    out.table("satellite", list(cells), [list(cells.values())])
 
 
 def scaling(out: report.Report) -> None:
@@ -98,13 +81,7 @@ def scaling(out: report.Report) -> None:
         sizes = f"{side**2:,}", f"{found.factor_entries:,}"
         costs = f"{found.num_sweeps / found.ess:.1f}", f"{found.cpu_seconds:.0f}"
         rows.append([*sizes, *costs, f"{peak:,.0f}"])
-    header = (
-        "Sites",
-        "Entries of the factor",
-        "Sweeps an ESS",
-        "CPU seconds",
-        "Peak MiB",
-    )
+    header = "Sites", "Factor's entries", "Sweeps an ESS", "CPU seconds", "Peak MiB"
     out.table("spatial-scaling", header, rows)
 
 

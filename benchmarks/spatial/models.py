@@ -76,10 +76,8 @@ def hemlock() -> Spatial:
 
 def trees() -> Spatial:
     table = data.field_table("trees")
-    locations, offset = (
-        np.column_stack([table["x"], table["y"]]),
-        np.log(table["area"] / 25),
-    )
+    locations = np.column_stack([table["x"], table["y"]])
+    offset = np.log(table["area"] / 25)
     covariates = _with_intercept(
         _standard(table["elevation"]), _standard(table["slope"])
     )
@@ -118,10 +116,8 @@ def new_york() -> Spatial:
 
     def parts(h: jax.Array) -> dict[str, priors.Prior]:
         first, second = jax.scipy.special.ndtr(h)
-        sd, share = (
-            -jax.scipy.special.ndtri((1 - first) / 2),
-            jnp.sin(np.pi / 2 * second) ** 2,
-        )
+        sd = -jax.scipy.special.ndtri((1 - first) / 2)
+        share = jnp.sin(np.pi / 2 * second) ** 2
         return {
             "beta": priors.diagonal(np.zeros(1), 1.0),
             "field": priors.icar(adjacency, sd * jnp.sqrt(share)),

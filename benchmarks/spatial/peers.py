@@ -43,10 +43,8 @@ def _cod(model: models.Spatial, form: str) -> tuple[Field, tuple[int, ...]]:
 
 def _glasgow(model: models.Spatial, form: str) -> tuple[Field, tuple[int, ...]]:
     graph = laplacian(model.extra + model.extra.T)
-    (values, axes), graph = (
-        np.linalg.eigh(graph.toarray()),
-        BCOO.from_scipy_sparse(graph),
-    )
+    values, axes = np.linalg.eigh(graph.toarray())
+    graph = BCOO.from_scipy_sparse(graph)
 
     def field(h: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         (rho, in_time), sd = jax.nn.sigmoid(h[:2]), jnp.exp(h[2])
