@@ -10,7 +10,7 @@ from benchmarks import data, measure, report
 from benchmarks.spatial import ours, peers
 
 _GOAL, _CLEAN = 400, "Keys that met the goal"
-_DRAWS = {"New York": 400, "Cod": 500, "Glasgow": 600, "Hemlock": 1000, "Trees": 1000}
+_DRAWS = {"New York": 400, "Cod": 500, "Glasgow": 600, "Hemlock": 600, "Trees": 600}
 
 
 def _fresh(function: Any, *arguments: Any, devices: int = 1) -> Any:
