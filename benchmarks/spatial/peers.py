@@ -108,6 +108,7 @@ def gpboost(name: str) -> float:
 
     model: Any = models.MODELS[name]()
     (locations, response, family, offset, _), began = model.extra, time.process_time()
+    response = np.ascontiguousarray(response)  # it misreads a column of a table
     gpboost.GPModel(
         gp_coords=locations,
         cov_function="matern",
