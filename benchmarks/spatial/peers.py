@@ -1,5 +1,6 @@
 """NumPyro's NUTS and GPBoost on the same models."""
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -51,11 +52,10 @@ def _glasgow(model: models.Spatial, form: str) -> tuple[Field, tuple[int, ...]]:
         precisions = (rho * values + 1 - rho) / sd**2
         weights = jnp.full((len(x), 1), jnp.sqrt(1 - in_time**2)).at[0].set(1)
         if form != "centred":
-            steps = weights * (x / jnp.sqrt(precisions)) @ axes.T
-            sums = jax.lax.scan(
-                lambda a, b: (in_time * a + b,) * 2, 0 * steps[0], steps
-            )
-            return sums[1].ravel(), -jnp.sum(x**2) / 2
+            # Year by year, since JAX 0.12 leaks memory in one product for all years.
+            steps = (axes @ row for row in weights * x / jnp.sqrt(precisions))
+            sums = itertools.accumulate(steps, lambda a, b: in_time * a + b)
+            return jnp.hstack(list(sums)), -jnp.sum(x**2) / 2
         steps = x.at[1:].add(-in_time * x[:-1]) / weights
         squares = jnp.sum(steps * (rho * steps @ graph + (1 - rho) * steps)) / sd**2
         return x.ravel(), jnp.log(precisions / weights**2).sum() / 2 - squares / 2
