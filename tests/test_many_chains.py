@@ -200,7 +200,9 @@ def one_step(prior_of, likelihood=ridges):
         ),
     ],
 )
-def test_products_that_exactness_rests_on_ask_for_full_precision(make, float32):
+def test_products_that_exactness_rests_on_ask_for_full_precision(
+    make, float32, accelerator
+):
     traced = jax.jit(make()).trace(COV.astype(float32))
     assert "dot_general" in [x.primitive.name for x in equations(traced.jaxpr)]
     text = traced.lower().as_text()

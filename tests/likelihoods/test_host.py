@@ -42,6 +42,7 @@ def dask():
         distributed.Client(cluster) as client,
     ):
         yield client.get_executor()
+        client.wait_for_workers(1)  # Dask cannot close while it replaces a dead one
 
 
 def test_the_kernel_gives_the_plain_draws_in_scan():
