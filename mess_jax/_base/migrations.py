@@ -41,6 +41,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "Occasional": {"otherwise": None},
     "Plan": {"fingerprint": None, "uses_numpy": False},
     "SiteMove": {"margin": 0.97, "num_proposals": 4, "max_rounds": 12},
+    "Transported": {"fit": None},
 }
 # Fields that a stored class has renamed.
 _RENAMED = {
@@ -76,7 +77,7 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
     fields = _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
     if name == "Transported" and "centring" not in fields:
-        return _with_path_apart(fields["move"])
+        return fields | _with_path_apart(fields["move"])
     is_old = name in _HELD_COUNTS and "move" not in fields
     return _with_inner_move(name, fields) if is_old else fields
 

@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from mess_jax._base.internals import scan_layout, with_other_ends
 
-_CALLS = frozenset(
+CALLS = frozenset(
     {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 )
 
@@ -128,7 +128,7 @@ class Dependence:
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name == "cond":
             choice = self.control(name, operands[0])

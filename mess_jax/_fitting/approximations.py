@@ -10,7 +10,7 @@ from mess_jax._base.arrays import flatten
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.tracing import Flow
 from mess_jax._fitting.conditional import MAX_RANK, FitAt, bounded
-from mess_jax._fitting.derivatives import Derivatives
+from mess_jax._fitting.derivatives import Derivatives, after
 from mess_jax._fitting.ep import SiteTerms
 from mess_jax._fitting.laplace import fit_laplace
 from mess_jax._fitting.mode import counted_descent
@@ -150,8 +150,9 @@ class LaplaceApproximation(Approximation):
         self, hyper: np.ndarray, counter: Counter
     ) -> tuple[np.ndarray, np.ndarray, FitAt]:
         def at(hyper: np.ndarray) -> Derivatives:
-            held = self._prior, hyper.astype(self._prior.dtype)
-            return Derivatives(self._program, self._given(held[1]), counter, held)
+            held = hyper.astype(self._prior.dtype)
+            whole = self._prior, jax.tree_util.Partial(after, held)
+            return Derivatives(self._program, self._given(held), counter, whole)
 
         first = at(hyper)
         fit = fit_laplace(jax.random.key(0), first, None, counted_descent(first))

@@ -22,7 +22,7 @@ from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.trees import dot
 from mess_jax._fitting.approximations import Approximation
 from mess_jax._fitting.conditional import FitAt
-from mess_jax._fitting.newton import newton_step
+from mess_jax._fitting.newton import climb
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import color, white_size
 from mess_jax._moves.base import Model
@@ -35,7 +35,6 @@ _MAX_RESIDUAL = 30  # of a term's mean, in its pseudo-observation's deviations
 _NUM_DRAWS = 8  # in a batch
 _MAX_ROUNDS = 30  # of any iteration
 _RADII = 0.7, 0.2  # of the search's first trust regions, in prior deviations
-_MAX_TURNS, _SETTLED = 10, 0.3  # of Newton's method; the gain below which it ends
 
 
 class _Fitted(NamedTuple):
@@ -98,14 +97,10 @@ class CurvatureApproximation(Approximation):
             options = {"initial_tr_radius": radius, "final_tr_radius": radius / 10}
             row = search(row, method="COBYQA", options=options).x
             self._settle(mean + row @ root, counter)
-        log_weights = functools.partial(np.apply_along_axis, log_evidence, 1)
-        row, axes = row[None], np.eye(size)[None] / 30
-        for index in range(_MAX_TURNS):
-            row, axes, gain = newton_step(log_weights, row, axes, index % 2 == 1)
-            if index > 2 and gain < _SETTLED:
-                break
-            self._settle(mean + row[0] @ root, counter)
-        return {"mode": mean + row[0] @ root, "axes": axes[0] @ root}
+        row, axes = climb(
+            log_evidence, row, lambda x: self._settle(mean + x @ root, counter)
+        )
+        return {"mode": mean + row @ root, "axes": axes @ root}
 
     def _settle(self, hyper: np.ndarray, counter: Counter) -> None:
         for _ in range(_MAX_ROUNDS):

@@ -3,23 +3,38 @@
 import functools
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from mess_jax._base.arrays import flatten
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import BATCH, color, in_batches
+from mess_jax._moves.base import Model
 from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
 USE_MOMENTS = "Use method='moments', which needs no derivatives."
+_STEP = 1e-3  # of a difference, along a row that is about one prior deviation long
+
+
+def after(held: np.ndarray | None, _: Model, x: jax.Array) -> jax.Array:
+    """The position whose first entries are held, and whose others are x."""
+    return x if held is None else jnp.append(held, x)
+
+
+def from_normals(model: Model, x: jax.Array) -> jax.Array:
+    """The position whose standard normals under the prior are x."""
+    return model.prior.from_white(x)
 
 
 class Derivatives:
     """The likelihood's derivatives. A gradient or Hessian product is one evaluation.
 
-    For the field of a hierarchical model, `held` is that model's prior and its flat
-    hyperparameters.
+    They are taken in unknowns whose prior is `prior`. If those are not the position,
+    `whole` is the model's own prior, and a `Partial` of `after` or `from_normals`.
     """
 
     def __init__(
@@ -27,20 +42,18 @@ class Derivatives:
         program: Program,
         prior: Prior,
         counter: Counter,
-        held: tuple[Prior, np.ndarray] | None = None,
+        whole: tuple[Prior, Partial] | None = None,
     ) -> None:
-        if program.likelihood.is_on_host:
+        if not program.likelihood.has_gradient:
             raise UnsuitedError(f"A host likelihood has no gradient. {USE_MOMENTS}")
         self.program, self.prior = program, prior
         self.mean = np.asarray(flatten(prior.mean))
-        self._spend, self._held = counter.spend, held or (prior, None)
+        self._spend, self._whole = counter.spend, whole or (prior, Partial(after, None))
         with differentiating(
-            "The Laplace fit needs the likelihood's gradient and Hessian, which JAX "
-            f"cannot take. {USE_MOMENTS}"
+            "The Laplace fit needs the likelihood's gradient, which JAX cannot take. "
+            f"{USE_MOMENTS}"
         ):
-            program.curvature.eval_shape(
-                *self._held, self.mean, np.stack([self.mean] * BATCH)
-            )
+            program.gradient.eval_shape(*self._whole, self.mean)
 
     def position(self, white: np.ndarray) -> np.ndarray:
         return self.mean + color(self.prior, white[None])[0]
@@ -48,15 +61,25 @@ class Derivatives:
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         self._spend(1)
         value, gradient = self.program.gradient(
-            *self._held, position.astype(self.mean.dtype)
+            *self._whole, position.astype(self.mean.dtype)
         )
         return float(value), np.asarray(gradient, float)
 
     def curvature_at(self, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Return a map that multiplies rows by minus the log-likelihood's Hessian."""
-        products = functools.partial(
-            self.program.curvature, *self._held, position.astype(self.mean.dtype)
-        )
+        """Return a map that multiplies rows by minus the log-likelihood's Hessian.
+
+        Where JAX has no second derivatives, it takes differences of gradients.
+        """
+        x, program = position.astype(self.mean.dtype), self.program
+        products = functools.partial(program.curvature, *self._whole, x)
+        try:
+            with differentiating():
+                rows = jax.ShapeDtypeStruct((BATCH, len(x)), x.dtype)
+                program.curvature.eval_shape(*self._whole, x, rows)
+        except UnsuitedError:
+            products = functools.partial(
+                self._differences, x, self.value_and_gradient(x)[1]
+            )
 
         def multiply(rows: np.ndarray) -> np.ndarray:
             self._spend(len(rows) + -len(rows) % BATCH)
@@ -69,3 +92,9 @@ class Derivatives:
             return result
 
         return multiply
+
+    def _differences(
+        self, x: np.ndarray, gradient: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        moved = self.program.gradients(*self._whole, x + _STEP * rows)
+        return (gradient - np.asarray(moved)) / _STEP

@@ -4,10 +4,13 @@ L-BFGS finds the mode in whitened coordinates. Products with the Hessian then ga
 directions until little curvature is left.
 """
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.derivatives import USE_MOMENTS, Derivatives
 from mess_jax._fitting.mode import Descent
@@ -20,6 +23,7 @@ from mess_jax._fitting.subspace import (
     white_size,
     whiten,
 )
+from mess_jax.priors.base import Prior
 
 _MAX_RESTARTS = 8
 _START_ATTEMPTS = 100
@@ -40,7 +44,8 @@ def fit_laplace(
         previous, white = white, descend(white, subspace, scales)
         mode = model.position(white)
         gradient = model.value_and_gradient(mode)[1]
-        subspace, curvatures, is_complete = _curvature(rng, model, mode)
+        multiply = model.curvature_at(mode)
+        subspace, curvatures, is_complete = informed_subspace(rng, prior, multiply)
         scales = np.where(curvatures > -1, np.maximum(1 + curvatures, 0.25), 1) ** -0.5
         slope = whiten(prior, gradient[None])[0] - white
         slope += ((scales - 1) * (subspace.whitened @ slope)) @ subspace.whitened
@@ -104,17 +109,16 @@ def _find_start(
     )
 
 
-def _curvature(
-    rng: np.random.Generator, model: Derivatives, mode: np.ndarray
+def informed_subspace(
+    rng: np.random.Generator, prior: Prior, multiply: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[Subspace, np.ndarray, bool]:
     """Eigenpairs of the whitened Hessian, and whether all that matter were found.
 
     Random vectors from outside the subspace are multiplied by the Hessian, and the
     products join the subspace, until they show that little curvature is left.
     """
-    prior, multiply = model.prior, model.curvature_at(mode)
-    size = white_size(prior)
-    max_rank = min(MAX_RANK, max(BATCH, _MAX_ENTRIES // max(size, len(mode))))
+    size, length = white_size(prior), tree_size(prior.mean)
+    max_rank = min(MAX_RANK, max(BATCH, _MAX_ENTRIES // max(size, length)))
     subspace, is_complete = Subspace.empty(prior), False
     while not is_complete and (rank := len(subspace.functionals)) < max_rank:
         probes = rng.standard_normal((BATCH, size)) / np.sqrt(BATCH)
@@ -122,7 +126,7 @@ def _curvature(
             probes -= (probes @ subspace.whitened.T) @ subspace.whitened
         products = multiply(color(prior, probes))
         subspace = subspace.extended(prior, products, floor=_NEGLIGIBLE_CURVATURE / 10)
-        is_complete = len(subspace.functionals) in (rank, size, len(mode))
+        is_complete = len(subspace.functionals) in (rank, size, length)
     if not len(subspace.functionals):
         return subspace, np.zeros(0), True
     directions = color(prior, subspace.whitened)

@@ -13,10 +13,13 @@ from mess_jax._base.trees import select, stretched
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.subspace import BATCH, Subspace, whiten
 from mess_jax._moves.base import Model
+from mess_jax._moves.guarded import GROWTH, reach_for
 from mess_jax.priors.base import Prior
 
 _MAX_ITERATIONS = 300
 _GRADIENT_TOLERANCE = 1e-3
+# L-BFGS needs a step in its memory for each informed direction, as far as they fit.
+_MEMORIES, _MAX_NUMBERS = (10, 100), 2**21
 
 Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]  # with its gradient
 FlatLikelihood = Callable[[jax.Array], jax.Array]
@@ -41,27 +44,45 @@ def minimize(
     )
 
 
+def find_mode(
+    loglikelihood: Energy, white: np.ndarray, scaled: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """Return a mode of standard normals near `white`, and its log density.
+
+    Steps pass through the symmetric map `scaled`. As in `guarded.py`, the likelihood is
+    not called far beyond the prior and the best point so far.
+    """
+    start, reach, least = np.zeros_like(white), reach_for(white), np.inf
+
+    def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal reach, least
+        if np.abs(point := white + scaled(step)).max() > GROWTH * reach:
+            return np.nan, step
+        value, gradient = loglikelihood(point)
+        if not np.isfinite(gradient).all():
+            return np.nan, step
+        if (level := point @ point / 2 - value) < least:
+            least, reach = level, max(reach, reach_for(point))
+        return level, scaled(point - gradient)
+
+    memory = int(np.clip(_MAX_NUMBERS // len(white), *_MEMORIES))
+    limits = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE, "maxcor": memory}
+    level = np.nan_to_num(energy(start)[0], posinf=0)
+    return white + scaled(minimize(energy, start, level, **limits).x), -least
+
+
 def counted_descent(model: Derivatives) -> Descent:
     """Return a descent by SciPy's L-BFGS, whose evaluations the planner can count."""
+
+    def loglikelihood(white: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = model.value_and_gradient(model.position(white))
+        return value, whiten(model.prior, gradient[None])[0]
 
     def descend(
         white: np.ndarray, subspace: Subspace, scales: np.ndarray
     ) -> np.ndarray:
-        start = np.zeros_like(white)
-
         scaled = functools.partial(stretched, basis=subspace.whitened, factors=scales)
-
-        def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
-            point = white + scaled(step)
-            value, gradient = model.value_and_gradient(model.position(point))
-            if not np.isfinite(gradient).all():
-                return np.nan, step
-            slope = point - whiten(model.prior, gradient[None])[0]
-            return point @ point / 2 - value, scaled(slope)
-
-        limits = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE}
-        level = np.nan_to_num(energy(start)[0], posinf=0)
-        return white + scaled(minimize(energy, start, level, **limits).x)
+        return find_mode(loglikelihood, white, scaled)[0]
 
     return descend
 

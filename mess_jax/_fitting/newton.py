@@ -1,10 +1,15 @@
 """Newton's method for a few standard normal variables, from differences of values."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from mess_jax._fitting.weights import LogWeights
 
 _CURVATURES = 0.01, 100  # the least and most along an axis, which is then rescaled
+_MAX_TURNS, _SETTLED = 10, 0.3  # of a climb; the gain below which it ends
+FIRST_AXES = 1 / 30  # of the prior's deviation
 
 
 def heights_at(
@@ -52,3 +57,19 @@ def newton_step(
     gains = np.fmax(heights_at(log_weights, rows, tried) - top, 0)
     best = np.arange(len(rows)), gains.argmax(axis=1)
     return rows + (gains[best] > 0)[:, None] * tried[best], axes, gains[best]
+
+
+def climb(
+    log_weight: Callable[[np.ndarray], float],
+    row: np.ndarray,
+    after_step: Callable[[np.ndarray], None] = lambda _: None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mode near a row, and steps of one standard deviation from it."""
+    log_weights = functools.partial(np.apply_along_axis, log_weight, 1)
+    rows, axes = row[None], FIRST_AXES * np.eye(len(row))[None]
+    for index in range(_MAX_TURNS):
+        rows, axes, gain = newton_step(log_weights, rows, axes, index % 2 == 1)
+        if index > 2 and gain < _SETTLED:
+            break
+        after_step(rows[0])
+    return rows[0], axes[0]

@@ -44,20 +44,22 @@ def follow_path(
     start: PathState,
     angle: jax.Array,
     num_steps: jax.Array,
+    has_diverged: Callable[[PathState, PathState], Any] = lambda *_: np.False_,
 ) -> tuple[PathState, PathState, jax.Array]:
     """The first and last states of a path, and the gradients that it took.
 
     The start is evaluated by a step of size zero, so that the model is compiled only
-    once. The path ends where the density is zero, and a gradient that is
-    not finite gives no kick. Both rules are the same for the reversed path.
+    once. The path ends where the density is zero or it has diverged from its first
+    state, and a gradient that is not finite gives no kick. These rules must be the same
+    for the reversed path.
     """
 
     with_gradient = jax.value_and_grad(logdensity, has_aux=True)
 
     def is_going(carry: tuple) -> jax.Array:
-        _, state, number = carry
-        is_possible = (number <= 1) | jnp.isfinite(state.logdensity)
-        return (number <= num_steps) & is_possible
+        first, state, number = carry
+        is_possible = jnp.isfinite(state.logdensity) & ~has_diverged(first, state)
+        return (number <= num_steps) & ((number <= 1) | is_possible)
 
     def step(carry: tuple) -> tuple:
         first, state, number = carry
@@ -104,10 +106,11 @@ class HamiltonianMove(Move, Step):
     finest: float = static(default=0.02)
 
     def bind(self, model: Model) -> Step:
-        if model.likelihood.is_on_host or len(self.scales) != model.prior.white_size:
+        is_alike = len(self.scales) == model.prior.white_size
+        if not (is_alike and model.likelihood.has_gradient):
             raise UnsuitedError(
-                "The plan uses gradients, of a JAX likelihood under a prior of the "
-                "kind for which it was made. Make a plan for this model."
+                "The plan uses gradients, and needs a likelihood that has one, under a "
+                "prior of the kind for which it was made. Make a plan for this model."
             )
         return cast(self, model.prior.dtype)
 
@@ -117,10 +120,9 @@ class HamiltonianMove(Move, Step):
 
     def __str__(self) -> str:
         length = float(self.num_leapfrogs) / self.step_jitter**0.5
-        return (
-            f"a Hamiltonian path of about {length:.0f} steps, around a fit of rank "
-            f"{np.sum(np.asarray(self.stretches) != 1)}"
-        )
+        rank = np.sum(np.asarray(self.stretches) != 1)
+        fit = f", around a fit of rank {rank}" if len(self.stretches) else ""
+        return f"a Hamiltonian path of about {length:.0f} steps{fit}"
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         zeros = jnp.zeros_like(point.position)
@@ -145,18 +147,27 @@ class HamiltonianMove(Move, Step):
             value = model.value_at(model.locate(z)).like(chain.value)
             return value.total(z.dtype) - jnp.sum(z**2) / 2, (z, value)
 
+        def gain_of(first: PathState, last: PathState) -> jax.Array:
+            """From differences, since log densities may be too large to subtract."""
+            (end, value), kinetic = last.found, kinetic_gain(first, last)
+            gain = value.minus(first.found[1]).astype(start.dtype) - kinetic
+            return gain + jnp.sum((start - end) * (start + end)) / 2
+
+        def has_diverged(first: PathState, last: PathState) -> jax.Array:
+            """Measured from the level of acceptance (Hoffman and Gelman, 2014)."""
+            return gain_of(first, last) < jnp.log(uniforms[2]) - _DIVERGENT
+
         # A batch would wait for its longest path, so its chains share these choices,
         # which do not depend on their states.
         size, num_steps = self._size_and_length(*of_first(uniforms[:2]))
         angle = jnp.minimum(tuning.step_factor * self.step_size, QUARTER_TURN)
         zeros = jnp.zeros_like(start)
         here = PathState(zeros, momentum, zeros[0], zeros, (start, chain.value))
-        first, last, count = follow_path(logdensity, here, size * angle, num_steps)
+        first, last, count = follow_path(
+            logdensity, here, size * angle, num_steps, has_diverged
+        )
 
-        # From differences, since the log densities may be too large to subtract.
-        (end, value), kinetic = last.found, kinetic_gain(first, last)
-        gain = value.minus(first.found[1]).astype(start.dtype) - kinetic
-        gain += jnp.sum((start - end) * (start + end)) / 2
+        gain = gain_of(first, last)
         is_valid = jnp.isfinite(last.logdensity) & ~jnp.isnan(gain)
         acceptance = jnp.where(is_valid, jnp.exp(jnp.minimum(gain, 0)), 0)
         is_accepted = uniforms[2] < acceptance
@@ -166,7 +177,7 @@ class HamiltonianMove(Move, Step):
         angle *= jnp.exp(tuning.learning_rate * (acceptance - _ACCEPTANCE))
         carried = {_GRADIENT: gradient, "step_factor": angle / self.step_size}
         # A path that blows up soon meets a guard's wall, but has gained much speed.
-        is_calm = kinetic < _CALM + jnp.sum(momentum**2) / 2
+        is_calm = kinetic_gain(first, last) < _CALM + jnp.sum(momentum**2) / 2
         is_at_a_wall = (last.logdensity == -jnp.inf) & is_calm
         is_divergent = ~(is_valid & (gain > -_DIVERGENT)) & ~is_at_a_wall
         report = report_of(is_accepted, start.dtype, count)

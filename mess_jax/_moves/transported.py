@@ -37,11 +37,12 @@ class Transported(Wrapper):
     """It must be the whole sweep, since no other move updates what it carries."""
 
     centring: Any = None  # a row for each field of `Centring`
+    fit: Any = None  # a `LaplaceTransport`, in place of a centring
 
     @property
     def transport(self) -> Transport:
         if self.centring is None:
-            return Transport()
+            return self.fit or Transport()
         return Centred(Centring(*self.centring))
 
     def within(self, model: Model) -> Model:
@@ -49,9 +50,11 @@ class Transported(Wrapper):
 
     def bind(self, model: Model) -> Step:
         step = self.move.bind(self.within(model))
-        return Transported(step, cast(self.centring, model.prior.dtype))
+        return Transported(step, *cast((self.centring, self.fit), model.prior.dtype))
 
     def __str__(self) -> str:
+        if self.fit:
+            return f"around a Laplace fit of rank {len(self.fit.basis)}, {self.move}"
         kind = "non-centred" if self.centring is None else "partly centred"
         return f"in {kind} coordinates, {self.move}"
 

@@ -14,7 +14,7 @@ import scipy.special
 from mess_jax._base.errors import UnsuitedError, reason
 from mess_jax._fitting import peaks, tempered
 from mess_jax._fitting.mixtures import SMALL
-from mess_jax._fitting.newton import heights_at, newton_step
+from mess_jax._fitting.newton import FIRST_AXES, heights_at, newton_step
 from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._planning.windows import Window
 
@@ -26,6 +26,7 @@ _HELD = 0.95  # of a Gaussian's mass, in its ellipsoid
 _NUM_PROBES = 64  # draws that weigh an ellipsoid
 _NO_MASS = -1e300
 _PATIENCE = 3  # windows, within which a pilot must be on course to catch up
+RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 
 class Peaks(NamedTuple):
@@ -150,7 +151,7 @@ def measure_peaks(
 ) -> Peaks:
     """Refine each peak, since a search may stop short of the top, and weigh it."""
     count, size = rows.shape
-    axes = np.tile(np.eye(size) / 30, (count, 1, 1))
+    axes = np.tile(FIRST_AXES * np.eye(size), (count, 1, 1))
     for is_whole in [False] * 4 + [True, False] * 2:
         rows, axes, _ = newton_step(log_weights, rows, axes, is_whole)
     normals = rng.standard_normal((_NUM_PROBES, size))
@@ -166,13 +167,20 @@ def _squared_radius(size: int) -> float:
     return scipy.special.chdtri(size, 1 - _HELD)
 
 
+def negligible_gap(size: int) -> float:
+    """The gap in log density beyond which a region has no mass to speak of.
+
+    Under a Gaussian, the log density has a variance of half the dimension.
+    """
+    return 10 + 4 * np.sqrt(size)
+
+
 class Regions:
     """The rough masses of the regions in which pilots stand, as they come in."""
 
     def __init__(self, num_chains: int, size: int) -> None:
         self._masses = np.full(num_chains, _NO_MASS)
-        # Under a Gaussian, the log density has a variance of half the dimension.
-        self._margin = 10 + 4 * np.sqrt(size)
+        self._margin = negligible_gap(size)
 
     def update(self, log_masses: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether they are alike and settled, and the pilot from which each goes on.

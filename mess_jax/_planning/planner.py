@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from mess_jax._base.errors import FAILURES, reason
 from mess_jax._moves.plan import Plan
-from mess_jax._planning import decisions
+from mess_jax._planning import decisions, gradients
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.lengths import finish
 from mess_jax._planning.pilots import Pilots
@@ -45,7 +45,11 @@ def plan_run(
 def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
     """The trials, best first. The best is measured, unless the budget ran out."""
     trials: list[Trial] = []
-    modes, recipes = pilots.modes, recipes_for(pilots, trials)
+    modes, recipes, has_tried_gradient = (
+        pilots.modes,
+        recipes_for(pilots, trials),
+        False,
+    )
 
     def is_worth_looking(best: Trial) -> bool:
         is_slow = decisions.is_worth_looking(best.remaining_work, pilots.budget.work)
@@ -59,6 +63,7 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
         if may_look and (kind := next(recipes, None)):
             pilots.chains = trials[0].chains if trials else pilots.chains
             peaks = modes.peaks
+            has_tried_gradient |= kind.uses_gradient
             new = _tried(kind, pilots, num_samples, is_outdone)
             for trial in trials if modes.peaks is not peaks else ():
                 trial.check_peaks()
@@ -71,6 +76,8 @@ def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
         elif trials[0].needs_measuring:
             trials[0].measure()
         else:
+            if not has_tried_gradient:
+                gradients.note_unused(pilots)
             return trials
         trials.sort(key=lambda trial: trial.rank)
 

@@ -133,10 +133,13 @@ class Trial:
         to_see = 1.2 * _TO_SEE / self.missed_share if self.misses_a_peak else 0
         to_mix = 4 / 3 * MIXED_PER_CHAIN * self._pilots.num_chains
         is_python = self._pilots.request.program.calls_python
-        is_plain = decisions.needs_no_thinning(
-            self.settled.sweeps_per_sample, self.window.work
+        sweeps = self.settled.sweeps_per_sample
+        is_plain = not is_python and decisions.needs_no_thinning(
+            sweeps, self.window.work
         )
-        return max(decisions.MEASURED * (is_python or not is_plain), to_mix, to_see)
+        # Under a tight cap the thinning is 1 anyway, and only a warning is at stake.
+        is_plain |= self.most_thinning == 1 and self.thinning(sweeps) <= 2
+        return max(decisions.MEASURED * (not is_plain), to_mix, to_see)
 
     @property
     def _affordable(self) -> float:

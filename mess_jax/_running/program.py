@@ -56,6 +56,7 @@ class Program:
         self.value_at = self._jit(Model.value_at)
         self.from_white = self._jit(lambda model, white: model.prior.from_white(white))
         self.gradient = self._jit(_gradient)
+        self.gradients = self._jit(_gradients)
         self.curvature = self._jit(_curvature)
         self.covariance = self._jit(lambda model, units: model.prior.signature(units))
         self.white_moments = self._jit(_white_moments, level=0)
@@ -133,23 +134,21 @@ def _mapped(function: Any, shared: tuple, rows: tuple) -> PyTree:
     return map_rows(lambda row: function(*shared, *row), rows)
 
 
-def _gradient(
-    model: Model, held: jax.Array | None, position: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Return the log-likelihood and its gradient in the entries after `held`."""
-
-    def loglikelihood(x: jax.Array) -> jax.Array:
-        whole = x if held is None else jnp.append(held, x)
-        return model.likelihood(model.unravel(whole))
-
-    return jax.value_and_grad(loglikelihood)(position)
+def _gradient(model: Model, place: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the log-likelihood and its gradient. `place` maps x to a flat position."""
+    return jax.value_and_grad(
+        lambda x: model.likelihood(model.unravel(place(model, x)))
+    )(x)
 
 
-def _curvature(
-    model: Model, held: jax.Array | None, position: jax.Array, rows: jax.Array
-) -> jax.Array:
+def _gradients(model: Model, place: Any, rows: jax.Array) -> jax.Array:
+    """The rows go to any workers together."""
+    return vectorized(lambda x: _gradient(model, place, x)[1])(rows)
+
+
+def _curvature(model: Model, place: Any, x: jax.Array, rows: jax.Array) -> jax.Array:
     """Multiply the rows by the negative Hessian of the log-likelihood."""
-    product = jax.linearize(lambda x: _gradient(model, held, x)[1], position)[1]
+    product = jax.linearize(lambda x: _gradient(model, place, x)[1], x)[1]
     return -vectorized(product)(rows)
 
 

@@ -94,11 +94,11 @@ class _Affinity(Dependence):
             is_fixed = not any(operands[: lengths[0]])
             result = self.join(*operands[sum(lengths) :], is_fixed or name)
         else:
-            result = self.join(*operands, _is_linear(equation, operands) or name)
+            result = self.join(*operands, is_linear(equation, operands) or name)
         return [result] * len(equation.outvars)
 
 
-def _is_linear(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
+def is_linear(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
     name, params = equation.primitive.name, equation.params
     if name == "convert_element_type":
         return jnp.issubdtype(params["new_dtype"], jnp.inexact)

@@ -24,6 +24,7 @@ class Likelihood(abc.ABC):
     # there is one, the points handed to the methods lie in its image.
     forward_fn: Any = None
     is_on_host: Any = False  # whether Python evaluates it, while JAX waits
+    has_gradient: Any = True  # unless it is known that JAX cannot differentiate it
     num_workers: Any = 1  # the evaluations in Python that can be under way at once
     looks_ahead: Any = False  # whether idle workers evaluate the rounds that may follow
     simulator: Any = None  # the likelihood as a solver and a function of its outputs

@@ -5,10 +5,12 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, integer, require_callable
 from mess_jax._base.internals import will_fork
+from mess_jax.likelihoods.adjoint import HostWithGradient
 from mess_jax.likelihoods.base import as_likelihood
 from mess_jax.likelihoods.on_host import Host
 from mess_jax.likelihoods.predictor import Design, Glm
@@ -105,6 +107,7 @@ def host(
     python_fn: Callable[[PyTree], Any],
     executor: Executor | None = None,
     num_workers: int | None = None,
+    jac: bool = False,
 ) -> LogDensityFn:
     """A log-likelihood that JAX cannot trace, such as a call to a PDE solver.
 
@@ -121,6 +124,10 @@ def host(
         How many calls the executor runs at once. Workers that would be idle then
         evaluate the rounds that follow if the present one fails. The draws stay the
         same.
+    jac
+        Whether the function returns a pair, as for SciPy's ``minimize``: the value, and
+        its gradient laid out like the position. `sample` plans such a likelihood. A
+        wrong gradient costs only speed.
 
     Returns
     -------
@@ -132,7 +139,13 @@ def host(
     >>> black_box = likelihoods.host(lambda x: -np.linalg.norm(x - 1) ** 2)
     """
     require_callable(python_fn, "python_fn")
-    return Host(Solver(python_fn, executor), _check_workers(executor, num_workers))
+    if not isinstance(jac, bool | np.bool_):
+        raise TypeError(
+            f"Expected `jac` to be True or False, got {type(jac).__name__}. Let "
+            "`python_fn` return the value and its gradient together."
+        )
+    kind = HostWithGradient if jac else Host
+    return kind(Solver(python_fn, executor), _check_workers(executor, num_workers))
 
 
 def simulator(

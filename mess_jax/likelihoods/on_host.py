@@ -18,7 +18,7 @@ from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.workers import Solver, nesting_level, tagged_errors
 
 _COARSE = 2.0**13  # from here on, float32 has steps of 0.001 or more
-_SKIPPED, _NEEDED, _SPECULATIVE = map(np.int8, range(3))  # a point's role in a call
+_SKIPPED, NEEDED, _SPECULATIVE = map(np.int8, range(3))  # a point's role in a call
 
 
 class Reader(Protocol):
@@ -40,7 +40,7 @@ class OnHost(Likelihood):
     solver: Solver
     given_workers: int | None
 
-    is_on_host = True
+    is_on_host, has_gradient = True, False
 
     @property
     def num_workers(self) -> int:
@@ -51,11 +51,11 @@ class OnHost(Likelihood):
         return (self.given_workers or 1) > 1
 
     def at(self, point: PyTree) -> Value:
-        return self._value(point, self._results(point, _NEEDED)[0])
+        return self._value(point, self._results(point, NEEDED)[0])
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
         points = vectorized(curve)(offsets)
-        results, _ = self._results(points, np.full(len(offsets), _NEEDED))
+        results, _ = self._results(points, np.full(len(offsets), NEEDED))
         return vectorized(self._value)(points, results)
 
     def ahead(
@@ -63,7 +63,7 @@ class OnHost(Likelihood):
     ) -> tuple[Value, jax.Array]:
         # Round by round, so that each point and value is rounded as in a serial run.
         points = jax.lax.map(vectorized(curve), offsets)
-        roles = jnp.where(is_wanted, _SPECULATIVE, _SKIPPED).at[0].set(_NEEDED)
+        roles = jnp.where(is_wanted, _SPECULATIVE, _SKIPPED).at[0].set(NEEDED)
         results, is_done = self._results(
             points, jnp.broadcast_to(roles[:, None], offsets.shape)
         )
@@ -99,7 +99,7 @@ class Host(OnHost):
         vars(self).update(state)
 
     def reader(self, point: PyTree) -> Reader:
-        return _Number(float_dtype(point))
+        return Number(float_dtype(point))
 
     def recall(self, point: PyTree, logdensity: jax.Array) -> Value:
         if float_dtype(point) != np.float32:
@@ -107,7 +107,8 @@ class Host(OnHost):
         is_coarse = jnp.isfinite(logdensity) & (jnp.abs(logdensity) >= _COARSE)
 
         def remainder() -> jax.Array:
-            (rounded, rest, _), _ = self._results(point, is_coarse.astype(np.int8))
+            result, _ = self._results(point, is_coarse.astype(np.int8))
+            rounded, rest, _ = self._value(point, result)
             return (rounded - logdensity.astype(rounded.dtype)) + rest
 
         zero = jnp.zeros_like(logdensity, np.float32)
@@ -142,17 +143,24 @@ class _Callback:
                 try:
                     rows[place], is_done[place] = self.reader.read(result()), True
                 except Exception:
-                    if roles[place] == _NEEDED:
+                    if roles[place] == NEEDED:
                         raise
         return self.reader.pack(rows), is_done
 
 
 @dataclasses.dataclass(frozen=True)
-class _Number:
+class Number:
+    """Reads a log-likelihood."""
+
     dtype: np.dtype
     shape: tuple[int, ...] = ()
 
     def read(self, result: Any) -> float:
+        if isinstance(result, tuple | list) and len(result) == 2:
+            raise ValueError(
+                "Expected the log-likelihood to return a real scalar, got a pair. If "
+                "that is the value and its gradient, pass `jac=True` to `host`."
+            )
         array = np.asarray(result)
         if array.shape != () or array.dtype.kind not in "iuf":
             raise ValueError(

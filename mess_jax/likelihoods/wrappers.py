@@ -29,6 +29,7 @@ class Delegating(Likelihood):
     forward_fn, needs_plan = _of_inner("forward_fn"), _of_inner("needs_plan")
     is_on_host, num_workers = _of_inner("is_on_host"), _of_inner("num_workers")
     sharding, glm = _of_inner("sharding"), _of_inner("glm")
+    has_gradient = _of_inner("has_gradient")
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.inner(position)

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mess_jax._planning import decisions
+from mess_jax._planning.gradients import has_gradient
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes import hierarchy, terms
+from mess_jax._planning.recipes import hierarchy, inverse, terms
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.ellipses import MomentEllipses, PriorEllipses, asked_for
 from mess_jax._planning.recipes.hierarchy import PseudoObservations
+from mess_jax._planning.recipes.inverse import LaplacePaths
 from mess_jax._planning.recipes.mixtures import TemperedMixture
 from mess_jax._planning.recipes.paths import Paths
 from mess_jax._planning.recipes.simulators import CoarseModel, Emulator
@@ -27,10 +29,8 @@ def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
     while waiting:
         if trials and trials[0].is_confined and TemperedMixture in waiting:
             waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
-        elif any(
-            isinstance(x.recipe, Paths | SmoothTerms) and x.has_mixed for x in trials
-        ):
-            return  # those that follow have no gradient, and would be slower
+        elif any(x.recipe.uses_gradient and x.has_mixed for x in trials):
+            return  # those that follow would be slower
         yield waiting.pop(0)
 
 
@@ -40,14 +40,18 @@ def in_order(pilots: Pilots) -> list[Kind]:
     prior, likelihood = request.prior, request.program.likelihood
     is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
+    is_smooth, calls_python = has_gradient(pilots), request.program.calls_python
     table: list[tuple[Kind, Any]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),
         (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
         (SiteMoves, is_gaussian and likelihood.pointwise),
         (SmoothTerms, terms.are_declared(request.model)),
+        (LaplacePaths, is_smooth and calls_python and inverse.applies(pilots)),
         (PseudoObservations, not is_gaussian and hierarchy.suits(pilots)),
-        (Paths, not likelihood.is_on_host),
+        (LaplacePaths, is_smooth and inverse.is_cheap(pilots)),
+        (Paths, is_smooth),
+        (LaplacePaths, is_smooth and inverse.applies(pilots)),
         (PseudoObservations, not is_gaussian),
         (MomentEllipses, is_gaussian),
         (TemperedMixture, True),

@@ -29,6 +29,7 @@ class Recipe:
     name: str
     sweep: Any  # a `Sweep`, under the latest fit
     needs_starts = False  # whether its sweep is of little use far from the mode
+    uses_gradient = False  # whether its sweep does
     first_window = 0  # sweeps, or 0 if it fits nothing to draws
     least_evaluations = 1.0  # of a sweep
 

@@ -36,6 +36,7 @@ from mess_jax._moves.occasional import Repeated
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.whitening import Observations, whitening_of
 from mess_jax._planning import decisions
+from mess_jax._planning.gradients import has_gradient
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.ellipses import PRIOR_SHARE
@@ -241,7 +242,7 @@ class PseudoObservations(Whitened):
         request, prior = pilots.request, pilots.request.prior
         self._given, self._is_rough = jax.jit(lambda hyper: prior.at(hyper)), False
         methods = list(_by_sites(pilots))
-        if not request.program.calls_python:
+        if has_gradient(pilots):
             methods.append(LaplaceApproximation(request.program, prior, self._given))
         super().__init__(pilots, methods)
         self.factorising_work = count_work(self.trace_whitening()[0])

@@ -23,7 +23,7 @@ from mess_jax._moves.transported import NORMALS, Transported, standard_prior
 from mess_jax._moves.transports import Centring
 from mess_jax._planning import decisions
 from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
-from mess_jax._planning.modes import Regions
+from mess_jax._planning.modes import RESTARTED, Regions
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.windows import Window
@@ -39,7 +39,6 @@ _MIN_STEP = 1e-20  # where every path is rejected, the step would shrink to zero
 _ALIKE = 1.0  # the noise in the logarithm of a scale that one pilot has fitted
 _MIN_RANK, _MAX_RANK = 16, 256
 _SLIGHT = 4e4  # work that is small beside the overhead of any sweep
-_RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 
 class _Draws(NamedTuple):
@@ -55,7 +54,7 @@ class Paths(Recipe):
     """`_steps` and `_scales` hold each pilot's own step size and scales."""
 
     name, needs_starts, first_window = "Hamiltonian paths", True, SHORT_WINDOW
-    least_evaluations = _FEW_STEPS
+    least_evaluations, uses_gradient = _FEW_STEPS, True
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
@@ -99,7 +98,7 @@ class Paths(Recipe):
         draws, log_masses = self._read(window)
         have_met, members = self._regions.update(log_masses)
         if np.any(members != np.arange(len(members))):
-            self.pilots.notes["outliers"] = _RESTARTED
+            self.pilots.notes["outliers"] = RESTARTED
             parts = draws, self.chains, self._steps, self._scales
             draws, self.chains, self._steps, self._scales = take(parts, members)
         self._index += 1

@@ -5,23 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import cast
 from mess_jax._base.work import count_work
 from mess_jax._fitting.approximations import MAX_OBSERVED, sole_field
 from mess_jax._fitting.conditional import Observed
 from mess_jax._fitting.curvature import CurvatureApproximation
 from mess_jax._moves.base import Model
-from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove
+from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.whitening import design_of, num_normals
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.hierarchy import REFITS, Whitened
+from mess_jax._planning.recipes.standard import StandardPath
 from mess_jax._planning.windows import Window
 from mess_jax.priors.hierarchy import latent_blocks
 from mess_jax.priors.kinds import Diagonal
-
-_MAX_STEPS = 64  # of a path
-# A path varies only slightly, since the whitened curvature hardly does.
-_JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
 
 
 def are_declared(model: Model) -> bool:
@@ -36,10 +32,10 @@ class SmoothTerms(Whitened):
     """The pilots start at the mode of h, since each step on the way would factorise."""
 
     name, needs_starts = "pseudo-observations of smooth terms", True
-    shares = 0.01, 0.9, 0.01
+    shares, uses_gradient = (0.01, 0.9, 0.01), True
 
     def __init__(self, pilots: Pilots) -> None:
-        model, self._step = pilots.request.model, 0.5
+        model, self._path = pilots.request.model, StandardPath()
         self._spread = np.zeros(0)  # points with the covariance of h at its mode
         blocks, design = latent_blocks(model.prior), design_of(model).matrix
         kinds = [True]  # whether the algebra is sparse, in the order to try
@@ -55,15 +51,12 @@ class SmoothTerms(Whitened):
 
     def field_move(self) -> HamiltonianMove:
         model, count = self.pilots.request.model, len(self.observed.origins)
-        ones = np.ones((1, num_normals(model, count, self.is_sparse)))
-        lengths = self._step, min(QUARTER_TURN / self._step, _MAX_STEPS)
-        arrays = cast((ones[0], ones[:0], ones[:0, 0], *lengths), self.prior.dtype)
-        return HamiltonianMove(*arrays, **_JITTERS)
+        return self._path.move(
+            num_normals(model, count, self.is_sparse), self.prior.dtype
+        )
 
     def refit(self, window: Window) -> int:
-        factor = float(np.median(self.chains.carried["step_factor"]))
-        self._step = min(self._step * factor, QUARTER_TURN)
-        self.tuning = {"step_factor": 1.0, "learning_rate": 0.3}
+        self.tuning = self._path.learn(self.chains)
         return super().refit(window)
 
     def freeze(self) -> None:

@@ -1,0 +1,1 @@
+"""Large inverse problems: an aquifer with an adjoint, and deblurring."""

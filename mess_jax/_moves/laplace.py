@@ -1,0 +1,136 @@
+"""A transport by a Laplace fit, in the directions that the data inform.
+
+Among the prior's standard normals, a few are hyperparameters h, such as a noise level.
+Given h, the others keep their prior outside the span of some orthonormal rows B (Cui et
+al., 2014). Along each row they have the precision 1 + c and the mean b / (1 + c). A
+noise level or a prior scale multiplies c and b, and an intercept shifts b, so the fit
+follows h with no new factorisation.
+
+B is stored whole, or as a small matrix times the Jacobian of the likelihood's readings.
+Its memory is then the square of their number, however many the unknowns are.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mess_jax._base.errors import UnsuitedError, differentiating
+from mess_jax._base.migrations import Stored
+from mess_jax._base.trees import dot, full_precision, pytree, static
+from mess_jax._moves.transports import Transport
+from mess_jax.likelihoods.readings import readings_of
+
+_MAX_LOG_RATIO = 20.0  # of a curvature to that at the centre
+_MAX_ERROR = 0.03  # of the log weight, from rows that are not quite orthonormal
+
+
+class Jacobian(NamedTuple):
+    """Products with a matrix and with its transpose. The default is the identity."""
+
+    times: Callable[[Any], Any] = lambda vector: vector
+    transposed: Callable[[Any], Any] = lambda vector: vector
+
+    @classmethod
+    def of_readings(cls, model: Any, anchor: jax.Array, places: tuple) -> "Jacobian":
+        """In the prior's normals at `anchor`, of which those at `places` are held."""
+
+        def read(white: jax.Array) -> jax.Array:
+            white = _with_hyper(white, places, anchor[np.array(places, int)])
+            position = model.unravel(model.prior.from_white(white))
+            return readings_of(model.likelihood, position)
+
+        with differentiating():
+            times = jax.linearize(read, anchor)[1]
+        transposed = jax.linear_transpose(times, anchor)
+        return cls(times, lambda readings: transposed(readings)[0])
+
+
+@pytree
+class LaplaceTransport(Transport, Stored):
+    """There are k hyperparameters, r rows, and n standard normals in all."""
+
+    places: tuple[int, ...] = static()  # of h among the normals
+    centre: Any  # (k,), the mean of h, at which c and b are given
+    axes: Any  # (k, k), steps of one standard deviation in h
+    offset: Any  # (n,), the mean outside the rows' span
+    basis: Any  # (r, n), or (r, readings) if there is an anchor
+    anchor: Any  # (n,), the normals at which the readings are linearised, or None
+    curvatures: Any  # (r,), c
+    shifts: Any  # (r,), b
+    slopes: Any  # (k, r), of b, before it is multiplied
+    log_slopes: Any  # (2, k), of the factors that multiply c and b
+
+    def at(self, hyper: Any, xp: Any) -> Self:
+        """The same fit, with its centre at other hyperparameters."""
+        gap = hyper - self.centre
+        with full_precision():
+            logs, shifts = self.log_slopes @ gap, self.shifts + gap @ self.slopes
+        factors = xp.exp(xp.clip(logs, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
+        return dataclasses.replace(
+            self,
+            centre=hyper,
+            curvatures=factors[0] * self.curvatures,
+            shifts=factors[1] * shifts,
+            slopes=factors[1] * self.slopes,
+        )
+
+    @property
+    def scales(self) -> Any:
+        return (1 + self.curvatures) ** -0.5
+
+    @property
+    def means(self) -> Any:
+        return self.shifts / (1 + self.curvatures)
+
+    def stretched(
+        self, jacobian: Jacobian, vector: Any, factors: Any, shifts: Any = 0
+    ) -> Any:
+        """Scale and then shift a vector along the rows."""
+        with full_precision():
+            changes = (factors - 1) * (self.basis @ jacobian.times(vector)) + shifts
+            return vector + jacobian.transposed(changes @ self.basis)
+
+    def forward(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        fit = self.at(self.centre + dot(z[np.array(self.places, int)], self.axes), jnp)
+        white = self.stretched(self._jacobian(model), z, fit.scales, fit.means)
+        white = _with_hyper(white + self.offset, self.places, fit.centre)
+        log_volume = jnp.sum(jnp.log(fit.scales)) + jnp.linalg.slogdet(self.axes)[1]
+        log_weight = jnp.sum((z - white) * (z + white)) / 2 + log_volume
+        return model.prior.from_white(white), log_weight
+
+    def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
+        """It is NaN for a model under whose readings the rows are not orthonormal."""
+        white, jacobian = super().inverse(model, position, key), self._jacobian(model)
+        fit = self.at(white[np.array(self.places, int)], jnp)
+        factors = 1 / fit.scales
+        z = self.stretched(jacobian, white - self.offset, factors, -factors * fit.means)
+        z = _with_hyper(
+            z, self.places, jnp.linalg.solve(self.axes.T, fit.centre - self.centre)
+        )
+        # To first order, the log volume is off by the trace of D (B B' - I) D.
+        weights = jnp.sqrt(factors - 1)
+        probe = weights * np.random.default_rng(0).choice([-1, 1], len(weights)).astype(
+            z.dtype
+        )
+        there = jacobian.transposed(dot(probe, self.basis))
+        errors = weights * (dot(self.basis, jacobian.times(there)) - probe)
+        return jnp.where(jnp.linalg.norm(errors) < _MAX_ERROR, z, jnp.nan)
+
+    def _jacobian(self, model: Any) -> Jacobian:
+        if self.anchor is None:
+            return Jacobian()
+        jacobian = Jacobian.of_readings(model, self.anchor, self.places)
+        if jax.eval_shape(jacobian.times, self.anchor).size != self.basis.shape[1]:
+            raise UnsuitedError(
+                f"The plan was made for a likelihood of {self.basis.shape[1]:,} "
+                "readings. Make a plan for this model."
+            )
+        return jacobian
+
+
+def _with_hyper(white: jax.Array, places: tuple, hyper: jax.Array) -> jax.Array:
+    return white.at[np.array(places, int)].set(hyper)

@@ -1,0 +1,93 @@
+"""Check a gradient that the user wrote, and say why a plan leaves a gradient unused."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.tracing import calls_python, equations, remembered
+from mess_jax._fitting.derivatives import Derivatives
+from mess_jax._fitting.result import Counter
+from mess_jax._moves.sources import Source
+from mess_jax._planning.pilots import Pilots
+from mess_jax._results import advice
+from mess_jax._running.starts import keyed_draws
+
+_STEPS, _NUM_DIRECTIONS = (
+    np.array([1e-2, 1e-3, 1e-4]),
+    3,
+)  # the steps are of prior draws
+_WRONG, _USELESS = 0.05, 0.5  # relative errors
+_TOPIC = "gradient"  # of the planner's notes
+
+
+@remembered
+def has_gradient(pilots: Pilots) -> bool:
+    """False if there is none, or if it is too wrong to use. Any wrong one warns."""
+    request = pilots.request
+    if not request.program.likelihood.has_gradient:
+        return False
+    traced = request.program.evaluate.trace(
+        request.prior, pilots.chains.point.position[0]
+    )
+    if not any(map(_is_by_hand, equations(traced.jaxpr))):
+        return True
+    check = functools.partial(_check, pilots, pilots.new_key())
+    try:
+        error = float(pilots.fitted("a check of the gradient", check)["error"])
+    except UnsuitedError:
+        return False
+    if error > _WRONG:
+        effect = "it is not used" if error > _USELESS else "paths are slower"
+        pilots.notes[_TOPIC] = (
+            f"The likelihood's gradient is off by about {error:.0%}, against "
+            f"differences of its values, so {effect}. The draws are still exact. Check "
+            "its sign, its factors, and that it is taken in the position's own entries."
+        )
+        advice.warn(pilots.notes[_TOPIC])
+    return not error > _USELESS
+
+
+def note_unused(pilots: Pilots) -> None:
+    """Say why no recipe that uses a gradient was tried."""
+    request = pilots.request
+    if request.reference is not None:
+        why = "a reference was asked for"
+    elif not has_gradient(pilots):
+        why = "the likelihood gives none, as `host` does with `jac=True`"
+    elif not pilots.budget.is_left:
+        why = "planning ran out of evaluations"
+    else:
+        why = "trying it would cost more than it could save"
+    pilots.notes.setdefault(_TOPIC, f"No move uses a gradient, since {why}.")
+
+
+def _is_by_hand(equation: Any) -> bool:
+    return calls_python(equation) or equation.primitive.name == "custom_vjp_call"
+
+
+def _check(pilots: Pilots, key: jax.Array, counter: Counter) -> dict[str, Any]:
+    """Compare slopes along prior draws with central differences, at the first pilot.
+
+    The error counts only as far as it exceeds the disagreement between two step sizes.
+    """
+    program, prior = pilots.request.program, pilots.request.prior
+    model = Derivatives(program, prior, counter)
+    position = np.asarray(pilots.chains.point.position[0], float)
+    draws = keyed_draws(program, Source(prior), key)(
+        np.arange(_NUM_DIRECTIONS, dtype=np.int32)
+    )
+    directions = np.nan_to_num(draws - model.mean)
+    slopes = directions @ model.value_and_gradient(position)[1]
+    points = position + np.multiply.outer([_STEPS, -_STEPS], directions)
+    ahead, behind = np.apply_along_axis(
+        lambda x: model.value_and_gradient(x)[0], -1, points
+    )
+    with np.errstate(all="ignore"):
+        found = (ahead - behind) / (2 * _STEPS[:, None])
+        sizes = np.linalg.norm(found, axis=1)
+        errors = np.linalg.norm(found - slopes, axis=1) / sizes
+        noise = np.linalg.norm(np.diff(found, axis=0), axis=1) / sizes[1:]
+        return {"error": np.asarray(np.fmin.reduce(errors) - np.fmin.reduce(noise))}

@@ -1,0 +1,140 @@
+"""Hamiltonian paths around a Laplace fit, for solvers and for fields with few readings.
+
+Draws are too dear or too large there to fit anything to, so the fit comes from the
+curvature at the mode, as in Bui-Thanh and Girolami (2014).
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import cast
+from mess_jax._base.tracing import remembered
+from mess_jax._fitting.informed import LaplaceFitter
+from mess_jax._fitting.result import Counter
+from mess_jax._moves.guarded import Guarded, reach_for
+from mess_jax._moves.laplace import LaplaceTransport
+from mess_jax._moves.sweep import Sweep
+from mess_jax._moves.transported import Transported, standard_prior
+from mess_jax._moves.transports import Transport
+from mess_jax._planning.decisions import SHORT_WINDOW
+from mess_jax._planning.modes import RESTARTED, negligible_gap
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes.base import Recipe
+from mess_jax._planning.recipes.standard import StandardPath
+from mess_jax._planning.windows import Window
+from mess_jax.likelihoods.readings import FEW, readings_of
+from mess_jax.priors.base import Prior
+from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
+
+MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
+_MAX_HYPER = 16  # each takes 32 gradients in a round, and each pair of them 10 values
+_SMALL = 256  # unknowns, for which paths can fit a whole covariance to their draws
+_MAX_ROUNDS, _NUM_WINDOWS = 6, 2  # of the fit; and of tuning the step size
+
+
+def applies(pilots: Pilots) -> bool:
+    prior = pilots.request.prior
+    if prior.num_normals is None or (hyperprior_of(prior).white_size or 0) > _MAX_HYPER:
+        return False
+    return pilots.request.program.calls_python or bool(_count_readings(pilots))
+
+
+def is_cheap(pilots: Pilots) -> bool:
+    """Whether the transport adds no more work to a gradient than that already takes."""
+    work = pilots.budget.evaluation_work + pilots.budget.draw_work
+    return applies(pilots) and _count_readings(pilots) ** 2 <= 4 * work
+
+
+@remembered
+def _count_readings(pilots: Pilots) -> int:
+    """It is 0 unless JAX computes them, and they are fewer than the many unknowns."""
+    program, prior = pilots.request.program, pilots.request.prior
+    if program.calls_python or (size := prior.num_normals or 0) <= _SMALL:
+        return 0
+    count = jax.eval_shape(
+        lambda x: readings_of(program.likelihood, x), prior.mean
+    ).size
+    return count if count < size and count <= MAX_READINGS else 0
+
+
+def _hyper_places(prior: Prior) -> tuple[int, ...]:
+    """The normals of the hyperprior, and those of small blocks beside a larger one."""
+    first = hyperprior_of(prior).white_size or 0
+    sizes = np.array([block.white_size for block in latent_blocks(prior)])
+    is_small = np.repeat((sizes <= FEW) & (sizes.max() > FEW), sizes)
+    return (*range(first), *(first + np.flatnonzero(is_small)).tolist())[:_MAX_HYPER]
+
+
+class LaplacePaths(Recipe):
+    """Each pilot starts at the mode that a descent from its own place reaches."""
+
+    name, needs_starts = "Hamiltonian paths around a Laplace fit", True
+    first_window, least_evaluations, uses_gradient = 16, 8, True
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        self._size, self._path = (
+            standard_prior(self.prior).white_size or 0,
+            StandardPath(),
+        )
+        self._places, program = _hyper_places(self.prior), pilots.request.program
+        self._fitter = LaplaceFitter(
+            program, self.prior, self._places, _count_readings(pilots)
+        )
+        positions = self.chains.point.position
+        whites = program.to_standard(
+            self.prior, Transport(), positions, pilots.new_key()
+        )
+        whites = np.nan_to_num(np.asarray(whites, float))
+        # One pilot leads the way, since the others descend faster under its fit.
+        fit, whites[:1], _ = self._improved(None, whites[:1])
+        for _ in range(_MAX_ROUNDS - 1):
+            before, (fit, whites, heights) = fit.centre, self._improved(fit, whites)
+            if np.linalg.norm(np.linalg.solve(fit.axes.T, fit.centre - before)) < 1:
+                break
+        if any(is_low := heights < heights.max() - negligible_gap(len(fit.basis))):
+            whites[is_low], pilots.notes["outliers"] = (
+                whites[heights.argmax()],
+                RESTARTED,
+            )
+        rows = whites.astype(self.prior.dtype)
+        self.move_to(program.for_rows(program.from_white, (self.prior,), rows))
+        self._fit, self._num_windows = cast(fit, self.prior.dtype), 0
+        # The readings' Jacobian and its transpose each take about a likelihood's work.
+        work = (1 if fit.anchor is None else 3) * (
+            self.evaluation_work + pilots.budget.draw_work
+        )
+        self.evaluation_work = 2 * work + fit.basis.size + 5 * self._size
+        self.tuning = {"learning_rate": 1.0}
+
+    @property
+    def sweep(self) -> Sweep:
+        reach = reach_for(
+            np.sqrt(2 * np.log(self._size))
+        )  # of so many standard normals
+        path = self._path.move(self._size, self.prior.dtype)
+        move = Guarded(path, *cast((1, reach), self.prior.dtype))
+        return Sweep((Transported(move, fit=self._fit),))
+
+    def refit(self, window: Window) -> int:
+        self.tuning = self._path.learn(self.chains)
+        self._num_windows += 1
+        return SHORT_WINDOW * (self._num_windows < _NUM_WINDOWS)
+
+    def freeze(self) -> None:
+        self.tuning["learning_rate"] = 0.0
+
+    def _improved(self, fit: Any, whites: np.ndarray) -> tuple[Any, Any, Any]:
+        """Take a round of the fit, which a checkpoint keeps."""
+        rng = np.random.default_rng(self.pilots.rng.integers(2**31))
+
+        def compute(counter: Counter) -> dict[str, Any]:
+            new, modes, heights = self._fitter.improve(rng, counter, fit, whites)
+            arrays = vars(new) | {"modes": modes, "heights": heights}
+            return {k: x for k, x in arrays.items() if isinstance(x, np.ndarray)}
+
+        arrays = {"anchor": None} | self.pilots.fitted("a Laplace fit", compute)
+        modes, heights = np.array(arrays.pop("modes")), arrays.pop("heights")
+        return LaplaceTransport(self._places, **arrays), modes, heights

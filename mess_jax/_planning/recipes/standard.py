@@ -1,0 +1,31 @@
+"""A path for variables that a transport has made nearly standard normal."""
+
+from typing import Any
+
+import numpy as np
+
+from mess_jax._base.arrays import cast
+from mess_jax._moves.base import Chain
+from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove
+
+_MAX_STEPS = 64
+# A path varies only slightly, since the whitened curvature hardly does.
+_JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
+
+
+class StandardPath:
+    """It is a quarter turn with no fit of its own, so only its step size is tuned."""
+
+    step_size = 0.5
+
+    def move(self, size: int, dtype: np.dtype) -> HamiltonianMove:
+        ones = np.ones((1, size))
+        lengths = self.step_size, min(QUARTER_TURN / self.step_size, _MAX_STEPS)
+        arrays = cast((ones[0], ones[:0], ones[:0, 0], *lengths), dtype)
+        return HamiltonianMove(*arrays, **_JITTERS)
+
+    def learn(self, chains: Chain) -> dict[str, Any]:
+        """Take the pilots' step size, and return their tuning for the next window."""
+        factor = float(np.median(chains.carried["step_factor"]))
+        self.step_size = min(self.step_size * factor, QUARTER_TURN)
+        return {"step_factor": 1.0, "learning_rate": 0.3}
