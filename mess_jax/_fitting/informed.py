@@ -27,7 +27,6 @@ from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
 _MAX_MISFIT = 1.0  # the root sum of squares of the curvatures that a basis may leave
-_FAINT = 0.01  # a curvature, beside the prior's of 1, that is not worth a row
 
 Multiply = Callable[[np.ndarray], np.ndarray]  # rows, by minus the Hessian
 
@@ -90,7 +89,7 @@ class LaplaceFitter:
             basis, curvatures = self._among_readings(counter, jacobian, multiply)
         else:
             (_, basis), curvatures, _ = informed_subspace(rng, self._standard, multiply)
-        basis, curvatures = basis[curvatures > _FAINT], curvatures[curvatures > _FAINT]
+        basis, curvatures = basis[curvatures > 0], curvatures[curvatures > 0]
         rest: Any = None, basis, anchor, curvatures, *[None] * 3
         axes = FIRST_AXES * np.eye(len(hyper))
         return LaplaceTransport(tuple(self._places), hyper, axes, *rest)

@@ -103,8 +103,11 @@ class LaplaceTransport(Transport, Stored):
         return model.prior.from_white(white), log_weight
 
     def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
-        """It is NaN for a model under whose readings the rows are not orthonormal."""
-        white, jacobian = super().inverse(model, position, key), self._jacobian(model)
+        return self.from_normals(model, super().inverse(model, position, key))
+
+    def from_normals(self, model: Any, white: jax.Array) -> jax.Array:
+        """Return z, or NaN if the rows are not orthonormal under these readings."""
+        jacobian = self._jacobian(model)
         fit = self.at(white[np.array(self.places, int)], jnp)
         factors = 1 / fit.scales
         z = self.stretched(jacobian, white - self.offset, factors, -factors * fit.means)

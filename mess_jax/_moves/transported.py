@@ -60,6 +60,12 @@ class Transported(Wrapper):
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         z = self.transport.inverse(model, point.position, rng_key)
+        return self.start_at(model, z, rng_key)
+
+    def start_at(
+        self, model: Model, z: jax.Array, rng_key: jax.Array
+    ) -> dict[str, Any]:
+        """Return what a chain carries, if its variables are known."""
         carried = {NORMALS: z, _LOG_WEIGHT: self.transport.forward(model, z)[1]}
         key = jax.random.fold_in(rng_key, 1)
         return carried | super().start(model, Point(z, None), key)

@@ -66,7 +66,7 @@ def finish(
     if request.num_superchains or (not winner.has_mixed and request.starts is None):
         # Chains from both ends of the disagreement keep it in the diagnostics.
         members = request.spread_over(np.argsort(window.levels, kind="stable"))
-    chains = pilots.equipped(sweep.bind(request.model), take(winner.chains, members))
+    chains = take(winner.chains, members)
     settling = min(math.ceil(_SETTLING * sweeps), round(20 * thin / share))
     settling = settling if request.num_warmup is None else request.num_warmup
     return plan, Snapshot(0, chains, evaluations=budget.evaluations), settling

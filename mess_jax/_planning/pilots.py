@@ -19,6 +19,7 @@ from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._moves.base import Chain, Move, Step
 from mess_jax._moves.guarded import GROWTH, reach_for
 from mess_jax._moves.sources import Source
+from mess_jax._moves.transports import Transport
 from mess_jax._planning.budget import Budget
 from mess_jax._planning.modes import Modes
 from mess_jax._planning.windows import ARRAYS, MAX_DRAWS, Window
@@ -78,10 +79,22 @@ class Pilots:
         data, kind = numpy_keys(self.rng, self.request.rng_key, 1)
         return jax.random.wrap_key_data(data[0], impl=kind)
 
-    def equipped(self, step: Step, chains: Chain) -> Chain:
-        """The chains, with a fresh draw of what the step carries."""
+    def normals(self) -> np.ndarray:
+        """Rows of the prior's standard normals that give the chains' positions.
+
+        A large stationary prior is slow to invert, so the first starts are tried.
+        """
         program, prior = self.request.program, self.request.prior
-        return equip(program, prior, step, chains, self.new_key(), self.rng)
+        positions, shape = (
+            self.chains.point.position,
+            (self.num_chains, prior.num_normals or 0),
+        )
+        rows = self.stream("starts").standard_normal(shape).astype(prior.dtype)
+        if not np.array_equal(
+            program.for_rows(program.from_white, (prior,), rows), positions
+        ):
+            rows = program.to_standard(prior, Transport(), positions, self.new_key())
+        return np.nan_to_num(np.asarray(rows, float))
 
     def run(
         self,
@@ -118,7 +131,10 @@ class Pilots:
         runner = Runner(job, keys, schedule, draws, like)
         with runner.compiling() as kept:  # the run's own recorder, in case this wins
             if not chains.carried:
-                chains = self.equipped(step, chains) if like.carried else chains
+                if like.carried:
+                    chains = equip(
+                        program, request.prior, step, chains, self.new_key(), self.rng
+                    )
                 request.recorder.compile(*kept)
         first = Snapshot(0, _with_carried(chains, tuning or {}))
         arrays = dict(zip(ARRAYS, (*draws.samples, draws.logdensity), strict=True))

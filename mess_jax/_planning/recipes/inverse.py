@@ -10,14 +10,16 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import cast
+from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.tracing import remembered
+from mess_jax._base.trees import stack
 from mess_jax._fitting.informed import LaplaceFitter
 from mess_jax._fitting.result import Counter
 from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._moves.laplace import LaplaceTransport
 from mess_jax._moves.sweep import Sweep
-from mess_jax._moves.transported import Transported, standard_prior
-from mess_jax._moves.transports import Transport
+from mess_jax._moves.transported import NORMALS, Transported, standard_prior
 from mess_jax._planning.decisions import SHORT_WINDOW
 from mess_jax._planning.modes import RESTARTED, negligible_gap
 from mess_jax._planning.pilots import Pilots
@@ -31,6 +33,7 @@ from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
 _MAX_HYPER = 16  # each takes 32 gradients in a round, and each pair of them 10 values
 _SMALL = 256  # unknowns, for which paths can fit a whole covariance to their draws
+_SHORTER = 32  # times, that paths become where the data are informative
 _MAX_ROUNDS, _NUM_WINDOWS = 6, 2  # of the fit; and of tuning the step size
 
 
@@ -42,9 +45,9 @@ def applies(pilots: Pilots) -> bool:
 
 
 def is_cheap(pilots: Pilots) -> bool:
-    """Whether the transport adds no more work to a gradient than that already takes."""
+    """Whether the transport adds less work to a path than it should save."""
     work = pilots.budget.evaluation_work + pilots.budget.draw_work
-    return applies(pilots) and _count_readings(pilots) ** 2 <= 4 * work
+    return applies(pilots) and _count_readings(pilots) ** 2 <= _SHORTER * work
 
 
 @remembered
@@ -83,11 +86,7 @@ class LaplacePaths(Recipe):
         self._fitter = LaplaceFitter(
             program, self.prior, self._places, _count_readings(pilots)
         )
-        positions = self.chains.point.position
-        whites = program.to_standard(
-            self.prior, Transport(), positions, pilots.new_key()
-        )
-        whites = np.nan_to_num(np.asarray(whites, float))
+        whites = pilots.normals()
         # One pilot leads the way, since the others descend faster under its fit.
         fit, whites[:1], _ = self._improved(None, whites[:1])
         for _ in range(_MAX_ROUNDS - 1):
@@ -99,9 +98,8 @@ class LaplacePaths(Recipe):
                 whites[heights.argmax()],
                 RESTARTED,
             )
-        rows = whites.astype(self.prior.dtype)
-        self.move_to(program.for_rows(program.from_white, (self.prior,), rows))
         self._fit, self._num_windows = cast(fit, self.prior.dtype), 0
+        self._start_at(whites.astype(self.prior.dtype))
         # The readings' Jacobian and its transpose each take about a likelihood's work.
         work = (1 if fit.anchor is None else 3) * (
             self.evaluation_work + pilots.budget.draw_work
@@ -125,6 +123,25 @@ class LaplacePaths(Recipe):
 
     def freeze(self) -> None:
         self.tuning["learning_rate"] = 0.0
+
+    def _start_at(self, whites: np.ndarray) -> None:
+        program, model = self.pilots.request.program, self.pilots.request.model
+        positions = program.for_rows(program.from_white, (self.prior,), whites)
+        self.move_to(positions)
+
+        @jit_for_a_few_calls
+        def start(
+            step: Transported, white: jax.Array, key: jax.Array
+        ) -> dict[str, Any]:
+            return step.start_at(model, step.fit.from_normals(model, white), key)
+
+        step = self.sweep.moves[0].bind(model)
+        carried = stack(start(step, x, self.pilots.new_key()) for x in whites)
+        if np.isnan(carried[NORMALS]).any():
+            raise UnsuitedError(
+                f"The readings' derivatives are too rough in {self.prior.dtype}."
+            )
+        self.chains = self.chains._replace(carried=carried)
 
     def _improved(self, fit: Any, whites: np.ndarray) -> tuple[Any, Any, Any]:
         """Take a round of the fit, which a checkpoint keeps."""
