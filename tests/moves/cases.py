@@ -30,6 +30,7 @@ from tests.moves import test_hierarchical as hierarchy
 from tests.moves import test_sites as sites
 from tests.moves.test_guarded import tightly_guarded
 from tests.moves.test_hamiltonian import CENTRING, paths
+from tests.moves.test_laplace import around_a_poor_fit
 from tests.moves.test_mixture import poor_fit
 from tests.moves.test_sweep import mixed
 
@@ -91,6 +92,11 @@ def _on_ridges(*moves, likelihood=harness.ridges):
     return Case(likelihood, priors.dense(MEAN, COV), moves, harness.RIDGES)
 
 
+def _with_adjoint(x):
+    wave, gap = 1.5 * np.sin(3 * x[0] + x[1]), 0.8 * (x[2] - 0.5 * x[0] + 1)
+    return harness.ridges(x, np), np.array([gap / 2 - 3 * wave, -wave, -gap])
+
+
 def _on_hierarchy(move):
     prior = hierarchy.make_prior("dense")
     return Case(hierarchy.of_position, prior, (move,), hierarchy.TARGET)
@@ -140,6 +146,10 @@ CASES = {
     "a mixture": lambda: _on_ridges(EllipseMove(check_options(1), poor_fit(False))),
     "a flow": lambda: _on_ridges(EllipseMove(check_options(3), poor_fit(True))),
     "paths": lambda: _on_ridges(paths()),
+    "paths around a Laplace fit": lambda: _on_ridges(around_a_poor_fit()),
+    "paths with an adjoint": lambda: _on_ridges(
+        around_a_poor_fit(), likelihood=likelihoods.host(_with_adjoint, jac=True)
+    ),
     "a guarded fit": lambda: _on_ridges(tightly_guarded(mixed(3))),
     "guarded paths": lambda: _on_ridges(Transported(tightly_guarded(paths().move))),
     "centred ellipses": lambda: _on_hierarchy(
@@ -155,4 +165,9 @@ CASES = {
     "a coarse model": lambda: _on_simulator(delayed.coarse("biased")),
 }
 # These call the host, which takes the chains of a batch one by one.
-ON_HOST = "an emulator", "a coarse model", "sparse pseudo-observations"
+ON_HOST = (
+    "an emulator",
+    "a coarse model",
+    "sparse pseudo-observations",
+    "paths with an adjoint",
+)

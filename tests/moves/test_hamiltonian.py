@@ -105,3 +105,19 @@ def test_a_path_keeps_the_energy_of_a_fitted_gaussian_wherever_its_mean_is():
     gain = last.logdensity - first.logdensity
     assert abs(gain) > 0.1
     np.testing.assert_allclose(gain, hamiltonian.kinetic_gain(first, last), atol=1e-9)
+
+
+def test_a_diverging_path_ends_before_it_goes_far_out():
+    seen = []
+
+    def solve(x):
+        seen.append(np.abs(x).max())
+        return -50 * x @ x, -100 * x
+
+    move = paths(step_size=0.8)
+    likelihood = mess_jax.likelihoods.host(solve, jac=True)
+    algorithm = mess(likelihood, cov=np.ones(3), plan=plan_of(move))
+    _, info = harness.run(algorithm, np.zeros(3), 100)
+    assert np.mean(info.is_accepted) < 0.5
+    # One step may multiply the distance by 60, from the 4.5 at which the energy is 1,000.
+    assert 4.5 < max(seen) < 60 * 4.5

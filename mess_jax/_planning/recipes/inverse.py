@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import cast
+from mess_jax._base.arrays import cast, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.tracing import remembered
@@ -52,14 +52,14 @@ def is_cheap(pilots: Pilots) -> bool:
 
 @remembered
 def _count_readings(pilots: Pilots) -> int:
-    """It is 0 unless JAX computes them, and they are fewer than the many unknowns."""
+    """It is 0 unless JAX computes them, from at least twice as many unknowns."""
     program, prior = pilots.request.program, pilots.request.prior
-    if program.calls_python or (size := prior.num_normals or 0) <= _SMALL:
+    if program.calls_python or (size := tree_size(prior.mean)) <= _SMALL:
         return 0
     count = jax.eval_shape(
         lambda x: readings_of(program.likelihood, x), prior.mean
     ).size
-    return count if count < size and count <= MAX_READINGS else 0
+    return count if count <= min(size / 2, MAX_READINGS) else 0
 
 
 def _hyper_places(prior: Prior) -> tuple[int, ...]:

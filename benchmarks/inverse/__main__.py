@@ -1,0 +1,72 @@
+"""Large inverse problems, on ever finer grids."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks import measure, report
+from benchmarks.inverse import runs
+from benchmarks.inverse.aquifer import Aquifer, OnMesh
+
+_BUDGET, _PEERS_BUDGET = 30_000, 40_000  # calls
+_MEASURED = 20  # effective samples, below which a rate is only a bound
+_PEERS = {"pCN around a Laplace fit": True, "pCN": False}
+
+
+def _fresh(function: Any, *arguments: Any) -> tuple[Any, float]:
+    found, peak = measure.in_fresh_process(function, *arguments)
+    print(function.__name__, arguments, found, f"{peak:.0f} MiB", flush=True)
+    return found, peak
+
+
+def aquifer(out: report.Report) -> None:
+    sides = [8] if out.is_quick else [32, 64, 128]
+    ours, theirs = out.size(_BUDGET, 6000), out.size(_PEERS_BUDGET, 2000)
+    found = {"mess_jax": [_fresh(runs.ours, Aquifer, x, ours)[0] for x in sides]}
+    for name, is_fitted in _PEERS.items():
+        found[name] = [_fresh(runs.pcn, x, theirs, is_fitted)[0] for x in sides]
+    publish(out, sides, found, _fresh(runs.ours, OnMesh, sides[0], ours)[0])
+
+
+def publish(
+    out: report.Report, sides: list[int], found: dict, on_mesh: runs.Outcome
+) -> None:
+    def rate(x: runs.Outcome) -> str:
+        return f"{'over ' * (x.ess < _MEASURED)}{x.calls_per_ess:,.0f}"
+
+    rows = [
+        [f"{side} x {side}", f"{each[0].ess:.0f}", *map(rate, each)]
+        for side, *each in zip(sides, *found.values(), strict=True)
+    ]
+    name = f"{rows[0][0]}, unknown noise, `matern`"
+    rows.append([name, f"{on_mesh.ess:.0f}", rate(on_mesh), "", ""])
+    out.table("aquifer", ["Cells", "Our ESS", "Our calls an ESS", *_PEERS], rows)
+    figure = Figure((5.5, 3.6), layout="constrained")
+    axes, sizes = figure.subplots(), [side**2 for side in sides]
+    for name, outcomes in found.items():
+        is_bound = min(x.ess for x in outcomes) < _MEASURED
+        rates, label = (
+            [x.calls_per_ess for x in outcomes],
+            name + " (at least)" * is_bound,
+        )
+        axes.loglog(sizes, rates, "^--" if is_bound else "o-", label=label)
+    axes.set(xlabel="Cells", ylabel="Calls for an effective sample")
+    axes.set_xticks(sizes, [f"{side} x {side}" for side in sides])
+    axes.set_xticks([], minor=True)
+    axes.legend()
+    out.figure("aquifer", figure)
+
+
+def deblurring(out: report.Report) -> None:
+    rows = []
+    for side in [24] if out.is_quick else [128, 512]:
+        cells, peak = _fresh(runs.deblurring, side, out.size(32, 6), out.size(250, 50))
+        rows.append([f"{side} x {side}", *cells, f"{peak:,.0f}"])
+    header = "Cells", "ESS", "Sweeps an ESS", "Largest z", "Warnings", "CPU seconds"
+    out.table("deblurring", [*header, "Closed form", "Peak MiB"], rows)
+
+
+PARTS = {"aquifer": aquifer, "deblurring": deblurring}
+
+if __name__ == "__main__":
+    report.main(__doc__, "benchmarks.md", PARTS)
