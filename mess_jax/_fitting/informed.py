@@ -150,22 +150,14 @@ class LaplaceFitter:
         for index, step in enumerate(np.linalg.norm(fit.axes, axis=0)):
             ends = fit.centre + np.outer([step, -step], np.eye(size)[index])
             traces = [np.vdot(probes, self._curvature(x, mode)(probes)) for x in ends]
-            ratio = np.sqrt(traces[0] / traces[1]) if min(traces) > 0 else 1.0
-            change = (shifts_at(ends[0], ratio) - shifts_at(ends[1], 1 / ratio)) / (
-                2 * step
-            )
+            ratio = _root_ratio(*traces)
+            both = np.array([shifts_at(ends[0], ratio), shifts_at(ends[1], 1 / ratio)])
             # b grows as fast as c with the noise's precision, and half as fast with the
             # prior's variance. The part of its change that is not growth is a shift.
-            most, weighted = np.log(ratio) / step, fit.scales**2 * shifts
-            growth = np.clip(
-                weighted @ change / (weighted @ shifts + 1e-9),
-                min(most, 0),
-                max(most, 0),
-            )
-            log_slopes[:, index], slopes[index] = (
-                (most, growth),
-                change - growth * shifts,
-            )
+            growth = _root_ratio(*both @ (fit.scales**2 * shifts))
+            growth = np.clip(growth, min(ratio, 1), max(ratio, 1))
+            log_slopes[:, index] = np.log([ratio, growth]) / step
+            slopes[index] = (both[0] / growth - both[1] * growth) / (2 * step)
         offset = fit.stretched(jacobian, mode, 0)
         return dataclasses.replace(
             fit, offset=offset, shifts=shifts, slopes=slopes, log_slopes=log_slopes
@@ -212,3 +204,8 @@ class LaplaceFitter:
 
     def _field(self, whites: np.ndarray) -> np.ndarray:
         return self._joined(0, whites)
+
+
+def _root_ratio(ahead: float, behind: float) -> float:
+    """The factor for one step, of a positive number at a step to either side."""
+    return np.sqrt(ahead / behind) if min(ahead, behind) > 0 else 1.0

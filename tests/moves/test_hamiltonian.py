@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mess_jax import mess
+from mess_jax import likelihoods, mess
 from mess_jax._moves import hamiltonian
 from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.transported import Transported
@@ -115,9 +115,9 @@ def test_a_diverging_path_ends_before_it_goes_far_out():
         return -50 * x @ x, -100 * x
 
     move = paths(step_size=0.8)
-    likelihood = mess_jax.likelihoods.host(solve, jac=True)
+    likelihood = likelihoods.host(solve, jac=True)
     algorithm = mess(likelihood, cov=np.ones(3), plan=plan_of(move))
     _, info = harness.run(algorithm, np.zeros(3), 100)
     assert np.mean(info.is_accepted) < 0.5
-    # One step may multiply the distance by 60, from the 4.5 at which the energy is 1,000.
+    # The energy is 1,000 at 4.5, and one step multiplies a distance by at most 60.
     assert 4.5 < max(seen) < 60 * 4.5
