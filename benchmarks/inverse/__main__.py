@@ -8,7 +8,7 @@ from benchmarks import measure, report
 from benchmarks.inverse import runs
 from benchmarks.inverse.aquifer import Aquifer, OnMesh
 
-_BUDGET, _PEERS_BUDGET = 30_000, 40_000  # calls
+_BUDGET = 30_000  # calls, of each sampler
 _MEASURED = 20  # effective samples, below which a rate is only a bound
 _PEERS = {"pCN around a Laplace fit": True, "pCN": False}
 
@@ -21,14 +21,14 @@ def _fresh(function: Any, *arguments: Any) -> tuple[Any, float]:
 
 def aquifer(out: report.Report) -> None:
     sides = [8] if out.is_quick else [32, 64, 128]
-    ours, theirs = out.size(_BUDGET, 6000), out.size(_PEERS_BUDGET, 2000)
-    found = {"mess_jax": [_fresh(runs.ours, Aquifer, x, ours)[0] for x in sides]}
+    budget = out.size(_BUDGET, 6000)
+    found = {"mess_jax": [_fresh(runs.ours, Aquifer, x, budget)[0] for x in sides]}
     for name, is_fitted in _PEERS.items():
-        found[name] = [_fresh(runs.pcn, x, theirs, is_fitted)[0] for x in sides]
-    publish(out, sides, found, _fresh(runs.ours, OnMesh, sides[0], ours)[0])
+        found[name] = [_fresh(runs.pcn, x, budget, is_fitted)[0] for x in sides]
+    _publish(out, sides, found, _fresh(runs.ours, OnMesh, sides[0], budget)[0])
 
 
-def publish(
+def _publish(
     out: report.Report, sides: list[int], found: dict, on_mesh: runs.Outcome
 ) -> None:
     def rate(x: runs.Outcome) -> str:

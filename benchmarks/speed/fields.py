@@ -1,6 +1,7 @@
 """Large fields with further unknowns."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,6 @@ from mess_jax import likelihoods, priors
 
 # A log-likelihood, a prior, and what is kept of a position.
 Model = tuple[Callable, Any, Callable]
-_LARGE_CAP = 20_000  # evaluations, which show the memory of the largest field
 
 
 def _field(hyper: Any, side: int) -> Any:
@@ -80,15 +80,23 @@ MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
 def _cells(name: str, size: int) -> list[str]:
     likelihood, prior, keep = MODELS[name][0](size)
     began, key = time.process_time(), jax.random.key(0)
-    cap = _LARGE_CAP if size > 10_000 else None
-    options = {"transform": keep, "num_samples": 250, "max_evaluations": cap}
-    result = mess_jax.sample(key, likelihood, prior=prior, plan="auto", **options)
+    options = {"transform": keep, "num_samples": 400, "plan": "auto"}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mess_jax.SamplingWarning)
+        result = mess_jax.sample(key, likelihood, prior=prior, **options)
     seconds = time.process_time() - began
     print(result.plan, flush=True)
     table = result.summary()
     ess = min(table["ess_bulk"].min(), table["ess_tail"].min())
     chosen = result.plan.reasons[-2].removeprefix("Chose ").rstrip(".")
-    return [chosen, f"{seconds:.0f}", f"{ess:,.0f}", f"{table['r_hat'].max():.3f}"]
+    count = sum(x.category is mess_jax.SamplingWarning for x in caught)
+    return [
+        chosen,
+        f"{seconds:.0f}",
+        f"{ess:,.0f}",
+        f"{table['r_hat'].max():.3f}",
+        str(count),
+    ]
 
 
 def run(report: Report) -> None:
@@ -97,5 +105,13 @@ def run(report: Report) -> None:
         cells, peak = measure.in_fresh_process(_cells, name, report.size(size, 8))
         rows.append([name, *cells, f"{peak:,.0f}"])
         print(rows[-1], flush=True)
-    header = ["Field", "Plan", "CPU seconds", "Least ESS", "R-hat", "Peak MiB"]
+    header = [
+        "Field",
+        "Plan",
+        "CPU seconds",
+        "Least ESS",
+        "R-hat",
+        "Warnings",
+        "Peak MiB",
+    ]
     report.table("fields", header, rows)

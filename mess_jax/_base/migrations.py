@@ -31,6 +31,7 @@ _SUCCESSORS = {
 }
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
+    "HamiltonianMove": {"acceptance": 0.85},
     "HierarchicalMove": {
         "is_sparse": False,
         "knots": (1.5, 4.0, 10.0),

@@ -25,7 +25,6 @@ from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Step, report_
 QUARTER_TURN = np.pi / 2
 _DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
 _CALM = 50.0  # kinetic energy that a path gains at most, beyond twice its first
-_ACCEPTANCE = 0.85  # on average over the step sizes, at which a warm-up aims
 _GRADIENT = "gradient"  # the name under which a chain carries its own, for a warm-up
 
 
@@ -104,6 +103,7 @@ class HamiltonianMove(Move, Step):
     step_jitter: float = static(default=0.35)
     fine_share: float = static(default=0.1)
     finest: float = static(default=0.02)
+    acceptance: float = static(default=0.85)  # on average, at which a warm-up aims
 
     def bind(self, model: Model) -> Step:
         is_alike = len(self.scales) == model.prior.white_size
@@ -174,7 +174,7 @@ class HamiltonianMove(Move, Step):
         (end, value), gradient = select(
             is_accepted, (last.found, last.gradient), (first.found, first.gradient)
         )
-        angle *= jnp.exp(tuning.learning_rate * (acceptance - _ACCEPTANCE))
+        angle *= jnp.exp(tuning.learning_rate * (acceptance - self.acceptance))
         carried = {_GRADIENT: gradient, "step_factor": angle / self.step_size}
         # A path that blows up soon meets a guard's wall, but has gained much speed.
         is_calm = kinetic_gain(first, last) < _CALM + jnp.sum(momentum**2) / 2

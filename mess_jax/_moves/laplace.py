@@ -41,6 +41,7 @@ class Jacobian(NamedTuple):
         def read(white: jax.Array) -> jax.Array:
             white = _with_hyper(white, places, anchor[np.array(places, int)])
             position = model.unravel(model.prior.from_white(white))
+            # A call of the likelihood passes any guard, which depends on the chain.
             return readings_of(model.likelihood, position)
 
         with differentiating():

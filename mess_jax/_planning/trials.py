@@ -137,8 +137,7 @@ class Trial:
         is_plain = not is_python and decisions.needs_no_thinning(
             sweeps, self.window.work
         )
-        # Under a tight cap the thinning is 1 anyway, and only a warning is at stake.
-        is_plain |= self.most_thinning == 1 and self.thinning(sweeps) <= 2
+        is_plain |= self.most_thinning == 1
         return max(decisions.MEASURED * (not is_plain), to_mix, to_see)
 
     @property

@@ -134,13 +134,12 @@ def test_a_run_that_dies_in_its_fit_keeps_its_solves_and_its_draws(tmp_path, flo
 
 
 @pytest.mark.long
-def test_the_aquifer_mixes_from_the_prior_within_its_budget(float32):
+def test_the_aquifer_mixes_from_the_prior_within_forty_thousand_calls(float32):
     problem = Aquifer(16, finest=32)
     likelihood = likelihoods.host(problem, jac=True)
-    result = sample(
-        likelihood, cov=np.ones(256), num_samples=600, max_evaluations=60_000
-    )
+    result = sample(likelihood, cov=np.ones(256), num_samples=500, thin=1)
     assert CHOSEN in result.plan.reasons
+    assert result.num_evaluations < 40_000
     # By Stein's identity, the gradient of the log posterior times x has a mean of -1.
     draws = np.asarray(result.samples, float)
     products = np.apply_along_axis(

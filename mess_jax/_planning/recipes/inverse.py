@@ -16,7 +16,7 @@ from mess_jax._base.tracing import remembered
 from mess_jax._base.trees import stack
 from mess_jax._fitting.informed import LaplaceFitter
 from mess_jax._fitting.result import Counter
-from mess_jax._moves.guarded import Guarded, reach_for
+from mess_jax._moves.hamiltonian import QUARTER_TURN
 from mess_jax._moves.laplace import LaplaceTransport
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import NORMALS, Transported, standard_prior
@@ -34,7 +34,7 @@ MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
 _MAX_HYPER = 16  # each takes 32 gradients in a round, and each pair of them 10 values
 _SMALL = 256  # unknowns, for which paths can fit a whole covariance to their draws
 _SHORTER = 32  # times, that paths become where the data are informative
-_MAX_ROUNDS, _NUM_WINDOWS = 6, 2  # of the fit; and of tuning the step size
+_MAX_ROUNDS, _NUM_WINDOWS = 6, 3  # of the fit; and of tuning the path
 
 
 def applies(pilots: Pilots) -> bool:
@@ -78,10 +78,10 @@ class LaplacePaths(Recipe):
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
-        self._size, self._path = (
-            standard_prior(self.prior).white_size or 0,
-            StandardPath(),
-        )
+        self._size = standard_prior(self.prior).white_size or 0
+        # Short steps are a sign of a curved ridge. Chains stick in its tails unless
+        # nearly all paths are accepted, and they move along it slowly.
+        self._path = StandardPath(QUARTER_TURN, acceptance=0.95, excess=0.5)
         self._places, program = _hyper_places(self.prior), pilots.request.program
         self._fitter = LaplaceFitter(
             program, self.prior, self._places, _count_readings(pilots)
@@ -109,12 +109,13 @@ class LaplacePaths(Recipe):
 
     @property
     def sweep(self) -> Sweep:
-        reach = reach_for(
-            np.sqrt(2 * np.log(self._size))
-        )  # of so many standard normals
-        path = self._path.move(self._size, self.prior.dtype)
-        move = Guarded(path, *cast((1, reach), self.prior.dtype))
-        return Sweep((Transported(move, fit=self._fit),))
+        return Sweep(
+            (self.guarded(self._move, self.prior, self.chains.point.position),)
+        )
+
+    @property
+    def _move(self) -> Transported:
+        return Transported(self._path.move(self._size, self.prior.dtype), fit=self._fit)
 
     def refit(self, window: Window) -> int:
         self.tuning = self._path.learn(self.chains)
@@ -135,7 +136,7 @@ class LaplacePaths(Recipe):
         ) -> dict[str, Any]:
             return step.start_at(model, step.fit.from_normals(model, white), key)
 
-        step = self.sweep.moves[0].bind(model)
+        step = self._move.bind(model)
         carried = stack(start(step, x, self.pilots.new_key()) for x in whites)
         if np.isnan(carried[NORMALS]).any():
             raise UnsuitedError(

@@ -1,5 +1,6 @@
 """A path for variables that a transport has made nearly standard normal."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,22 @@ _MAX_STEPS = 64
 _JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
 
 
+@dataclasses.dataclass
 class StandardPath:
-    """It is a quarter turn with no fit of its own, so only its step size is tuned."""
+    """It has no fit of its own, so only its step size is tuned.
 
-    step_size = 0.5
+    It is a quarter turn, with `excess` more steps for each one after the first.
+    """
+
+    step_size: float = 0.5
+    acceptance: float = HamiltonianMove.acceptance
+    excess: float = 0.0
 
     def move(self, size: int, dtype: np.dtype) -> HamiltonianMove:
-        ones = np.ones((1, size))
-        lengths = self.step_size, min(QUARTER_TURN / self.step_size, _MAX_STEPS)
-        arrays = cast((ones[0], ones[:0], ones[:0, 0], *lengths), dtype)
-        return HamiltonianMove(*arrays, **_JITTERS)
+        ones, count = np.ones((1, size)), QUARTER_TURN / self.step_size
+        count = min(count + self.excess * (count - 1), _MAX_STEPS)
+        arrays = cast((ones[0], ones[:0], ones[:0, 0], self.step_size, count), dtype)
+        return HamiltonianMove(*arrays, acceptance=self.acceptance, **_JITTERS)
 
     def learn(self, chains: Chain) -> dict[str, Any]:
         """Take the pilots' step size, and return their tuning for the next window."""
