@@ -17,6 +17,7 @@ import mess_jax
 from benchmarks import report
 from benchmarks.accelerator.results import Results
 from benchmarks.headline import table as headline
+from benchmarks.inverse import __main__ as inverse
 from benchmarks.paper.__main__ import PARTS
 from benchmarks.real import table as real
 from mess_jax._cli.main import main
@@ -108,6 +109,8 @@ def test_an_experiment_runs_in_quick_mode(part, capsys, monkeypatch):
     [
         (headline.PARTS, "headline", "Logistic regression"),
         (real.PARTS, "numpyro", "Catches"),
+        (inverse.PARTS, "aquifer", "8 x 8"),
+        (inverse.PARTS, "deblurring", "24 x 24"),
     ],
 )
 def test_a_race_runs_in_quick_mode(parts, part, row, capsys, monkeypatch):

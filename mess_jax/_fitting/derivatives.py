@@ -45,7 +45,9 @@ class Derivatives:
         whole: tuple[Prior, Partial] | None = None,
     ) -> None:
         if not program.likelihood.has_gradient:
-            raise UnsuitedError(f"A host likelihood has no gradient. {USE_MOMENTS}")
+            raise UnsuitedError(
+                f"A host likelihood has no gradient without `jac=True`. {USE_MOMENTS}"
+            )
         self.program, self.prior = program, prior
         self.mean = np.asarray(flatten(prior.mean))
         self._spend, self._whole = counter.spend, whole or (prior, Partial(after, None))

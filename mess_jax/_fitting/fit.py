@@ -168,5 +168,5 @@ def check_method(method: Any) -> None:
         raise ValueError(
             "Expected the method of the fit to be 'laplace' or 'moments', 'mixture' or "
             f"'flow', or 'ep' for a pointwise likelihood, got {method!r}. Use "
-            "'laplace' if there is one mode and JAX can differentiate the likelihood."
+            "'laplace' if there is one mode and the likelihood has a gradient."
         )

@@ -157,10 +157,16 @@ class Bridge(BaseHTTPRequestHandler):
 
     def do_POST(self):
         asked = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        self.server.paths.add(self.path)
+        x = np.array(asked.get("input", [[]])[0])
         if self.path == "/Evaluate":
-            self._reply({"output": [bent(np.array(asked["input"][0])).tolist()]})
+            self._reply({"output": [bent(x)[:2].tolist()]})
+        elif self.path == "/Gradient":
+            rows = bent(x[:, None] + 1e-20j * np.eye(2))[:2].imag / 1e-20
+            self._reply({"output": (asked["sens"] @ rows).tolist()})
         else:
-            self._reply({"support": {"Evaluate": True}, "inputSizes": [2]})
+            support = {"Evaluate": True, "Gradient": self.server.has_gradient}
+            self._reply({"support": support, "inputSizes": [2]})
 
     def _reply(self, answer):
         self.send_response(200)
@@ -171,16 +177,24 @@ class Bridge(BaseHTTPRequestHandler):
         pass
 
 
-def test_the_manuals_example_drives_a_umbridge_model(float32, monkeypatch):
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_the_manuals_example_drives_a_umbridge_model(
+    has_gradient, float32, monkeypatch
+):
     page = (Path(__file__).parents[2] / "docs/solvers.md").read_text("utf-8")
     (code,) = re.findall("```python\n(import umbridge.*?)```", page, re.DOTALL)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     exec(code, names := {"mess_jax": mess_jax, "jax": jax, "np": np})
     with ThreadingHTTPServer(("127.0.0.1", 0), Bridge) as server:
+        server.has_gradient, server.paths = has_gradient, set()
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             url = f"http://127.0.0.1:{server.server_port}"
-            result = names["invert"](url, misfit, max_evaluations=4000, num_samples=200)
+            cap = None if has_gradient else 4000
+            result = names["invert"](
+                url, 0.5, 0.1, max_evaluations=cap, num_samples=200
+            )
         finally:
             server.shutdown()
+    assert ("/Gradient" in server.paths) == has_gradient
     assert score(result) < LIMIT

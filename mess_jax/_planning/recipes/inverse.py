@@ -56,9 +56,12 @@ def _count_readings(pilots: Pilots) -> int:
     program, prior = pilots.request.program, pilots.request.prior
     if program.calls_python or (size := tree_size(prior.mean)) <= _SMALL:
         return 0
-    count = jax.eval_shape(
-        lambda x: readings_of(program.likelihood, x), prior.mean
-    ).size
+    try:
+        count = jax.eval_shape(
+            lambda x: readings_of(program.likelihood, x), prior.mean
+        ).size
+    except Exception:  # an operation may refuse in any way to be applied by itself
+        return 0
     return count if count <= min(size / 2, MAX_READINGS) else 0
 
 
