@@ -44,8 +44,7 @@ class Jacobian(NamedTuple):
             # A call of the likelihood passes any guard, which depends on the chain.
             return readings_of(model.likelihood, position)
 
-        with differentiating():
-            times = jax.linearize(read, anchor)[1]
+        times = jax.linearize(read, anchor)[1]
         transposed = jax.linear_transpose(times, anchor)
         return cls(times, lambda readings: transposed(readings)[0])
 
@@ -107,33 +106,48 @@ class LaplaceTransport(Transport, Stored):
         return self.from_normals(model, super().inverse(model, position, key))
 
     def from_normals(self, model: Any, white: jax.Array) -> jax.Array:
-        """Return z, or NaN if the rows are not orthonormal under these readings."""
+        """Return the z that gives these normals of the prior."""
         jacobian = self._jacobian(model)
         fit = self.at(white[np.array(self.places, int)], jnp)
         factors = 1 / fit.scales
         z = self.stretched(jacobian, white - self.offset, factors, -factors * fit.means)
-        z = _with_hyper(
-            z, self.places, jnp.linalg.solve(self.axes.T, fit.centre - self.centre)
-        )
+        steps = jnp.linalg.solve(self.axes.T, fit.centre - self.centre)
+        return _with_hyper(z, self.places, steps)
+
+    def under(self, model: Any) -> Self:
+        """Return the fit, without its rows if they are not orthonormal in this model.
+
+        That is so under another forward map. The transport then stays exact.
+        """
+        if self.anchor is None:
+            return self
         # To first order, the log volume is off by the trace of D (B B' - I) D.
-        weights = jnp.sqrt(factors - 1)
-        probe = weights * np.random.default_rng(0).choice([-1, 1], len(weights)).astype(
-            z.dtype
+        weights = jnp.sqrt(1 / self.scales - 1)
+        signs = np.random.default_rng(0).choice([-1, 1], len(weights))
+        probe, basis = weights * signs.astype(weights.dtype), self.basis
+        try:
+            with differentiating():  # which also catches another number of readings
+                jacobian = self._jacobian(model)
+                back = dot(
+                    basis, jacobian.times(jacobian.transposed(dot(probe, basis)))
+                )
+        except UnsuitedError:
+            rows = {
+                k: getattr(self, k)[..., :0] for k in ("curvatures", "shifts", "slopes")
+            }
+            return dataclasses.replace(
+                self, anchor=None, basis=self.anchor[None][:0], **rows
+            )
+        is_exact = jnp.linalg.norm(weights * (back - probe)) < _MAX_ERROR
+        basis, curvatures = (
+            jnp.where(is_exact, x, 0) for x in (basis, self.curvatures)
         )
-        there = jacobian.transposed(dot(probe, self.basis))
-        errors = weights * (dot(self.basis, jacobian.times(there)) - probe)
-        return jnp.where(jnp.linalg.norm(errors) < _MAX_ERROR, z, jnp.nan)
+        return dataclasses.replace(self, basis=basis, curvatures=curvatures)
 
     def _jacobian(self, model: Any) -> Jacobian:
         if self.anchor is None:
             return Jacobian()
-        jacobian = Jacobian.of_readings(model, self.anchor, self.places)
-        if jax.eval_shape(jacobian.times, self.anchor).size != self.basis.shape[1]:
-            raise UnsuitedError(
-                f"The plan was made for a likelihood of {self.basis.shape[1]:,} "
-                "readings. Make a plan for this model."
-            )
-        return jacobian
+        return Jacobian.of_readings(model, self.anchor, self.places)
 
 
 def _with_hyper(white: jax.Array, places: tuple, hyper: jax.Array) -> jax.Array:

@@ -50,7 +50,8 @@ class Transported(Wrapper):
 
     def bind(self, model: Model) -> Step:
         step = self.move.bind(self.within(model))
-        return Transported(step, *cast((self.centring, self.fit), model.prior.dtype))
+        centring, fit = cast((self.centring, self.fit), model.prior.dtype)
+        return Transported(step, centring, fit and fit.under(model))
 
     def __str__(self) -> str:
         if self.fit:

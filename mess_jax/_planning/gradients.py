@@ -15,10 +15,8 @@ from mess_jax._planning.pilots import Pilots
 from mess_jax._results import advice
 from mess_jax._running.starts import keyed_draws
 
-_STEPS, _NUM_DIRECTIONS = (
-    np.array([1e-2, 1e-3, 1e-4]),
-    3,
-)  # the steps are of prior draws
+_STEPS = np.array([1e-2, 1e-3, 1e-4])  # in prior deviations
+_DIRECTIONS = np.arange(3, dtype=np.int32)  # the numbers of some prior draws
 _WRONG, _USELESS = 0.05, 0.5  # relative errors
 _TOPIC = "gradient"  # of the planner's notes
 
@@ -76,9 +74,7 @@ def _check(pilots: Pilots, key: jax.Array, counter: Counter) -> dict[str, Any]:
     program, prior = pilots.request.program, pilots.request.prior
     model = Derivatives(program, prior, counter)
     position = np.asarray(pilots.chains.point.position[0], float)
-    draws = keyed_draws(program, Source(prior), key)(
-        np.arange(_NUM_DIRECTIONS, dtype=np.int32)
-    )
+    draws = keyed_draws(program, Source(prior), key)(_DIRECTIONS)
     directions = np.nan_to_num(draws - model.mean)
     slopes = directions @ model.value_and_gradient(position)[1]
     points = position + np.multiply.outer([_STEPS, -_STEPS], directions)

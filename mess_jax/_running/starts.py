@@ -131,8 +131,7 @@ def equip(
         raise UnsuitedError(
             "No standard normal variables were found that give a chain's position. "
             "Start at the prior's mean or at one of its draws, or add a jitter to a "
-            "very smooth covariance. If the plan was made for another forward map, "
-            "make one for this."
+            "very smooth covariance."
         )
     return chains._replace(carried=carried)
 

@@ -1,7 +1,5 @@
 """The transport by a Laplace fit, which must be exact however poor the fit is."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,28 +83,24 @@ def _among_readings():
     )
 
 
-def test_the_log_weight_among_readings_is_that_of_the_change_of_variables():
-    model, fit, z = _model(), _among_readings(), jnp.asarray(_RNG.normal(size=32))
-    position, log_weight = fit.forward(model, z)
-    jacobian = jax.jacfwd(lambda z: fit.forward(model, z)[0])(z)
-    expected = (z @ z - position @ position) / 2 + np.linalg.slogdet(jacobian)[1]
-    np.testing.assert_allclose(log_weight, expected, atol=1e-9)
-    np.testing.assert_allclose(fit.inverse(model, position, jax.random.key(0)), z)
+@pytest.mark.parametrize(
+    ("matrix", "is_kept"),
+    [(_MATRIX, True), (1.01 * _MATRIX, False), (_MATRIX[:9], False)],
+)
+def test_the_log_weight_is_the_change_of_variables_under_any_forward_map(
+    matrix, is_kept
+):
+    model, z = _model(matrix), jnp.asarray(np.random.default_rng(2).normal(size=32))
+    fit = jax.tree.map(jnp.asarray, _among_readings()).under(model)
+    assert fit.curvatures.any() == is_kept
 
+    @jax.jit
+    def both_ways(z):
+        position, log_weight = fit.forward(model, z)
+        jacobian = jax.jacfwd(lambda z: fit.forward(model, z)[0])(z)
+        expected = (z @ z - position @ position) / 2 + jnp.linalg.slogdet(jacobian)[1]
+        return log_weight - expected, fit.inverse(model, position, jax.random.key(0))
 
-@pytest.mark.parametrize("matrix", [1.01 * _MATRIX, _MATRIX[:9]])
-def test_a_fit_among_readings_refuses_another_forward_map(matrix):
-    model = _model(matrix)
-    move = dataclasses.replace(
-        paths().move,
-        scales=np.ones(32),
-        directions=np.zeros((0, 32)),
-        stretches=np.zeros(0),
-    )
-    plan = harness.plan_of(
-        Transported(move, fit=_among_readings()), position=model.prior.mean
-    )
-    with pytest.raises(ValueError, match=r"[Mm]ake (one|a plan) for this"):
-        mess_jax.sample(
-            jax.random.key(0), model.likelihood, prior=model.prior, plan=plan
-        )
+    error, back = both_ways(z)
+    assert abs(error) < 1e-9
+    np.testing.assert_allclose(back, z)

@@ -19,7 +19,7 @@ from mess_jax._fitting.result import Counter
 from mess_jax._moves.hamiltonian import QUARTER_TURN
 from mess_jax._moves.laplace import LaplaceTransport
 from mess_jax._moves.sweep import Sweep
-from mess_jax._moves.transported import NORMALS, Transported, standard_prior
+from mess_jax._moves.transported import Transported, standard_prior
 from mess_jax._planning.decisions import SHORT_WINDOW
 from mess_jax._planning.modes import RESTARTED, negligible_gap
 from mess_jax._planning.pilots import Pilots
@@ -30,7 +30,7 @@ from mess_jax.likelihoods.readings import FEW, readings_of
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
-MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
+_MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
 _MAX_HYPER = 16  # each takes 32 gradients in a round, and each pair of them 10 values
 _SMALL = 256  # unknowns, for which paths can fit a whole covariance to their draws
 _SHORTER = 32  # times, that paths become where the data are informative
@@ -62,7 +62,7 @@ def _count_readings(pilots: Pilots) -> int:
         ).size
     except Exception:  # an operation may refuse in any way to be applied by itself
         return 0
-    return count if count <= min(size / 2, MAX_READINGS) else 0
+    return count if count <= min(size / 2, _MAX_READINGS) else 0
 
 
 def _hyper_places(prior: Prior) -> tuple[int, ...]:
@@ -96,25 +96,25 @@ class LaplacePaths(Recipe):
             before, (fit, whites, heights) = fit.centre, self._improved(fit, whites)
             if np.linalg.norm(np.linalg.solve(fit.axes.T, fit.centre - before)) < 1:
                 break
-        if any(is_low := heights < heights.max() - negligible_gap(len(fit.basis))):
-            whites[is_low], pilots.notes["outliers"] = (
-                whites[heights.argmax()],
-                RESTARTED,
-            )
+        # A lower mode may be as wide as the prior, so the best one's volume counts.
+        least = (
+            heights.max() + np.log(fit.scales).sum() - negligible_gap(len(fit.basis))
+        )
+        if any(heights < least):
+            whites[heights < least] = whites[heights.argmax()]
+            pilots.notes["outliers"] = RESTARTED
         self._fit, self._num_windows = cast(fit, self.prior.dtype), 0
         self._start_at(whites.astype(self.prior.dtype))
         # The readings' Jacobian and its transpose each take about a likelihood's work.
-        work = (1 if fit.anchor is None else 3) * (
-            self.evaluation_work + pilots.budget.draw_work
-        )
+        work = self.evaluation_work + pilots.budget.draw_work
+        work *= 1 if fit.anchor is None else 3
         self.evaluation_work = 2 * work + fit.basis.size + 5 * self._size
         self.tuning = {"learning_rate": 1.0}
 
     @property
     def sweep(self) -> Sweep:
-        return Sweep(
-            (self.guarded(self._move, self.prior, self.chains.point.position),)
-        )
+        positions = self.chains.point.position
+        return Sweep((self.guarded(self._move, self.prior, positions),))
 
     @property
     def _move(self) -> Transported:
@@ -140,11 +140,11 @@ class LaplacePaths(Recipe):
             return step.start_at(model, step.fit.from_normals(model, white), key)
 
         step = self._move.bind(model)
-        carried = stack(start(step, x, self.pilots.new_key()) for x in whites)
-        if np.isnan(carried[NORMALS]).any():
+        if not np.array_equal(step.fit.curvatures, self._fit.curvatures):
             raise UnsuitedError(
                 f"The readings' derivatives are too rough in {self.prior.dtype}."
             )
+        carried = stack(start(step, x, self.pilots.new_key()) for x in whites)
         self.chains = self.chains._replace(carried=carried)
 
     def _improved(self, fit: Any, whites: np.ndarray) -> tuple[Any, Any, Any]:
