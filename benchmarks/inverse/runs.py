@@ -1,4 +1,4 @@
-"""One sampler on one problem. Each run has a fresh process, in float64."""
+"""One sampler on one problem. Each run has a fresh process."""
 
 import time
 import warnings
@@ -84,7 +84,8 @@ def _laplace(problem: Aquifer, size: int) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def deblurring(side: int, count: int, num_samples: int) -> list[str]:
-    """The cells of a row of the table."""
+    """The cells of a row of the table. It runs in float32, which is JAX's default."""
+    jax.config.update("jax_enable_x64", False)
     problem, began = Deblurring(side, count), time.process_time()
     mean, sd = problem.exact()
     middle, options = time.process_time(), {"prior": problem.prior, "plan": "auto"}

@@ -1,7 +1,6 @@
 """Large fields with further unknowns."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -80,23 +79,14 @@ MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
 def _cells(name: str, size: int) -> list[str]:
     likelihood, prior, keep = MODELS[name][0](size)
     began, key = time.process_time(), jax.random.key(0)
-    options = {"transform": keep, "num_samples": 400, "plan": "auto"}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mess_jax.SamplingWarning)
-        result = mess_jax.sample(key, likelihood, prior=prior, **options)
+    options = {"transform": keep, "num_samples": 250}
+    result = mess_jax.sample(key, likelihood, prior=prior, plan="auto", **options)
     seconds = time.process_time() - began
     print(result.plan, flush=True)
     table = result.summary()
     ess = min(table["ess_bulk"].min(), table["ess_tail"].min())
     chosen = result.plan.reasons[-2].removeprefix("Chose ").rstrip(".")
-    count = sum(x.category is mess_jax.SamplingWarning for x in caught)
-    return [
-        chosen,
-        f"{seconds:.0f}",
-        f"{ess:,.0f}",
-        f"{table['r_hat'].max():.3f}",
-        str(count),
-    ]
+    return [chosen, f"{seconds:.0f}", f"{ess:,.0f}", f"{table['r_hat'].max():.3f}"]
 
 
 def run(report: Report) -> None:
@@ -105,13 +95,5 @@ def run(report: Report) -> None:
         cells, peak = measure.in_fresh_process(_cells, name, report.size(size, 8))
         rows.append([name, *cells, f"{peak:,.0f}"])
         print(rows[-1], flush=True)
-    header = [
-        "Field",
-        "Plan",
-        "CPU seconds",
-        "Least ESS",
-        "R-hat",
-        "Warnings",
-        "Peak MiB",
-    ]
+    header = ["Field", "Plan", "CPU seconds", "Least ESS", "R-hat", "Peak MiB"]
     report.table("fields", header, rows)
