@@ -206,6 +206,6 @@ class LaplaceFitter:
         return self._joined(0, whites)
 
 
-def _root_ratio(ahead: float, behind: float) -> float:
+def _root_ratio(ahead: Any, behind: Any) -> float:
     """The factor for one step, of a positive number at a step to either side."""
     return np.sqrt(ahead / behind) if min(ahead, behind) > 0 else 1.0

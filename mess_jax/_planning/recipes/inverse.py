@@ -139,7 +139,7 @@ class LaplacePaths(Recipe):
         ) -> dict[str, Any]:
             return step.start_at(model, step.fit.from_normals(model, white), key)
 
-        step = self._move.bind(model)
+        step: Any = self._move.bind(model)
         if not np.array_equal(step.fit.curvatures, self._fit.curvatures):
             raise UnsuitedError(
                 f"The readings' derivatives are too rough in {self.prior.dtype}."

@@ -29,7 +29,7 @@ class StandardPath:
         ones, count = np.ones((1, size)), QUARTER_TURN / self.step_size
         count = min(count + self.excess * (count - 1), _MAX_STEPS)
         arrays = cast((ones[0], ones[:0], ones[:0, 0], self.step_size, count), dtype)
-        return HamiltonianMove(*arrays, acceptance=self.acceptance, **_JITTERS)
+        return HamiltonianMove(*arrays, **_JITTERS | {"acceptance": self.acceptance})
 
     def learn(self, chains: Chain) -> dict[str, Any]:
         """Take the pilots' step size, and return their tuning for the next window."""
