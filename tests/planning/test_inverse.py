@@ -206,3 +206,20 @@ def test_an_unknown_scale_and_intercept_give_the_exact_answer_and_evidence(float
     assert harness.moment_score(result.samples["hyper"][..., None], mean, sd) < LIMIT
     log_z, error = result.evidence
     assert abs(log_z - np.log(weights.sum())) < LIMIT * error
+
+
+@pytest.mark.long
+def test_a_poor_laplace_fit_gives_way_to_a_fit_to_the_draws(float32):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(100, 400))
+    readings = matrix[:, :4] @ [3, -2, 1.5, 1] + rng.normal(size=100)
+
+    def loglikelihood(x):
+        effects = 0.01 * jnp.exp(1.5 * x[:400]) * x[400:]
+        return -jnp.sum((matrix @ effects - readings) ** 2) / 2
+
+    reasons = mess_jax.make_plan(
+        KEY, loglikelihood, cov=np.ones(800), progress=False
+    ).reasons
+    assert "Chose Hamiltonian paths." in reasons
+    assert any("far from that fit" in reason for reason in reasons)

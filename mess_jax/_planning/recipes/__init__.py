@@ -29,21 +29,9 @@ def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
     while waiting:
         if trials and trials[0].is_confined and TemperedMixture in waiting:
             waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
-        elif any(_leaves_no_better(x, waiting) for x in trials):
-            return
+        elif any(x.recipe.uses_gradient and x.has_mixed for x in trials):
+            return  # those that follow would be slower
         yield waiting.pop(0)
-
-
-def _leaves_no_better(trial: Any, waiting: list[Kind]) -> bool:
-    """True if paths have mixed, since what follows them has no gradient.
-
-    But where a Laplace fit is poor and draws are cheap, a fit to those may do better.
-    """
-    recipe, sweeps = trial.recipe, trial.settled.sweeps_per_sample
-    is_poor = isinstance(recipe, LaplacePaths) and trial.thinning(sweeps) > 1
-    if is_poor and Paths in waiting and not recipe.pilots.request.program.calls_python:
-        return False
-    return recipe.uses_gradient and trial.has_mixed
 
 
 def in_order(pilots: Pilots) -> list[Kind]:

@@ -34,6 +34,7 @@ _MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
 _MAX_HYPER = 16  # each takes 32 gradients in a round, and each pair of them 10 values
 _SMALL = 256  # unknowns, for which paths can fit a whole covariance to their draws
 _SHORTER = 32  # times, that paths become where the data are informative
+_POOR = 16  # steps in a quarter turn, which takes one under an exact fit
 _MAX_ROUNDS, _NUM_WINDOWS = 6, 3  # of the fit; and of tuning the path
 
 
@@ -126,6 +127,10 @@ class LaplacePaths(Recipe):
         return SHORT_WINDOW * (self._num_windows < _NUM_WINDOWS)
 
     def freeze(self) -> None:
+        """Where draws are cheap, a poor fit gives way to paths that fit to those."""
+        is_poor = QUARTER_TURN / self._path.step_size > _POOR
+        if is_poor and not self.pilots.request.program.calls_python:
+            raise UnsuitedError("The posterior is far from that fit.")
         self.tuning["learning_rate"] = 0.0
 
     def _start_at(self, whites: np.ndarray) -> None:
