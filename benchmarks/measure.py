@@ -40,6 +40,13 @@ def in_fresh_process(
         return pool.submit(_with_peak, function, *arguments).result()
 
 
+def reported(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """As `in_fresh_process`, and print the result, since a table may take an hour."""
+    found, peak = in_fresh_process(function, *arguments)
+    print(function.__name__, arguments, found, f"{peak:.0f} MiB", flush=True)
+    return found, peak
+
+
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), peak_mib()
 

@@ -1,7 +1,5 @@
 """Large inverse problems, on ever finer grids."""
 
-from typing import Any
-
 from matplotlib.figure import Figure
 
 from benchmarks import measure, report
@@ -13,19 +11,19 @@ _MEASURED = 20  # effective samples, below which a rate is only a bound
 _PEERS = {"pCN around a Laplace fit": True, "pCN": False}
 
 
-def _fresh(function: Any, *arguments: Any) -> tuple[Any, float]:
-    found, peak = measure.in_fresh_process(function, *arguments)
-    print(function.__name__, arguments, found, f"{peak:.0f} MiB", flush=True)
-    return found, peak
-
-
 def aquifer(out: report.Report) -> None:
     sides = [8] if out.is_quick else [32, 64, 128]
     budget = out.size(_BUDGET, 6000)
-    found = {"mess_jax": [_fresh(runs.ours, Aquifer, x, budget)[0] for x in sides]}
+    found = {
+        "mess_jax": [measure.reported(runs.ours, Aquifer, x, budget)[0] for x in sides]
+    }
     for name, is_fitted in _PEERS.items():
-        found[name] = [_fresh(runs.pcn, x, budget, is_fitted)[0] for x in sides]
-    _publish(out, sides, found, _fresh(runs.ours, OnMesh, sides[0], budget)[0])
+        found[name] = [
+            measure.reported(runs.pcn, x, budget, is_fitted)[0] for x in sides
+        ]
+    _publish(
+        out, sides, found, measure.reported(runs.ours, OnMesh, sides[0], budget)[0]
+    )
 
 
 def _publish(
@@ -60,7 +58,9 @@ def _publish(
 def deblurring(out: report.Report) -> None:
     rows = []
     for side in [24] if out.is_quick else [128, 512]:
-        cells, peak = _fresh(runs.deblurring, side, out.size(32, 6), out.size(250, 50))
+        cells, peak = measure.reported(
+            runs.deblurring, side, out.size(32, 6), out.size(250, 50)
+        )
         rows.append([f"{side} x {side}", *cells, f"{peak:,.0f}"])
     header = "Cells", "ESS", "Sweeps an ESS", "Largest z", "Warnings", "CPU seconds"
     out.table("deblurring", [*header, "Closed form", "Peak MiB"], rows)

@@ -16,9 +16,7 @@ _DRAWS = {"New York": 400, "Cod": 500, "Glasgow": 600, "Hemlock": 600, "Trees": 
 def _fresh(function: Any, *arguments: Any, devices: int = 1) -> Any:
     """NumPyro needs a device for each parallel chain."""
     with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(devices)):
-        found, peak = measure.in_fresh_process(function, *arguments)
-    print(function.__name__, arguments, found, f"{peak:.0f} MiB", flush=True)
-    return found, peak
+        return measure.reported(function, *arguments)
 
 
 def _ours(name: str, out: report.Report) -> tuple[ours.Outcome, str]:

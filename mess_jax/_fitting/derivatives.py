@@ -72,16 +72,11 @@ class Derivatives:
 
         Where JAX has no second derivatives, it takes differences of gradients.
         """
-        x, program = position.astype(self.mean.dtype), self.program
-        products = functools.partial(program.curvature, *self._whole, x)
-        try:
-            with differentiating():
-                rows = jax.ShapeDtypeStruct((BATCH, len(x)), x.dtype)
-                program.curvature.eval_shape(*self._whole, x, rows)
-        except UnsuitedError:
-            products = functools.partial(
-                self._differences, x, self.value_and_gradient(x)[1]
-            )
+        x = position.astype(self.mean.dtype)
+        products = functools.partial(self.program.curvature, *self._whole, x)
+        if not self._has_hessian:
+            gradient = self.value_and_gradient(x)[1]
+            products = functools.partial(self._differences, x, gradient)
 
         def multiply(rows: np.ndarray) -> np.ndarray:
             self._spend(len(rows) + -len(rows) % BATCH)
@@ -94,6 +89,16 @@ class Derivatives:
             return result
 
         return multiply
+
+    @functools.cached_property
+    def _has_hessian(self) -> bool:
+        rows = jax.ShapeDtypeStruct((BATCH, len(self.mean)), self.mean.dtype)
+        try:
+            with differentiating():
+                self.program.curvature.eval_shape(*self._whole, self.mean, rows)
+        except UnsuitedError:
+            return False
+        return True
 
     def _differences(
         self, x: np.ndarray, gradient: np.ndarray, rows: np.ndarray

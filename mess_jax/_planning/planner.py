@@ -45,11 +45,8 @@ def plan_run(
 def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
     """The trials, best first. The best is measured, unless the budget ran out."""
     trials: list[Trial] = []
-    modes, recipes, has_tried_gradient = (
-        pilots.modes,
-        recipes_for(pilots, trials),
-        False,
-    )
+    modes, recipes = pilots.modes, recipes_for(pilots, trials)
+    has_tried_gradient = False
 
     def is_worth_looking(best: Trial) -> bool:
         is_slow = decisions.is_worth_looking(best.remaining_work, pilots.budget.work)
