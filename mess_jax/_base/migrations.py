@@ -42,7 +42,6 @@ _ADDED: dict[str, dict[str, Any]] = {
     "Occasional": {"otherwise": None},
     "Plan": {"fingerprint": None, "uses_numpy": False},
     "SiteMove": {"margin": 0.97, "num_proposals": 4, "max_rounds": 12},
-    "Transported": {"fit": None},
 }
 # Fields that a stored class has renamed.
 _RENAMED = {
@@ -77,8 +76,8 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     if name == "Result" and "_is_nested" in fields:  # there were always eight
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
     fields = _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}
-    if name == "Transported" and "centring" not in fields:
-        return fields | _with_path_apart(fields["move"])
+    if name == "Transported" and "fit" not in fields:
+        return _with_path_apart(fields["move"])
     is_old = name in _HELD_COUNTS and "move" not in fields
     return _with_inner_move(name, fields) if is_old else fields
 
@@ -90,12 +89,13 @@ def _moves(module: str) -> Any:
 def _with_path_apart(move: Any) -> dict[str, Any]:
     """A path used to hold its centring, and an ellipse that began some of its steps."""
     if "ellipse" not in (held := vars(move)):
-        return {"move": move, "centring": None}
-    ellipse, share = held.pop("ellipse"), held.pop("ellipse_share")
-    sweep = _moves("sweep").Sweep(
-        (_moves("occasional").Occasional(ellipse, share), move)
+        return {"move": move, "fit": None}
+    first = _moves("occasional").Occasional(
+        held.pop("ellipse"), held.pop("ellipse_share")
     )
-    return {"move": sweep, "centring": held.pop("centring")}
+    centring = held.pop("centring")
+    fit = None if centring is None else _moves("transports").Centred(centring)
+    return {"move": _moves("sweep").Sweep((first, move)), "fit": fit}
 
 
 def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from mess_jax._base.trees import select, stretched
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.subspace import BATCH, Subspace, whiten
 from mess_jax._moves.base import Model
-from mess_jax._moves.guarded import GROWTH, reach_for
+from mess_jax._moves.guarded import Reach
 from mess_jax.priors.base import Prior
 
 _MAX_ITERATIONS = 300
@@ -49,26 +49,23 @@ def find_mode(
 ) -> tuple[np.ndarray, float]:
     """Return a mode of standard normals near `white`, and its log density.
 
-    Steps pass through the symmetric map `scaled`. As in `guarded.py`, the likelihood is
-    not called far beyond the prior and the best point so far.
+    Steps pass through the symmetric map `scaled`.
     """
-    start, reach, least = np.zeros_like(white), reach_for(white), np.inf
+    start, reach = np.zeros_like(white), Reach(white)
 
     def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal reach, least
-        if np.abs(point := white + scaled(step)).max() > GROWTH * reach:
+        if not reach.allows(point := white + scaled(step)):
             return np.nan, step
         value, gradient = loglikelihood(point)
         if not np.isfinite(gradient).all():
             return np.nan, step
-        if (level := point @ point / 2 - value) < least:
-            least, reach = level, max(reach, reach_for(point))
-        return level, scaled(point - gradient)
+        reach.note(point, height := value - point @ point / 2)
+        return -height, scaled(point - gradient)
 
     memory = int(np.clip(_MAX_NUMBERS // len(white), *_MEMORIES))
     limits = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE, "maxcor": memory}
     level = np.nan_to_num(energy(start)[0], posinf=0)
-    return white + scaled(minimize(energy, start, level, **limits).x), -least
+    return white + scaled(minimize(energy, start, level, **limits).x), reach.best
 
 
 def counted_descent(model: Derivatives) -> Descent:

@@ -31,6 +31,20 @@ def reach_for(distances: np.ndarray) -> float:
     return max(LEAST_REACH, 1.25 * float(np.abs(distances).max(initial=0)))
 
 
+class Reach:
+    """The same limit for a search among standard normals. It follows the best row."""
+
+    def __init__(self, known: np.ndarray) -> None:
+        self._reach, self.best = reach_for(known), -np.inf
+
+    def allows(self, rows: np.ndarray) -> np.ndarray:
+        return np.abs(rows).max(axis=-1) <= GROWTH * self._reach
+
+    def note(self, row: np.ndarray, log_density: float) -> None:
+        if log_density > self.best:
+            self._reach, self.best = max(self._reach, reach_for(row)), log_density
+
+
 @pytree
 class Guarded(Wrapper):
     """It wraps a move whose proposals have heavy tails, or can diverge."""

@@ -21,10 +21,9 @@ import numpy as np
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import dot, full_precision, pytree, static
-from mess_jax._moves.transports import Transport
+from mess_jax._moves.transports import MAX_LOG_RATIO, Transport
 from mess_jax.likelihoods.readings import readings_of
 
-_MAX_LOG_RATIO = 20.0  # of a curvature to that at the centre
 _MAX_ERROR = 0.03  # of the log weight, from rows that are not quite orthonormal
 
 
@@ -64,12 +63,15 @@ class LaplaceTransport(Transport, Stored):
     slopes: Any  # (k, r), of b, before it is multiplied
     log_slopes: Any  # (2, k), of the factors that multiply c and b
 
+    def __str__(self) -> str:
+        return f"around a Laplace fit of rank {len(self.basis)}"
+
     def at(self, hyper: Any, xp: Any) -> Self:
         """The same fit, with its centre at other hyperparameters."""
         gap = hyper - self.centre
         with full_precision():
             logs, shifts = self.log_slopes @ gap, self.shifts + gap @ self.slopes
-        factors = xp.exp(xp.clip(logs, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
+        factors = xp.exp(xp.clip(logs, -MAX_LOG_RATIO, MAX_LOG_RATIO))
         return dataclasses.replace(
             self,
             centre=hyper,
@@ -128,21 +130,16 @@ class LaplaceTransport(Transport, Stored):
         try:
             with differentiating():  # which also catches another number of readings
                 jacobian = self._jacobian(model)
-                back = dot(
-                    basis, jacobian.times(jacobian.transposed(dot(probe, basis)))
-                )
+                readings = jacobian.times(jacobian.transposed(dot(probe, basis)))
         except UnsuitedError:
-            rows = {
-                k: getattr(self, k)[..., :0] for k in ("curvatures", "shifts", "slopes")
-            }
-            return dataclasses.replace(
-                self, anchor=None, basis=self.anchor[None][:0], **rows
-            )
-        is_exact = jnp.linalg.norm(weights * (back - probe)) < _MAX_ERROR
-        basis, curvatures = (
-            jnp.where(is_exact, x, 0) for x in (basis, self.curvatures)
-        )
-        return dataclasses.replace(self, basis=basis, curvatures=curvatures)
+            names = "curvatures", "shifts", "slopes"
+            rows = {name: getattr(self, name)[..., :0] for name in names}
+            basis = self.anchor[None][:0]
+            return dataclasses.replace(self, anchor=None, basis=basis, **rows)
+        errors = weights * (dot(basis, readings) - probe)
+        is_exact = jnp.linalg.norm(errors) < _MAX_ERROR
+        basis, kept = (jnp.where(is_exact, x, 0) for x in (basis, self.curvatures))
+        return dataclasses.replace(self, basis=basis, curvatures=kept)
 
     def _jacobian(self, model: Any) -> Jacobian:
         if self.anchor is None:

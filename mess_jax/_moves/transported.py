@@ -9,7 +9,7 @@ from mess_jax._base.arrays import cast
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import pytree, select
 from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
-from mess_jax._moves.transports import Centred, Centring, Transport
+from mess_jax._moves.transports import Transport
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import standard_normal
 
@@ -36,36 +36,28 @@ def of_normals(model: Model, transport: Transport) -> Model:
 class Transported(Wrapper):
     """It must be the whole sweep, since no other move updates what it carries."""
 
-    centring: Any = None  # a row for each field of `Centring`
-    fit: Any = None  # a `LaplaceTransport`, in place of a centring
+    fit: Any = None  # a `Transport`, in place of the prior's own
 
     @property
     def transport(self) -> Transport:
-        if self.centring is None:
-            return self.fit or Transport()
-        return Centred(Centring(*self.centring))
+        return self.fit or Transport()
 
     def within(self, model: Model) -> Model:
         return of_normals(model, self.transport)
 
     def bind(self, model: Model) -> Step:
         step = self.move.bind(self.within(model))
-        centring, fit = cast((self.centring, self.fit), model.prior.dtype)
-        return Transported(step, centring, fit and fit.under(model))
+        fit = self.fit and cast(self.fit, model.prior.dtype).under(model)
+        return Transported(step, fit)
 
     def __str__(self) -> str:
-        if self.fit:
-            return f"around a Laplace fit of rank {len(self.fit.basis)}, {self.move}"
-        kind = "non-centred" if self.centring is None else "partly centred"
-        return f"in {kind} coordinates, {self.move}"
+        return f"{self.transport}, {self.move}"
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         z = self.transport.inverse(model, point.position, rng_key)
         return self.start_at(model, z, rng_key)
 
-    def start_at(
-        self, model: Model, z: jax.Array, rng_key: jax.Array
-    ) -> dict[str, Any]:
+    def start_at(self, model: Model, z: Any, rng_key: jax.Array) -> dict[str, Any]:
         """Return what a chain carries, if its variables are known."""
         carried = {NORMALS: z, _LOG_WEIGHT: self.transport.forward(model, z)[1]}
         key = jax.random.fold_in(rng_key, 1)

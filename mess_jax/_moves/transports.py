@@ -5,15 +5,16 @@ the likelihood, so ellipses, paths, independence proposals and the evidence can 
 on z. They work best under a transport that leaves that posterior nearly Gaussian.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from mess_jax._base import variates
+from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import pytree
 
-_MAX_LOG_RATIO = 20.0  # of a prior scale to its typical value; float32 can square it
+MAX_LOG_RATIO = 20.0  # of a scale to its typical value, so that float32 can square it
 
 
 @pytree
@@ -33,6 +34,13 @@ class Transport:
         noise = variates.normal(key, (model.prior.num_normals,), model.prior.dtype)
         return model.prior.to_white(position, noise)
 
+    def under(self, model: Any) -> Self:
+        """Return it in a form that is exact for this model."""
+        return self
+
+    def __str__(self) -> str:
+        return "in non-centred coordinates"
+
 
 class Centring(NamedTuple):
     """One Gaussian observation of each of the prior's standard normals.
@@ -49,7 +57,7 @@ class Centring(NamedTuple):
 
     def departures(self, mean: Any, log_scale: Any, xp: Any) -> tuple[Any, Any]:
         """A prior's shift from the typical one, and the ratio of their scales."""
-        change = xp.clip(log_scale - self.log_scale, -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
+        change = xp.clip(log_scale - self.log_scale, -MAX_LOG_RATIO, MAX_LOG_RATIO)
         return (mean - self.mean) * xp.exp(-self.log_scale), xp.exp(change)
 
     def at(self, mean: Any, log_scale: Any, xp: Any) -> tuple[Any, Any]:
@@ -64,10 +72,13 @@ class Centring(NamedTuple):
 
 
 @pytree
-class Centred(Transport):
+class Centred(Transport, Stored):
     """A centring, and then the prior's own map."""
 
-    centring: Centring
+    centring: Any  # a row for each field of `Centring`
+
+    def __str__(self) -> str:
+        return "in partly centred coordinates"
 
     def forward(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         shift, stretch = self._at(model, z)
@@ -81,5 +92,4 @@ class Centred(Transport):
         return shift + stretch * white
 
     def _at(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        mean, log_scale = model.prior.white_moments(z)
-        return self.centring.at(mean, log_scale, jnp)
+        return Centring(*self.centring).at(*model.prior.white_moments(z), jnp)

@@ -1,4 +1,4 @@
-"""Check a gradient that the user wrote, and say why a plan leaves a gradient unused."""
+"""Check a gradient against differences, and say why a plan leaves one unused."""
 
 import functools
 from typing import Any
@@ -23,15 +23,17 @@ _TOPIC = "gradient"  # of the planner's notes
 
 @remembered
 def has_gradient(pilots: Pilots) -> bool:
-    """False if there is none, or if it is too wrong to use. Any wrong one warns."""
-    request = pilots.request
-    if not request.program.likelihood.has_gradient:
+    """False if there is none, or if the user wrote one that is too wrong to use."""
+    program, prior = pilots.request.program, pilots.request.prior
+    if not program.likelihood.has_gradient:
         return False
-    traced = request.program.evaluate.trace(
-        request.prior, pilots.chains.point.position[0]
-    )
-    if not any(map(_is_by_hand, equations(traced.jaxpr))):
-        return True
+    traced = program.evaluate.trace(prior, pilots.chains.point.position[0])
+    return not any(map(_is_by_hand, equations(traced.jaxpr))) or passes_check(pilots)
+
+
+@remembered
+def passes_check(pilots: Pilots) -> bool:
+    """False if the gradient is too wrong to use. Any wrong one warns."""
     check = functools.partial(_check, pilots, pilots.new_key())
     try:
         error = float(pilots.fitted("a check of the gradient", check)["error"])

@@ -26,7 +26,7 @@ _HELD = 0.95  # of a Gaussian's mass, in its ellipsoid
 _NUM_PROBES = 64  # draws that weigh an ellipsoid
 _NO_MASS = -1e300
 _PATIENCE = 3  # windows, within which a pilot must be on course to catch up
-RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
+_RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 
 class Peaks(NamedTuple):
@@ -167,20 +167,15 @@ def _squared_radius(size: int) -> float:
     return scipy.special.chdtri(size, 1 - _HELD)
 
 
-def negligible_gap(size: int) -> float:
-    """The gap in log density beyond which a region has no mass to speak of.
-
-    Under a Gaussian, the log density has a variance of half the dimension.
-    """
-    return 10 + 4 * np.sqrt(size)
-
-
 class Regions:
-    """The rough masses of the regions in which pilots stand, as they come in."""
+    """The rough log masses of the regions in which pilots stand, as they come in."""
 
-    def __init__(self, num_chains: int, size: int) -> None:
-        self._masses = np.full(num_chains, _NO_MASS)
-        self._margin = negligible_gap(size)
+    def __init__(
+        self, notes: dict[str, str], size: int, masses: Any = _NO_MASS
+    ) -> None:
+        self._notes, self._masses = notes, np.fmax(masses, _NO_MASS)
+        # Under a Gaussian, the log density has a variance of half the dimension.
+        self._margin = 10 + 4 * np.sqrt(size)
 
     def update(self, log_masses: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether they are alike and settled, and the pilot from which each goes on.
@@ -195,4 +190,6 @@ class Regions:
         leaders = order[~lags[order]][: np.sum(~lags) // 2 + 1]
         members[lags] = np.resize(leaders, lags.sum())
         self._masses = masses[members]
+        if lags.any():
+            self._notes["outliers"] = _RESTARTED
         return bool(has_settled and np.all(gaps < margin)), members

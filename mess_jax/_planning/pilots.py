@@ -17,7 +17,7 @@ from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._moves.base import Chain, Move, Step
-from mess_jax._moves.guarded import GROWTH, reach_for
+from mess_jax._moves.guarded import Reach
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
 from mess_jax._planning.budget import Budget
@@ -85,14 +85,9 @@ class Pilots:
         A large stationary prior is slow to invert, so the first starts are tried.
         """
         program, prior = self.request.program, self.request.prior
-        positions, shape = (
-            self.chains.point.position,
-            (self.num_chains, prior.num_normals or 0),
-        )
-        rows = self.stream("starts").standard_normal(shape).astype(prior.dtype)
-        if not np.array_equal(
-            program.for_rows(program.from_white, (prior,), rows), positions
-        ):
+        rows = self._whites(self.stream("starts"), self.num_chains)
+        found = program.for_rows(program.from_white, (prior,), rows)
+        if not np.array_equal(found, positions := self.chains.point.position):
             rows = program.to_standard(prior, Transport(), positions, self.new_key())
         return np.nan_to_num(np.asarray(rows, float))
 
@@ -209,12 +204,11 @@ class Pilots:
     ) -> LogWeights:
         """The weights, charged to the budget, until they have taken `allowance`.
 
-        As in `guarded.py`, the likelihood is not called far beyond the prior, the
-        `known` rows and the best row so far. Such a row has no weight. A checkpoint
-        keeps the weights of a Python function, and others are quickly made again.
+        A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
+        function, and others are quickly made again.
         """
-        budget, counter = self.budget, Counter(allowance, self.progress.update)
-        reach, best = reach_for(known), -np.inf
+        budget, reach = self.budget, Reach(known)
+        counter = Counter(allowance, self.progress.update)
 
         def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:
             logs = stored.arrays["logs"] if stored else np.zeros(0)
@@ -224,10 +218,9 @@ class Pilots:
                 yield self.stage({"logs": logs}, weights.cost(len(logs)))
 
         def log_weights(rows: np.ndarray) -> np.ndarray:
-            nonlocal reach, best
             counter.spend(count := weights.cost(len(rows)))
             budget.work += count * budget.particle_work
-            is_near = np.abs(rows).max(axis=1) <= GROWTH * reach
+            is_near = reach.allows(rows)
             near = np.where(is_near[:, None], rows, 0)
             if weights.calls_python:
                 label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
@@ -237,8 +230,7 @@ class Pilots:
                 budget.evaluations, logs = budget.evaluations + count, weights(near)
             logs = np.where(is_near, logs, -np.inf)
             heights = logs - np.sum(near**2, axis=1) / 2
-            if (top := heights.max()) > best:
-                best, reach = top, max(reach, reach_for(rows[heights.argmax()]))
+            reach.note(rows[heights.argmax()], heights.max())
             return logs
 
         return log_weights
@@ -259,6 +251,10 @@ class Pilots:
         besides = once / runner.width - each * evaluations / rounds
         return work + ROUND_WORK * rounds + max(besides, 0)
 
+    def _whites(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        prior = self.request.prior
+        return rng.standard_normal((count, prior.num_normals or 0)).astype(prior.dtype)
+
     def _start(self, _: Stage | None) -> Iterator[Stage]:
         request, count = self.request, self.budget.num_pilots
         program, prior, rng = request.program, request.prior, self.stream("starts")
@@ -270,8 +266,7 @@ class Pilots:
             if prior.num_normals is None:
                 key = jax.random.fold_in(request.rng_key, 2**31)
                 return keyed_draws(program, Source(prior), key)(numbers)
-            white = rng.standard_normal((len(numbers), prior.num_normals))
-            white = white.astype(prior.dtype)
+            white = self._whites(rng, len(numbers))
             return program.for_rows(program.from_white, (prior,), white)
 
         most = self.budget.evaluations_left / 2

@@ -9,11 +9,14 @@ from mess_jax import likelihoods, mess
 from mess_jax._moves import hamiltonian
 from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.transported import Transported
+from mess_jax._moves.transports import Centred
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of, ridges
 from tests.moves import test_hierarchical as hierarchy
 
-CENTRING = np.array([[0, 0.3, -0.2], [0, 0.2, 0.1], [0.5, 0.9, 0.4], [1, 0.7, -1]])
+CENTRING = Centred(
+    np.array([[0, 0.3, -0.2], [0, 0.2, 0.1], [0.5, 0.9, 0.4], [1, 0.7, -1]])
+)
 
 
 def paths(step_size=0.5, centring=None):

@@ -1,5 +1,6 @@
 """Hamiltonian paths are planned where they pay, and never needed."""
 
+import contextlib
 import pickle
 import re
 
@@ -68,7 +69,9 @@ def test_a_useless_gradient_gets_the_right_answer_from_ellipses(factor, float32)
         return narrow(x / 10 + 0.9)
 
     function.defjvp(lambda x, t: (function(*x), factor * (1 - x[0]) @ t[0]))
-    result = run(function, size=3, max_evaluations=10**7)
+    warns = pytest.warns(mess_jax.SamplingWarning, match="gradient is off")
+    with warns if factor < 0 else contextlib.nullcontext():
+        result = run(function, size=3, max_evaluations=10**7)
     noise = 10 * NOISE[:3]
     exact = 1 / (1 + noise**2), noise / np.sqrt(1 + noise**2)
     assert "Chose Hamiltonian" not in str(result.plan)

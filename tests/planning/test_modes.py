@@ -92,7 +92,7 @@ def test_a_peak_has_its_own_metric_and_mass_though_the_search_stopped_short():
 
 
 def test_a_pilot_goes_on_from_a_leader_only_if_it_is_not_catching_up():
-    regions = Regions(4, 2)
+    regions = Regions({}, 2)
     regions.update(np.array([0, -1, -900, -900.0]))
     have_met, members = regions.update(np.array([0, -1, -300, -899.0]))
     assert not have_met

@@ -35,19 +35,21 @@ def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
 
 
 def in_order(pilots: Pilots) -> list[Kind]:
-    """From what the model declares, and what its values at prior draws show."""
+    """From what the model declares, and what its values at prior draws show.
+
+    A recipe with two rows comes early where it suits the model, and else is a fallback.
+    """
     request = pilots.request
     prior, likelihood = request.prior, request.program.likelihood
     is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
-    is_smooth, calls_python = has_gradient(pilots), request.program.calls_python
+    is_smooth = has_gradient(pilots)
     table: list[tuple[Kind, Any]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),
         (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
         (SiteMoves, is_gaussian and likelihood.pointwise),
         (SmoothTerms, terms.are_declared(request.model)),
-        (LaplacePaths, is_smooth and calls_python and inverse.applies(pilots)),
         (PseudoObservations, not is_gaussian and hierarchy.suits(pilots)),
         (LaplacePaths, is_smooth and inverse.is_cheap(pilots)),
         (Paths, is_smooth),

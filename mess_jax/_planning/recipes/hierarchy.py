@@ -60,7 +60,10 @@ def suits(pilots: Pilots) -> bool:
     """Whether the field is one that paths move slowly.
 
     They factorise a dense matrix for each gradient, and can centre no stationary field.
+    Beside calls of a solver, neither counts for much.
     """
+    if pilots.request.program.calls_python:
+        return False
     blocks = latent_blocks(pilots.request.prior)
     if any(isinstance(block, Dense | Precision) for block in blocks):
         return True

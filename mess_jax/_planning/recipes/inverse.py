@@ -21,7 +21,7 @@ from mess_jax._moves.laplace import LaplaceTransport
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import Transported, standard_prior
 from mess_jax._planning.decisions import SHORT_WINDOW
-from mess_jax._planning.modes import RESTARTED, negligible_gap
+from mess_jax._planning.modes import Regions
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.standard import StandardPath
@@ -58,12 +58,10 @@ def _count_readings(pilots: Pilots) -> int:
     if program.calls_python or (size := tree_size(prior.mean)) <= _SMALL:
         return 0
     try:
-        count = jax.eval_shape(
-            lambda x: readings_of(program.likelihood, x), prior.mean
-        ).size
+        found = jax.eval_shape(lambda x: readings_of(program.likelihood, x), prior.mean)
     except Exception:  # an operation may refuse in any way to be applied by itself
         return 0
-    return count if count <= min(size / 2, _MAX_READINGS) else 0
+    return found.size if found.size <= min(size / 2, _MAX_READINGS) else 0
 
 
 def _hyper_places(prior: Prior) -> tuple[int, ...]:
@@ -98,14 +96,10 @@ class LaplacePaths(Recipe):
             if np.linalg.norm(np.linalg.solve(fit.axes.T, fit.centre - before)) < 1:
                 break
         # A lower mode may be as wide as the prior, so the best one's volume counts.
-        least = (
-            heights.max() + np.log(fit.scales).sum() - negligible_gap(len(fit.basis))
-        )
-        if any(heights < least):
-            whites[heights < least] = whites[heights.argmax()]
-            pilots.notes["outliers"] = RESTARTED
+        masses = heights.clip(max=heights.max() + np.log(fit.scales).sum())
+        _, members = Regions(pilots.notes, len(fit.basis), masses).update(masses)
         self._fit, self._num_windows = cast(fit, self.prior.dtype), 0
-        self._start_at(whites.astype(self.prior.dtype))
+        self._start_at(whites[members].astype(self.prior.dtype))
         # The readings' Jacobian and its transpose each take about a likelihood's work.
         work = self.evaluation_work + pilots.budget.draw_work
         work *= 1 if fit.anchor is None else 3
@@ -119,7 +113,7 @@ class LaplacePaths(Recipe):
 
     @property
     def _move(self) -> Transported:
-        return Transported(self._path.move(self._size, self.prior.dtype), fit=self._fit)
+        return Transported(self._path.move(self._size, self.prior.dtype), self._fit)
 
     def refit(self, window: Window) -> int:
         self.tuning = self._path.learn(self.chains)
@@ -139,9 +133,7 @@ class LaplacePaths(Recipe):
         self.move_to(positions)
 
         @jit_for_a_few_calls
-        def start(
-            step: Transported, white: jax.Array, key: jax.Array
-        ) -> dict[str, Any]:
+        def start(step: Any, white: jax.Array, key: jax.Array) -> dict[str, Any]:
             return step.start_at(model, step.fit.from_normals(model, white), key)
 
         step: Any = self._move.bind(model)

@@ -20,10 +20,11 @@ from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove, Tuning
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import NORMALS, Transported, standard_prior
-from mess_jax._moves.transports import Centring
+from mess_jax._moves.transports import Centred, Centring
 from mess_jax._planning import decisions
 from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
-from mess_jax._planning.modes import RESTARTED, Regions
+from mess_jax._planning.gradients import passes_check
+from mess_jax._planning.modes import Regions
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.windows import Window
@@ -72,7 +73,7 @@ class Paths(Recipe):
             some = self._moments(pilots.stream("centring").standard_normal((2, size)))
             self._centring = self._centring if np.diff(some, axis=1).any() else None
         self._width: float | None = None  # the largest spread that a pooled fit leaves
-        self._regions, self._history = Regions(count, size), list[_Draws]()
+        self._regions, self._history = Regions(pilots.notes, size), list[_Draws]()
         self._stage: Callable[[Window, _Draws, bool], int] = self._while_apart
         self._index, self._divergent, self._reach = 0, 0.0, reach_for(np.zeros(0))
         self._tune(1.0)
@@ -89,7 +90,8 @@ class Paths(Recipe):
         arrays = scales, self._directions, self._stretches, step, count
         path = HamiltonianMove(*map(cast, arrays))
         move = Guarded(path, cast(1), cast(self._reach))
-        return Sweep((Transported(move, cast(self._centring)),))
+        fit = None if self._centring is None else Centred(cast(self._centring))
+        return Sweep((Transported(move, fit),))
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return observed
@@ -97,10 +99,8 @@ class Paths(Recipe):
     def refit(self, window: Window) -> int:
         draws, log_masses = self._read(window)
         have_met, members = self._regions.update(log_masses)
-        if np.any(members != np.arange(len(members))):
-            self.pilots.notes["outliers"] = RESTARTED
-            parts = draws, self.chains, self._steps, self._scales
-            draws, self.chains, self._steps, self._scales = take(parts, members)
+        parts = draws, self.chains, self._steps, self._scales
+        draws, self.chains, self._steps, self._scales = take(parts, members)
         self._index += 1
         length = self._stage(window, draws, have_met)
         self._reach = reach_for((self.chains.carried | self.tuning)[NORMALS])
@@ -172,37 +172,28 @@ class Paths(Recipe):
         whites, log_stretches = (z - shifts) / stretches, np.log(stretches)
         draws = _Draws(whites, gradients * stretches, means, log_scales)
         heights = window.logdensity[:, skipped:] - np.sum(whites**2, axis=2) / 2
-        self._require_gradient(window, z, gradients, heights - log_stretches.sum(2))
+        self._require_gradient(window, z, gradients)
         scales = diagonal_scales(*self._in_coordinates(draws))
         volumes = np.log(scales) - log_stretches.mean(axis=1)
         log_masses = np.median(heights, axis=1) + np.nansum(volumes, axis=1)
         return draws, np.where(np.isnan(volumes).all(axis=1), -np.inf, log_masses)
 
-    def _require_gradient(
-        self, window: Window, z: np.ndarray, gradients: np.ndarray, heights: np.ndarray
-    ) -> None:
-        """Give way if it is missing, or if a wrong one has shrunk the step to nothing.
-
-        Paths are then short, so the trapezium rule would give their changes in height.
-        """
+    def _require_gradient(self, window: Window, z: Any, gradients: np.ndarray) -> None:
+        """JAX's own gradient is checked only if the steps have shrunk to nothing."""
         is_missing = not gradients.any() or np.allclose(gradients, -z, 1e-5, 0)
         # A hierarchy with no data needs only the prior's own gradient.
         if is_missing and (self.prior.is_gaussian or np.ptp(window.logdensity)):
             raise UnsuitedError("The likelihood's gradient is zero or NaN.")
-        if self._width and np.median(self._steps) * _MAX_STEPS < QUARTER_TURN:
-            changes = np.diff(heights)
-            slopes = gradients[:, 1:] + gradients[:, :-1]
-            errors = np.abs(np.sum(slopes * np.diff(z, axis=1), axis=2) / 2 - changes)
-            if np.sum(errors > np.abs(changes) / 2) > 0.75 * np.count_nonzero(changes):
-                raise UnsuitedError("The gradient does not match the likelihood.")
+        is_stuck = self._width and np.median(self._steps) * _MAX_STEPS < QUARTER_TURN
+        if is_stuck and not passes_check(self.pilots):
+            raise UnsuitedError("The gradient does not match the likelihood.")
 
     def _moments(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
         if self._centring is None:
             return (np.zeros((*z.shape[:-1], 1)),) * 2
-        moments = functools.partial(
-            self.pilots.request.program.white_moments, self.prior
-        )
-        found = in_batches(moments, _pooled(z), self.prior.dtype)
+        program, prior = self.pilots.request.program, self.prior
+        moments = functools.partial(program.white_moments, prior)
+        found = in_batches(moments, _pooled(z), prior.dtype)
         return tuple(np.where(np.abs(x) < HUGE, x, 0).reshape(z.shape) for x in found)
 
     def _centring_at(self, means: np.ndarray, log_scales: np.ndarray) -> tuple:
