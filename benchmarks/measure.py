@@ -1,15 +1,19 @@
 """Time, memory and mixing."""
 
 import concurrent.futures
+import contextlib
 import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+import mess_jax
 
 Name = TypeVar("Name")
 
@@ -18,6 +22,15 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - began
+
+
+@contextlib.contextmanager
+def sampling_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect the warnings of mess_jax, and drop all others."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", mess_jax.SamplingWarning)
+        yield caught
 
 
 def interleaved(

@@ -20,7 +20,7 @@ from mess_jax._sample import make_plan, sample
 from mess_jax._slice.matrix import transition_matrix
 from mess_jax._storage.archive import CheckpointError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CheckpointError",
     "MESSInfo",

@@ -68,9 +68,8 @@ def check_request(
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     num_samples, options = integer(num_samples, "num_samples"), given(**options)
-    if not isinstance(plan, Plan | str | None) or (
-        isinstance(plan, str) and plan != "auto"
-    ):
+    is_named = isinstance(plan, str)
+    if not (isinstance(plan, Plan | None) or (is_named and plan == "auto")):
         raise ValueError(
             f'Expected `plan` to be "auto" or what `make_plan` returned, got {plan!r}. '
             "For the plan of an earlier run, pass `result.plan`."

@@ -272,15 +272,14 @@ class _Run:
             sweep = Sweep((EllipseMove(check_options()),))
             plan = Plan(sweep, 1, 0, layout(request.prior.mean))
         if isinstance(reference, str):
-            start = None if request.starts is None else request.starts[0]
+            starts = request.starts
+            start = None if starts is None else request.model.unravel(starts[0])
             reference = fit_reference(
                 self._keys[1],
                 request.program.likelihood,
                 prior=request.prior,
                 method=reference,
-                initial_position=None
-                if start is None
-                else request.model.unravel(start),
+                initial_position=start,
                 num_proposals=check_options(**request.options).num_proposals,
                 progress=self._is_shown,
             )

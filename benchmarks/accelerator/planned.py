@@ -1,7 +1,6 @@
 """From a NumPyro model to its draws: `plan="auto"` against NumPyro's NUTS."""
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -30,13 +29,11 @@ def run(results: Results) -> None:
 
 
 def _time(sampler: Callable, model: Callable, size: int) -> list[str]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mess_jax.SamplingWarning)
+    with measure.sampling_warnings() as caught:
         draws, seconds = measure.timed(lambda: sampler(model, size))
     columns = np.dstack([np.reshape(x, (4, size, -1)) for x in draws.values()])
     ess = float(np.nanmin(effective_sample_size(columns)))
-    count = sum(x.category is mess_jax.SamplingWarning for x in caught)
-    return [f"{seconds:.1f}", f"{ess:,.0f}", f"{ess / seconds:.1f}", str(count)]
+    return [f"{seconds:.1f}", f"{ess:,.0f}", f"{ess / seconds:.1f}", str(len(caught))]
 
 
 def _ours(model: Callable, size: int) -> dict:

@@ -1,13 +1,13 @@
 """Our errors over many keys, which need no peer."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 import mess_jax
+from benchmarks import measure
 from benchmarks.evidence import cases
 from benchmarks.report import Report
 
@@ -22,8 +22,7 @@ KNOWN = {
 
 def sample(case: cases.Case, seed: int, **options: Any) -> tuple[mess_jax.Result, bool]:
     """The result, and whether it came with a warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mess_jax.SamplingWarning)
+    with measure.sampling_warnings() as caught:
         result = mess_jax.sample(
             jax.random.key(seed),
             case.loglikelihood,
@@ -32,7 +31,7 @@ def sample(case: cases.Case, seed: int, **options: Any) -> tuple[mess_jax.Result
             progress=False,
             **options,
         )
-    return result, any(x.category is mess_jax.SamplingWarning for x in caught)
+    return result, bool(caught)
 
 
 def run(report: Report) -> None:

@@ -1,7 +1,6 @@
 """One sampler on one problem. Each run has a fresh process."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -89,8 +88,7 @@ def deblurring(side: int, count: int, num_samples: int) -> list[str]:
     problem, began = Deblurring(side, count), time.process_time()
     mean, sd = problem.exact()
     middle, options = time.process_time(), {"prior": problem.prior, "plan": "auto"}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mess_jax.SamplingWarning)
+    with measure.sampling_warnings() as caught:
         result = mess_jax.sample(
             jax.random.key(0),
             problem.loglikelihood,
@@ -109,6 +107,10 @@ def deblurring(side: int, count: int, num_samples: int) -> list[str]:
     )
     ess = measure.worst_ess(errors)
     sweeps = result.logdensity.size * result.plan.thin / ess
-    count = sum(x.category is mess_jax.SamplingWarning for x in caught)
-    cells = f"{ess:.0f}", f"{sweeps:.1f}", f"{np.abs(scores).max():.1f}", str(count)
+    cells = (
+        f"{ess:.0f}",
+        f"{sweeps:.1f}",
+        f"{np.abs(scores).max():.1f}",
+        str(len(caught)),
+    )
     return [*cells, f"{seconds[0]:.0f}", f"{seconds[1]:.1f}"]

@@ -1,7 +1,6 @@
 """One sampler on one NumPyro model, timed from the model to its draws."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -41,13 +40,11 @@ def _columns(draws: dict[str, np.ndarray]) -> np.ndarray:
 
 def run(sampler: str, name: str, seed: int) -> Outcome:
     model = find_model(name)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mess_jax.SamplingWarning)
+    with measure.sampling_warnings() as caught:
         draws, seconds = measure.timed(lambda: SAMPLERS[sampler](model, name, seed))
     found = estimators.convergence(_columns(draws))
     ess = float(np.nanmin([found.bulk, found.tail]))
-    count = sum(x.category is mess_jax.SamplingWarning for x in caught)
-    return Outcome(seconds, ess, count)
+    return Outcome(seconds, ess, len(caught))
 
 
 def _ours(model: Model, _: str, seed: int) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """Our whole call on a spatial model, from the data to the draws."""
 
 import time
-import warnings
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -12,6 +11,7 @@ import scipy.sparse
 from scipy import stats
 
 import mess_jax
+from benchmarks import measure
 from benchmarks.spatial import models
 from mess_jax._base.arrays import flatten
 from mess_jax._results import estimators
@@ -68,10 +68,9 @@ def run(
         )
 
     with (
-        warnings.catch_warnings(record=True) as caught,
+        measure.sampling_warnings() as caught,
         mock.patch.object(Factor, "__init__", counted),
     ):
-        warnings.simplefilter("always", mess_jax.SamplingWarning)
         result = mess_jax.sample(
             jax.random.key(seed),
             mess_jax.likelihoods.glm(model.design, model.terms),
@@ -86,7 +85,7 @@ def run(
     return Outcome(
         *seconds,
         least_ess(result.samples),
-        sum(x.category is mess_jax.SamplingWarning for x in caught),
+        len(caught),
         result.logdensity.size * result.plan.thin,
         len(sizes),
         max(sizes),

@@ -79,14 +79,16 @@ MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
 def _cells(name: str, size: int) -> list[str]:
     likelihood, prior, keep = MODELS[name][0](size)
     began, key = time.process_time(), jax.random.key(0)
-    options = {"transform": keep, "num_samples": 250}
-    result = mess_jax.sample(key, likelihood, prior=prior, plan="auto", **options)
+    options = {"transform": keep, "num_samples": 400}
+    with measure.sampling_warnings() as caught:
+        result = mess_jax.sample(key, likelihood, prior=prior, plan="auto", **options)
     seconds = time.process_time() - began
-    print(result.plan, flush=True)
+    print(result.plan, *(x.message for x in caught), sep="\n", flush=True)
     table = result.summary()
     ess = min(table["ess_bulk"].min(), table["ess_tail"].min())
     chosen = result.plan.reasons[-2].removeprefix("Chose ").rstrip(".")
-    return [chosen, f"{seconds:.0f}", f"{ess:,.0f}", f"{table['r_hat'].max():.3f}"]
+    r_hat = f"{table['r_hat'].max():.3f}"
+    return [chosen, f"{seconds:.0f}", f"{ess:,.0f}", r_hat, str(len(caught))]
 
 
 def run(report: Report) -> None:
@@ -95,5 +97,13 @@ def run(report: Report) -> None:
         cells, peak = measure.in_fresh_process(_cells, name, report.size(size, 8))
         rows.append([name, *cells, f"{peak:,.0f}"])
         print(rows[-1], flush=True)
-    header = ["Field", "Plan", "CPU seconds", "Least ESS", "R-hat", "Peak MiB"]
+    header = [
+        "Field",
+        "Plan",
+        "CPU seconds",
+        "Least ESS",
+        "R-hat",
+        "Warnings",
+        "Peak MiB",
+    ]
     report.table("fields", header, rows)

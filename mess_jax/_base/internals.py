@@ -40,9 +40,7 @@ def will_fork(pool: ProcessPoolExecutor) -> bool:
     """True if a pool has yet to fork its workers. The fallback is False."""
     context = getattr(pool, "_mp_context", None)
     has_workers = bool(getattr(pool, "_processes", None))
-    return (
-        context is not None and context.get_start_method() == "fork" and not has_workers
-    )
+    return bool(context and context.get_start_method() == "fork" and not has_workers)
 
 
 def is_called_by(package: str) -> bool:

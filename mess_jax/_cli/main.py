@@ -84,16 +84,14 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {k: v for k in BY_HAND if (v := getattr(arguments, k)) is not None}
     draws = None if arguments.draws is None else integer(arguments.draws, "--draws")
     # The command that began an unplanned run with no such flag still resumes it.
-    if not given and not (
-        arguments.checkpoint and holds_unplanned_run(arguments.checkpoint)
-    ):
+    stored = arguments.checkpoint
+    if not (given or (stored and holds_unplanned_run(stored))):
         return {"plan": "auto", "num_samples": draws or 1000}
     settings = BY_HAND | given
     steps, settings["num_warmup"] = settings.pop("steps"), settings.pop("warmup")
     if steps is None:
-        steps = (
-            2000 if arguments.problem in ("darcy-flow", "aristoff-bangerth") else 40_000
-        )
+        is_slow = arguments.problem in ("darcy-flow", "aristoff-bangerth")
+        steps = 2000 if is_slow else 40_000
     kept = math.ceil(integer(steps, "--steps") / integer(settings["thin"], "--thin"))
     return settings | {"num_samples": draws or kept}
 

@@ -44,11 +44,8 @@ def sole_field(model: Model) -> int | None:
     if not (fields := site_fields(model)):
         return None
     leaves, structure = jax.tree.flatten(model.prior.mean)
-    first = (
-        0
-        if model.prior.is_gaussian
-        else len(jax.tree.leaves(model.prior.mean["hyper"]))
-    )
+    hyper = None if model.prior.is_gaussian else model.prior.mean["hyper"]
+    first = len(jax.tree.leaves(hyper))
     latent = dict(enumerate(leaves[first:], first))
 
     def terms(latent: dict) -> dict:
@@ -109,9 +106,8 @@ class SiteApproximation(Approximation):
         self, hyper: np.ndarray, sites: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         dtype = self._model.prior.dtype
-        mean, cov = (
-            np.asarray(x, float) for x in self._moments(hyper.astype(dtype), sites)
-        )
+        moments = self._moments(hyper.astype(dtype), sites)
+        mean, cov = (np.asarray(x, float) for x in moments)
         if not np.isfinite(cov).all():
             raise UnsuitedError("The covariance would not factorise there.")
         jitter = len(cov) * np.finfo(dtype).eps * np.diag(cov) + 1e-30

@@ -109,9 +109,8 @@ def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any
     inputs, targets = (x.astype(np.float32) for x in solves)
     width = 48 if inputs.shape[1] <= 4 else 96 if inputs.shape[1] <= 16 else 192
     layers: Any = []
-    for size, after in itertools.pairwise(
-        [len(inputs.T), width, width, len(targets.T)]
-    ):
+    sizes = len(inputs.T), width, width, len(targets.T)
+    for size, after in itertools.pairwise(sizes):
         layers += [rng.normal(0, size**-0.5, (size, after)), np.zeros(after)]
     layers[-2] *= 0
     order = rng.permutation(len(inputs))

@@ -139,9 +139,8 @@ class LaplaceFitter:
 
         def shifts_at(hyper: np.ndarray, factor: float) -> np.ndarray:
             gradient = self._loglikelihood(hyper, mode)[1]
-            return (
-                fit.basis @ jacobian.times(gradient) + factor * fit.curvatures * along
-            )
+            slopes = fit.basis @ jacobian.times(gradient)
+            return slopes + factor * fit.curvatures * along
 
         shifts = shifts_at(fit.centre, 1)
         probes = rng.standard_normal((BATCH * bool(size), len(mode)))

@@ -51,10 +51,8 @@ def low_rank_correction(
     sizes = np.abs(np.log(scales))
     kept = np.argsort(-sizes, kind="stable")[: min(rank, sum(sizes > np.log(least)))]
     spare = rank - len(kept)
-    return (
-        np.pad(directions[kept], ((0, spare), (0, 0))),
-        np.append(scales[kept], np.ones(spare)),
-    )
+    directions = np.pad(directions[kept], ((0, spare), (0, 0)))
+    return directions, np.append(scales[kept], np.ones(spare))
 
 
 def estimate(

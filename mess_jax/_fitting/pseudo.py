@@ -102,10 +102,8 @@ class _Quadrature:
             centres = np.average(nodes, 0, weights)
             cell = (nodes[1] - nodes[0]) ** 2 / 12
             squares = np.average((nodes - centres) ** 2, 0, weights)
-            widths, shifts = (
-                np.sqrt(np.fmax(squares, cell)),
-                abs(centres - self._centres),
-            )
+            widths = np.sqrt(np.fmax(squares, cell))
+            shifts = abs(centres - self._centres)
             is_outside, ratios = shifts > 4 * self._widths, widths / self._widths
             is_off = (shifts > 1.5 * self._widths) | (ratios < 0.5) | (ratios > 1.5)
             if not is_off.any():

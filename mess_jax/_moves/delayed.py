@@ -71,9 +71,8 @@ class EmulatedMove(_Delayed):
     persistence: jax.Array  # of the rest
 
     def __str__(self) -> str:
-        return (
-            f"on an emulator of {self.reference.rank} inputs, {self.move}; then a solve"
-        )
+        rank = self.reference.rank
+        return f"on an emulator of {rank} inputs, {self.move}; then a solve"
 
     def within(self, model: Model) -> Model:
         source = self.reference

@@ -75,9 +75,8 @@ class HierarchicalMove(Wrapper, Transport):
 
     def bind(self, model: Model) -> Self:
         size = design_of(model).matrix.shape[0] if self.rows is None else len(self.rows)
-        if model.prior.is_gaussian != (self.hyper_move is None) or size != len(
-            self.origins
-        ):
+        is_alike = model.prior.is_gaussian == (self.hyper_move is None)
+        if not is_alike or size != len(self.origins):
             raise ValueError(
                 "Expected the kind of prior and the number of terms for which the plan "
                 "was made, got others. Make a plan for this model."

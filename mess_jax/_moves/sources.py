@@ -171,8 +171,7 @@ def change_of_square(
 
     def change(offsets: jax.Array) -> jax.Array:
         c, s = weights(offsets)
-        return c * (terms[0] + c * terms[2] + s * terms[3]) + s * (
-            terms[1] + s * terms[4]
-        )
+        inward = c * (terms[0] + c * terms[2] + s * terms[3])
+        return inward + s * (terms[1] + s * terms[4])
 
     return change

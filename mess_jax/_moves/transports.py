@@ -92,4 +92,5 @@ class Centred(Transport, Stored):
         return shift + stretch * white
 
     def _at(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return Centring(*self.centring).at(*model.prior.white_moments(z), jnp)
+        mean, log_scale = model.prior.white_moments(z)
+        return Centring(*self.centring).at(mean, log_scale, jnp)

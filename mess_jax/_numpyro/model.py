@@ -258,9 +258,8 @@ class NumPyroModel(Posterior):
     def _make_likelihood(self) -> Likelihood:
         """Make the likelihood, pointwise in the largest Gaussian site if possible."""
         sites = (self._sites.values[k] for k in self._field or self._of(AsItIs))
-        if (
-            like := max(sites, key=lambda x: x.size, default=None)
-        ) is None or like.size == 1:
+        like = max(sites, key=lambda x: x.size, default=None)
+        if like is None or like.size == 1:
             return Plain(self._total)
         parts = jax.eval_shape(self._parts, self.prior.mean)
         if like.shape not in [part.shape for part in parts]:

@@ -124,9 +124,8 @@ class Modes:
             else:
                 self._search(self.rows, count)
         except UnsuitedError as error:
-            self._pilots.notes["modes"] = (
-                f"The search for modes stopped. {reason(error)}"
-            )
+            note = f"The search for modes stopped. {reason(error)}"
+            self._pilots.notes["modes"] = note
 
     def _search(self, known: np.ndarray, count: float) -> None:
         pilots, self._has_searched = self._pilots, True

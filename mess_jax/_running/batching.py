@@ -43,9 +43,8 @@ def gains_from_batch(program: Program, prior: Prior, step: Step) -> bool:
         return False
     rows = jax.ShapeDtypeStruct((_MAX_WIDTH + 1, *position.shape), position.dtype)
     try:
-        batch = jax.make_jaxpr(jax.vmap(Model(program.likelihood, prior).evaluate))(
-            rows
-        )
+        evaluate = jax.vmap(Model(program.likelihood, prior).evaluate)
+        batch = jax.make_jaxpr(evaluate)(rows)
     except NotImplementedError:  # `vmap` has no rule for some sparse products
         return False
     results: list[Any] = [rows, *(x.aval for y in equations(batch) for x in y.outvars)]

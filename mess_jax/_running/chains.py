@@ -179,10 +179,8 @@ class Runner:
                 if max_rounds < _ANY_ROUNDS and any(x.rejected for x in whole):
                     yield snapshot
                     return
-                parts, sums = (
-                    jax.tree.map(placement.Parts, *chains),
-                    snapshot.totals.plus(*totals),
-                )
+                parts = jax.tree.map(placement.Parts, *chains)
+                sums = snapshot.totals.plus(*totals)
                 yield (snapshot := Snapshot(stop, parts, sums, snapshot.evaluations))
                 most, max_rounds = next_chunk()
         finally:
@@ -198,10 +196,8 @@ class Runner:
         return self._trace(group.operands, group.keys.sharding, len(group.keys))
 
     def _trace(self, operands: tuple, sharding: Any, width: int) -> Iterator[Any]:
-        program, (keys, chains) = (
-            self._job.program,
-            rows_like(self._like, width, sharding),
-        )
+        program = self._job.program
+        keys, chains = rows_like(self._like, width, sharding)
         yield (draw := self._trace_draw(operands, keys, []))
         block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)

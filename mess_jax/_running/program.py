@@ -45,10 +45,8 @@ class Program:
     ) -> None:
         self.likelihood, self.calls_python = likelihood, calls_python
         # A run with no plan must keep its rounding, and a large one repays optimising.
-        self._is_planned, is_small = (
-            is_planned,
-            tree_size(prior.mean) <= _MAX_QUICK_SIZE,
-        )
+        self._is_planned = is_planned
+        is_small = tree_size(prior.mean) <= _MAX_QUICK_SIZE
         is_cpu = jax.default_backend() == "cpu" and not self.accelerator
         self._compiles_quickly = is_planned and is_small and is_cpu
         self.evaluate = self._jit(Model.evaluate)

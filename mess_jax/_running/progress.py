@@ -26,9 +26,8 @@ class Progress(contextlib.AbstractContextManager):
         self._label = self._title = label
         self._opened, self._logged_at = time.monotonic(), -math.inf
         self._logged, self._bar, self._stages = (-1, ""), None, set[str]()
-        is_shown = (
-            is_shown and sys.stderr is not None and (total is None or done < total)
-        )
+        is_left = total is None or done < total
+        is_shown = is_shown and is_left and sys.stderr is not None
         is_live = is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._is_logged = is_shown and not is_live
         if is_live:

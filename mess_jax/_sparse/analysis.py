@@ -73,9 +73,8 @@ def _count_entries(lower: scipy.sparse.coo_array) -> int:
     by_row = scipy.sparse.csr_array((lower.row + 1.0, lower.coords), lower.shape)
     edges, parents = minimum_spanning_tree(by_row).tocoo(), np.full(size + 1, size)
     tops = list(range(size))
-    for low, high in sorted(
-        np.sort(edges.coords, axis=0).T.tolist(), key=lambda x: x[1]
-    ):
+    pairs = np.sort(edges.coords, axis=0).T.tolist()
+    for low, high in sorted(pairs, key=lambda x: x[1]):
         while tops[low] != low:
             tops[low] = tops[tops[low]]
             low = tops[low]

@@ -60,9 +60,7 @@ def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
         fields = {key: decode(x, fitted) for key, x in node["fields"].items()}
         if name == "Options":
             return Options(**fields)
-        stored = object.__new__(
-            Stored.kinds[name]
-        )  # as a pickle does, with its migrations
+        stored = object.__new__(Stored.kinds[name])  # as a pickle does, to migrate it
         stored.__setstate__(fields)
         return stored
 

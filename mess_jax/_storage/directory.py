@@ -137,9 +137,8 @@ class Directory:
         names = {path.name for path in self.path.iterdir()}
         if STATE in names:
             raise archive.damaged(self.path / RUN, "no such file")
-        if others := sorted(
-            names - {_LOCK, archive.PARTIAL, ".DS_Store", "lost+found"}
-        ):
+        others = sorted(names - {_LOCK, archive.PARTIAL, ".DS_Store", "lost+found"})
+        if others:
             raise CheckpointError(
                 f"{self.path} holds unrelated files, such as {others[0]}, and no "
                 "checkpoint. Name a new or empty directory."

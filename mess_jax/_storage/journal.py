@@ -122,7 +122,6 @@ class Journal:
 
 def discard(directory: Directory) -> None:
     for pattern in (_PLANNING + _SUFFIX, *migrations.OLD_STAGES):
-        for path in sorted(
-            directory.path.glob(pattern.replace("{:04d}", "*")), reverse=True
-        ):
+        paths = directory.path.glob(pattern.replace("{:04d}", "*"))
+        for path in sorted(paths, reverse=True):
             path.unlink()

@@ -78,6 +78,5 @@ class _Pair:
 
     def pack(self, rows: np.ndarray) -> tuple[Value, np.ndarray]:
         with np.errstate(over="ignore"):
-            return self.number.pack(rows[..., 0]), rows[..., 1:].astype(
-                self.number.dtype
-            )
+            gradients = rows[..., 1:].astype(self.number.dtype)
+        return self.number.pack(rows[..., 0]), gradients

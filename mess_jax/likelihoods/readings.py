@@ -61,13 +61,9 @@ class _Search(Dependence):
         wide = self.join(*(x.narrowest for x in operands if np.size(x.value) > FEW))
         if wide and not is_linear(equation, [bool(x.narrowest) for x in operands]):
             self._read |= wide
-        before = self.join(*(x.narrowest for x in operands))
-        readings = self.join(
-            *(
-                x.narrowest if x.narrowest <= self._read else x.readings
-                for x in operands
-            )
-        )
+        before, read = self.join(*(x.narrowest for x in operands)), self._read
+        each = (x.narrowest if x.narrowest <= read else x.readings for x in operands)
+        readings = self.join(*each)
         width = sum(self.arrays[index].size for index in before)
         return [
             self.narrowest(x, readings)

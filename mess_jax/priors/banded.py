@@ -56,10 +56,10 @@ class Dense(Prior):
     @classmethod
     def of(cls, mean: PyTree, cov: Any, labels: Labels) -> Self:
         size = len(cov)
-        is_known = is_concrete(cov)
-        factor, kept = (
-            (covariance_factor(cov), None) if is_known else traced_factor(cov)
-        )
+        if is_concrete(cov):
+            factor, kept = covariance_factor(cov), None
+        else:
+            factor, kept = traced_factor(cov)
         num_bands = min(max(size // _MIN_BAND_ROWS, 1), _MAX_BANDS)
         edges = itertools.pairwise(np.linspace(0, size, num_bands + 1).astype(int))
         bands = tuple(factor[start:stop, :stop].T for start, stop in edges)

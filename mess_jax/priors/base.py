@@ -96,9 +96,8 @@ class Prior(abc.ABC):
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
         """Return the precision, and the log of its determinant. NaN if inexact."""
         size = tree_size(self.mean)
-        if size > _MAX_DENSE or not isinstance(
-            dense := self.precision(), DenseOperator
-        ):
+        dense = self.precision() if size <= _MAX_DENSE else None
+        if not isinstance(dense, DenseOperator):
             raise UnsuitedError(
                 f"Sparse algebra takes dense priors of up to {_MAX_DENSE} unknowns and "
                 "full rank, and no stationary ones."

@@ -24,9 +24,8 @@ def leroux(adjacency: Any) -> Structure:
             f"{weights.data.min()}. Pass the neighbours, and not a precision matrix."
         )
     weights = weights.astype(float)
-    if not (
-        scipy.sparse.tril(weights, -1).sum() and scipy.sparse.triu(weights, 1).sum()
-    ):
+    triangles = scipy.sparse.tril(weights, -1), scipy.sparse.triu(weights, 1)
+    if not all(each.sum() for each in triangles):
         weights = weights + weights.T  # each pair was given once
     remedy = "Give both triangles alike or only one, and do not standardise the rows."
     weights = matrices.symmetrized(weights, "adjacency", remedy)

@@ -70,10 +70,8 @@ class Hierarchical(Prior):
                 "one from `priors.from_sampler`. Use `priors.from_factor`."
             )
         blocks = jax.eval_shape(lambda x: x.blocks(), latent)
-        if (
-            any(isinstance(x, Markov | Autoregressive) for x in blocks)
-            and not is_tracing()
-        ):
+        is_sparse = any(isinstance(x, Markov | Autoregressive) for x in blocks)
+        if is_sparse and not is_tracing():
             prior_fn(hyperprior.mean)  # with concrete values, its matrices are checked
         mean = jax.jit(lambda hyper: prior._build(hyper).mean)(hyperprior.mean)
         prior = dataclasses.replace(prior, latent_mean=cast(mean, hyperprior.dtype))
@@ -165,16 +163,11 @@ class Hierarchical(Prior):
         self.hyperprior.require_order(position["hyper"])
 
     def _build(self, hyper: PyTree) -> Prior:
-        torus, explained = (
-            embedding.fixed_torus(self.padding),
-            explaining_tracers(_USE_JAX),
-        )
-        with torus, explained, full_precision():
+        torus = embedding.fixed_torus(self.padding)
+        with torus, explaining_tracers(_USE_JAX), full_precision():
             try:
                 blocks = self.prior_fn(hyper)
-            except (
-                TracedPatternError
-            ):  # a sum of BCOO matrices traces even fixed indices
+            except TracedPatternError:  # a sum of BCOOs traces even fixed indices
                 with jax.ensure_compile_time_eval():
                     blocks = self.prior_fn(hyper)
         return gather_blocks(blocks, "what `prior_fn` returns")

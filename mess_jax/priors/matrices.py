@@ -108,10 +108,8 @@ def rounding_level(dtype: np.dtype) -> float:
 def symmetrized(matrix: Any, name: str, remedy: str = _BOTH_TRIANGLES) -> Any:
     """Check a dense or sparse matrix, and return its symmetric part in float64."""
     level, matrix = rounding_level(matrix.dtype), matrix.astype(np.float64)
-    roots, gaps = (
-        np.sqrt(abs(matrix.diagonal())),
-        scipy.sparse.coo_array(matrix - matrix.T),
-    )
+    roots = np.sqrt(abs(matrix.diagonal()))
+    gaps = scipy.sparse.coo_array(matrix - matrix.T)
     allowed = level**0.5 * roots[gaps.row] * roots[gaps.col] + level * abs(matrix).max()
     if (excess := abs(gaps.data) - allowed).max(initial=0) > 0:
         i, j = gaps.row[excess.argmax()], gaps.col[excess.argmax()]

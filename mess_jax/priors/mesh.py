@@ -87,10 +87,8 @@ class Mesh:
                 tried = _with_first(others, 1)
                 best = np.arange(len(part)), tried.min(axis=2).argmax(axis=1)
                 found[part], weights[part] = near[best], tried[best]
-                if (
-                    count == tree.n
-                    and (outside := part[weights[part].min(1) < -_ROUNDING]).size
-                ):
+                outside = part[weights[part].min(axis=1) < -_ROUNDING]
+                if count == tree.n and outside.size:
                     raise ValueError(
                         f"Expected locations inside the mesh, got {points[outside[0]]} "
                         f"in row {outside[0]}. Check its units, or make the mesh from "

@@ -61,10 +61,8 @@ class Recipe:
         """Pilots whose log-likelihood is below `floor` go on from these positions."""
 
         def compute(_: Stage | None) -> Iterator[Stage]:
-            program, rows = (
-                self.pilots.request.program,
-                positions.astype(self.prior.dtype),
-            )
+            program = self.pilots.request.program
+            rows = positions.astype(self.prior.dtype)
             new = program.for_rows(program.evaluate, (self.prior,), rows)
             moves = (self.chains.value.rounded < floor) & np.isfinite(new.value.rounded)
             chains = stack(

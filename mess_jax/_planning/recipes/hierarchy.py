@@ -159,9 +159,8 @@ class Whitened(Recipe, abc.ABC):
         return decisions.longer(window.num_steps)
 
     def update(self, coordinates: np.ndarray) -> None:
-        for fit, part in zip(
-            self.fits, np.split(coordinates, [self._rank], -1), strict=True
-        ):
+        parts = np.split(coordinates, [self._rank], -1)
+        for fit, part in zip(self.fits, parts, strict=True):
             if fit:
                 fit.update(part)
 

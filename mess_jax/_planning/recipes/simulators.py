@@ -156,13 +156,8 @@ class CoarseModel(_DelayedAcceptance):
         # An ellipse around a good fit forgets half, and a worse fit has larger errors.
         count = int(np.clip(4 / tempering.mover.step_size**2, 8, 32))
         ellipse = EllipseMove(check_options(1, "uniform"), self.reference, _TRUE_SHARE)
-        return [
-            CoarseMove(
-                Repeated(ellipse, count),
-                self.reference,
-                fit.adapt(tempering.correction),
-            )
-        ]
+        subchain, weights = Repeated(ellipse, count), fit.adapt(tempering.correction)
+        return [CoarseMove(subchain, self.reference, weights)]
 
 
 def _length(

@@ -51,9 +51,8 @@ class SmoothTerms(Whitened):
 
     def field_move(self) -> HamiltonianMove:
         model, count = self.pilots.request.model, len(self.observed.origins)
-        return self._path.move(
-            num_normals(model, count, self.is_sparse), self.prior.dtype
-        )
+        size = num_normals(model, count, self.is_sparse)
+        return self._path.move(size, self.prior.dtype)
 
     def refit(self, window: Window) -> int:
         self.tuning = self._path.learn(self.chains)
@@ -66,9 +65,8 @@ class SmoothTerms(Whitened):
         """The curvature at the mode is less noisy than a short window, so it counts."""
         if len(self._spread):
             points = coordinates.mean(axis=(0, 1)) + self._spread
-            coordinates = np.hstack(
-                [coordinates, np.tile(points, (len(coordinates), 4, 1))]
-            )
+            repeated = np.tile(points, (len(coordinates), 4, 1))
+            coordinates = np.hstack([coordinates, repeated])
         super().update(coordinates)
 
     def by(self, approximation: Any) -> Observed:
