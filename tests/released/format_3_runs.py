@@ -11,12 +11,14 @@ import sys
 import tempfile
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mess_jax
 from mess_jax import likelihoods, priors
+from tests.harness import LIMIT
 from tests.released import planned
 from tests.released.planned import EXTENDED, Failing
 
@@ -110,6 +112,36 @@ def kernel(model, plan):
     return mess_jax.mess(model[0], plan=plan, **keywords)
 
 
+def require_whole(folder, model, dtype, tmp_path):
+    """What `store` wrote opens, keeps its draws, and goes on sampling."""
+    stored = pickle.loads((folder / "objects.pickle").read_bytes())
+    result, expected = stored["result"], stored["extended"]
+    if stored["prior"] is not None:
+        model = model[0], model[1] | {"prior": stored["prior"]}
+    assert str(result.plan).partition("Why:")[2] == stored["printed"].split("Why:")[1]
+    assert len(result.summary().names) > 1
+
+    directory = shutil.copytree(folder / "run", tmp_path / "run")
+    reopened = run(model, checkpoint=directory)
+    chex.assert_trees_all_equal(reopened.samples, result.samples)
+    if result.expectations:
+        chex.assert_trees_all_close(reopened.expectations[:2], result.expectations[:2])
+    if result.evidence:
+        gap = reopened.evidence.log_z - result.evidence.log_z
+        assert abs(gap) < LIMIT * 2**0.5 * result.evidence.standard_error
+
+    def go_on(count):
+        options = {"num_samples": count, "max_evaluations": None}
+        return run(model, checkpoint=directory, **options).samples
+
+    planned.require_same_posterior(folder.name, go_on, expected.samples, dtype)
+
+    algorithm = kernel(model, result.plan)
+    state, _ = algorithm.step(jax.random.key(3), stored["state"])
+    chex.assert_trees_all_equal_structs(state, stored["state"])
+    assert np.isfinite(state.logdensity)
+
+
 def record(name):
     folder = HERE / name
     if name in STOPPED:
@@ -123,7 +155,11 @@ def record(name):
     jax.config.update("jax_enable_x64", dtype == "float64")
     if only:
         strategies.STRATEGIES = [x for x in strategies.STRATEGIES if x.name == only]
-    result = run(model := make(), checkpoint=folder / "run")
+    store(make(), folder)
+
+
+def store(model, folder):
+    result = run(model, checkpoint=folder / "run")
     (folder / "run/lock").unlink()
     with tempfile.TemporaryDirectory() as scratch:
         copy = shutil.copytree(folder / "run", Path(scratch) / "run")
@@ -138,7 +174,7 @@ def record(name):
         "prior": model[1].get("prior"),
     }
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
-    print(name, result.plan, result.evidence)
+    print(folder.name, result.plan, result.evidence)
 
 
 if __name__ == "__main__":

@@ -71,32 +71,7 @@ def test_a_run_with_averages_opens_and_goes_on(name, tmp_path):
     ("name", "dtype"), [(k, CASES[k][0]) for k in CASES], indirect=["dtype"]
 )
 def test_each_kind_of_run_opens_and_goes_on(name, dtype, tmp_path):
-    stored = pickle.loads((HERE / name / "objects.pickle").read_bytes())
-    model, result, expected = CASES[name][2](), stored["result"], stored["extended"]
-    if stored["prior"] is not None:
-        model = model[0], model[1] | {"prior": stored["prior"]}
-    assert str(result.plan).partition("Why:")[2] == stored["printed"].split("Why:")[1]
-    assert len(result.summary().names) > 1
-
-    directory = shutil.copytree(HERE / name / "run", tmp_path / "run")
-    reopened = format_3_runs.run(model, checkpoint=directory)
-    chex.assert_trees_all_equal(reopened.samples, result.samples)
-    if result.expectations:
-        chex.assert_trees_all_close(reopened.expectations[:2], result.expectations[:2])
-    if result.evidence:
-        gap = reopened.evidence.log_z - result.evidence.log_z
-        assert abs(gap) < LIMIT * 2**0.5 * result.evidence.standard_error
-
-    def go_on(count):
-        options = {"num_samples": count, "max_evaluations": None}
-        return format_3_runs.run(model, checkpoint=directory, **options).samples
-
-    planned.require_same_posterior(name, go_on, expected.samples, dtype)
-
-    algorithm = format_3_runs.kernel(model, result.plan)
-    state, _ = algorithm.step(jax.random.key(3), stored["state"])
-    chex.assert_trees_all_equal_structs(state, stored["state"])
-    assert np.isfinite(state.logdensity)
+    format_3_runs.require_whole(HERE / name, CASES[name][2](), dtype, tmp_path)
 
 
 def test_the_stored_evaluations_of_an_evidence_are_used_again(tmp_path):
