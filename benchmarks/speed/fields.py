@@ -65,21 +65,23 @@ def _blurred(side: int) -> Model:
     )
 
 
-MODELS: dict[str, tuple[Callable[[int], Model], int]] = {
-    "2,500 counts, unknown kernel": (_unknown_kernel, 50),
-    "4,096 counts, unknown intercept": (_intercept, 64),
+# For each: its maker, its size, and the draws of a chain.
+MODELS: dict[str, tuple[Callable[[int], Model], int, int]] = {
+    "2,500 counts, unknown kernel": (_unknown_kernel, 50, 1000),
+    "4,096 counts, unknown intercept": (_intercept, 64, 1000),
     "200 readings of 16,384 sites, unknown kernel": (
         lambda side: (*models.large_field(side), models.hyper_and_entries),
         128,
+        400,
     ),
-    "100,000 blurred sites, unknown scale": (_blurred, 100_000),
+    "100,000 blurred sites, unknown scale": (_blurred, 100_000, 400),
 }
 
 
 def _cells(name: str, size: int) -> list[str]:
     likelihood, prior, keep = MODELS[name][0](size)
     began, key = time.process_time(), jax.random.key(0)
-    options = {"transform": keep, "num_samples": 400}
+    options = {"transform": keep, "num_samples": MODELS[name][2]}
     with measure.sampling_warnings() as caught:
         result = mess_jax.sample(key, likelihood, prior=prior, plan="auto", **options)
     seconds = time.process_time() - began
@@ -93,7 +95,7 @@ def _cells(name: str, size: int) -> list[str]:
 
 def run(report: Report) -> None:
     rows = []
-    for name, (_, size) in MODELS.items():
+    for name, (_, size, _) in MODELS.items():
         cells, peak = measure.in_fresh_process(_cells, name, report.size(size, 8))
         rows.append([name, *cells, f"{peak:,.0f}"])
         print(rows[-1], flush=True)

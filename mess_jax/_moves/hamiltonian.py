@@ -119,10 +119,10 @@ class HamiltonianMove(Move, Step):
         return 3 + int(longest / self.step_jitter)
 
     def __str__(self) -> str:
-        length = float(self.num_leapfrogs) / self.step_jitter**0.5
+        length = round(float(self.num_leapfrogs) / self.step_jitter**0.5)
         rank = np.sum(np.asarray(self.stretches) != 1)
-        fit = f", around a fit of rank {rank}" if len(self.stretches) else ""
-        return f"a Hamiltonian path of about {length:.0f} steps{fit}"
+        fit = f", around a fit of rank {rank}" if rank else ""
+        return f"a Hamiltonian path of about {length} step{'s' * (length != 1)}{fit}"
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         zeros = jnp.zeros_like(point.position)
