@@ -80,7 +80,9 @@ def darcy(report: Report) -> None:
     key, side, rows = jax.random.key(0), len(problem.prior.mean), []
     cells = (slice(side // 8, None, side // 4),) * 2
 
-    def record(name: str, solver: _Timed, likelihood: Any, **options: Any) -> None:
+    def record(
+        name: str, solver: _Timed, likelihood: Any, key: Any = key, **options: Any
+    ) -> None:
         result = mess_jax.sample(
             key,
             likelihood,
@@ -94,14 +96,15 @@ def darcy(report: Report) -> None:
         rows.append([name, f"{solver.calls:,}", *costs])
         print(result.plan, rows[-1], flush=True)
 
-    for name, coarse in {
-        "Coarse solver": problem.coarse_solver(4),
-        "Emulator": None,
-    }.items():
+    settings = [("Coarse solver", problem.coarse_solver(4), 0)]
+    settings += [
+        (f"Emulator, key {seed}", None, seed) for seed in range(report.size(3, 1))
+    ]
+    for name, coarse, seed in settings:
         solver = _Timed(problem.solve)
         likelihood = likelihoods.simulator(solver, problem.misfit, coarse_fn=coarse)
         lengths = {"num_samples": 500, "max_evaluations": report.size(20_000, 1000)}
-        record(name, solver, likelihood, **lengths)
+        record(name, solver, likelihood, jax.random.key(seed), **lengths)
     for name in ("A moment fit", "Prior ellipses"):
         likelihood = likelihoods.host(solver := _Timed(problem.python_loglikelihood))
         size = report.size(1200, 100)

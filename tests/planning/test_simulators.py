@@ -13,6 +13,7 @@ import pytest
 
 import mess_jax
 from mess_jax import SamplingWarning, priors
+from mess_jax._planning import decisions
 from mess_jax.likelihoods import simulator
 from tests import harness
 from tests.harness import LIMIT
@@ -84,8 +85,10 @@ def test_jumps_and_failures_give_right_draws_and_no_solve_is_lost(
     assert score(run(solver, cap=None, plan=whole.plan, thin=8), rough) < LIMIT
 
 
-def test_a_biased_coarse_model_is_corrected(float32):
+def test_a_biased_coarse_model_is_corrected_and_ends_the_search(float32, monkeypatch):
+    monkeypatch.setattr(decisions, "is_worth_looking", lambda *_: True)
     result = run(bent, coarse_fn=lambda x: 1.1 * bent(x) + 0.3)
+    assert not re.search("emulator|moment fit|prior ellipses", str(result.plan.reasons))
     assert "Chose delayed acceptance with the coarse model." in result.plan.reasons
     assert result.info.num_valid.mean() > 0.7
     assert score(result) < LIMIT

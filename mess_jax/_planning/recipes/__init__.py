@@ -29,8 +29,8 @@ def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
     while waiting:
         if trials and trials[0].is_confined and TemperedMixture in waiting:
             waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
-        elif any(x.recipe.uses_gradient and x.has_mixed for x in trials):
-            return  # those that follow would be slower
+        elif any(x.recipe.is_final and x.has_mixed for x in trials):
+            return
         yield waiting.pop(0)
 
 

@@ -41,6 +41,11 @@ class Recipe:
         self.tuning: dict[str, Any] = {}
         self._deviations: Any = None
 
+    @property
+    def is_final(self) -> bool:
+        """True if, once it has mixed, the recipes that follow it would be slower."""
+        return self.uses_gradient
+
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Reduce rows of positions and of `Step.observe` to what `refit` needs."""
         return positions[..., :0]

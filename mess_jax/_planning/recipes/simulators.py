@@ -30,7 +30,7 @@ _MIN_SOLVES = 700  # for a tempering
 _TEMPERING = 0.7  # of what planning has left
 _TRUE_SHARE = 0.02  # of the sweeps, that take an ellipse on the true posterior
 _TRIAL = 64  # sweeps
-_PAYS = 0.05  # the least share of them that must move
+_PAYS, _GOOD = 0.05, 0.5  # shares of them that move: the least, and a good one
 _MAX_GRADIENTS, _FORGOTTEN = 200, 0.3  # in a subchain; the correlation of its ends
 _SPARE = 4  # times the length that the bulk needs, since rare tails are slower
 # Where the emulator is too low, long subchains are all rejected. Short ones with fine
@@ -78,9 +78,14 @@ class _DelayedAcceptance(Recipe, abc.ABC):
         move, positions = self._moves[self._index], self.chains.point.position
         return Sweep((self._true, self.guarded(move, self.prior, positions)))
 
+    @property
+    def is_final(self) -> bool:
+        """No ellipse on the true posterior moves as far for one solve."""
+        return max(self._rates, default=0) > _GOOD
+
     def refit(self, window: Window) -> int:
         self._rates.append(float(np.mean(np.diff(window.logdensity) != 0)))
-        if (best := max(self._rates)) <= 0.5 and len(self._rates) < len(self._moves):
+        if (best := max(self._rates)) <= _GOOD and len(self._rates) < len(self._moves):
             self._index += 1
             return _TRIAL
         if best < _PAYS:
