@@ -39,6 +39,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    """Garbage collections would spend minutes in all on the imported modules."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
 def all_devices():
     with jax.default_device(None):

@@ -142,9 +142,9 @@ def driver_score(likelihood, **options):
     return distance_from_exact(result.samples.reshape(-1, 3))
 
 
-def in_turn(name, values):
+def in_turn(name, values, dtypes=("float32", "float64")):
     """Parametrise so that the dtypes take turns, where each with both is too slow."""
-    pairs = list(zip(values, itertools.cycle(["float32", "float64"])))
+    pairs = list(zip(values, itertools.cycle(dtypes)))
     return pytest.mark.parametrize((name, "dtype"), pairs, indirect=["dtype"])
 
 

@@ -34,7 +34,7 @@ def sample(likelihood=ridges, **options):
     return mess_jax.sample(KEY, likelihood, mean=MEAN, cov=COV, **SHORT | options)
 
 
-@harness.in_turn("name", [k for k in cases.CASES if k not in cases.ON_HOST])
+@harness.in_turn("name", cases.IN_JAX)
 def test_every_move_is_exact_in_a_batch(name, dtype, accelerator):
     assert cases.CASES[name]().batch_score(10_000) < LIMIT
 

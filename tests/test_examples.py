@@ -119,7 +119,7 @@ def test_a_race_runs_in_quick_mode(parts, part, row, capsys, monkeypatch):
     assert re.search(rf"\| {row} \| [\d.]+ \|", capsys.readouterr().out)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_accelerators_benchmark_runs_in_quick_mode(tmp_path):
     command = [sys.executable, "-m", "benchmarks.accelerator", "--quick"]
     assert subprocess.run([*command, "--output", tmp_path], cwd=ROOT).returncode == 0

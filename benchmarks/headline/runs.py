@@ -109,6 +109,8 @@ def _go_on(sample: Callable, plan: mess_jax.Plan, least: float) -> tuple:
     return seconds / size, measure.worst_ess(run[0]) / seconds, run[0]
 
 
+# A peer calls our priors, and so gets the fast products that a planned run has on a CPU.
+@jax.default_matmul_precision("default")
 def _peer(make: Callable, case: Case, patience: float) -> tuple:
     """Four chains on threads, which go on until the goal is met or patience ends."""
     began = time.perf_counter()

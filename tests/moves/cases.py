@@ -171,3 +171,4 @@ ON_HOST = (
     "sparse pseudo-observations",
     "paths with an adjoint",
 )
+IN_JAX = [name for name in CASES if name not in ON_HOST]
