@@ -109,7 +109,7 @@ def _go_on(sample: Callable, plan: mess_jax.Plan, least: float) -> tuple:
     return seconds / size, measure.worst_ess(run[0]) / seconds, run[0]
 
 
-# A peer calls our priors, and so gets the fast products that a planned run has on a CPU.
+# A peer calls our priors, and gets the same fast products as a planned run.
 @jax.default_matmul_precision("default")
 def _peer(make: Callable, case: Case, patience: float) -> tuple:
     """Four chains on threads, which go on until the goal is met or patience ends."""
