@@ -99,8 +99,9 @@ class Paths(Recipe):
     def refit(self, window: Window) -> int:
         draws, log_masses = self._read(window)
         have_met, members = self._regions.update(log_masses)
-        parts = draws, self.chains, self._steps, self._scales
-        draws, self.chains, self._steps, self._scales = take(parts, members)
+        if np.any(members != np.arange(len(members))):  # the draws are costly to copy
+            parts = draws, self.chains, self._steps, self._scales
+            draws, self.chains, self._steps, self._scales = take(parts, members)
         self._index += 1
         length = self._stage(window, draws, have_met)
         self._reach = reach_for((self.chains.carried | self.tuning)[NORMALS])
