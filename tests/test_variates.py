@@ -59,13 +59,9 @@ def test_numbers_from_a_constant_key_stay_as_they_are():
     np.testing.assert_array_equal(by_numpy(draw, jax.random.key(0)), draw(None))
 
 
-# Each move has the other dtype than in the test of a batch. Paths with an adjoint pass
-# the harness nowhere else, so they have both.
-NAMES = [*cases.IN_JAX, *cases.ON_HOST, "paths with an adjoint"]
-
-
+# Each move has the other dtype than in the test of a batch.
 @pytest.mark.long
-@harness.in_turn("name", NAMES, ("float64", "float32"))
+@harness.in_turn("name", [*cases.IN_JAX, *cases.ON_HOST], ("float64", "float32"))
 def test_every_move_is_exact_with_them(name, dtype, monkeypatch):
     calls, make = [], variates.Variates.__call__
     monkeypatch.setattr(

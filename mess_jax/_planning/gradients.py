@@ -17,6 +17,7 @@ from mess_jax._running.starts import keyed_draws
 
 _STEPS = np.array([1e-2, 1e-3, 1e-4])  # in prior deviations
 _DIRECTIONS = np.arange(3, dtype=np.int32)  # the numbers of some prior draws
+_NUM_CALLS = 1 + 2 * len(_STEPS) * len(_DIRECTIONS)
 _WRONG, _USELESS = 0.05, 0.5  # relative errors
 _TOPIC = "gradient"  # of the planner's notes
 
@@ -33,7 +34,12 @@ def has_gradient(pilots: Pilots) -> bool:
 
 @remembered
 def passes_check(pilots: Pilots) -> bool:
-    """False if the gradient is too wrong to use. Any wrong one warns."""
+    """False if the gradient is too wrong to use. Any wrong one warns.
+
+    It passes if planning cannot afford the check, since a wrong one costs speed alone.
+    """
+    if pilots.allowance_of_a_fit < _NUM_CALLS:
+        return True
     check = functools.partial(_check, pilots, pilots.new_key())
     try:
         error = float(pilots.fitted("a check of the gradient", check)["error"])

@@ -179,14 +179,18 @@ class Pilots:
         """For work that leaves the chains where they are."""
         return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
 
+    @property
+    def allowance_of_a_fit(self) -> float:
+        return self.budget.evaluations_left / 2
+
     def fitted(
         self, label: str, fit: Callable[[Counter], dict[str, Any]]
     ) -> dict[str, Any]:
-        """The arrays of a fit that may make half of the evaluations that are left."""
+        """The arrays of a fit, which fails if it runs out of its allowance."""
 
         def compute(_: Stage | None) -> Iterator[Stage]:
             self.progress.begin(label)
-            counter = Counter(self.budget.evaluations_left / 2, self.progress.update)
+            counter = Counter(self.allowance_of_a_fit, self.progress.update)
             try:
                 stage = self.stage(fit(counter), counter.spent)
             except FAILURES as error:

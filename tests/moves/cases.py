@@ -30,7 +30,7 @@ from tests.moves import test_hierarchical as hierarchy
 from tests.moves import test_sites as sites
 from tests.moves.test_guarded import tightly_guarded
 from tests.moves.test_hamiltonian import CENTRING, paths
-from tests.moves.test_laplace import around_a_poor_fit
+from tests.moves.test_laplace import around_a_poor_fit, with_adjoint
 from tests.moves.test_mixture import poor_fit
 from tests.moves.test_sweep import mixed
 
@@ -92,11 +92,6 @@ def _on_ridges(*moves, likelihood=harness.ridges):
     return Case(likelihood, priors.dense(MEAN, COV), moves, harness.RIDGES)
 
 
-def _with_adjoint(x):
-    wave, gap = 1.5 * np.sin(3 * x[0] + x[1]), 0.8 * (x[2] - 0.5 * x[0] + 1)
-    return harness.ridges(x, np), np.array([gap / 2 - 3 * wave, -wave, -gap])
-
-
 def _on_hierarchy(move):
     prior = hierarchy.make_prior("dense")
     return Case(hierarchy.of_position, prior, (move,), hierarchy.TARGET)
@@ -148,7 +143,7 @@ CASES = {
     "paths": lambda: _on_ridges(paths()),
     "paths around a Laplace fit": lambda: _on_ridges(around_a_poor_fit()),
     "paths with an adjoint": lambda: _on_ridges(
-        around_a_poor_fit(), likelihood=likelihoods.host(_with_adjoint, jac=True)
+        around_a_poor_fit(), likelihood=likelihoods.host(with_adjoint, jac=True)
     ),
     "a guarded fit": lambda: _on_ridges(tightly_guarded(mixed(3))),
     "guarded paths": lambda: _on_ridges(Transported(tightly_guarded(paths().move))),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax import priors
+from mess_jax import likelihoods, priors
 from mess_jax._moves import laplace
 from mess_jax._moves.base import Model
 from mess_jax._moves.laplace import LaplaceTransport
@@ -39,6 +39,19 @@ def score():
     return harness.invariance_score(
         mess_jax.mess(harness.ridges, mean=MEAN, cov=COV, plan=plan)
     )
+
+
+def with_adjoint(x):
+    wave, gap = 1.5 * np.sin(3 * x[0] + x[1]), 0.8 * (x[2] - 0.5 * x[0] + 1)
+    return harness.ridges(x, np), np.array([gap / 2 - 3 * wave, -wave, -gap])
+
+
+@pytest.mark.long
+def test_paths_with_an_adjoint_are_exact(dtype):
+    solver = likelihoods.host(with_adjoint, jac=True)
+    plan = harness.plan_of(around_a_poor_fit())
+    algorithm = mess_jax.mess(solver, mean=MEAN, cov=COV, plan=plan)
+    assert harness.invariance_score(algorithm, num_chains=1500) < LIMIT
 
 
 @pytest.mark.long

@@ -62,6 +62,23 @@ def test_a_plan_of_paths_resumes_and_serves_again(only, float32, tmp_path):
         run(lambda x: narrow(in_a_loop(x)), plan=plan)
 
 
+@harness.in_turn("method", ["laplace", "ep"])
+def test_a_long_run_on_a_nearly_gaussian_field_gets_ellipses(method, dtype):
+    """The smooth prior has a large factor, which each step of a path multiplies by."""
+    sites = np.linspace(0, 1, 300)
+    cov = np.exp(-(np.subtract.outer(sites, sites) ** 2)) + 1e-4 * np.eye(300)
+    terms = likelihoods.pointwise(
+        lambda x: -((x - np.sin(3 * sites, dtype=dtype)) ** 2) / 2
+    )
+    function = terms if method == "ep" else lambda x: terms(x)
+    plan = mess_jax.make_plan(KEY, function, cov=cov, progress=False)
+    assert "Chose ellipses around a Gaussian approximation." in plan.reasons
+    posterior = np.linalg.solve(cov + np.eye(300), cov)
+    exact = posterior @ np.sin(3 * sites), np.sqrt(np.diag(posterior))
+    draws = run(function, cov=cov, plan=plan).samples[..., ::30]
+    assert harness.moment_score(draws, *(x[::30] for x in exact)) < LIMIT
+
+
 @pytest.mark.parametrize("factor", [0.0, np.nan, -3.0])
 def test_a_useless_gradient_gets_the_right_answer_from_ellipses(factor, float32):
     @jax.custom_jvp

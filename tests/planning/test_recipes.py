@@ -10,6 +10,7 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._checks import check_request
 from mess_jax._planning import recipes
 from mess_jax._planning.budget import Budget
+from mess_jax._planning.gradients import has_gradient
 from mess_jax._planning.pilots import Pilots
 from mess_jax._running.progress import Progress
 from mess_jax._storage.journal import Journal
@@ -99,6 +100,13 @@ def test_a_fit_says_why_it_cannot_use_a_prior_that_only_draws(kind):
     pilots = pilots_for(jnp.sum, prior=prior)
     with pytest.raises(UnsuitedError, match=r"gives (only )?draws"):
         kind(pilots)
+
+
+def test_a_gradient_that_planning_cannot_afford_to_check_is_not_blamed():
+    solver = likelihoods.host(lambda x: (narrow(x), -2e4 * (x - 1)), jac=True)
+    pilots = pilots_for(solver, max_evaluations=100_000)
+    pilots.budget.evaluations += pilots.budget.evaluations_left - 10
+    assert has_gradient(pilots)
 
 
 def test_an_emulator_says_how_many_outputs_it_takes():

@@ -8,7 +8,12 @@ from mess_jax._planning.gradients import has_gradient
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes import hierarchy, inverse, terms
 from mess_jax._planning.recipes.base import Recipe
-from mess_jax._planning.recipes.ellipses import MomentEllipses, PriorEllipses, asked_for
+from mess_jax._planning.recipes.ellipses import (
+    ApproximationEllipses,
+    MomentEllipses,
+    PriorEllipses,
+    asked_for,
+)
 from mess_jax._planning.recipes.hierarchy import PseudoObservations
 from mess_jax._planning.recipes.inverse import LaplacePaths
 from mess_jax._planning.recipes.mixtures import TemperedMixture
@@ -21,7 +26,10 @@ Kind = type[Recipe]
 
 
 def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
-    """The next recipe to try. `trials` are those made so far, with the best first."""
+    """The next recipe to try. `trials` are those made so far, with the best first.
+
+    An approximation is fitted at one mode, so it is tried only after paths have mixed.
+    """
     if (reference := pilots.request.reference) is not None:  # it leaves no choice
         yield asked_for(reference)
         return
@@ -30,8 +38,11 @@ def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
         if trials and trials[0].is_confined and TemperedMixture in waiting:
             waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
         elif any(x.recipe.is_final and x.has_mixed for x in trials):
-            return
+            break
         yield waiting.pop(0)
+    is_nearly_gaussian = any(x.has_mixed and x.recipe.has_short_paths for x in trials)
+    if is_nearly_gaussian and ApproximationEllipses.applies(pilots):
+        yield ApproximationEllipses
 
 
 def in_order(pilots: Pilots) -> list[Kind]:

@@ -30,6 +30,7 @@ class Recipe:
     sweep: Any  # a `Sweep`, under the latest fit
     needs_starts = False  # whether its sweep is of little use far from the mode
     uses_gradient = False  # whether its sweep does
+    has_short_paths = False  # which shows that the posterior is nearly Gaussian
     first_window = 0  # sweeps, or 0 if it fits nothing to draws
     least_evaluations = 1.0  # of a sweep
 
@@ -43,7 +44,7 @@ class Recipe:
 
     @property
     def is_final(self) -> bool:
-        """True if, once it has mixed, the recipes that follow it would be slower."""
+        """True if, once it has mixed, the rest of the list would be slower."""
         return self.uses_gradient
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting import moments
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import fit_ep
-from mess_jax._fitting.laplace import fit_laplace
+from mess_jax._fitting.laplace import MAX_RANK, fit_laplace
 from mess_jax._fitting.mode import counted_descent
 from mess_jax._fitting.result import Counter, Fit
 from mess_jax._moves.ellipse import EllipseMove
@@ -94,7 +95,50 @@ class MomentEllipses(_FittedEllipses):
         self.reference = self._latest.fit.as_reference(self.prior)
 
 
-class _AskedEllipses(_FittedEllipses):
+class ApproximationEllipses(_FittedEllipses):
+    """Ellipses around a Laplace fit, or one by expectation propagation.
+
+    They are cheaper than paths, each of whose steps multiplies by the prior's factor.
+    """
+
+    name = "ellipses around a Gaussian approximation"
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        asked = pilots.request.reference
+        if asked is None:
+            is_one_array = len(jax.tree.leaves(self.prior.mean)) == 1
+            is_pointwise = pilots.request.program.likelihood.pointwise
+            asked = "ep" if is_one_array and is_pointwise else "laplace"
+        if isinstance(asked, str):
+            compute = functools.partial(self._fit, asked, pilots.new_key())
+            fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
+            asked = fit.as_reference(self.prior)
+        self.reference = asked
+
+    @staticmethod
+    def applies(pilots: Pilots) -> bool:
+        """Whether the fit is quick to make, and can hold every direction."""
+        prior, program = pilots.request.prior, pilots.request.program
+        is_small = tree_size(prior.mean) <= MAX_RANK
+        return prior.is_gaussian and is_small and not program.calls_python
+
+    def refit(self, window: Window) -> int:
+        self._judge(window)
+        return 0
+
+    def _fit(self, method: str, key: jax.Array, counter: Counter) -> dict[str, Any]:
+        request = self.pilots.request
+        start = None if request.starts is None else request.starts[0]
+        if method == "ep":
+            fit = fit_ep(request.model, start, counter)
+        else:
+            model = Derivatives(request.program, self.prior, counter)
+            fit = fit_laplace(key, model, start, counted_descent(model))
+        return dict(zip(Fit._fields[:3], fit, strict=False))
+
+
+class _AskedEllipses(ApproximationEllipses):
     """The pilots first settle under prior ellipses, which hide no mode."""
 
     name, first_window = "the reference that was asked for", decisions.FAIR_TRIAL
@@ -102,30 +146,13 @@ class _AskedEllipses(_FittedEllipses):
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
-        self._shares, asked = (1.0, 0.0), pilots.request.reference
-        if isinstance(asked, str):
-            compute = functools.partial(self._fit, pilots.new_key())
-            fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
-            asked = fit.as_reference(self.prior)
-        assert asked is not None
-        self.reference = asked
+        self._shares = 1.0, 0.0
 
     def refit(self, window: Window) -> int:
         if self._shares[0] < 1:
-            self._judge(window)
-            return 0
+            return super().refit(window)
         self._shares = PRIOR_SHARE, 0.0
         return decisions.SHORT_WINDOW
-
-    def _fit(self, key: jax.Array, counter: Counter) -> dict[str, Any]:
-        request = self.pilots.request
-        start = None if request.starts is None else request.starts[0]
-        if request.reference == "ep":
-            fit = fit_ep(request.model, start, counter)
-        else:
-            model = Derivatives(request.program, self.prior, counter)
-            fit = fit_laplace(key, model, start, counted_descent(model))
-        return dict(zip(Fit._fields[:3], fit, strict=False))
 
 
 def asked_for(reference: Reference | str) -> type[Recipe]:

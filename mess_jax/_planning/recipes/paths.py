@@ -83,15 +83,21 @@ class Paths(Recipe):
         def cast(array: Any) -> Any:
             return None if array is None else np.asarray(array, self.prior.dtype)
 
-        step, count = np.median(self._steps), _FEW_STEPS
-        if self._width is not None:  # a quarter turn in the widest direction
-            count = np.clip(QUARTER_TURN * self._width / step, 1, _MAX_STEPS)
-        scales = np.median(self._scales, axis=0)
-        arrays = scales, self._directions, self._stretches, step, count
+        step, scales = np.median(self._steps), np.median(self._scales, axis=0)
+        arrays = scales, self._directions, self._stretches, step, self._length
         path = HamiltonianMove(*map(cast, arrays))
         move = Guarded(path, cast(1), cast(self._reach))
         fit = None if self._centring is None else Centred(cast(self._centring))
         return Sweep((Transported(move, fit),))
+
+    @property
+    def _length(self) -> float:
+        """Steps for a quarter turn in the widest direction, once that is known."""
+        if self._width is None:
+            return _FEW_STEPS
+        return np.clip(
+            QUARTER_TURN * self._width / np.median(self._steps), 1, _MAX_STEPS
+        )
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return observed
@@ -111,6 +117,7 @@ class Paths(Recipe):
         self._steps[:] = np.median(self._steps)
         self._scales[:] = np.median(self._scales, axis=0)
         self._tune(0.0)
+        self.has_short_paths = self._length < _FEW_STEPS
 
     def _while_apart(self, window: Window, draws: _Draws, have_met: bool) -> int:
         scales = diagonal_scales(*self._in_coordinates(draws))
