@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
-from mess_jax import likelihoods, priors
+from mess_jax import from_numpyro, likelihoods, priors
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._checks import check_request
 from mess_jax._planning import recipes
@@ -79,6 +81,17 @@ def test_a_hierarchy_gets_its_recipe_from_its_field(field, is_pointwise, first):
     prior = priors.hierarchical(priors.diagonal(0.0, 1.0), FIELDS[field])
     pilots = pilots_for(terms if is_pointwise else lambda x: terms(x), prior=prior)
     assert recipes.in_order(pilots)[0] is first
+
+
+def test_an_effect_for_each_group_is_not_taken_for_a_field_with_few_readings():
+    def model():
+        spread = numpyro.sample("spread", dist.HalfNormal())
+        effects = numpyro.sample("effects", dist.Normal().expand([300]))
+        numpyro.sample("seen", dist.Normal(spread * effects), obs=np.ones((3, 300)))
+
+    posterior = from_numpyro(model)
+    pilots = pilots_for(posterior.likelihood, prior=posterior.prior)
+    assert recipes.LaplacePaths not in recipes.in_order(pilots)
 
 
 def test_too_many_observed_sites_leave_the_other_fits_and_paths_first(monkeypatch):

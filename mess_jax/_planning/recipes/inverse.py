@@ -55,7 +55,9 @@ def is_cheap(pilots: Pilots) -> bool:
 def _count_readings(pilots: Pilots) -> int:
     """It is 0 unless JAX computes them, from at least twice as many unknowns."""
     program, prior = pilots.request.program, pilots.request.prior
-    if program.calls_python or (size := tree_size(prior.mean)) <= _SMALL:
+    # A padded grid has more normals than sites, and a NumPyro site may be held twice.
+    size = min(tree_size(prior.mean), prior.num_normals or 0)
+    if program.calls_python or size <= _SMALL:
         return 0
     try:
         found = jax.eval_shape(lambda x: readings_of(program.likelihood, x), prior.mean)
