@@ -38,7 +38,7 @@ def passes_check(pilots: Pilots) -> bool:
 
     It passes if planning cannot afford the check, since a wrong one costs speed alone.
     """
-    if pilots.allowance_of_a_fit < _NUM_CALLS:
+    if pilots.allowance_of_a_stage < _NUM_CALLS:
         return True
     check = functools.partial(_check, pilots, pilots.new_key())
     try:

@@ -180,7 +180,8 @@ class Pilots:
         return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
 
     @property
-    def allowance_of_a_fit(self) -> float:
+    def allowance_of_a_stage(self) -> float:
+        """The evaluations that a fit, or the search for starts, may make."""
         return self.budget.evaluations_left / 2
 
     def fitted(
@@ -190,7 +191,7 @@ class Pilots:
 
         def compute(_: Stage | None) -> Iterator[Stage]:
             self.progress.begin(label)
-            counter = Counter(self.allowance_of_a_fit, self.progress.update)
+            counter = Counter(self.allowance_of_a_stage, self.progress.update)
             try:
                 stage = self.stage(fit(counter), counter.spent)
             except FAILURES as error:
@@ -273,7 +274,7 @@ class Pilots:
             white = self._whites(rng, len(numbers))
             return program.for_rows(program.from_white, (prior,), white)
 
-        most = self.budget.evaluations_left / 2
+        most = self.allowance_of_a_stage
         snapshot = start_chains(program, prior, draw, count, request.starts, most)
         advice.warn(*advice.about_repeats(request, snapshot, 1))
         yield Stage(snapshot, {}, {})
