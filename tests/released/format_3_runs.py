@@ -47,7 +47,7 @@ def moments(x):
     return {"x": x, "is_high": x[0] > 1}
 
 
-def _field():
+def field():
     return priors.dense(0.0, np.exp(-planned.GAPS / 2))
 
 
@@ -59,7 +59,7 @@ CASES = {
     "sites": (
         "float64",
         "site moves",
-        lambda: (likelihoods.pointwise(site_terms), {"prior": _field()}),
+        lambda: (likelihoods.pointwise(site_terms), {"prior": field()}),
     ),
     "pseudo_observations": (
         "float32",

@@ -1,9 +1,11 @@
-"""Planned runs that pin what release 0.4.0 stored, in checkpoint format 4.
+"""Runs that pin what release 0.4.0 stored, in checkpoint format 4.
 
 Their folders in `format_4/` were written by running this module as a script with that
 release. They are never regenerated.
 """
 
+import contextlib
+import pickle
 import sys
 from pathlib import Path
 
@@ -11,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import mess_jax
 from mess_jax import likelihoods, priors
-from tests.released import format_3_runs
-from tests.released.planned import READINGS
+from tests.released import format_3_runs, planned
+from tests.released.format_3_runs import PLANE, broad, moments, site_terms, two_modes
+from tests.released.planned import READINGS, Failing
 
 HERE = Path(__file__).parent / "format_4"
 PLACES = np.arange(6.0)
@@ -61,6 +65,30 @@ def of_effects(x):
     return terms(x["latent"], None).sum()
 
 
+def sites_and_level(x):
+    return site_terms(x["field"] + x["level"])
+
+
+def _pointwise():
+    return likelihoods.pointwise(site_terms), {"prior": format_3_runs.field()}
+
+
+def _torus():
+    field = priors.stationary(lambda r: np.exp(-r / 2), 6)
+    prior = {"field": field, "level": priors.diagonal(0.0, 1.0)}
+    return likelihoods.pointwise(sites_and_level), {"prior": prior}
+
+
+def _simulator(**options):
+    likelihood = likelihoods.simulator(planned.solver, planned.judge, **options)
+    return likelihood, PLANE | {"max_evaluations": 8000}
+
+
+def _groups():
+    prior = priors.hierarchical(priors.diagonal(0.0, 1.0), effects)
+    return of_effects, {"prior": prior}
+
+
 NOISY = {"field": (np.zeros(300), 1.0), "noise": (-5.0, 0.1)}
 # For each case: its dtype, words of its printed plan, and a function that gives the
 # likelihood and the keywords of `sample`.
@@ -79,19 +107,134 @@ CASES = {
             {"prior": {k: priors.diagonal(*x) for k, x in NOISY.items()}},
         ),
     ),
-    "centred": (
+    "centred": ("float32", "partly centred", _groups),
+    "around_laplace": ("float32", "around a fit of rank 2", lambda: (broad, PLANE)),
+    "around_ep": ("float64", "around a fit of rank 6", _pointwise),
+    "around_moments": (
         "float32",
-        "partly centred",
+        "Chose a moment fit",
+        lambda: (likelihoods.host(broad), PLANE | {"evidence": True}),
+    ),
+    "many_chains": (
+        "float64",
+        "around the prior",
+        lambda: (broad, PLANE | {"num_chains": 64, "expectations": moments}),
+    ),
+    "mixture": ("float64", "a mixture of", lambda: (two_modes, PLANE)),
+    "flow": ("float32", "a flow", lambda: (two_modes, PLANE | {"reference": "flow"})),
+    "mixture_of_normals": ("float64", "coordinates, an independence", _groups),
+    "torus": ("float32", "on the field's torus", _torus),
+    "pseudo_observations": (
+        "float64",
+        "come from EP",
         lambda: (
-            of_effects,
-            {"prior": priors.hierarchical(priors.diagonal(0.0, 1.0), effects)},
+            likelihoods.pointwise(planned.latent_terms),
+            {"prior": planned.hierarchy()},
         ),
     ),
+    "glm": (
+        "float32",
+        "whitened by 6",
+        lambda: (likelihoods.glm(np.eye(6), terms), {"prior": format_3_runs.field()}),
+    ),
+    "emulator": ("float64", "on an emulator", _simulator),
+    "coarse": (
+        "float32",
+        "coarse model",
+        lambda: _simulator(coarse_fn=planned.coarse_solver),
+    ),
 }
+# The recipe to which that release's planner was held, where it was not left to choose.
+_RECIPES = {
+    "around_laplace": "ApproximationEllipses",
+    "around_ep": "ApproximationEllipses",
+    "around_moments": "MomentEllipses",
+    "mixture": "TemperedMixture",
+    "mixture_of_normals": "TemperedMixture",
+    "torus": "SiteMoves",
+    "glm": "SmoothTerms",
+    "options_beside_paths": "Paths",
+}
+
+# Calls that a later release would run in another way, were it not for their checkpoints.
+# For each, a function that gives the likelihood and the keywords of `sample`.
+CALLS = {
+    "no_plan": lambda: (broad, PLANE),
+    "no_plan_with_a_reference": lambda: (broad, PLANE | {"reference": "laplace"}),
+    "pointwise_by_hand": lambda: (
+        likelihoods.pointwise(site_terms),
+        {"prior": format_3_runs.field(), "num_proposals": 3},
+    ),
+    "epsilon_without_sinkhorn": lambda: (broad, PLANE | {"epsilon": 0.2}),
+    "options_beside_paths": lambda: (
+        broad,
+        PLANE | {"plan": "auto", "num_proposals": 32},
+    ),
+}
+
+
+def call(name, **options):
+    likelihood, keywords = CALLS[name]()
+    defaults = {"num_chains": 2, "num_samples": planned.STORED, "progress": False}
+    key = jax.random.key(7)
+    return mess_jax.sample(key, likelihood, **keywords | defaults | options)
+
+
+def with_a_step(x):
+    """Its gradient says nothing of the step, so paths grow long."""
+    gaps = np.array([x[0] - 1, np.floor(4 * x[1]) / 4 - 0.5]) / 0.05
+    return -gaps @ gaps / 2, np.array([-gaps[0] / 0.05, 0])
+
+
+def _with_gradient(function):
+    return likelihoods.host(function, jac=True)
+
+
+# Runs that stopped during planning: the likelihood of a `Failing`, its function and its
+# fatal call, and further keywords of `sample`.
+STOPPED = {
+    "stopped_host": (*format_3_runs.STOPPED["stopped_host"], {}),
+    "stopped_simulator": (*planned.STOPPED["stopped_simulator"], {"num_proposals": 2}),
+    "stopped_adjoint": (_with_gradient, with_a_step, 12_000, {}),
+}
+
+
+def run_stopped(name, function, directory):
+    model = STOPPED[name][0](function), PLANE | STOPPED[name][3]
+    return format_3_runs.run(model, max_evaluations=40_000, checkpoint=directory)
+
+
+# The flags of the command line that wrote `output.npz` and the folder `command`.
+FLAGS = ["--dimension", "7", "--chains", "2", "--max-evaluations", "20000"]
+
+
+def record(name):
+    from mess_jax._cli.main import main
+    from mess_jax._planning import recipes
+
+    folder = HERE / name
+    if name in _RECIPES:
+        recipes.in_order = lambda _: [getattr(recipes, _RECIPES[name])]
+    if name in CASES:
+        dtype, _, make = CASES[name]
+        jax.config.update("jax_enable_x64", dtype == "float64")
+        format_3_runs.store(make(), folder)
+        return
+    if name in STOPPED:
+        with contextlib.suppress(OSError):
+            run_stopped(name, Failing(*STOPPED[name][1:3]), folder / "run")
+    elif name in CALLS:
+        result = call(name, checkpoint=folder / "run")
+        stored = {"result": result, "summary": result.summary()}
+        (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
+    else:
+        folder.mkdir()
+        files = ["--checkpoint", folder / "run", "--output", folder / "output.npz"]
+        main([*FLAGS, "--draws", "4", *map(str, files)])
+    (folder / "run/lock").unlink()
+
 
 if __name__ == "__main__":
     from tests.released import format_4_runs  # so that pickles name a module
 
-    dtype, _, make = format_4_runs.CASES[sys.argv[1]]
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    format_3_runs.store(make(), HERE / sys.argv[1])
+    format_4_runs.record(sys.argv[1])
