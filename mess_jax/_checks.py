@@ -1,5 +1,6 @@
 """Check the arguments of `sample` and `make_plan`."""
 
+import enum
 from typing import Any
 
 import jax
@@ -21,12 +22,14 @@ from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
 from mess_jax._fitting.fit import check_method
 from mess_jax._fitting.weights import require_normals
-from mess_jax._moves.plan import Plan
+from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, require_gaussian
+from mess_jax._results import advice
 from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder
-from mess_jax._running.request import MAX_CHAINS, Request
+from mess_jax._running.request import MAX_CHAINS, PLANNERS, Request
 from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._slice.options import check_options, given
+from mess_jax._storage.directory import Begun
 from mess_jax.likelihoods.base import Posterior, unpack
 from mess_jax.priors.arguments import (
     check_position,
@@ -38,6 +41,15 @@ from mess_jax.priors.arguments import (
 from mess_jax.priors.base import Prior
 
 _MIN_EVALUATIONS = 25  # for each chain
+
+
+class Default(enum.Enum):
+    """The default of an argument for which None has a meaning of its own."""
+
+    NOT_GIVEN = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<not given>"
 
 
 def check_request(
@@ -60,27 +72,24 @@ def check_request(
     transform: Any = None,
     evidence: bool = False,
     expectations: Any = None,
+    begun: Begun | None = None,
     **_: Any,
 ) -> Request:
-    """Take the arguments of either function, and ignore those on how to run."""
+    """Take the arguments of either function, and ignore those on how to run.
+
+    `begun` describes the run that the call's checkpoint already holds, if any.
+    """
     require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
     require_untraced(reference, plan, num_samples)
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     num_samples, options = integer(num_samples, "num_samples"), given(**options)
-    is_named = isinstance(plan, str)
-    if not (isinstance(plan, Plan | None) or (is_named and plan == "auto")):
-        raise ValueError(
-            f'Expected `plan` to be "auto" or what `make_plan` returned, got {plan!r}. '
-            "For the plan of an earlier run, pass `result.plan`."
-        )
     resolved = resolve_prior(mean, cov, prior)
     if transform is not None:
         require_callable(transform, "transform")
     if expectations is not None:
         require_callable(expectations, "expectations")
     if isinstance(front := loglikelihood_fn, Posterior):
-        plan = "auto" if plan is None else plan
         transform = InUsersTerms(front, transform)
         expectations = expectations and AtEachStep(front, expectations)
         if initial_position is not None:
@@ -93,16 +102,25 @@ def check_request(
         raise TypeError(f"Expected `evidence` to be True or False, got {evidence!r}.")
     if evidence and isinstance(front, Posterior):
         front.log_constant()  # refused now if there is none
-    if plan is None and (evidence or likelihood.needs_plan or not resolved.is_gaussian):
-        plan = "auto"
+    if not isinstance(reference, Reference | None):
+        check_method(reference)
+    is_by_hand = bool(options) or reference is not None
+    plan = _choose_plan(plan, is_by_hand, resolved, evidence, begun)
+    _check_reference(reference, plan)
+    # Earlier releases accepted options that had no effect, and planned without regard
+    # to them. Their checkpoints resume as they began.
+    is_old = begun is not None and begun.is_by_earlier_release
+    if reason := why_unused(plan, options, reference):
+        if not is_old:
+            raise ValueError(reason)
+        advice.warn(advice.about_old_options(reason))
+    allows_other_moves = plan != "ellipses" and (is_old or not options)
     if plan is None:
         options = vars(check_options(**options))
         num_warmup = 500 if num_warmup is None else num_warmup
         thin = 1 if thin is None else thin
     if isinstance(plan, Plan):
         options = plan.functions | options
-    if not isinstance(reference, Reference | None):
-        check_method(reference)
     gaussian, starts = _place_starts(resolved, initial_position, initial_positions)
     require_same_columns(likelihood.glm, gaussian)
     if evidence:
@@ -155,7 +173,40 @@ def check_request(
         num_checks,
         bool(evidence),
         None if expectations is None else _averaged(expectations, gaussian),
+        allows_other_moves,
     )
+
+
+def _choose_plan(
+    plan: Any, is_by_hand: bool, prior: Prior, evidence: bool, begun: Begun | None
+) -> Plan | str | None:
+    """Check the argument `plan`, or choose it if the user gave none."""
+    needs_plan = "a hierarchical prior" if not prior.is_gaussian else None
+    needs_plan = "evidence=True" if evidence else needs_plan
+    if plan is Default.NOT_GIVEN:
+        if begun is not None and begun.plan in (None, "auto") and not needs_plan:
+            return begun.plan  # so that a call that began a run also resumes it
+        return None if is_by_hand and not needs_plan else "auto"
+    if plan is None and needs_plan:
+        raise ValueError(
+            f"Expected a plan beside {needs_plan}, for which the plain kernel is not "
+            'enough, got plan=None. Leave `plan` out, or pass plan="ellipses".'
+        )
+    if isinstance(plan, Plan | None) or (isinstance(plan, str) and plan in PLANNERS):
+        return plan
+    raise ValueError(
+        'Expected `plan` to be "auto", "ellipses", None or what `make_plan` returned, '
+        f"got {plan!r}. For the plan of an earlier run, pass `result.plan`."
+    )
+
+
+def _check_reference(reference: Any, plan: Plan | str | None) -> None:
+    if plan == "ellipses" and reference == "laplace":
+        raise ValueError(
+            'Expected no reference="laplace" beside "ellipses", which never '
+            "differentiates the likelihood. Leave the reference to the plan, or plan "
+            'with "auto", which then draws ellipses from a Laplace fit.'
+        )
 
 
 def _averaged(function: Any, prior: Prior) -> Recorder:

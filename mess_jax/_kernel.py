@@ -15,7 +15,7 @@ from mess_jax._base.trees import users_precision
 from mess_jax._moves import carried
 from mess_jax._moves.base import Chain, MESSInfo, Model, Step
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.plan import Plan
+from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._slice.options import Transition, check_options, given
 from mess_jax.likelihoods.base import Likelihood, Posterior, as_likelihood, unpack
@@ -107,6 +107,8 @@ class _Kernel:
             if plan is None
             else plan.overridden(options, reference)
         )
+        if reason := why_unused(plan, options, reference):
+            raise ValueError(reason)
 
     def bind(self, position: PyTree, likelihood: Likelihood) -> tuple[Model, Step]:
         like = jax.tree.map(
@@ -175,22 +177,26 @@ def as_top_level_api(
         "angular" (the default) or "euclidean" distance or in ``distance_fn(a, b)``,
         whose arguments each have an `angle` and a `position`.
     solver
+        Of the linear program that a transition other than "uniform" solves:
         "sinkhorn" or "exact", both for M up to 1000; or by default "auto", which is a
         closed form for the built-in distances and Sinkhorn for any other.
     epsilon
-        Sinkhorn's regularisation, relative to the largest distance (0.05).
+        Sinkhorn's regularisation, relative to the largest distance (0.05). Another
+        value is refused unless Sinkhorn's solver is used.
     max_rounds
         After this many rounds (100) a step gives up and keeps its state.
     reference
         A fit from `fit_reference`, from which to draw the ellipses.
     plan
-        What `make_plan` returned. A step is then one of its sweeps, and the options
-        above that are given win over its own.
+        What `make_plan` returned. A step is then one of its sweeps. The options above
+        replace those of a plan of ellipses. A plan of Hamiltonian paths or of delayed
+        acceptance has no use for them, and refuses them.
 
     Returns
     -------
     blackjax.base.SamplingAlgorithm
-        With ``init(position, rng_key=None)`` and ``step(rng_key, state)``.
+        With ``init(position, rng_key=None)`` and ``step(rng_key, state)``. As with
+        BlackJAX's own kernels, `init` draws nothing, and needs no key.
 
     Examples
     --------

@@ -11,11 +11,11 @@ import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, tree_size
 from mess_jax._base.trees import layout, take
-from mess_jax._checks import check_request
+from mess_jax._checks import Default, check_request
 from mess_jax._fitting.fit import fit_reference
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.plan import Plan
+from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._moves.sources import Source
 from mess_jax._moves.sweep import Sweep
@@ -30,11 +30,11 @@ from mess_jax._running.chains import Job, Runner, chain_keys, numpy_keys
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import Watching
-from mess_jax._running.request import Request
+from mess_jax._running.request import PLANNERS, Request
 from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
-from mess_jax._slice.options import check_options, reject_unknown
+from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
-from mess_jax._storage.directory import Directory
+from mess_jax._storage.directory import Directory, how_begun
 from mess_jax._storage.journal import Journal
 from mess_jax.likelihoods.base import Posterior
 from mess_jax.likelihoods.workers import original_errors
@@ -47,7 +47,7 @@ def sample(
     mean: PyTree = 0.0,
     cov: Any = None,
     prior: PyTree = None,
-    plan: Plan | str | None = None,
+    plan: Plan | str | Default | None = Default.NOT_GIVEN,
     max_evaluations: int | None = None,
     num_samples: int = 1000,
     num_chains: int | None = None,
@@ -75,9 +75,20 @@ def sample(
     loglikelihood_fn, mean, cov, prior, **options
         As for `mess`: `num_proposals`, `transition`, `solver`, `epsilon`, `max_rounds`.
     plan
-        "auto" chooses the moves, the thinning and the warm-up from pilot runs, so that
-        the draws converge. A `Plan` is followed as it is. Any other argument that is
-        given wins over the plan.
+        How to choose the sampler. If it is not given, it is "auto", unless the call
+        sets the sampler by hand with one of the kernel's options or a `reference`. It
+        is then None, except under a hierarchical prior or ``evidence=True``, which
+        always need a plan.
+
+        - "auto" chooses the moves, the thinning and the warm-up from pilot runs, so
+          that the draws converge. It takes Hamiltonian paths where the likelihood has
+          a gradient and they pay. Beside one of the kernel's options or a `reference`,
+          it chooses among the kinds of ellipses that can use them.
+        - "ellipses" does the same with the paper's step alone, and never
+          differentiates the likelihood.
+        - None runs the plain kernel, with 500 steps of warm-up and no thinning.
+        - A `Plan` is followed, with any `thin`, `num_warmup`, `reference` or options
+          in place of its own. Those that it has no use for are refused.
     max_evaluations
         A cap on the evaluations of the likelihood, planning included.
     num_samples
@@ -86,9 +97,9 @@ def sample(
         The number of independent chains: 4, or as many as `initial_positions` has. At
         most 65,536.
     num_warmup
-        The steps dropped at the start of each chain; 500 without a plan.
+        The steps dropped at the start of each chain; 500 under the plain kernel.
     thin
-        The steps taken for each draw kept; 1 without a plan.
+        The steps taken for each draw kept; 1 under the plain kernel.
     initial_position
         One start for all chains. By default each starts at its own random draw, laid
         out like the prior's mean.
@@ -97,10 +108,11 @@ def sample(
     transform
         A JAX function; ``transform(position)`` is kept in place of the position.
     reference
-        A fit to the posterior from which to draw the ellipses, and without a plan the
-        starts: what `fit_reference` returned, or the name of one of its methods.
+        A fit to the posterior from which to draw the ellipses, and under the plain
+        kernel the starts: what `fit_reference` returned, or the name of one of its
+        methods.
     evidence
-        Whether to estimate the marginal likelihood after the run, which is then
+        Whether to estimate the marginal likelihood after the run, which must be
         planned. The likelihood counts exactly as it is written, constants and all.
     expectations
         A JAX function of the position, whose mean and standard deviation are taken over
@@ -118,12 +130,12 @@ def sample(
 
     Examples
     --------
-    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2))
     >>> result.samples.shape
     (4, 1000, 2)
     """
     reject_unknown(options, sample.__kwdefaults__ or ())
-    request = check_request(**locals())
+    request = check_request(**locals(), begun=how_begun(checkpoint))
     shape = request.num_chains, request.num_samples
     Schedule(*shape, request.num_warmup or 0, request.thin or 1)  # refused if too long
     draws = allocate_draws(request.program.chain_like, request.recorder.like, *shape)
@@ -142,6 +154,7 @@ def make_plan(
     mean: PyTree = 0.0,
     cov: Any = None,
     prior: PyTree = None,
+    moves: str = "auto",
     max_evaluations: int | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
@@ -162,6 +175,8 @@ def make_plan(
         As for `sample`.
     num_chains, num_warmup, thin, initial_position, initial_positions
         As for `sample`.
+    moves
+        "auto" or "ellipses", as for the argument `plan` of `sample`.
     max_evaluations
         That of the whole job, of which planning takes at most 40%.
 
@@ -176,7 +191,12 @@ def make_plan(
     >>> algorithm = mess_jax.mess(jnp.sum, cov=np.ones(2), plan=plan)
     """
     reject_unknown(options, make_plan.__kwdefaults__ or ())
-    request = check_request(**locals(), plan="auto")
+    if not isinstance(moves, str) or moves not in PLANNERS:
+        raise ValueError(
+            f'Expected `moves` to be "auto" or "ellipses", got {moves!r}. With '
+            '"ellipses", the plan is made of the paper\'s step alone.'
+        )
+    request = check_request(**locals(), plan=moves)
     with original_errors():
         plan = plan_run(request, Journal(None), progress, is_for_reuse=True)[0]
     advice.warn(*plan.warnings)
@@ -214,6 +234,7 @@ class _Run:
             plan = self._given_plan()
             plan, snapshot = (plan, stored) if stored else self._start(plan)
             num_warmup = plan.num_warmup
+        self._heed_options(plan)
         step, program = plan.bind(request.model), request.program
         is_new = not stored and not isinstance(request.plan, str)
         chains, sums = split_sums(snapshot.chains)
@@ -241,6 +262,13 @@ class _Run:
             snapshot = snapshot._replace(chains=split_sums(snapshot.chains)[0])
             self._add_evidence(result, plan, snapshot, is_doubtful)
         return result
+
+    def _heed_options(self, plan: Plan) -> None:
+        """Warn if an earlier release planned this run without regard to its options."""
+        request = self._request
+        is_unheeded = request.plan == "auto" and request.allows_other_moves
+        if is_unheeded and (reason := why_unused(plan, request.options, None)):
+            advice.warn(advice.about_old_options(reason))
 
     def _add_evidence(
         self, result: Result, plan: Plan, snapshot: Snapshot, is_doubtful: bool
@@ -274,13 +302,17 @@ class _Run:
         if isinstance(reference, str):
             starts = request.starts
             start = None if starts is None else request.model.unravel(starts[0])
+            # Only the moment fit runs chains, and so has a use for M.
+            size = (
+                request.options.get("num_proposals") if reference == "moments" else None
+            )
             reference = fit_reference(
                 self._keys[1],
                 request.program.likelihood,
                 prior=request.prior,
                 method=reference,
                 initial_position=start,
-                num_proposals=check_options(**request.options).num_proposals,
+                num_proposals=size or DEFAULT_NUM_PROPOSALS,
                 progress=self._is_shown,
             )
         lengths = request.thin, request.num_warmup
@@ -328,12 +360,19 @@ class _Run:
             keys = chain_keys(rng_key, 1, count)
         runner = Runner(job, keys, schedule, draws, snapshot.chains)
         chunks = runner.chunks(snapshot, self._request.allowance)
-        progress = Progress(snapshot.step, schedule.num_steps, self._is_shown)
+        method = plan.sweep.method
+        label = method.name[0].upper() + method.name[1:]
+        progress = Progress(snapshot.step, schedule.num_steps, self._is_shown, label)
         with contextlib.closing(progress), contextlib.closing(chunks):
             try:
+                runner.compile()
+                # The time that is left is estimated without the time of compiling.
+                progress.count(snapshot.step, schedule.num_steps)
                 for snapshot in chunks:
                     if store:
                         store.save(schedule, snapshot, draws)
+                    if (totals := snapshot.totals).steps:
+                        progress.remark(method.cost(totals.rounds / totals.steps))
                     progress.update(snapshot.step)
             except KeyboardInterrupt:
                 return snapshot.on_host(), True
@@ -346,7 +385,7 @@ class _Run:
         request, is_planned = self._request, self._request.plan is not None
         num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
         draws = self._draws.between(0, num_draws)
-        messages = list(advice.about_steps(snapshot.totals, request))
+        messages = list(advice.about_steps(snapshot.totals, request, plan))
         messages += advice.about_rounding(snapshot)
         made = f"the result has {num_draws:,} of {schedule.num_samples:,} draws a chain"
         mixing = screening.Mixing({})
@@ -378,6 +417,6 @@ class _Run:
         if terms and not request.recorder.is_whole:
             terms = export.TRANSFORMED
         count = snapshot.evaluations + request.overhead
-        rest = followed, count, terms, request.num_superchains
+        rest = followed, count, terms, request.num_superchains, plan.sweep.method
         result = Result(draws, plan.reference, mixing.messages, *rest)
         return result, bool(plan.warnings) or "r_hat" in mixing.messages

@@ -26,7 +26,7 @@ from tests.moves.test_hamiltonian import paths
 from tests.moves.test_sweep import mixed
 
 KEY = jax.random.key(0)
-SHORT = {"num_samples": 10, "num_warmup": 0, "progress": False}
+SHORT = {"plan": None, "num_samples": 10, "num_warmup": 0, "progress": False}
 pytestmark = harness.short
 
 

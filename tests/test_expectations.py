@@ -19,7 +19,7 @@ from tests.harness import COV, LIMIT, MEAN, ridges
 
 
 def sample(seed=0, **options):
-    key = jax.random.key(seed)
+    key, options = jax.random.key(seed), {"plan": None} | options
     return mess_jax.sample(key, ridges, mean=MEAN, cov=COV, progress=False, **options)
 
 

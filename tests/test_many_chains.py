@@ -23,6 +23,7 @@ KEY = jax.random.key(0)
 
 
 def sample(likelihood=ridges, **options):
+    options = {"plan": None} | options
     return mess_jax.sample(
         KEY, likelihood, mean=MEAN, cov=COV, progress=False, **options
     )
@@ -218,6 +219,7 @@ def test_a_batch_resumes_under_any_kind_of_key(impl, tmp_path):
             jax.random.key(0, impl=impl),
             lambda x: -1e6 * jnp.sum((x - 1) ** 2),  # so that steps take many rounds
             cov=np.ones(2),
+            plan=None,
             num_chains=64,
             num_warmup=0,
             progress=False,

@@ -60,7 +60,9 @@ def through_a_class(data):
 def test_data_that_were_changed_in_place_are_noticed(make, float32):
     function = make(data := np.ones(2))
     for _ in range(2):
-        result = mess_jax.sample(KEY, function, cov=np.ones(2), num_samples=10)
+        result = mess_jax.sample(
+            KEY, function, cov=np.ones(2), plan=None, num_samples=10
+        )
         expected = -np.sum((result.samples - data) ** 2, axis=-1)
         np.testing.assert_allclose(result.logdensity, expected, atol=1e-4)
         data *= -3
@@ -97,14 +99,16 @@ def test_old_values_that_cannot_be_dropped_are_refused(float32):
 
 def test_unchanged_data_cost_no_cache_and_no_search_of_the_heap(float32, monkeypatch):
     function = through_a_class(np.ones(2))
-    mess_jax.sample(KEY, function, cov=np.ones(2), num_samples=10)
+    mess_jax.sample(KEY, function, cov=np.ones(2), plan=None, num_samples=10)
     for owner, name in [
         (gc, "get_objects"),
         (gc, "get_referrers"),
         (jax, "clear_caches"),
     ]:
         monkeypatch.setattr(owner, name, sys.exit)
-    assert mess_jax.sample(KEY, function, cov=np.ones(2), num_samples=10).info
+    assert mess_jax.sample(
+        KEY, function, cov=np.ones(2), plan=None, num_samples=10
+    ).info
 
 
 CALLS = {

@@ -142,6 +142,7 @@ def test_a_uniform_of_exactly_zero_does_not_throw_a_chain_out(float32):
         jax.random.key(1946),  # the key has no other merit
         lambda x: -0.5 * jnp.sum((x / 1e-3) ** 2),
         cov=np.ones(2),
+        plan=None,
         progress=False,
     )
     assert result.samples.std() == pytest.approx(1e-3, 0.15)
@@ -211,7 +212,7 @@ def test_the_vectorised_path_of_accelerators_gives_the_same_draws(monkeypatch):
 
 def test_chains_that_draw_by_fft_do_not_deadlock():
     prior = mess_jax.priors.stationary(lambda r: np.exp(-r / 2), (64, 64))
-    options = {"num_samples": 400, "num_warmup": 0, "transform": jnp.max}
+    options = {"plan": None, "num_samples": 400, "num_warmup": 0, "transform": jnp.max}
     result = sample(KEY, jnp.mean, prior=prior, progress=False, **options)
     assert result.info.is_accepted.all()
 
@@ -234,6 +235,7 @@ def test_float32_legacy_keys_and_a_given_start():
             lambda x: jnp.where(jnp.abs(x["a"] - 40) < 1, 0.0, -jnp.inf),
             cov=1.0,
             initial_position={"a": 40},
+            plan=None,
             num_samples=10,
             progress=False,
         )
@@ -283,12 +285,13 @@ def test_progress_is_lines_in_a_log_and_a_bar_in_a_terminal(capsys, monkeypatch)
     job()
     assert capsys.readouterr().err == ""
     job(progress=True)
-    log = capsys.readouterr().err
+    log, name = capsys.readouterr().err, "Elliptical slice sampling (M = 3)"
     assert "\r" not in log
-    assert log.splitlines()[-1].startswith("MESS: 3610/3610 steps")
+    assert log.splitlines()[-1].startswith(f"{name}: 3610/3610 steps")
+    assert log.endswith(" rounds per step]\n")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     job(progress=True)
-    assert "\rMESS: 100%" in capsys.readouterr().err
+    assert f"\r{name}: 100%" in capsys.readouterr().err
 
 
 def test_a_run_that_cannot_fit_in_memory_is_refused():

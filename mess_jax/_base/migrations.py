@@ -122,9 +122,16 @@ def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
     return {"sums_unit": np.ones_like(carried["sums_shift"])} | carried
 
 
-def upgraded_label(label: str) -> str:
-    """Upgrade a stage's label, which used to begin with a number or end in a sweep."""
-    return re.sub(r"^\d+ (?!steps)|(?<= steps) of .*", "", label, flags=re.DOTALL)
+def upgraded_label(label: str, arrays: dict[str, Any]) -> str:
+    """Upgrade the label of a stage of planning that holds these arrays.
+
+    It used to begin with a number or end in a sweep, and to count paths as steps.
+    """
+    label = re.sub(
+        r"^\d+ (?!steps|paths)|(?<= steps) of .*", "", label, flags=re.DOTALL
+    )
+    has_paths = "carried_gradient" in arrays
+    return re.sub(r"(?<=\d) steps$", " paths", label) if has_paths else label
 
 
 def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mess_jax import problems
 from mess_jax._fitting.fit import METHODS
+from mess_jax._running.request import PLANNERS
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
 
 PROBLEMS: dict[str, Any] = {
@@ -23,7 +24,7 @@ PROBLEMS: dict[str, Any] = {
     "darcy-flow": problems.DarcyFlow,
     "aristoff-bangerth": problems.AristoffBangerth,
 }
-
+PAPERS_PROBLEM = "solute-transport"
 
 # The defaults of the flags that set the sampler by hand, used if any of them is given.
 BY_HAND: dict[str, Any] = {
@@ -42,11 +43,16 @@ def make_parser() -> argparse.ArgumentParser:
         prog="python -m mess_jax",
         description="Sample a posterior by multiproposal elliptical slice sampling, in "
         "float64. Solute transport has the paper's data; the others simulate theirs. "
-        "The run is planned, unless a flag sets the sampler by hand.",
+        "With no arguments, it runs the paper's kernel on solute transport, and shows "
+        "what M buys. Any other run is planned, unless a flag sets the sampler by "
+        "hand.",
         allow_abbrev=False,
     )
 
-    by_hand = parser.add_argument_group("to set the sampler by hand")
+    by_hand = parser.add_argument_group(
+        "to set the sampler by hand",
+        "Beside --plan, these have no defaults, and the plan obeys any that are given.",
+    )
 
     def add(*names: str, text: str, **options: Any) -> None:
         name = names[-1].lstrip("-").replace("-", "_")
@@ -62,14 +68,19 @@ def make_parser() -> argparse.ArgumentParser:
         "problem",
         nargs="?",
         choices=PROBLEMS,
-        default="solute-transport",
         metavar="PROBLEM",
-        text=", ".join(PROBLEMS),
+        text=f"{', '.join(PROBLEMS)} (default: {PAPERS_PROBLEM})",
     )
     add("-d", "--dimension", type=int, text="matrix order, grid side, or unknowns")
     add("--data", type=Path, metavar="FILE", text="an .npz of the problem's arguments")
+    add(
+        "--plan",
+        choices=PLANNERS,
+        text="let pilot runs choose the sampler. 'auto' takes Hamiltonian paths where "
+        "they pay, and 'ellipses' keeps to the paper's step",
+    )
     add("-M", "--num-proposals", type=int, text="proposals a round")
-    add("--transition", choices=TRANSITIONS, text="which one wins")
+    add("--transition", choices=TRANSITIONS, text="how to choose among valid proposals")
     add("--solver", choices=SOLVERS, text="of the transition's LP")
     add("--reference", choices=METHODS, text="slice around such a fit")
     add("--steps", type=int, text="a chain, after warm-up (40000; for a solver, 2000)")

@@ -6,25 +6,23 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import integer
 from mess_jax._cli import plot
-from mess_jax._cli.arguments import BY_HAND, make_parser, make_problem
-from mess_jax._results.advice import SamplingWarning
-from mess_jax._results.result import Result
+from mess_jax._cli.arguments import PAPERS_PROBLEM, make_parser, make_problem
+from mess_jax._cli.proposals import compare_sizes
+from mess_jax._cli.settings import is_main_job, settings_of
+from mess_jax._results.result import Result, caption_of
 from mess_jax._results.summary import summarize
 from mess_jax._sample import sample
 from mess_jax._storage.archive import CheckpointError
-from mess_jax._storage.directory import holds_unplanned_run
-from mess_jax.problems import Problem
 
+_MAIN_JOB = "Running the paper's kernel, multiproposal elliptical slice sampling."
 _LEADING = 10
 _INTERRUPTED = 130
-_SIZES, _THIN = (1, 16), 20  # of the plain runs that are compared
+_LEAST_DRAWS = 100  # of a chain, from which to estimate an effective sample size
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -47,14 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         plot.check(arguments.plot)
-    settings = _settings(arguments)
-    problem = make_problem(arguments.problem, arguments.dimension, arguments.data)
-    title = f"{arguments.problem}: {problem.prior.mean.size:,} unknowns"
-    if "plan" not in settings:
-        title += (
-            f", M = {settings['num_proposals']}, {settings['transition']} transition"
-        )
-    print(title, flush=True)
+    settings, shows_sizes = settings_of(arguments), is_main_job(arguments)
+    name = arguments.problem or PAPERS_PROBLEM
+    problem = make_problem(name, arguments.dimension, arguments.data)
+    print(f"{name}: {problem.prior.mean.size:,} unknowns", flush=True)
+    if shows_sizes:
+        print(_MAIN_JOB, flush=True)
     began = time.perf_counter()
     result = sample(
         jax.random.key(arguments.seed),
@@ -72,64 +68,22 @@ def _run(arguments: argparse.Namespace) -> int:
                 arrays = {"samples": result.samples, "logdensity": result.logdensity}
                 np.savez(file, **arrays, **result.info._asdict())
         _report(result, time.perf_counter() - began)
-        if _is_main_job(arguments, settings):
-            _compare_sizes(problem, result, arguments.seed)
         if arguments.plot:
-            plot.save(arguments.plot, arguments.problem, result.samples, problem.truth)
+            plot.save(arguments.plot, name, result.samples, problem.truth)
+    if shows_sizes and num_draws == settings["num_samples"] >= _LEAST_DRAWS:
+        compare_sizes(problem, result, arguments.seed, _LEADING)
     is_whole = num_draws == settings["num_samples"] or arguments.max_evaluations
     return 0 if is_whole else _INTERRUPTED
 
 
-def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {k: v for k in BY_HAND if (v := getattr(arguments, k)) is not None}
-    draws = None if arguments.draws is None else integer(arguments.draws, "--draws")
-    # The command that began an unplanned run with no such flag still resumes it.
-    stored = arguments.checkpoint
-    if not (given or (stored and holds_unplanned_run(stored))):
-        return {"plan": "auto", "num_samples": draws or 1000}
-    settings = BY_HAND | given
-    steps, settings["num_warmup"] = settings.pop("steps"), settings.pop("warmup")
-    if steps is None:
-        is_slow = arguments.problem in ("darcy-flow", "aristoff-bangerth")
-        steps = 2000 if is_slow else 40_000
-    kept = math.ceil(integer(steps, "--steps") / integer(settings["thin"], "--thin"))
-    return settings | {"num_samples": draws or kept}
-
-
-def _is_main_job(arguments: argparse.Namespace, settings: dict[str, Any]) -> bool:
-    """True for planned solute transport with no budget, which may add extra runs."""
-    is_plain = "plan" in settings and not arguments.max_evaluations
-    return is_plain and arguments.problem == "solute-transport"
-
-
-def _compare_sizes(problem: Problem, result: Result, seed: int) -> None:
-    """Show the paper's result: a larger M takes fewer rounds, and moves further."""
-    print("\nThe plain kernel, from the last draws:")
-    print("   M  rounds a step  ESS in 1,000 steps")
-    for size in _SIZES:
-        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-            run = sample(
-                jax.random.key(seed),
-                problem.loglikelihood,
-                prior=problem.prior,
-                initial_positions=result.samples[:, -1],
-                num_proposals=size,
-                num_warmup=0,
-                thin=_THIN,
-                progress=False,
-            )
-        ess = np.median(summarize(run.samples[..., :_LEADING])[0]["ess_bulk"])
-        rate = 1000 * ess / (_THIN * run.logdensity.size)
-        print(f"{size:4}{run.info.num_rounds.mean():15.1f}{rate:20.1f}", flush=True)
-
-
 def _report(result: Result, seconds: float) -> None:
-    num_chains, num_draws, *shape = result.samples.shape
+    _, _, *shape = result.samples.shape
     leading = result.samples[:, :, *[slice(1)] * (len(shape) - 1), :_LEADING]
     if result.plan is not None:
         print(f"\n{result.plan}")
-    print(f"\n{summarize(leading)[0]}\n")
-    print(
-        f"{num_chains} x {num_draws:,} draws in {seconds:.1f} s, with "
-        f"{result.info.num_rounds.mean():.2f} rounds per step"
-    )
+    table = summarize(leading)[0]
+    table.caption = caption_of(result)
+    print(f"\n{table}\n")
+    shown, size = len(table.names), math.prod(shape)
+    rows = f"Those are the first {shown} of {size:,} unknowns. " * (shown < size)
+    print(f"{rows}The job took {seconds:.1f} seconds.")

@@ -107,6 +107,12 @@ def fit_reference(
         )
     num_steps = integer(num_steps, "num_steps", MIN_NUM_STEPS)
     options = check_options(num_proposals)
+    lengths = num_steps, options.num_proposals
+    if method != "moments" and lengths != (DEFAULT_NUM_STEPS, DEFAULT_NUM_PROPOSALS):
+        raise ValueError(
+            f"Expected no `num_steps` or `num_proposals` beside method={method!r}, "
+            "which runs no chains. Leave them out, or pass method='moments'."
+        )
     gaussian, start = resolve_prior(mean, cov, prior), None
     require_square_root(gaussian)
     if initial_position is not None:

@@ -245,6 +245,18 @@ def report_of(is_accepted: jax.Array, dtype: Any, num_evaluations: jax.Array) ->
     return Report(info, num_evaluations)
 
 
+class Method(NamedTuple):
+    """What a statistician would call a move, for progress bars and summaries."""
+
+    name: str
+    details: str = ""  # words that follow the name, where there is room for them
+    unit: str = "rounds"  # what `MESSInfo.num_rounds` counts
+
+    def cost(self, mean: float) -> str:
+        """Describe that mean of `MESSInfo.num_rounds`."""
+        return f"{mean:,.1f} {self.unit} per step"
+
+
 class Move(Stored, abc.ABC):
     """A dataclass that holds every choice on which a step's draws depend."""
 
@@ -259,6 +271,16 @@ class Move(Stored, abc.ABC):
     @abc.abstractmethod
     def __str__(self) -> str:
         """Describe the move in a line of a printed plan."""
+
+    @property
+    @abc.abstractmethod
+    def method(self) -> Method:
+        """Name the sampler that the move is."""
+
+    @property
+    def is_elliptical(self) -> bool:
+        """Whether it is made of the paper's step, and so can take its options."""
+        return True
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         """Return the move with the user's options and reference, if it uses any."""
@@ -284,6 +306,14 @@ class Wrapper(Move, Step):
 
     def __str__(self) -> str:
         return str(self.move)
+
+    @property
+    def method(self) -> Method:
+        return self.move.method
+
+    @property
+    def is_elliptical(self) -> bool:
+        return self.move.is_elliptical
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         fit = reference if self.takes_reference else None

@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import dot, pytree, split_rows
-from mess_jax._moves.base import Chain, Model, Move, Moved, Step, Wrapper, metropolis
+from mess_jax._moves.base import (
+    Chain,
+    Method,
+    Model,
+    Move,
+    Moved,
+    Step,
+    Wrapper,
+    metropolis,
+)
 from mess_jax._moves.emulator import Weights, emulate
 from mess_jax._moves.reference import make_source
 from mess_jax.likelihoods.base import Plain
@@ -32,7 +41,7 @@ class _Delayed(Wrapper):
     weights: Weights
 
     start, observe, footprint = Step.start, Step.observe, Step.footprint
-    overridden = Move.overridden
+    overridden, is_elliptical = Move.overridden, False
 
     def bind(self, model: Model) -> Step:
         simulator, size = model.likelihood.simulator, len(self.weights[3])
@@ -70,6 +79,8 @@ class EmulatedMove(_Delayed):
 
     persistence: jax.Array  # of the rest
 
+    method = Method("delayed acceptance", " with an emulator", "rounds of solves")
+
     def __str__(self) -> str:
         rank = self.reference.rank
         return f"on an emulator of {rank} inputs, {self.move}; then a solve"
@@ -100,6 +111,8 @@ class EmulatedMove(_Delayed):
 @pytree
 class CoarseMove(_Delayed):
     """Ellipses around a fit, on the coarse solver plus an emulator of its error."""
+
+    method = Method("delayed acceptance", " with a coarse model", "rounds of solves")
 
     def __str__(self) -> str:
         return f"on the corrected coarse model, {self.move}; then a solve"

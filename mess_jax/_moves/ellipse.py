@@ -9,7 +9,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.trees import map_rows, pytree, select, static
-from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Step
+from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Step
 from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.mixture_step import MixtureStep
 from mess_jax._moves.occasional import Occasional
@@ -75,6 +75,16 @@ class EllipseMove(Move):
         if self.independence_share:
             text += f", or {self.independence_share:.0%} independence proposals"
         return text
+
+    @property
+    def method(self) -> Method:
+        origin = "the prior" if self.reference is None else "a fit to the posterior"
+        if (law := self._mixture) is not None:
+            origin = "a normalising flow" if law.layers else "a mixture"
+        size, details = self.options.num_proposals, f" around {origin}"
+        if size > 1:
+            details += f", with the {self.options.transition_name} transition"
+        return Method(f"elliptical slice sampling (M = {size})", details)
 
     def overridden(self, options: dict[str, Any], reference: Any) -> Self:
         return dataclasses.replace(

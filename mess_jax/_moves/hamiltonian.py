@@ -20,12 +20,21 @@ from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
 from mess_jax._base.trees import map_rows, pytree, select, static, stretched
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Step, report_of
+from mess_jax._moves.base import (
+    Chain,
+    Method,
+    Model,
+    Move,
+    Moved,
+    Point,
+    Step,
+    report_of,
+)
 
 QUARTER_TURN = np.pi / 2
 _DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
 _CALM = 50.0  # kinetic energy that a path gains at most, beyond twice its first
-_GRADIENT = "gradient"  # the name under which a chain carries its own, for a warm-up
+GRADIENT = "gradient"  # the name under which a chain carries its own, for a warm-up
 
 
 class PathState(NamedTuple):
@@ -105,6 +114,9 @@ class HamiltonianMove(Move, Step):
     finest: float = static(default=0.02)
     acceptance: float = static(default=0.85)  # on average, at which a warm-up aims
 
+    is_elliptical = False
+    method = Method("Hamiltonian Monte Carlo", unit="gradients")
+
     def bind(self, model: Model) -> Step:
         is_alike = len(self.scales) == model.prior.white_size
         if not (is_alike and model.likelihood.has_gradient):
@@ -126,7 +138,7 @@ class HamiltonianMove(Move, Step):
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         zeros = jnp.zeros_like(point.position)
-        carried = Tuning(scale_factors=zeros + 1)._asdict() | {_GRADIENT: zeros}
+        carried = Tuning(scale_factors=zeros + 1)._asdict() | {GRADIENT: zeros}
         return cast(carried, zeros.dtype)
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
@@ -175,7 +187,7 @@ class HamiltonianMove(Move, Step):
             is_accepted, (last.found, last.gradient), (first.found, first.gradient)
         )
         angle *= jnp.exp(tuning.learning_rate * (acceptance - self.acceptance))
-        carried = {_GRADIENT: gradient, "step_factor": angle / self.step_size}
+        carried = {GRADIENT: gradient, "step_factor": angle / self.step_size}
         # A path that blows up soon meets a guard's wall, but has gained much speed.
         is_calm = kinetic_gain(first, last) < _CALM + jnp.sum(momentum**2) / 2
         is_at_a_wall = (last.logdensity == -jnp.inf) & is_calm
@@ -185,7 +197,7 @@ class HamiltonianMove(Move, Step):
         return Chain(model.locate(end), value, chain.carried | carried), report
 
     def observe(self, chain: Chain) -> list[jax.Array]:
-        return [chain.carried[_GRADIENT], chain.carried["step_factor"]]
+        return [chain.carried[GRADIENT], chain.carried["step_factor"]]
 
     def footprint(self, model: Model) -> int:
         # What a warm-up sees of a path is kept for a whole block too.

@@ -18,6 +18,7 @@ from mess_jax._base.trees import dot, map_rows, pytree, split_rows, static
 from mess_jax._base.value import Value
 from mess_jax._moves.base import (
     Chain,
+    Method,
     Model,
     Moved,
     Point,
@@ -103,6 +104,23 @@ class HierarchicalMove(Wrapper, Transport):
             f"{first or ''}for the field, whitened {'sparsely ' * self.is_sparse}by "
             f"{len(self.origins):,} pseudo-observations, {self.move}"
         )
+
+    @property
+    def method(self) -> Method:
+        name, _, unit = self.move.method
+        details = ", on a field that pseudo-observations whiten"
+        if self.hyper_move is None:
+            return Method(name, details, unit)
+        details += ", in turn with an elliptical slice of the hyperparameters"
+        unit = unit if self.move.is_elliptical else f"{unit} and rounds"
+        return Method(name, details, unit)
+
+    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+        """The hyperparameters keep M = 1, since each of their proposals factorises."""
+        limit = {k: x for k, x in options.items() if k == "max_rounds"}
+        hyper_move = self.hyper_move and self.hyper_move.overridden(limit, None)
+        overridden = super().overridden(options, reference)
+        return dataclasses.replace(overridden, hyper_move=hyper_move)
 
     @property
     def transport(self) -> Transport:

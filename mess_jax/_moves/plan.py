@@ -10,8 +10,10 @@ import jax
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import layout, static
 from mess_jax._moves.base import Model, Move, Step
+from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.guarded import Guarded
 from mess_jax._moves.sweep import Sweep
+from mess_jax._slice.options import check_options
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +34,7 @@ class Plan(Stored):
 
     Examples
     --------
-    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2))
     >>> again = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan=result.plan)
     """
 
@@ -103,6 +105,28 @@ class Plan(Stored):
         sweep, thin = self.sweep.overridden(options, reference), thin or self.thin
         num_warmup = self.num_warmup if num_warmup is None else num_warmup
         return dataclasses.replace(self, sweep=sweep, thin=thin, num_warmup=num_warmup)
+
+
+def why_unused(
+    plan: Plan | str | None, options: dict[str, Any], reference: Any
+) -> str | None:
+    """Say which of the user's options would have no effect under `plan`, if any would.
+
+    A plan that is still to be made takes them as the plain kernel does.
+    """
+    if not isinstance(plan, Plan):
+        return check_options(**options).why_unused(options)
+    names = [*options, *["reference"] * (reference is not None)]
+    if names and not plan.sweep.is_elliptical:
+        return (
+            f"`{names[0]}` has no effect on this plan, which samples by "
+            f"{plan.sweep.method.name}. Leave it out, or pass it to `make_plan`, which "
+            "then plans ellipses that use it."
+        )
+    moves = plan.overridden(options, None).moves
+    ellipses = [move for move in moves if isinstance(move, EllipseMove)]
+    reasons = [move.options.why_unused(options) for move in ellipses]
+    return reasons[0] if reasons and all(reasons) else None
 
 
 def _within(node: Any) -> Iterator[Move]:

@@ -34,6 +34,7 @@ from mess_jax._base.value import Value
 from mess_jax._moves.base import (
     Chain,
     MESSInfo,
+    Method,
     Model,
     Move,
     Moved,
@@ -83,6 +84,10 @@ class SiteMove(Move):
     def __str__(self) -> str:
         text = f"{self.num_passes} passes over all sites, of {self.num_angles} angles"
         return text + ", and one that shrinks" * self.does_shrink
+
+    @property
+    def method(self) -> Method:
+        return Method("elliptical slice sampling by site")
 
 
 class _Sites(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import pytree, split_rows
-from mess_jax._moves.base import Chain, Model, Move, Moved, Point, Report, Step
+from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Report, Step
 from mess_jax._moves.slicing import Search
 from mess_jax._moves.transports import Transport
 
@@ -24,6 +24,15 @@ class Sweep(Move, Step):
 
     def __str__(self) -> str:
         return "; then ".join(map(str, self.moves))
+
+    @property
+    def method(self) -> Method:
+        """The method of its main move: the first that is no ellipse, or the first."""
+        return min(self.moves, key=lambda move: move.is_elliptical).method
+
+    @property
+    def is_elliptical(self) -> bool:
+        return all(move.is_elliptical for move in self.moves)
 
     def overridden(self, options: dict[str, Any], reference: Any) -> "Sweep":
         return Sweep(tuple(move.overridden(options, reference) for move in self.moves))

@@ -19,6 +19,9 @@ MAX_ADAPTING = 4000  # sweeps, after which a recipe is frozen as it is
 FAIR_TRIAL = 128  # frozen sweeps, before a recipe that is not measured is judged
 _LOOKING = 1 / 4  # of the work of the best run so far
 _WEAK = 100  # sweeps of prior ellipses for an effective sample
+# Steps of a path. With the jitter of their size, the longest take about as many
+# gradients as NUTS allows, and a long one over a hundred.
+LONG_PATH, LONGEST_PATH = 64, 256
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
@@ -40,6 +43,24 @@ def is_worth_looking(remaining_work: float, work_so_far: float) -> bool:
     best one needs to finish.
     """
     return work_so_far < _LOOKING * remaining_work
+
+
+def is_path_long(num_steps: float, is_adapting: bool) -> bool:
+    """Whether ellipses should be tried beside paths of that many steps.
+
+    Paths are often long on their way to a good fit, so until that is made they count as
+    long only if they have reached their limit.
+    """
+    return num_steps >= (LONGEST_PATH if is_adapting else LONG_PATH)
+
+
+def share_of_ellipses(work_of_a_run: float, work_so_far: float) -> float:
+    """The work that ellipses may take beside long paths, given those paths' own work.
+
+    It is the usual share of the run that they might save. If the paths' trial goes on
+    for longer than that, the ellipses keep pace with it.
+    """
+    return max(_LOOKING * work_of_a_run, work_so_far)
 
 
 def are_data_weak(loglikelihoods: Iterable[float]) -> bool:

@@ -129,7 +129,11 @@ def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | Non
     basis = informed_basis(rows)
     best = start(Mixture(basis, fit_mixture(rng, rows @ basis.T)))
     can_try = _allowance(pilots) > least + 2 * weights.cost(len(rows))
-    if can_try and not (best.is_good or weights.calls_python):
+    if (
+        can_try
+        and request.allows_gradients
+        and not (best.is_good or weights.calls_python)
+    ):
         with contextlib.suppress(*FAILURES):
             gradients = weights.gradients(rows)
             pilots.budget.evaluations += weights.cost(len(rows))

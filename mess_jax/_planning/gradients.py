@@ -24,9 +24,9 @@ _TOPIC = "gradient"  # of the planner's notes
 
 @remembered
 def has_gradient(pilots: Pilots) -> bool:
-    """False if there is none, or if the user wrote one that is too wrong to use."""
+    """False if there is none, if none may be taken, or if it is too wrong to use."""
     program, prior = pilots.request.program, pilots.request.prior
-    if not program.likelihood.has_gradient:
+    if not (pilots.request.allows_gradients and program.likelihood.has_gradient):
         return False
     traced = program.evaluate.trace(prior, pilots.chains.point.position[0])
     return not any(map(_is_by_hand, equations(traced.jaxpr))) or passes_check(pilots)
@@ -61,8 +61,12 @@ def note_unused(pilots: Pilots) -> None:
     request = pilots.request
     if request.reference is not None:
         why = "a reference was asked for"
+    elif not request.allows_gradients:
+        why = "ellipses were asked for"
     elif not has_gradient(pilots):
-        why = "the likelihood gives none, as `host` does with `jac=True`"
+        why = "the likelihood gives none. `host` takes one with `jac=True`"
+    elif not request.allows_other_moves:
+        why = f"only ellipses have a use for `{next(iter(request.options))}`"
     elif not pilots.budget.is_left:
         why = "planning ran out of evaluations"
     else:

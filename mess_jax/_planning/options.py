@@ -5,7 +5,12 @@ from typing import Any
 
 from mess_jax._base.work import ROUND_WORK
 from mess_jax._planning.pilots import Pilots
-from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, Options, check_options
+from mess_jax._slice.options import (
+    DEFAULT_NUM_PROPOSALS,
+    OF_THE_TRANSITION,
+    Options,
+    check_options,
+)
 
 # The work that an accelerator does in the time of a round's launches, which is spent
 # whatever M is. It is an estimate: tens of microseconds, as fast as 200 cores.
@@ -37,8 +42,12 @@ def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]
     else:
         size = min(side_by_side(8 * ROUND_WORK, work), DEFAULT_NUM_PROPOSALS)
         reason = "more proposals would add work, and seldom save a round"
+    has_transition = not OF_THE_TRANSITION.isdisjoint(request.options)
+    if size == 1 and has_transition and "num_proposals" not in request.options:
+        size = DEFAULT_NUM_PROPOSALS
+        reason = "the transition that was asked for needs proposals to choose among"
     # Where most of the ellipse is valid, half turns mix variances slowly.
-    transition = "uniform" if is_fitted else "angular"
+    transition = "uniform" if is_fitted and not has_transition else "angular"
     chosen: dict[str, Any] = {"num_proposals": size, "transition": transition}
     reasons = [f"M = {size}: {reason}."] if reason else []
     return check_options(**chosen | request.options), reasons

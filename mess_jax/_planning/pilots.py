@@ -18,6 +18,7 @@ from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._moves.base import Chain, Move, Step
 from mess_jax._moves.guarded import Reach
+from mess_jax._moves.hamiltonian import GRADIENT
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
 from mess_jax._planning.budget import Budget
@@ -153,7 +154,9 @@ class Pilots:
                     yield stage_at(snapshot)
                     self.progress.update(snapshot.step)
 
-        last, made, _ = self.recorded(f"{num_steps} steps", compute)
+        # The label keeps a resumed run from taking paths for ellipses, or the reverse.
+        unit = "paths" if GRADIENT in like.carried else "steps"
+        last, made, _ = self.recorded(f"{num_steps} {unit}", compute)
         steps = max(last.totals.steps, 1)
         evaluations = max(last.evaluations / steps, 1)
         rounds = max(last.totals.rounds / steps, 1)

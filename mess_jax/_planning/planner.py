@@ -1,14 +1,11 @@
-"""Make a plan: try recipes in order while that pays, and keep the best."""
+"""Make a plan: compare recipes on pilot chains, and keep the best."""
 
-from collections.abc import Callable
-
-from mess_jax._base.errors import FAILURES, reason
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import decisions, gradients
 from mess_jax._planning.budget import Budget
+from mess_jax._planning.comparison import Comparison
 from mess_jax._planning.lengths import finish
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes import Kind, recipes_for
 from mess_jax._planning.trials import Trial
 from mess_jax._results import advice
 from mess_jax._running.progress import Progress
@@ -32,66 +29,18 @@ def plan_run(
         pilots = Pilots(request, budget, journal, progress)
         if journal.earlier:
             advice.warn(pilots.notes.setdefault("release", _REPLANNED))
-        winner, *others = _compare(pilots, num_samples)
+        comparison = Comparison(pilots, num_samples)
+        winner, *others = comparison.run()
+        tried = comparison.tried
+        if winner.recipe.is_elliptical and not any(x.uses_gradient for x in tried):
+            gradients.note_unused(pilots)
     reasons = [
         *pilots.notes.values(),
         *winner.recipe.reasons,
         *(_verdict(other, winner) for other in others),
         f"Chose {winner.recipe.name}.",
     ]
-    return finish(pilots, winner, reasons)
-
-
-def _compare(pilots: Pilots, num_samples: float) -> list[Trial]:
-    """The trials, best first. The best is measured, unless the budget ran out."""
-    trials: list[Trial] = []
-    modes, recipes = pilots.modes, recipes_for(pilots, trials)
-    has_tried_gradient = False
-
-    def is_worth_looking(best: Trial) -> bool:
-        is_slow = decisions.is_worth_looking(best.remaining_work, pilots.budget.work)
-        return is_slow or best.is_confined or not best.fits_in_the_job
-
-    def is_outdone() -> bool:
-        return bool(trials and trials[0].has_mixed and not is_worth_looking(trials[0]))
-
-    while True:
-        may_look = not trials or (is_worth_looking(trials[0]) and pilots.budget.is_left)
-        if may_look and (kind := next(recipes, None)):
-            pilots.chains = trials[0].chains if trials else pilots.chains
-            peaks = modes.peaks
-            has_tried_gradient |= kind.uses_gradient
-            new = _tried(kind, pilots, num_samples, is_outdone)
-            for trial in trials if modes.peaks is not peaks else ():
-                trial.check_peaks()
-            trials += new
-        elif not trials:
-            raise ValueError(
-                f"No move suits this model. {list(pilots.notes.values())[-1]} Leave "
-                "`reference` to the plan, or raise `max_evaluations`."
-            )
-        elif trials[0].needs_measuring:
-            trials[0].measure()
-        else:
-            if not has_tried_gradient:
-                gradients.note_unused(pilots)
-            return trials
-        trials.sort(key=lambda trial: trial.rank)
-
-
-def _tried(
-    kind: Kind, pilots: Pilots, num_samples: float, is_outdone: Callable[[], bool]
-) -> list[Trial]:
-    """Try a recipe. If it fails or is given up, note why, and return no trial."""
-    try:
-        pilots.progress.begin(kind.name)
-        if (trial := Trial(kind(pilots), num_samples)).warm_up(is_outdone):
-            return [trial]
-        note = f"Gave up {kind.name}: that would cost more than it could save."
-    except FAILURES as error:
-        note = f"Could not use {kind.name}. {reason(error)}"
-    pilots.notes[kind.name] = note
-    return []
+    return finish(pilots, winner, reasons, tried)
 
 
 def _verdict(other: Trial, winner: Trial) -> str:

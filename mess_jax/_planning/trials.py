@@ -1,7 +1,6 @@
 """A recipe's trial on the pilots: run a window, refit, and at last measure."""
 
 import math
-from collections.abc import Callable
 
 from mess_jax._moves.base import Chain
 from mess_jax._planning import decisions
@@ -18,6 +17,7 @@ class Trial:
     """`window` is the latest, and once the sweep is frozen all windows since as one.
 
     `missed_share` is that of the posterior's mass at peaks which it has not visited.
+    `work` is what its windows have taken.
     """
 
     window: Window
@@ -27,27 +27,49 @@ class Trial:
         self._modes = recipe.pilots.modes
         self._num_samples, self._is_frozen = num_samples, False
         self._costs = recipe.least_evaluations, recipe.evaluation_work  # of a sweep
-        self.num_steps, self.missed_share = 0, 0.0
+        self.num_steps, self.work, self.missed_share = 0, 0.0, 0.0
+        self._next_length = recipe.first_window  # of a window that adapts
+        self._fair_length = 0  # the frozen sweeps after which it is judged, once known
+        self.is_measured = False  # whether the frozen sweep has been run
+        self._peaks = self._modes.peaks  # against which its draws were last held
 
-    def warm_up(self, is_outdone: Callable[[], bool]) -> bool:
-        """Adapt the recipe, freeze it and give it a fair trial. False if given up."""
-        recipe, length = self.recipe, self.recipe.first_window
-        while length and self.num_steps < decisions.MAX_ADAPTING and self._can_run:
-            most = max(self._affordable / 2, SHORT_WINDOW)
-            self.window = self._run(min(length, most), recipe.summarize)
-            if not self.window.has_enough_draws:
-                break
-            length = recipe.refit(self.window)
-            if length and is_outdone():
-                return False
-        recipe.freeze()
-        fair = max(decisions.FAIR_TRIAL, 8 * self.num_steps)
-        self.measure()
-        while (
-            self.needs_measuring and self.window.num_steps < fair and not is_outdone()
-        ):
+    def advance(self) -> None:
+        """Take the next part of the trial: adapt for a window, freeze, or measure."""
+        recipe = self.recipe
+        may_adapt = self.num_steps < decisions.MAX_ADAPTING and self._can_run
+        if self._fair_length:
             self.measure()
-        return True
+        elif self._next_length and may_adapt:
+            length = min(self._next_length, max(self._affordable / 2, SHORT_WINDOW))
+            window = self.window = self._run(length, recipe.summarize)
+            self._next_length = recipe.refit(window) if window.has_enough_draws else 0
+        else:
+            recipe.freeze()
+            self._next_length = 0
+            self._fair_length = max(decisions.FAIR_TRIAL, 8 * self.num_steps)
+
+    @property
+    def is_over(self) -> bool:
+        """Whether it has had a fair trial. Only the best is measured further."""
+        return self.is_measured and not (
+            self.needs_measuring and self.window.num_steps < self._fair_length
+        )
+
+    @property
+    def may_stop(self) -> bool:
+        """False between the last fit and its first measurement, which is cheap."""
+        return self.is_measured or bool(self._next_length)
+
+    @property
+    def has_long_paths(self) -> bool:
+        is_adapting = not self._fair_length
+        return decisions.is_path_long(self.recipe.path_length, is_adapting)
+
+    @property
+    def work_of_paths(self) -> float:
+        """The least work of a run whose paths are as long as the recipe's are now."""
+        recipe = self.recipe
+        return decisions.NUM_DRAWS * recipe.path_length * recipe.evaluation_work
 
     def measure(self) -> None:
         """Run the frozen sweep for another window."""
@@ -61,12 +83,18 @@ class Trial:
             is_first = window.num_steps == self.num_steps
             self._is_frozen = window.has_enough_draws or is_first
             self.window = window if self._is_frozen else self.window
-        self.check_peaks()
+        self.is_measured = True
+        self._hold_against_peaks()
 
     def check_peaks(self) -> None:
-        """Hold its draws against the peaks, which a later search may have added to."""
+        """Look again at its draws if a later search has found other peaks."""
+        if self._modes.peaks is not self._peaks:
+            self._hold_against_peaks()
+
+    def _hold_against_peaks(self) -> None:
         if self._is_frozen:
             self.missed_share = self._modes.missed_share(self.settled)
+        self._peaks = self._modes.peaks
 
     @property
     def chains(self) -> Chain:
@@ -128,6 +156,10 @@ class Trial:
         return 1, not self.is_confined, -self.settled.jump_distance
 
     @property
+    def is_out_of_budget(self) -> bool:
+        return not self._can_run
+
+    @property
     def _wanted(self) -> float:
         """The effective samples that show mixing and missed peaks, and set `thin`."""
         to_see = 1.2 * _TO_SEE / self.missed_share if self.misses_a_peak else 0
@@ -157,4 +189,5 @@ class Trial:
         if window.num_steps:
             self._costs = window.evaluations, window.work
         self.num_steps += window.num_steps
+        self.work += window.num_steps * self._pilots.num_chains * window.work
         return window

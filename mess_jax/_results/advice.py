@@ -11,6 +11,7 @@ import scipy.special
 from mess_jax._base.arrays import precision_remedy, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.trees import take
+from mess_jax._moves.plan import Plan
 from mess_jax._results.estimators import Convergence
 from mess_jax._running.record import Snapshot, Totals
 from mess_jax._running.request import Request
@@ -26,7 +27,7 @@ _MAX_ROUNDING = 0.1  # of a log-likelihood
 _MAX_DISCREPANCY = 0.01  # between two evaluations at one position
 _USE_PLAN = ' Or let plan="auto" choose the moves and the length of the run.'
 _FAR_PROPOSALS = 0.005  # per sweep; fewer failures lie in the hyperprior's far tails
-_FEW_DIVERGENT = 0.01  # of the paths; a long one diverges now and then in any tail
+FEW_DIVERGENT = 0.01  # of the paths; a long one diverges now and then in any tail
 _EXPENSIVE = 100  # steps for an effective sample
 
 
@@ -37,7 +38,7 @@ class SamplingWarning(UserWarning):
     --------
     >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=mess_jax.SamplingWarning):
-    ...     result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    ...     result = mess_jax.sample(key, jnp.sum, cov=np.ones(2))
     """
 
 
@@ -50,29 +51,40 @@ def warn(*messages: str) -> None:
         warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
-def about_steps(totals: Totals, request: Request) -> Iterator[str]:
+def about_old_options(reason: str) -> str:
+    """For a run that an earlier release began with an option that has no effect."""
+    return f"The checkpoint's run goes on as it began. {reason.partition('. ')[0]}."
+
+
+def about_steps(totals: Totals, request: Request, plan: Plan) -> Iterator[str]:
     is_gaussian = request.prior.is_gaussian
+    in_float64 = precision_remedy(request.prior.dtype)
     if totals.rejected:
+        remedy = "raise `max_rounds` or `num_proposals`"
+        remedy = remedy if plan.sweep.is_elliptical else "look for a point mass in it"
         yield (
             f"{totals.rejected:,} of {totals.steps:,} steps found no valid point "
             "within `max_rounds`, and stayed put. Check that the "
             "likelihood always gives the same value at a position: if not, the draws "
-            "are wrong. If it does, raise `max_rounds` or `num_proposals`."
+            f"are wrong. If it does, {remedy}{in_float64}."
         )
-    if totals.divergent > _FEW_DIVERGENT * totals.steps:
+    if totals.divergent > FEW_DIVERGENT * totals.steps:
+        nan = "mend the likelihood there"
+        nan = nan if is_gaussian else "add a jitter to the covariance"
         yield (
             f"{totals.divergent:,} of {totals.steps:,} Hamiltonian paths diverged, and "
-            "were rejected. The chains may seldom enter a region of high curvature, "
-            "such as the neck of a funnel: reparameterise it. Or the log-likelihood or "
-            "its gradient is NaN there, as where a covariance would not factorise, "
-            "which cuts off part of the posterior: add a jitter, or use float64."
+            "were rejected: their energy rose steeply, or was NaN. So the chains may "
+            'seldom enter some part of the posterior. Compare with plan="ellipses", '
+            "whose steps cannot diverge. If the curvature is high there, as in the "
+            "neck of a funnel, reparameterise the model. If the log-likelihood or its "
+            f"gradient is NaN, {nan}{in_float64}."
         )
     if not is_gaussian and totals.nonfinite > _FAR_PROPOSALS * totals.steps:
         yield (
             f"At {totals.nonfinite:,} proposals in {totals.steps:,} sweeps, the "
             "covariance would not factorise or the log-likelihood was NaN. They were "
             "treated as impossible, which cuts off part of the posterior. Add a "
-            "jitter, narrow the hyperprior, or use float64."
+            f"jitter, or narrow the hyperprior{in_float64}."
         )
     elif is_gaussian and totals.nonfinite and request.program.likelihood.simulator:
         yield (
@@ -85,7 +97,7 @@ def about_steps(totals: Totals, request: Request) -> Iterator[str]:
         yield (
             f"The log-likelihood was masked, NaN or +inf at {totals.nonfinite:,} "
             "proposals, which were treated as impossible. If they are, return -inf "
-            "there. If not, the draws are biased: fix the overflow, or use float64."
+            f"there. If not, the draws are biased: fix the overflow{in_float64}."
         )
 
 
@@ -181,10 +193,9 @@ def about_reference(ess: float, totals: Totals, request: Request) -> Iterator[st
     rounds = totals.rounds / max(totals.steps, 1)
     narrowness = (rounds - 1) * math.log2(1 + request.options["num_proposals"])
     if narrowness > _NARROW and totals.steps > _EXPENSIVE * ess:
-        method = "moments" if request.program.calls_python else "laplace"
         yield (
             f"Steps took {rounds:.1f} rounds, and an effective sample about "
             f"{totals.steps / max(ess, 1):,.0f} steps, so the posterior looks "
-            "much narrower than the prior. If it has one mode, "
-            f"reference='{method}' may be far faster.{_USE_PLAN}"
+            'much narrower than the prior. With plan="ellipses", the ellipses can be '
+            "drawn from a fit to the posterior, which may be far faster."
         )

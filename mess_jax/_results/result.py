@@ -5,6 +5,7 @@ from typing import Any
 
 from mess_jax._base.arrays import LogDensityFn, describe
 from mess_jax._base.migrations import Stored
+from mess_jax._moves.base import Method
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._results import advice, export
@@ -28,7 +29,7 @@ class Result(Stored):
     reference
         The fit from which ellipses were drawn, or None.
     plan
-        The `Plan` that was followed, or None.
+        The `Plan` that was followed, or None under the plain kernel.
     num_evaluations
         How often the likelihood was evaluated, with planning, checks and look-ahead.
         Of a simulator, the solves of its `python_fn`.
@@ -40,7 +41,7 @@ class Result(Stored):
 
     Examples
     --------
-    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2))
     >>> result.logdensity.shape
     (4, 1000)
     """
@@ -50,6 +51,7 @@ class Result(Stored):
     evidence: Evidence | None = None
     expectations: Expectations | None = None
     _num_superchains = 0  # as in `Request`
+    _method: tuple[str, ...] = ()  # the fields of a `Method`
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
 
     def __init__(
@@ -61,7 +63,9 @@ class Result(Stored):
         num_evaluations: int | None = None,
         terms: Any = None,
         num_superchains: int = 0,
+        method: Method | None = None,
     ) -> None:
+        self._method = tuple(method or ())
         self.reference, self.plan = reference, plan
         self.num_evaluations, self._terms = num_evaluations, terms
         self.samples, self.logdensity, self.info = draws
@@ -73,6 +77,7 @@ class Result(Stored):
     def summary(self) -> Summary:
         """Mean, sd, quantiles, effective sample sizes and R-hat of every scalar.
 
+        Above the table, a sentence says which sampler made the draws.
         `sample` looks closely only at the worst, so this may warn where that did not.
         For a planned run of more than 32 chains, R-hat is the nested one.
         """
@@ -88,6 +93,7 @@ class Result(Stored):
         )
         for kind in sorted(messages.keys() - self._warned):
             advice.warn(messages[kind])
+        table.caption = caption_of(self)
         return table
 
     def to_arviz(self, log_likelihood: bool | LogDensityFn | Posterior = False) -> Any:
@@ -114,3 +120,19 @@ class Result(Stored):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_terms"}
+
+
+def caption_of(result: Result) -> str:
+    """Say in a sentence which sampler made the draws, and what a step took."""
+    # A pickle of an earlier release has only its plan, or ran the plain kernel.
+    method = Method("elliptical slice sampling")
+    if result._method:
+        method = Method(*result._method)
+    elif result.plan is not None:
+        method = result.plan.sweep.method
+    num_chains, num_draws = result.logdensity.shape
+    cost = method.cost(float(result.info.num_rounds.mean()))
+    return (
+        f"{num_chains:,} x {num_draws:,} draws were made by {method.name}"
+        f"{method.details}. It took {cost}."
+    )

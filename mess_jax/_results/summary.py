@@ -3,6 +3,7 @@
 import html
 import math
 import sys
+import textwrap
 from collections.abc import Container, Sequence
 from typing import Any
 
@@ -40,13 +41,17 @@ class Summary(dict[str, np.ndarray]):
     ----------
     names
         The rows' names, such as ``"w[0,3]"``.
+    caption
+        A sentence that says which sampler made the draws. It prints above the table.
 
     Examples
     --------
-    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2), plan="auto")
+    >>> result = mess_jax.sample(key, jnp.sum, cov=np.ones(2))
     >>> result.summary().names
     ['x[0]', 'x[1]']
     """
+
+    caption = ""
 
     def __init__(self, names: Sequence[str], columns: dict[str, np.ndarray]) -> None:
         super().__init__(columns)
@@ -61,15 +66,16 @@ class Summary(dict[str, np.ndarray]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.update(state.get("_columns", {}))  # where older pickles have them
-        self.names = state["names"]
+        self.names, self.caption = state["names"], state.get("caption", "")
 
     def __repr__(self) -> str:
         rows = self._cells()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
+        lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
             for name, *cells in rows
-        )
+        ]
+        return "\n".join([*textwrap.wrap(self.caption, 80), *lines])
 
     def _repr_html_(self) -> str:
         rows = [
@@ -77,7 +83,8 @@ class Summary(dict[str, np.ndarray]):
             for index, row in enumerate(self._cells())
             for tag in ["td" if index else "th"]
         ]
-        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+        caption = self.caption and f"<caption>{html.escape(self.caption)}</caption>"
+        return f"<table>{caption}<tr>{'</tr><tr>'.join(rows)}</tr></table>"
 
     def _cells(self) -> list[list[str]]:
         def row(index: int) -> list[str]:

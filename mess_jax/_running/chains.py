@@ -144,9 +144,7 @@ class Runner:
         most, max_rounds = next_chunk()
         if most < 1:
             return
-        if not self._compiled:
-            with self.compiling():
-                pass
+        self.compile()
         calls, num_threads, work = self._compiled
         seconds = _CHUNK_SECONDS + _GROUP_SECONDS * len(calls)
         if self.width > 1:  # a unit of work is a nanosecond, and a step a few rounds
@@ -209,6 +207,12 @@ class Runner:
     def _trace_draw(self, operands: tuple, keys: Any, numbers: list) -> Any:
         arguments = *operands, keys, np.int32(0), self.block_size, numbers
         return self._job.program.draw_block.trace(*arguments)
+
+    def compile(self) -> None:
+        """Compile the programs, unless that has been done."""
+        if not self._compiled:
+            with self.compiling():
+                pass
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[tuple[Any, jax.Array]]:

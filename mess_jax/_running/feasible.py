@@ -51,8 +51,7 @@ class FeasibleStart:
     @functools.cached_property
     def _leaf(self) -> int | None:
         model = self._model
-        can_repair = model.likelihood.needs_plan and model.prior.is_gaussian
-        for leaf in site_fields(model) if can_repair else ():
+        for leaf in site_fields(model) if model.prior.is_gaussian else ():
             with contextlib.suppress(UnsuitedError):
                 return Field.of(prior_for_sites(model, leaf), leaf).leaf
         return None

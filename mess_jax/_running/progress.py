@@ -8,7 +8,8 @@ import time
 from tqdm import tqdm
 
 _LOG_SECONDS = 10.0
-_LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}]"
+_LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}{postfix}]"
+_BAR_WITH_REMARK = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"  # for 80 columns
 _OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}]"  # where the total is not known
 
 
@@ -20,10 +21,11 @@ class Progress(contextlib.AbstractContextManager):
         done: int,
         total: int | None,
         is_shown: bool,
-        label: str = "MESS",
+        label: str,
         unit: str = "step",
     ) -> None:
         self._label = self._title = label
+        self._remark = ""
         self._opened, self._logged_at = time.monotonic(), -math.inf
         self._logged, self._bar, self._stages = (-1, ""), None, set[str]()
         is_left = total is None or done < total
@@ -55,15 +57,22 @@ class Progress(contextlib.AbstractContextManager):
             self._bar.update(done)
         self.update(done)
 
+    def remark(self, text: str) -> None:
+        """Show these words after the time that is left."""
+        self._remark = text
+        if self._bar is not None:
+            self._bar.bar_format = _BAR_WITH_REMARK
+            self._bar.set_postfix_str(text, refresh=False)
+
     def update(self, done: int) -> None:
         if self._bar is not None:
             self._bar.update(done - self._done)
         self._done = done
         # Lines grow rarer as a run goes on, but there is one every ten minutes.
         pause = min(max(_LOG_SECONDS, (self._logged_at - self._opened) / 10), 600)
-        if self._logged[0] == self._first < done:  # the first line with the time left
-            pause = min(pause, 1.0)
-        if time.monotonic() - self._logged_at >= pause:
+        now, is_first = time.monotonic(), self._logged[0] == self._first < done
+        # The first line with the time left comes once there is a second to go by.
+        if now - self._logged_at >= pause or (is_first and now - self._began >= 1):
             self._log()
 
     def close(self) -> None:
@@ -82,6 +91,7 @@ class Progress(contextlib.AbstractContextManager):
             prefix=self._title,
             unit=self._unit,
             initial=self._first,
+            postfix=self._remark,
             bar_format=_OPEN_LINE if self._total is None else _LINE,
         )
         print(line, file=sys.stderr, flush=True)

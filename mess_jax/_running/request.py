@@ -14,6 +14,7 @@ from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder
 from mess_jax.priors.base import Prior
 
+PLANNERS = "auto", "ellipses"
 FEW_CHAINS, MAX_CHAINS = 32, 2**16
 NUM_SUPERCHAINS = 8  # groups of many chains, each with one start
 _FOR_EVIDENCE = 0.3  # of `max_evaluations`
@@ -34,11 +35,18 @@ class Request:
     options: dict[str, Any]  # those that are not left to the plan
     starts: np.ndarray | None  # flat: one for all chains, or one for each
     reference: Reference | str | None  # a fit, or the method by which to make one
-    plan: Plan | str | None
+    plan: Plan | str | None  # a plan, one of `PLANNERS`, or None for the plain kernel
     max_evaluations: int | None
     num_checks: int  # evaluations spent on checking what the likelihood declares
     evidence: bool = False
     expectations: Recorder | None = None
+    # Whether the planner may choose moves other than the paper's step.
+    allows_other_moves: bool = True
+
+    @property
+    def allows_gradients(self) -> bool:
+        """Whether anything may differentiate the likelihood, even to make a fit."""
+        return self.plan != "ellipses"
 
     @property
     def model(self) -> Model:

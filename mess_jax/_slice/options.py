@@ -11,9 +11,11 @@ from mess_jax._slice.matrix import MAX_PROPOSALS
 
 Transition = str | Callable[[rules.Candidate, rules.Candidate], Any]
 
-DEFAULT_NUM_PROPOSALS = 4
+DEFAULT_NUM_PROPOSALS, DEFAULT_EPSILON = 4, 0.05
 TRANSITIONS = ("uniform", "angular", "euclidean")
 SOLVERS = ("auto", "sinkhorn", "exact")
+# The options that say how to choose among the valid proposals of a round.
+OF_THE_TRANSITION = frozenset(["transition", "solver", "epsilon"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +32,11 @@ class Options:
     def __str__(self) -> str:
         if self.num_proposals == 1:
             return "M = 1"
-        name = "custom" if callable(self.transition) else self.transition
-        return f"M = {self.num_proposals}, {name} transition"
+        return f"M = {self.num_proposals}, {self.transition_name} transition"
+
+    @property
+    def transition_name(self) -> str:
+        return "custom" if callable(self.transition) else self.transition
 
     @property
     def needs_matrix(self) -> bool:
@@ -54,12 +59,37 @@ class Options:
         solver = "sinkhorn" if self.solver == "auto" else self.solver
         return rules.Solved(distances, solver, self.epsilon)
 
+    def why_unused(self, chosen: dict[str, Any]) -> str | None:
+        """Say which of the options that the user chose has no effect among these.
+
+        A user who asks for M = 1 may name any transition, since they all agree there.
+        """
+        names = sorted(OF_THE_TRANSITION & chosen.keys())
+        if names and self.num_proposals == 1 and "num_proposals" not in chosen:
+            return (
+                f"`{names[0]}` has no effect, since the plan tries one proposal a "
+                "round, which leaves nothing to choose. Pass `num_proposals` too."
+            )
+        if chosen.get("solver", "auto") != "auto" and self.transition == "uniform":
+            return (
+                "`solver` has no effect, since the uniform transition has no linear "
+                'program to solve. Leave it out, or pass transition="angular".'
+            )
+        uses_sinkhorn = self.needs_matrix and self.solver != "exact"
+        if chosen.get("epsilon") not in (None, DEFAULT_EPSILON) and not uses_sinkhorn:
+            return (
+                "`epsilon` has no effect, since Sinkhorn's solver is not used. Leave "
+                'it out, or pass solver="sinkhorn" with a transition other than '
+                '"uniform".'
+            )
+        return None
+
 
 def check_options(
     num_proposals: int = DEFAULT_NUM_PROPOSALS,
     transition: Transition = "angular",
     solver: str = "auto",
-    epsilon: float = 0.05,
+    epsilon: float = DEFAULT_EPSILON,
     max_rounds: int = 100,
     **unknown: Any,
 ) -> Options:

@@ -12,7 +12,7 @@ import numpy as np
 
 PARTIAL = "partial.tmp"
 _FORMAT = "mess_jax checkpoint"
-_VERSION = 4
+VERSION = 5
 
 
 class CheckpointError(RuntimeError):
@@ -31,7 +31,7 @@ class CheckpointError(RuntimeError):
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace `path` whole or not at all, even if the power fails."""
     partial = path.with_name(PARTIAL)
-    text = json.dumps({"format": _FORMAT, "version": _VERSION} | header)
+    text = json.dumps({"format": _FORMAT, "version": VERSION} | header)
     storable: Any = {name: _storable(array) for name, array in arrays.items()}
     try:
         with open(partial, "wb") as file:
@@ -65,13 +65,13 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = json.loads(arrays.pop("header").item())
         if header["format"] != _FORMAT:
             raise ValueError("another format")
-        is_newer = header["version"] > _VERSION
+        is_newer = header["version"] > VERSION
     except _UNREADABLE as error:
         raise damaged(path, f"{type(error).__name__}: {error}") from error
     if is_newer:
         raise CheckpointError(
             f"{path} has format version {header['version']}, newer than the version "
-            f"{_VERSION} that this release reads. Upgrade mess_jax to open it."
+            f"{VERSION} that this release reads. Upgrade mess_jax to open it."
         )
     return header, arrays
 

@@ -6,7 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -146,9 +146,21 @@ class Directory:
         return False
 
 
-def holds_unplanned_run(path: Path) -> bool:
-    run = path.expanduser() / RUN
-    return run.exists() and archive.read(run)[0].get("settings", {}).get("plan") is None
+class Begun(NamedTuple):
+    """How the run in a checkpoint was begun."""
+
+    plan: str | None  # as in `identity.settings`
+    is_by_earlier_release: bool
+
+
+def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
+    """Look at the run in a directory, before the request is known, if there is one."""
+    if path is None or not (run := Path(path).expanduser() / RUN).exists():
+        return None
+    with blaming(run):
+        header = archive.read(run)[0]
+        plan = header["settings"].get("plan")
+    return Begun(plan, header["version"] < archive.VERSION)
 
 
 @contextlib.contextmanager

@@ -77,7 +77,7 @@ def find_changed_plan(run: Request, stored: Plan) -> str | None:
         return None
     reference = stored.reference if run.reference else None
     given = run.plan.overridden(run.options, reference, run.thin, run.num_warmup)
-    is_same = outline(given) == outline(stored)
+    is_same = outline(given) == outline(stored.overridden(run.options, None))
     return None if is_same else "it has plan = another given one"
 
 

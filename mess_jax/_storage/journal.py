@@ -113,7 +113,7 @@ class Journal:
         directory, name = self._directory, pattern.format(index)
         with blaming(directory.path / name):
             header, arrays = directory.read(name)
-            header["label"] = migrations.upgraded_label(header["label"])
+            header["label"] = migrations.upgraded_label(header["label"], arrays)
             like = directory.request.program.chain_like
             snapshot = codec.decode_snapshot(header, arrays, like)
             arrays = codec.unprefixed("stage_", arrays)

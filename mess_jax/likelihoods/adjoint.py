@@ -18,7 +18,7 @@ from mess_jax.likelihoods.on_host import NEEDED, Host, Number, Reader
 class HostWithGradient(Host):
     """JAX differentiates it once, by the gradient that the same call returned."""
 
-    has_gradient = needs_plan = True
+    has_gradient = True
 
     def at(self, point: PyTree) -> Value:
         @jax.custom_jvp

@@ -30,7 +30,6 @@ class Likelihood(abc.ABC):
     simulator: Any = None  # the likelihood as a solver and a function of its outputs
     pointwise: Any = None  # the likelihood as a sum over the sites of a position
     glm: Any = None  # the likelihood as terms of a linear predictor
-    needs_plan: Any = False  # whether `sample` plans it without being asked
     sharding: Any = None  # where a chain must live, if the likelihood chooses devices
 
     def __call__(self, position: PyTree) -> jax.Array:

@@ -59,8 +59,6 @@ class Glm(Likelihood):
     design: Design
     terms_fn: Callable[[jax.Array, PyTree], Any]
 
-    needs_plan = True
-
     @property
     def glm(self) -> "Glm":
         return self

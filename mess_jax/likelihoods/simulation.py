@@ -89,8 +89,6 @@ class Simulator(OnHost):
         default_factory=dict, compare=False, repr=False
     )
 
-    needs_plan = True
-
     @property
     def simulator(self) -> Self:
         return self

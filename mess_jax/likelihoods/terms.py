@@ -27,7 +27,6 @@ class Pointwise(Plain):
 
     # Whether a numerical test may decide where the traced operations do not.
     is_declared = True
-    needs_plan = True
 
     _found: dict[tuple, tuple[int, ...]] = dataclasses.field(
         default_factory=dict, compare=False, repr=False, init=False
@@ -110,7 +109,7 @@ class Inferred(Pointwise):
 class Declared(Inferred):
     """A built-in problem's terms, which are known to be pointwise."""
 
-    is_declared, needs_plan = True, False
+    is_declared = True
 
     def fields(self, like: PyTree, draw: Callable[[], PyTree]) -> tuple[int, ...]:
         return (0,)

@@ -26,7 +26,7 @@ def _of_inner(name: str) -> Any:
 class Delegating(Likelihood):
     inner: Likelihood
 
-    forward_fn, needs_plan = _of_inner("forward_fn"), _of_inner("needs_plan")
+    forward_fn = _of_inner("forward_fn")
     is_on_host, num_workers = _of_inner("is_on_host"), _of_inner("num_workers")
     sharding, glm = _of_inner("sharding"), _of_inner("glm")
     has_gradient = _of_inner("has_gradient")

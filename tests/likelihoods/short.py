@@ -18,6 +18,7 @@ def short_sample(likelihood, num_samples=30, **options):
         likelihood,
         mean=MEAN,
         cov=COV,
+        plan=None,
         num_samples=num_samples,
         num_chains=2,
         num_warmup=0,

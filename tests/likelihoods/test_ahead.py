@@ -33,6 +33,7 @@ class Sharp:
 
 def run(likelihood, **options):
     settings = {"num_chains": 1, "num_samples": 40, "num_warmup": 0, "progress": False}
+    settings["plan"] = None
     return sample(
         jax.random.key(0), likelihood, mean=MEAN, cov=COV, **settings | options
     )

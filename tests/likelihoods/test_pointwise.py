@@ -75,12 +75,16 @@ def test_loo_works_from_the_observed_terms():
 @pytest.mark.parametrize(
     "kind", [problems.GPRegression, problems.GPClassification, problems.CoxProcess]
 )
-def test_the_gp_problems_declare_their_terms_and_stay_unplanned(kind):
+def test_the_gp_problems_declare_their_terms(kind):
     problem = kind.simulate(dimension=20)
     result = mess_jax.sample(
-        KEY, problem.loglikelihood, prior=problem.prior, num_samples=9, progress=False
+        KEY,
+        problem.loglikelihood,
+        prior=problem.prior,
+        plan=None,
+        num_samples=9,
+        progress=False,
     )
-    assert result.plan is None
     terms = result.to_arviz(log_likelihood=True).log_likelihood["observed"]
     np.testing.assert_allclose(terms.values.sum(axis=2), result.logdensity)
 

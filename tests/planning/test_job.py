@@ -108,8 +108,10 @@ def test_a_posterior_that_will_not_mix_ends_with_draws_and_a_warning(monkeypatch
 def test_progress_shows_the_planning_and_the_time_left(capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     job(progress=True)
+    name = "Hamiltonian Monte Carlo"
     lines = capsys.readouterr().err.splitlines()
-    assert {re.split("[:,]", line)[0] for line in lines} == {"Planning", "MESS"}
+    assert {re.split("[:,]", line)[0] for line in lines} == {"Planning", name}
+    assert re.search(r", \d+\.\d gradients per step]$", lines[-1])
     assert any(line.startswith("Planning, Hamiltonian paths") for line in lines)
     assert all(("<" in line) == bool(re.search(r": \d+/\d+", line)) for line in lines)
 
@@ -145,11 +147,11 @@ def test_a_checkpoint_keeps_the_plan(is_given, tmp_path, monkeypatch, dtype):
 
 
 def test_a_checkpoint_of_format_2_opens_whole_and_extends(tmp_path):
-    """The fixture is `job(num_samples=5)`, beside the 12 draws. Never regenerate it."""
+    """The fixture is `job(num_samples=5)`, beside its draws. Never regenerate it."""
     fixture = HERE.parent / "released/format_2"
     directory = shutil.copytree(fixture, tmp_path / "run")
-    result = job(checkpoint=directory, num_samples=12)
-    np.testing.assert_allclose(
-        result.samples, np.load(fixture.with_suffix(".npy")), 1e-8
-    )
+    result = job(checkpoint=directory, num_samples=1000)
+    stored = np.load(fixture.with_suffix(".npy"))
+    np.testing.assert_array_equal(result.samples[:, :5], stored[:, :5])
+    assert harness.moment_score(result.samples, [1 / 1.0004] * 3, [0.02] * 3) < LIMIT
     assert "Chose a Laplace fit." in result.plan.reasons

@@ -42,7 +42,7 @@ def pilots_for(likelihood, size=2, prior=None, max_evaluations=None):
         reference=None,
         options={},
     )
-    return Pilots(request, Budget(request), Journal(None), Progress(0, 1, False))
+    return Pilots(request, Budget(request), Journal(None), Progress(0, 1, False, ""))
 
 
 def narrow(x):

@@ -18,7 +18,12 @@ INPUTS = [[0.0, 1], [1, 0], [2, 2]]
 
 def run(problem, **options):
     return sample(
-        KEY, problem.loglikelihood, prior=problem.prior, progress=False, **options
+        KEY,
+        problem.loglikelihood,
+        prior=problem.prior,
+        plan=None,
+        progress=False,
+        **options,
     )
 
 

@@ -96,11 +96,15 @@ CHECKPOINTED = {
 }
 
 
+def make_problems():
+    return {
+        "problem": problems.CoxProcess.simulate(dimension=5),
+        "darcy": problems.DarcyFlow([[0.5, 0.5]], [0.1], dimension=2),
+    }
+
+
 def make_objects():
-    result, problem = (
-        run(reference="laplace"),
-        problems.CoxProcess.simulate(dimension=5),
-    )
+    result = run(reference="laplace")
     algorithm = mess_jax.mess(bowl, cov=np.ones(3))
     state, info = algorithm.step(jax.random.key(7), algorithm.init(jnp.zeros(3)))
     return {
@@ -113,8 +117,7 @@ def make_objects():
         "the classes of a large dense prior": jax.tree.map(
             jnp.sum, priors.dense(0.0, np.eye(256))
         ),
-        "problem": problem,
-        "darcy": problems.DarcyFlow([[0.5, 0.5]], [0.1], dimension=2),
+        **make_problems(),
         "likelihood": likelihoods.batched(
             likelihoods.linear(double, likelihoods.host(bowl)), 2
         ),
@@ -124,18 +127,14 @@ def make_objects():
 
 def observe(objects):
     """What a user would see of the stored objects."""
-    key, problem, darcy = jax.random.key(7), objects["problem"], objects["darcy"]
     return {
         "samples": objects["result"].samples,
         "rounds": objects["result"].info.num_rounds,
         "summary": np.stack(list(objects["summary"].values())),
-        "reference": run(reference=objects["reference"]).samples,
         "state": np.append(*objects["state"]),
         "info": np.array(objects["info"], float),
-        "problem": problem.loglikelihood(problem.prior.sample(key)),
-        "darcy": darcy.loglikelihood(darcy.prior.sample(key)),
         "likelihood": objects["likelihood"](jnp.ones(3)),
-    } | {name: prior.sample(key) for name, prior in objects["priors"].items()}
+    }
 
 
 def record():

@@ -11,14 +11,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mess_jax
 from mess_jax import likelihoods, priors
-from tests.harness import LIMIT
 from tests.released import planned
 from tests.released.planned import EXTENDED, Failing
 
@@ -110,36 +108,6 @@ def run_stopped(name, function, directory):
 def kernel(model, plan):
     keywords = {k: x for k, x in model[1].items() if k in ("cov", "prior")}
     return mess_jax.mess(model[0], plan=plan, **keywords)
-
-
-def require_whole(folder, model, dtype, tmp_path):
-    """What `store` wrote opens, keeps its draws, and goes on sampling."""
-    stored = pickle.loads((folder / "objects.pickle").read_bytes())
-    result, expected = stored["result"], stored["extended"]
-    if stored["prior"] is not None:
-        model = model[0], model[1] | {"prior": stored["prior"]}
-    assert str(result.plan).partition("Why:")[2] == stored["printed"].split("Why:")[1]
-    assert len(result.summary().names) > 1
-
-    directory = shutil.copytree(folder / "run", tmp_path / "run")
-    reopened = run(model, checkpoint=directory)
-    chex.assert_trees_all_equal(reopened.samples, result.samples)
-    if result.expectations:
-        chex.assert_trees_all_close(reopened.expectations[:2], result.expectations[:2])
-    if result.evidence:
-        gap = reopened.evidence.log_z - result.evidence.log_z
-        assert abs(gap) < LIMIT * 2**0.5 * result.evidence.standard_error
-
-    def go_on(count):
-        options = {"num_samples": count, "max_evaluations": None}
-        return run(model, checkpoint=directory, **options).samples
-
-    planned.require_same_posterior(folder.name, go_on, expected.samples, dtype)
-
-    algorithm = kernel(model, result.plan)
-    state, _ = algorithm.step(jax.random.key(3), stored["state"])
-    chex.assert_trees_all_equal_structs(state, stored["state"])
-    assert np.isfinite(state.logdensity)
 
 
 def record(name):

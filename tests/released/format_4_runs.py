@@ -156,7 +156,7 @@ _RECIPES = {
     "options_beside_paths": "Paths",
 }
 
-# Calls that a later release would run in another way, were it not for their checkpoints.
+# Calls that a later release would run in another way, but for their checkpoints.
 # For each, a function that gives the likelihood and the keywords of `sample`.
 CALLS = {
     "no_plan": lambda: (broad, PLANE),

@@ -11,19 +11,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import scipy.sparse
-from scipy import stats
 
 import mess_jax
 from mess_jax import likelihoods, priors
-from mess_jax._base.trees import take
-from tests import harness
 
 HERE = Path(__file__).parent / "planned"
 STORED, EXTENDED = 4, 6  # draws of a chain
@@ -151,53 +147,6 @@ def run(name, model, **options):
     }
     key = jax.random.key(7)
     return mess_jax.sample(key, model[0], **model[1] | defaults | options)
-
-
-def _score_of_solver(draws):
-    return harness.plane_score(draws, lambda x: -50 * np.sum((solver(x) - 0.5) ** 2, 0))
-
-
-def _score_of_scale(scales, grid, log_prior, covs):
-    """Of draws of a scalar, given which the readings are Gaussian."""
-    logs = log_prior + [stats.multivariate_normal(cov=x).logpdf(READINGS) for x in covs]
-    mean = np.average(grid, weights=np.exp(logs))
-    sd = np.average((grid - mean) ** 2, weights=np.exp(logs)) ** 0.5
-    return harness.moment_score(scales[..., None], mean, sd)
-
-
-def _score_of_hierarchy(draws):
-    grid = np.linspace(-5, 5, 400)
-    covs = np.exp(2 * grid[:, None, None] - GAPS / 2) + np.eye(6) / 4
-    return _score_of_scale(draws["hyper"], grid, -(grid**2) / 2, covs)
-
-
-def _score_of_groups(draws):
-    grid = np.linspace(-8, 5, 600)
-    covs = 25 + (np.exp(2 * grid)[:, None, None] + 0.25) * np.eye(6)
-    log_prior = grid - np.log1p(np.exp(2 * grid) / 4)
-    return _score_of_scale(np.log(draws["tau"]), grid, log_prior, covs)
-
-
-# The runs whose moves have since been replaced.
-SCORES = dict.fromkeys(["coarse", "emulator", "simulator"], _score_of_solver)
-SCORES |= dict.fromkeys(
-    ["hierarchical", "hierarchical_laplace", "pseudo_observations"], _score_of_hierarchy
-)
-SCORES["numpyro_groups"] = _score_of_groups
-
-
-def require_same_posterior(name, go_on, expected, dtype):
-    """A stored run keeps its draws, and `go_on` extends it under the same posterior.
-
-    Where its moves are unchanged, it shows that by making its own release's next draws.
-    """
-    draws = go_on(3000 if name in SCORES else EXTENDED)
-    chex.assert_trees_all_equal(*take((draws, expected), np.s_[:, :STORED]))
-    if name in SCORES:
-        assert SCORES[name](draws) < harness.LIMIT
-    else:
-        tolerance = 5e-3 if dtype == np.float32 else 1e-4
-        chex.assert_trees_all_close(draws, expected, rtol=tolerance, atol=tolerance)
 
 
 def first_state(model, plan):

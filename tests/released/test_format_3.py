@@ -21,6 +21,7 @@ from tests.harness import LIMIT
 from tests.released import format_3_runs, planned
 from tests.released.format_3_runs import CASES, STOPPED
 from tests.released.planned import STORED
+from tests.released.whole import require_whole
 
 pytestmark = harness.short
 
@@ -71,7 +72,7 @@ def test_a_run_with_averages_opens_and_goes_on(name, tmp_path):
     ("name", "dtype"), [(k, CASES[k][0]) for k in CASES], indirect=["dtype"]
 )
 def test_each_kind_of_run_opens_and_goes_on(name, dtype, tmp_path):
-    format_3_runs.require_whole(HERE / name, CASES[name][2](), dtype, tmp_path)
+    require_whole(HERE / name, CASES[name][2](), tmp_path)
 
 
 def test_the_stored_evaluations_of_an_evidence_are_used_again(tmp_path):

@@ -1,21 +1,92 @@
 """What release 0.4.0 stored opens whole, and goes on sampling."""
 
+import contextlib
+import json
 import pickle
+import shutil
 
+import numpy as np
 import pytest
 
+import mess_jax
+from mess_jax._cli.main import main
 from tests import harness
-from tests.released.format_3_runs import require_whole
-from tests.released.format_4_runs import CASES, HERE
+from tests.harness import LIMIT
+from tests.released import format_4_runs, posteriors
+from tests.released.format_4_runs import CASES, FLAGS, HERE, STOPPED
+from tests.released.planned import STORED, Failing
+from tests.released.whole import require_whole
 
-pytestmark = harness.short
+pytestmark = [pytest.mark.long, harness.short]
+
+
+def stored_in(name):
+    return pickle.loads((HERE / name / "objects.pickle").read_bytes())
+
+
+def copy_of(name, tmp_path):
+    return shutil.copytree(HERE / name / "run", tmp_path / "run")
 
 
 @pytest.mark.parametrize(
     ("name", "dtype"), [(k, CASES[k][0]) for k in CASES], indirect=["dtype"]
 )
-def test_each_new_kind_of_run_opens_and_goes_on(name, dtype, tmp_path):
+def test_each_kind_of_planned_run_opens_and_goes_on(name, dtype, tmp_path):
     _, words, make = CASES[name]
-    stored = pickle.loads((HERE / name / "objects.pickle").read_bytes())
-    assert words in " ".join(str(stored["result"].plan).split())
-    require_whole(HERE / name, make(), dtype, tmp_path)
+    assert words in " ".join(str(stored_in(name)["result"].plan).split())
+    require_whole(HERE / name, make(), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "score", "unused"),
+    [
+        ("no_plan", posteriors.broad, None),
+        ("no_plan_with_a_reference", posteriors.broad, None),
+        ("pointwise_by_hand", posteriors.sites, None),
+        ("epsilon_without_sinkhorn", posteriors.broad, "epsilon"),
+        ("options_beside_paths", posteriors.broad, "num_proposals"),
+    ],
+)
+def test_the_same_call_resumes_a_run_as_it_began(
+    name, score, unused, float32, tmp_path
+):
+    stored = stored_in(name)
+    result, table = stored["result"], stored["result"].summary()
+    np.testing.assert_allclose(table["mean"], stored["summary"]["mean"])
+    assert "draws were made by" in table.caption
+    assert "r_hat" in str(stored["summary"])
+
+    warns = pytest.warns(mess_jax.SamplingWarning, match=f"`{unused}` has no effect")
+    with warns if unused else contextlib.nullcontext():
+        resumed = format_4_runs.call(
+            name, checkpoint=copy_of(name, tmp_path), num_samples=3000
+        )
+    assert str(resumed.plan) == str(result.plan)
+    np.testing.assert_array_equal(resumed.samples[:, :STORED], result.samples)
+    assert score(resumed.samples) < LIMIT
+
+
+@harness.expects(
+    "The checkpoint's run goes on", "The pilot chains", "The run has taken"
+)
+@pytest.mark.parametrize("name", STOPPED)
+def test_a_run_stopped_while_planning_keeps_its_solves(name, float32, tmp_path):
+    directory = copy_of(name, tmp_path)
+    stages = map(np.load, directory.glob("stage-*.npz"))
+    saved = sum(json.loads(x["header"].item())["evaluations"] for x in stages)
+    function = Failing(STOPPED[name][1])
+    result = format_4_runs.run_stopped(name, function, directory)
+    assert result.logdensity.shape == (2, STORED)
+    assert saved > STOPPED[name][2] / 2
+    # A resumed run repeats a few solves, to check that the function is the same.
+    assert result.num_evaluations - function.calls > saved - 10
+
+
+@harness.expects("The pilot chains had not mixed", ".* paths diverged")
+def test_the_command_line_resumes_with_the_draws_of_its_output(tmp_path):
+    files = "--checkpoint", copy_of("command", tmp_path), "--output", tmp_path / "new"
+    assert main([*FLAGS, "--draws", "6", *map(str, files)]) == 0
+    with np.load(HERE / "command/output.npz") as old, np.load(tmp_path / "new") as new:
+        assert set(old) == set(new)
+        for name in old:
+            np.testing.assert_array_equal(new[name][:, :STORED], old[name], strict=True)

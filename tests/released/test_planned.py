@@ -12,6 +12,7 @@ import mess_jax
 from tests import harness
 from tests.released import planned
 from tests.released.planned import CASES, HERE, STOPPED, STORED
+from tests.released.whole import require_same_posterior
 
 
 @harness.short
@@ -36,7 +37,7 @@ def test_each_kind_of_move_opens_and_goes_on(name, dtype, tmp_path):
         def go_on(count, options=options):
             return planned.run(name, model, num_samples=count, **options).samples
 
-        planned.require_same_posterior(name, go_on, stored[f"extended {kind}"], dtype)
+        require_same_posterior(HERE / name, go_on, stored[f"extended {kind}"])
 
     assert np.isfinite(planned.run(name, model, plan=plan).logdensity).all()
     algorithm = mess_jax.mess(model[0], plan=plan, **model[1])

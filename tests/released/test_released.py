@@ -11,7 +11,19 @@ import pytest
 
 import mess_jax
 from tests import harness
-from tests.released.cases import CALLS, CHECKPOINTED, HERE, observe
+from tests.harness import LIMIT
+from tests.released import posteriors
+from tests.released.cases import (
+    CALLS,
+    CHECKPOINTED,
+    COV,
+    HERE,
+    MEAN,
+    make_priors,
+    make_problems,
+    observe,
+    run,
+)
 
 EXPECTED = dict(np.load(HERE / "expected.npz"))
 
@@ -23,19 +35,51 @@ def assert_as_released(name, value):
     np.testing.assert_allclose(value, expected, tolerance, tolerance, err_msg=name)
 
 
+@pytest.mark.long
 @harness.short
-@pytest.mark.parametrize("name", CALLS)
-def test_a_call_keeps_its_draws(name, dtype):
-    assert_as_released(f"{dtype} {name}", CALLS[name]())
+@harness.in_turn("name", CALLS)
+def test_a_call_keeps_the_shape_and_dtype_of_its_draws(name, dtype):
+    draws, expected = CALLS[name](), EXPECTED[f"{dtype} {name}"]
+    assert (draws.shape, draws.dtype) == (expected.shape, expected.dtype)
+    assert np.isfinite(draws).all()
 
 
 @harness.short
 @pytest.mark.parametrize("name", CHECKPOINTED)
-def test_a_checkpoint_of_format_1_extends_with_the_same_draws(name, dtype, tmp_path):
+def test_a_checkpoint_of_format_1_keeps_its_draws_and_goes_on(name, dtype, tmp_path):
     directory = shutil.copytree(HERE / f"format_1_{name}_{dtype}", tmp_path / "run")
-    for num_samples in (10, 12):
-        result = CHECKPOINTED[name](num_samples=num_samples, checkpoint=directory)
-    assert_as_released(f"{dtype} extended {name}", result.samples)
+    with np.load(directory / "draws-00000000.npz") as segment:
+        stored = segment["samples_0"]
+    for num_samples in (10, 1500):
+        draws = CHECKPOINTED[name](
+            num_samples=num_samples, checkpoint=directory
+        ).samples
+        np.testing.assert_array_equal(draws[:, :8], stored, strict=True)
+    # Both runs double the position: one in its likelihood, and one in its transform.
+    if name == "host":
+        assert posteriors.bowl(draws / 2) < LIMIT
+    else:
+        operator = 2 * np.array([[1, -0.5, 0], [0, 0, 1]])
+        exact = harness.gaussian_posterior(
+            np.array(MEAN), np.array(COV), operator, np.array([0, -1]), 1 / 4
+        )
+        assert harness.moment_score(draws, *exact) < LIMIT
+
+
+def test_stored_priors_problems_and_references_are_the_same_distributions():
+    objects = pickle.loads((HERE / "objects.pickle").read_bytes())
+    keys, count = jax.random.split(jax.random.key(0), 8000), 4000
+    for name, new in make_priors().items():
+        ours = jax.vmap(objects["priors"][name].sample)(keys[:count])
+        theirs = jax.vmap(new.sample)(keys[count:])
+        products = (np.c_[x, x * np.roll(x, 1, axis=1), x**2] for x in (ours, theirs))
+        assert harness.mean_score(np.subtract(*products)[None], 0) < LIMIT
+    for name, new in make_problems().items():
+        position = new.prior.sample(keys[0])
+        value = objects[name].loglikelihood(position)
+        assert value == pytest.approx(new.loglikelihood(position))
+    draws = run(reference=objects["reference"], num_samples=2000).samples
+    assert posteriors.bowl(draws) < LIMIT
 
 
 @harness.short

@@ -1,6 +1,6 @@
 """The ways to build a sweep, in the order in which a model gets them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mess_jax._planning import decisions
@@ -12,6 +12,7 @@ from mess_jax._planning.recipes.ellipses import (
     ApproximationEllipses,
     MomentEllipses,
     PriorEllipses,
+    SettledEllipses,
     asked_for,
 )
 from mess_jax._planning.recipes.hierarchy import PseudoObservations
@@ -25,36 +26,62 @@ from mess_jax._planning.recipes.terms import SmoothTerms
 Kind = type[Recipe]
 
 
-def recipes_for(pilots: Pilots, trials: Sequence[Any]) -> Iterator[Kind]:
-    """The next recipe to try. `trials` are those made so far, with the best first.
+class Queue:
+    """The recipes that a model has yet to try. `trials` are those made, best first."""
 
-    An approximation is fitted at one mode, so it is tried only after paths have mixed.
-    """
-    if (reference := pilots.request.reference) is not None:  # it leaves no choice
-        yield asked_for(reference)
-        return
-    waiting = in_order(pilots)
-    while waiting:
-        if trials and trials[0].is_confined and TemperedMixture in waiting:
-            waiting.insert(0, waiting.pop(waiting.index(TemperedMixture)))
-        elif any(x.recipe.is_final and x.has_mixed for x in trials):
-            break
-        yield waiting.pop(0)
-    is_nearly_gaussian = any(x.has_mixed and x.recipe.has_short_paths for x in trials)
-    if is_nearly_gaussian and ApproximationEllipses.applies(pilots):
-        yield ApproximationEllipses
+    def __init__(self, pilots: Pilots, trials: Sequence[Any]) -> None:
+        self._pilots, self._trials = pilots, trials
+        reference = pilots.request.reference  # which leaves no choice
+        self._waiting = (
+            in_order(pilots) if reference is None else [asked_for(reference)]
+        )
+        self._has_approximated = False
+
+    def pop(self) -> Kind | None:
+        """Take the next recipe, or None if no other would be faster.
+
+        An approximation is fitted at one mode, so it follows paths that have mixed.
+        """
+        mixed = [trial.recipe for trial in self._trials if trial.has_mixed]
+        goes_on = self._is_mixture_needed or not any(x.is_final for x in mixed)
+        if goes_on and self._waiting:
+            return self._pop_first(self._waiting)
+        self._waiting.clear()
+        is_nearly_gaussian = any(recipe.has_short_paths for recipe in mixed)
+        if is_nearly_gaussian and not self._has_approximated:
+            self._has_approximated = True
+            if ApproximationEllipses.applies(self._pilots):
+                return ApproximationEllipses
+        return None
+
+    def pop_ellipses(self) -> Kind | None:
+        """Take the next recipe that is made of the paper's step alone."""
+        return self._pop_first([kind for kind in self._waiting if kind.is_elliptical])
+
+    @property
+    def _is_mixture_needed(self) -> bool:
+        is_confined = bool(self._trials) and self._trials[0].is_confined
+        return is_confined and TemperedMixture in self._waiting
+
+    def _pop_first(self, kinds: list[Kind]) -> Kind | None:
+        if not kinds:
+            return None
+        kind = TemperedMixture if self._is_mixture_needed else kinds[0]
+        self._waiting.remove(kind)
+        return kind
 
 
 def in_order(pilots: Pilots) -> list[Kind]:
     """From what the model declares, and what its values at prior draws show.
 
     A recipe with two rows comes early where it suits the model, and else is a fallback.
+    Where paths are ruled out, ellipses around an approximation take their place.
     """
     request = pilots.request
     prior, likelihood = request.prior, request.program.likelihood
     is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
-    is_smooth = has_gradient(pilots)
+    is_smooth, allows_others = has_gradient(pilots), request.allows_other_moves
     table: list[tuple[Kind, Any]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),
@@ -66,8 +93,10 @@ def in_order(pilots: Pilots) -> list[Kind]:
         (Paths, is_smooth),
         (LaplacePaths, is_smooth and inverse.applies(pilots)),
         (PseudoObservations, not is_gaussian),
+        (SettledEllipses, not allows_others and SettledEllipses.applies(pilots)),
         (MomentEllipses, is_gaussian),
         (TemperedMixture, True),
         (PriorEllipses, is_gaussian),
     ]
-    return list(dict.fromkeys(kind for kind, applies in table if applies))
+    kinds = dict.fromkeys(kind for kind, applies in table if applies)
+    return [kind for kind in kinds if allows_others or kind.is_elliptical]

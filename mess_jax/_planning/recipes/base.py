@@ -30,6 +30,7 @@ class Recipe:
     sweep: Any  # a `Sweep`, under the latest fit
     needs_starts = False  # whether its sweep is of little use far from the mode
     uses_gradient = False  # whether its sweep does
+    is_elliptical = True  # whether its sweep is made of the paper's step alone
     has_short_paths = False  # which shows that the posterior is nearly Gaussian
     first_window = 0  # sweeps, or 0 if it fits nothing to draws
     least_evaluations = 1.0  # of a sweep
@@ -46,6 +47,11 @@ class Recipe:
     def is_final(self) -> bool:
         """True if, once it has mixed, the rest of the list would be slower."""
         return self.uses_gradient
+
+    @property
+    def path_length(self) -> float:
+        """The steps of a path along the likelihood's gradient, or 0 if it has none."""
+        return 0
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Reduce rows of positions and of `Step.observe` to what `refit` needs."""

@@ -18,6 +18,7 @@ from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.reference import Reference, mixture_of, require_square_root
 from mess_jax._moves.sweep import Sweep
 from mess_jax._planning import decisions
+from mess_jax._planning.gradients import has_gradient
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.mixtures import TemperedFlow, TemperedMixture
@@ -107,9 +108,7 @@ class ApproximationEllipses(_FittedEllipses):
         super().__init__(pilots)
         asked = pilots.request.reference
         if asked is None:
-            is_one_array = len(jax.tree.leaves(self.prior.mean)) == 1
-            is_pointwise = pilots.request.program.likelihood.pointwise
-            asked = "ep" if is_one_array and is_pointwise else "laplace"
+            asked = "ep" if _suits_ep(pilots) else "laplace"
         if isinstance(asked, str):
             compute = functools.partial(self._fit, asked, pilots.new_key())
             fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
@@ -121,7 +120,9 @@ class ApproximationEllipses(_FittedEllipses):
         """Whether the fit is quick to make, and can hold every direction."""
         prior, program = pilots.request.prior, pilots.request.program
         is_small = tree_size(prior.mean) <= MAX_RANK
-        return prior.is_gaussian and is_small and not program.calls_python
+        if program.calls_python or not (prior.is_gaussian and is_small):
+            return False
+        return _suits_ep(pilots) or has_gradient(pilots)
 
     def refit(self, window: Window) -> int:
         self._judge(window)
@@ -138,10 +139,15 @@ class ApproximationEllipses(_FittedEllipses):
         return dict(zip(Fit._fields[:3], fit, strict=False))
 
 
-class _AskedEllipses(ApproximationEllipses):
+def _suits_ep(pilots: Pilots) -> bool:
+    is_one_array = len(jax.tree.leaves(pilots.request.prior.mean)) == 1
+    return is_one_array and bool(pilots.request.program.likelihood.pointwise)
+
+
+class SettledEllipses(ApproximationEllipses):
     """The pilots first settle under prior ellipses, which hide no mode."""
 
-    name, first_window = "the reference that was asked for", decisions.FAIR_TRIAL
+    first_window = decisions.FAIR_TRIAL
     least_evaluations = 8  # since a prior ellipse takes several rounds
 
     def __init__(self, pilots: Pilots) -> None:
@@ -153,6 +159,10 @@ class _AskedEllipses(ApproximationEllipses):
             return super().refit(window)
         self._shares = PRIOR_SHARE, 0.0
         return decisions.SHORT_WINDOW
+
+
+class _AskedEllipses(SettledEllipses):
+    name = "the reference that was asked for"
 
 
 def asked_for(reference: Reference | str) -> type[Recipe]:

@@ -79,6 +79,7 @@ class LaplacePaths(Recipe):
 
     name, needs_starts = "Hamiltonian paths around a Laplace fit", True
     first_window, least_evaluations, uses_gradient = 16, 8, True
+    is_elliptical = False
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
@@ -116,6 +117,10 @@ class LaplacePaths(Recipe):
     @property
     def _move(self) -> Transported:
         return Transported(self._path.move(self._size, self.prior.dtype), self._fit)
+
+    @property
+    def path_length(self) -> float:
+        return self._path.length
 
     def refit(self, window: Window) -> int:
         self.tuning = self._path.learn(self.chains)

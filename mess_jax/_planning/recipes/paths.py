@@ -22,7 +22,7 @@ from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import NORMALS, Transported, standard_prior
 from mess_jax._moves.transports import Centred, Centring
 from mess_jax._planning import decisions
-from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
+from mess_jax._planning.decisions import LONGEST_PATH, MIXED_PER_CHAIN, SHORT_WINDOW
 from mess_jax._planning.gradients import passes_check
 from mess_jax._planning.modes import Regions
 from mess_jax._planning.pilots import Pilots
@@ -31,7 +31,6 @@ from mess_jax._planning.windows import Window
 
 _MAX_APART, _MAX_POOLED, _MAX_SHRINKS = 12, 9, 3  # windows of each stage
 _FEW_STEPS = 8  # in a path, while the pilots are apart
-_MAX_STEPS = 256  # with the jitter, about as many as NUTS allows
 _CENTRINGS = 0, 2  # the pooled windows before which the centring is fitted
 _RARE = 0.003  # the share of divergent paths above which the step shrinks
 _SHRINK = 0.65
@@ -55,7 +54,7 @@ class Paths(Recipe):
     """`_steps` and `_scales` hold each pilot's own step size and scales."""
 
     name, needs_starts, first_window = "Hamiltonian paths", True, SHORT_WINDOW
-    least_evaluations, uses_gradient = _FEW_STEPS, True
+    least_evaluations, uses_gradient, is_elliptical = _FEW_STEPS, True, False
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
@@ -84,19 +83,19 @@ class Paths(Recipe):
             return None if array is None else np.asarray(array, self.prior.dtype)
 
         step, scales = np.median(self._steps), np.median(self._scales, axis=0)
-        arrays = scales, self._directions, self._stretches, step, self._length
+        arrays = scales, self._directions, self._stretches, step, self.path_length
         path = HamiltonianMove(*map(cast, arrays))
         move = Guarded(path, cast(1), cast(self._reach))
         fit = None if self._centring is None else Centred(cast(self._centring))
         return Sweep((Transported(move, fit),))
 
     @property
-    def _length(self) -> float:
+    def path_length(self) -> float:
         """Steps for a quarter turn in the widest direction, once that is known."""
         if self._width is None:
             return _FEW_STEPS
         return np.clip(
-            QUARTER_TURN * self._width / np.median(self._steps), 1, _MAX_STEPS
+            QUARTER_TURN * self._width / np.median(self._steps), 1, LONGEST_PATH
         )
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -117,7 +116,7 @@ class Paths(Recipe):
         self._steps[:] = np.median(self._steps)
         self._scales[:] = np.median(self._scales, axis=0)
         self._tune(0.0)
-        self.has_short_paths = self._length < _FEW_STEPS
+        self.has_short_paths = self.path_length < _FEW_STEPS
 
     def _while_apart(self, window: Window, draws: _Draws, have_met: bool) -> int:
         scales = diagonal_scales(*self._in_coordinates(draws))
@@ -192,7 +191,7 @@ class Paths(Recipe):
         # A hierarchy with no data needs only the prior's own gradient.
         if is_missing and (self.prior.is_gaussian or np.ptp(window.logdensity)):
             raise UnsuitedError("The likelihood's gradient is zero or NaN.")
-        is_stuck = self._width and np.median(self._steps) * _MAX_STEPS < QUARTER_TURN
+        is_stuck = self._width and np.median(self._steps) * LONGEST_PATH < QUARTER_TURN
         if is_stuck and not passes_check(self.pilots):
             raise UnsuitedError("The gradient does not match the likelihood.")
 

@@ -46,7 +46,7 @@ class _DelayedAcceptance(Recipe, abc.ABC):
     If many proposals are rejected, it goes on to any move with smaller steps.
     """
 
-    needs_starts, first_window = True, _TRIAL
+    needs_starts, first_window, is_elliptical = True, _TRIAL, False
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
@@ -127,6 +127,9 @@ class Emulator(_DelayedAcceptance):
         tempering = TemperedEmulator(self.pilots, self._batches, self._budget, False)
         tempering.anneal()
         tempering.refine()
+        self.reasons.append(
+            "The paths follow the emulator's gradient, so the solver needs none."
+        )
         fit, particles = self._settle(tempering)
         path = tempering.mover.path(fit.scales, fit.rotation[:0], fit.scales[:0])
         path = dataclasses.replace(path, fine_share=_FINE)

@@ -8,8 +8,8 @@ import numpy as np
 from mess_jax._base.arrays import cast
 from mess_jax._moves.base import Chain
 from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove
+from mess_jax._planning.decisions import LONG_PATH
 
-_MAX_STEPS = 64
 # A path varies only slightly, since the whitened curvature hardly does.
 _JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
 
@@ -25,9 +25,13 @@ class StandardPath:
     acceptance: float = HamiltonianMove.acceptance
     excess: float = 0.0
 
+    @property
+    def length(self) -> float:
+        count = QUARTER_TURN / self.step_size
+        return min(count + self.excess * (count - 1), LONG_PATH)
+
     def move(self, size: int, dtype: np.dtype) -> HamiltonianMove:
-        ones, count = np.ones((1, size)), QUARTER_TURN / self.step_size
-        count = min(count + self.excess * (count - 1), _MAX_STEPS)
+        ones, count = np.ones((1, size)), self.length
         arrays = cast((ones[0], ones[:0], ones[:0, 0], self.step_size, count), dtype)
         return HamiltonianMove(*arrays, **_JITTERS | {"acceptance": self.acceptance})
 

@@ -32,7 +32,7 @@ class SmoothTerms(Whitened):
     """The pilots start at the mode of h, since each step on the way would factorise."""
 
     name, needs_starts = "pseudo-observations of smooth terms", True
-    shares, uses_gradient = (0.01, 0.9, 0.01), True
+    shares, uses_gradient, is_elliptical = (0.01, 0.9, 0.01), True, False
 
     def __init__(self, pilots: Pilots) -> None:
         model, self._path = pilots.request.model, StandardPath()
@@ -53,6 +53,10 @@ class SmoothTerms(Whitened):
         model, count = self.pilots.request.model, len(self.observed.origins)
         size = num_normals(model, count, self.is_sparse)
         return self._path.move(size, self.prior.dtype)
+
+    @property
+    def path_length(self) -> float:
+        return self._path.length
 
     def refit(self, window: Window) -> int:
         self.tuning = self._path.learn(self.chains)

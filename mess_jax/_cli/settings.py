@@ -1,0 +1,51 @@
+"""Turn the flags into the keywords of `sample`."""
+
+import argparse
+import math
+from typing import Any
+
+from mess_jax._base.arrays import integer
+from mess_jax._cli.arguments import BY_HAND
+from mess_jax._storage.directory import how_begun
+
+_DRAWS = 1000
+# The paper's kernel on the paper's posterior, for long enough to converge.
+MAIN_JOB: dict[str, Any] = {"num_proposals": 4, "num_warmup": 2000, "thin": 100}
+_OF_OTHER_JOBS = "problem", "dimension", "data", "plan", "max_evaluations", *BY_HAND
+
+
+def is_main_job(arguments: argparse.Namespace) -> bool:
+    """True if no flag changes the model or the sampler, nor a checkpoint's own run."""
+    if any(getattr(arguments, name) is not None for name in _OF_OTHER_JOBS):
+        return False
+    begun = how_begun(arguments.checkpoint)
+    return begun is None or (begun.plan is None and not begun.is_by_earlier_release)
+
+
+def settings_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {k: v for k in BY_HAND if (v := getattr(arguments, k)) is not None}
+    draws = None if arguments.draws is None else integer(arguments.draws, "--draws")
+    if draws and "steps" in given:
+        raise ValueError(
+            "Expected one of --steps and --draws, got both. Each sets the run's length."
+        )
+    if is_main_job(arguments):
+        return MAIN_JOB | {"plan": None, "num_samples": draws or _DRAWS}
+    # The command that began an unplanned run with no such flag still resumes it.
+    begun = how_begun(arguments.checkpoint)
+    is_by_hand = bool(given) or (begun is not None and begun.plan is None)
+    settings: dict[str, Any] = given | {"plan": arguments.plan or "auto"}
+    if is_by_hand and arguments.plan is None:
+        is_slow = arguments.problem in ("darcy-flow", "aristoff-bangerth")
+        steps = 2000 if is_slow else 40_000
+        settings = BY_HAND | {"steps": steps} | given | {"plan": None}
+    settings["num_warmup"] = settings.pop("warmup", None)
+    if (steps := settings.pop("steps", None)) is None or draws:
+        return settings | {"num_samples": draws or _DRAWS}
+    if "thin" not in settings:
+        raise ValueError(
+            "Expected --thin beside --plan and --steps, since the plan would choose "
+            "the steps for each draw. Pass it, or pass --draws in place of --steps."
+        )
+    kept = math.ceil(integer(steps, "--steps") / integer(settings["thin"], "--thin"))
+    return settings | {"num_samples": kept}

@@ -1,0 +1,164 @@
+"""The rule by which recipes are compared.
+
+Recipes are tried in order, for as long as looking further may pay. A gradient pays only
+while paths are short, and paths grow long wherever the gradient says little of the
+likelihood, as beside a step or a wall. So a trial of long paths takes turns with trials
+of ellipses, until it is clear which needs less work.
+"""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+
+from mess_jax._base.errors import FAILURES, reason
+from mess_jax._planning import decisions
+from mess_jax._planning.pilots import Pilots
+from mess_jax._planning.recipes import Kind, Queue
+from mess_jax._planning.trials import Trial
+
+
+class Comparison:
+    """`tried` lists the recipes that were begun, whatever became of them."""
+
+    def __init__(self, pilots: Pilots, num_samples: float) -> None:
+        self._pilots, self._num_samples = pilots, num_samples
+        self._trials: list[Trial] = []  # those that are over, with the best first
+        self._queue = Queue(pilots, self._trials)
+        self.tried: list[Kind] = []
+        self._waiting: Trial | None = None  # of ellipses, between two of its turns
+        self._rivals: list[Trial] = []  # all that have taken turns with long paths
+        self._rng_at_begin = pilots.rng  # its state when the latest trial began
+
+    def run(self) -> list[Trial]:
+        """The trials, best first. The best is measured, unless the budget ran out."""
+        trials, pilots = self._trials, self._pilots
+        while True:
+            may_look = not trials or (self._is_worth_looking and pilots.budget.is_left)
+            if may_look and (trial := self._waiting):
+                self._waiting = None
+                self._complete(trial)
+            elif may_look and (kind := self._queue.pop()):
+                if trial := self._begin(kind):
+                    self._complete(trial)
+            elif not trials:
+                raise ValueError(_no_move_suits(pilots))
+            elif trials[0].needs_measuring:
+                trials[0].measure()
+                self._rank()
+            elif trial := self._waiting:
+                self._waiting = None
+                self._end(trial)
+            else:
+                return trials
+
+    @property
+    def _is_worth_looking(self) -> bool:
+        best, work = self._trials[0], self._pilots.budget.work
+        is_slow = decisions.is_worth_looking(best.remaining_work, work)
+        return is_slow or best.is_confined or not best.fits_in_the_job
+
+    @property
+    def _has_one_mixed(self) -> bool:
+        return bool(self._trials) and self._trials[0].has_mixed
+
+    def _begin(self, kind: Kind) -> Trial | None:
+        """Set out from the best pilots so far. Returns None if the recipe declines."""
+        pilots = self._pilots
+        pilots.chains = self._trials[0].chains if self._trials else pilots.chains
+        pilots.progress.begin(kind.name)
+        self.tried.append(kind)
+        self._rng_at_begin = copy.deepcopy(pilots.rng)
+        with self._noting_failure(kind.name):
+            return Trial(kind(pilots), self._num_samples)
+        return None
+
+    def _complete(self, trial: Trial) -> None:
+        """Run a trial until it is over, fails, or is outdone by one that has mixed."""
+        with self._noting_failure(trial.recipe.name):
+            while not trial.is_over:
+                trial.advance()
+                if trial.has_long_paths:
+                    self._give_ellipses_a_turn(trial)
+                if self._is_outdone(trial):
+                    break
+            self._end(trial)
+
+    def _is_outdone(self, trial: Trial) -> bool:
+        if not trial.has_long_paths:
+            return self._has_one_mixed and trial.may_stop and not self._is_worth_looking
+        if self._has_one_mixed:
+            least = max(trial.remaining_work, trial.work_of_paths)
+            return self._trials[0].remaining_work < least
+        return bool(self._trials) and trial.is_out_of_budget
+
+    def _give_ellipses_a_turn(self, paths: Trial) -> None:
+        """Try ellipses until some have mixed, or they have had their share of work."""
+        budget, steps = self._pilots.budget, self._pilots.budget.num_steps
+        share = decisions.share_of_ellipses(paths.work_of_paths, paths.work)
+        while budget.is_left and not self._has_one_mixed:
+            trial = self._waiting
+            is_nearly_over = trial and trial.is_measured and trial.has_mixed
+            if sum(x.work for x in self._rivals) > share and not is_nearly_over:
+                break
+            if trial:
+                self._advance_waiting(trial)
+            elif kind := self._queue.pop_ellipses():
+                self._begin_rival(kind)
+            else:
+                break
+        # The paths keep the sweeps that they are allowed whatever their work.
+        budget.least_steps += budget.num_steps - steps
+
+    def _begin_rival(self, kind: Kind) -> None:
+        if not self.tried[-1].is_elliptical:
+            # The first ellipses get the random numbers that the paths got, so that a
+            # detour through paths does not change what the ellipses find.
+            self._pilots.rng = self._rng_at_begin
+        self._waiting = self._begin(kind)
+        self._rivals += [self._waiting] if self._waiting else []
+
+    def _advance_waiting(self, trial: Trial) -> None:
+        self._waiting = None
+        with self._noting_failure(trial.recipe.name):
+            trial.advance()
+            if trial.is_over:
+                self._end(trial)
+            else:
+                self._waiting = trial
+
+    def _end(self, trial: Trial) -> None:
+        """Rank a trial that has been measured, and give up any other."""
+        if trial.is_measured:
+            self._trials.append(trial)
+            self._rank()
+            return
+        why = "that would cost more than it could save"
+        if trial.has_long_paths:
+            why = f"a path had grown to {trial.recipe.path_length:.0f} steps or more"
+        name = trial.recipe.name
+        self._pilots.notes[name] = f"Gave up {name}: {why}."
+
+    def _rank(self) -> None:
+        for trial in self._trials:
+            trial.check_peaks()
+        self._trials.sort(key=lambda trial: trial.rank)
+
+    @contextlib.contextmanager
+    def _noting_failure(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except FAILURES as error:
+            self._pilots.notes[name] = f"Could not use {name}. {reason(error)}"
+            self._rank()  # it may have found peaks before it failed
+
+
+def _no_move_suits(pilots: Pilots) -> str:
+    request = pilots.request
+    remedies = [
+        *["leave `reference` to the plan"] * (request.reference is not None),
+        *['pass plan="auto" and no options of the kernel']
+        * (not request.allows_other_moves),
+        *["raise `max_evaluations`"] * (request.max_evaluations is not None),
+    ]
+    remedy = f" You could {', or '.join(remedies)}." if remedies else ""
+    return f"No move suits this model. {' '.join(pilots.notes.values())}{remedy}"

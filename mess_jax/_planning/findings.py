@@ -1,0 +1,86 @@
+"""A plan's warnings: what the pilots showed, and then what applies to this model."""
+
+from mess_jax._fitting.fit import TEMPERED
+from mess_jax._fitting.mixtures import SMALL
+from mess_jax._planning.decisions import MIXED_PER_CHAIN
+from mess_jax._planning.modes import MAX_PEAKS
+from mess_jax._planning.recipes import Kind
+from mess_jax._planning.trials import Trial
+from mess_jax._results.advice import FEW_DIVERGENT
+from mess_jax._running.request import Request
+
+
+def about_slow_mixing(request: Request, wanted: int, thin: int) -> str:
+    return (
+        f"The posterior mixes slowly: it needs thin={wanted:,}, and the limit on the "
+        f"job allows {thin:,}. {_longer_job(request)}."
+    )
+
+
+def about_no_mixing(best: Trial, tried: list[Kind]) -> str:
+    """Describe the best trial, when none has mixed."""
+    recipe, window = best.recipe, best.settled
+    pilots, request = recipe.pilots, recipe.pilots.request
+    sentences = [
+        f"The pilot chains had not mixed after {pilots.budget.num_steps:,} sweeps, so "
+        "the draws may not represent the posterior.",
+        f"Under {recipe.name}, their last {window.num_steps:,} sweeps had an effective "
+        f"sample size of {window.ess:.0f}, where "
+        f"{MIXED_PER_CHAIN * pilots.num_chains} would show mixing.",
+    ]
+    if others := [kind.name for kind in tried if kind.name != recipe.name]:
+        sentences.append(f"The planner also tried: {', '.join(others)}.")
+    if best.has_long_paths:
+        sentences.append(
+            f"A path took {window.evaluations:.0f} gradients, as happens along a thin "
+            "curved ridge, or where the likelihood has steps."
+        )
+    if window.divergent > FEW_DIVERGENT:
+        sentences.append(
+            f"{window.divergent:.0%} of the paths diverged, as they do in the neck of "
+            "a funnel."
+        )
+    if best.is_out_of_budget:
+        limit = "its share of `max_evaluations`"
+        limit = limit if request.max_evaluations else "its limit on work"
+        sentences.append(f"Planning then reached {limit}.")
+    remedy = _longer_job(request)
+    could_take_paths = request.program.likelihood.has_gradient
+    if could_take_paths and not request.allows_other_moves:
+        remedy += (
+            ', or pass plan="auto" and no options of the kernel, which allows '
+            "Hamiltonian paths if the likelihood has a gradient"
+        )
+    return " ".join([*sentences, f"{remedy}."])
+
+
+def about_modes(best: Trial) -> str:
+    """Describe pilots that stay apart, or that stay away from a known peak."""
+    pilots, window = best.recipe.pilots, best.settled
+    levels = window.logdensity.mean(axis=1, dtype=float)
+    finding = (
+        "The pilot chains settled in separate modes, whose mean log-likelihoods run "
+        f"from {levels.min():.6g} to {levels.max():.6g}."
+        if window.is_split
+        else "The pilot chains never visited some modes that a search found, and that "
+        f"hold about {best.missed_share:.0%} of the mass."
+    )
+    request, size = pilots.request, pilots.request.prior.num_normals
+    remedy = "Sample each mode from its own `initial_position`."
+    is_small = size is not None and (request.prior.is_gaussian or size <= SMALL)
+    if request.reference is not None and request.reference not in TEMPERED:
+        remedy = "Leave `reference` to the plan, which can fit a mixture to the modes."
+    elif is_small and len(pilots.modes.rows) <= MAX_PEAKS:
+        remedy = (
+            f"{_longer_job(request)}, in which tempered particles can weigh the modes. "
+            "Or sample each from its own `initial_position`."
+        )
+    return (
+        f"{finding} No move crosses between the modes often enough, so the draws do "
+        f"not give them their right weights. {remedy}"
+    )
+
+
+def _longer_job(request: Request) -> str:
+    verb = "Raise" if request.max_evaluations else "Set a large"
+    return f"{verb} `max_evaluations` to allow a longer job"
