@@ -1,9 +1,11 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 
+from mess_jax import SamplingWarning
 from mess_jax._cli.arguments import PROBLEMS, make_problem
 from mess_jax._cli.main import main
 from tests import harness
@@ -13,7 +15,7 @@ pytestmark = [pytest.mark.long, harness.short]
 SHORT = ["--warmup", "5", "--chains", "2", "--thin", "2"]
 
 
-def test_the_main_job_prints_saves_plots_and_resumes(tmp_path, capsys):
+def test_a_run_by_hand_prints_saves_plots_and_resumes(tmp_path, capsys):
     def run(steps, name, *flags):
         output = tmp_path / name
         assert main([*SHORT, "--steps", steps, "--output", str(output), *flags]) == 0
@@ -36,6 +38,36 @@ def test_the_main_job_prints_saves_plots_and_resumes(tmp_path, capsys):
     resumed = run("14", "second.npz", *flags)
     assert resumed.shape == (2, 7, 45)
     assert (resumed == run("14", "whole.npz")).all()
+
+
+def test_the_main_job_runs_the_papers_kernel_and_shows_what_m_buys(tmp_path, capsys):
+    files = ["--output", str(tmp_path / "draws"), "--checkpoint", str(tmp_path / "run")]
+    with warnings.catch_warnings(action="error", category=SamplingWarning):
+        assert main(files) == 0
+    printed = capsys.readouterr()
+    sentence = "elliptical slice sampling (M = 4) around the prior"
+    assert sentence in " ".join(printed.out.split())
+    assert "Elliptical slice sampling (M = 4)" in printed.err
+    sizes, rounds, _, rounds_in_all, _ = np.loadtxt(
+        printed.out.replace(",", "").splitlines()[-3:], unpack=True
+    )
+    assert list(sizes) == [1, 4, 16]
+    assert np.all(np.diff([rounds, rounds_in_all]) < 0)
+
+    draws = np.load(tmp_path / "draws")["samples"]
+    roots = np.array([0.1764, 0.0888, 0.0448, 0.0238, 0.0509, 0.0211, 0.00176, 0.0166])
+    squares = draws[..., [0, 1, 2, 3, 9, 10, 16, 17]] ** 2
+    assert harness.mean_score(squares, roots**2, 0.02 * roots**2) < harness.LIMIT
+    assert main([*files, "--draws", "10"]) == 0
+    assert (np.load(tmp_path / "draws")["samples"] == draws[:, :10]).all()
+
+
+def test_a_plan_of_ellipses_obeys_the_flags_beside_it(capsys):
+    flags = ["--plan", "ellipses", "-M", "3", "--thin", "2", "--steps", "100"]
+    assert main(["logistic-regression", *flags]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Plan: thin=2" in printed
+    assert "4 x 50 draws were made by elliptical slice sampling (M = 3)" in printed
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -66,6 +98,9 @@ def test_the_users_own_data(tmp_path, capsys):
         (["-d", "3"], "at least 7"),
         (["blind-deconvolution", "-d", "5"], "fixed"),
         (["--plot", "picture.docx"], ".png"),
+        (["--steps", "10", "--draws", "5"], "one of --steps and --draws"),
+        (["--steps", "10", "--plan", "auto"], "Expected --thin"),
+        (["--transition", "uniform", "--solver", "exact"], "`solver` has no effect"),
     ],
 )
 def test_bad_flags_get_one_line(flags, message, capsys):

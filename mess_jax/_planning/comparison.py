@@ -27,7 +27,7 @@ class Comparison:
         self.tried: list[Kind] = []
         self._waiting: Trial | None = None  # of ellipses, between two of its turns
         self._rivals: list[Trial] = []  # all that have taken turns with long paths
-        self._rng_at_begin = pilots.rng  # its state when the latest trial began
+        self._rng_of_rivals = pilots.rng
 
     def run(self) -> list[Trial]:
         """The trials, best first. The best is measured, unless the budget ran out."""
@@ -38,6 +38,9 @@ class Comparison:
                 self._waiting = None
                 self._complete(trial)
             elif may_look and (kind := self._queue.pop()):
+                # Any rivals get the random numbers that they would have had in this
+                # recipe's place, so a detour through paths does not change their fit.
+                self._rng_of_rivals = copy.deepcopy(pilots.rng)
                 if trial := self._begin(kind):
                     self._complete(trial)
             elif not trials:
@@ -67,7 +70,6 @@ class Comparison:
         pilots.chains = self._trials[0].chains if self._trials else pilots.chains
         pilots.progress.begin(kind.name)
         self.tried.append(kind)
-        self._rng_at_begin = copy.deepcopy(pilots.rng)
         with self._noting_failure(kind.name):
             return Trial(kind(pilots), self._num_samples)
         return None
@@ -93,7 +95,12 @@ class Comparison:
 
     def _give_ellipses_a_turn(self, paths: Trial) -> None:
         """Try ellipses until some have mixed, or they have had their share of work."""
-        budget, steps = self._pilots.budget, self._pilots.budget.num_steps
+        pilots, budget = self._pilots, self._pilots.budget
+        steps, rng_of_paths, pilots.rng = (
+            budget.num_steps,
+            pilots.rng,
+            self._rng_of_rivals,
+        )
         share = decisions.share_of_ellipses(paths.work_of_paths, paths.work)
         while budget.is_left and not self._has_one_mixed:
             trial = self._waiting
@@ -103,19 +110,13 @@ class Comparison:
             if trial:
                 self._advance_waiting(trial)
             elif kind := self._queue.pop_ellipses():
-                self._begin_rival(kind)
+                self._waiting = self._begin(kind)
+                self._rivals += [self._waiting] if self._waiting else []
             else:
                 break
+        pilots.rng = rng_of_paths
         # The paths keep the sweeps that they are allowed whatever their work.
         budget.least_steps += budget.num_steps - steps
-
-    def _begin_rival(self, kind: Kind) -> None:
-        if not self.tried[-1].is_elliptical:
-            # The first ellipses get the random numbers that the paths got, so that a
-            # detour through paths does not change what the ellipses find.
-            self._pilots.rng = self._rng_at_begin
-        self._waiting = self._begin(kind)
-        self._rivals += [self._waiting] if self._waiting else []
 
     def _advance_waiting(self, trial: Trial) -> None:
         self._waiting = None

@@ -63,7 +63,7 @@ def predict(
     --------
     >>> sites = np.array([0.0, 1.0, 0.5])  # the last is new
     >>> cov = np.exp(-abs(sites[:, None] - sites))
-    >>> result = mess_jax.sample(key, jnp.sum, cov=cov[:2, :2], plan="auto")
+    >>> result = mess_jax.sample(key, jnp.sum, cov=cov[:2, :2])
     >>> mess_jax.predict(key, result.samples, mess_jax.priors.dense(0.0, cov)).shape
     (4, 1000, 1)
     """

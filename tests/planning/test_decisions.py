@@ -24,6 +24,16 @@ def test_a_long_run_looks_further():
     assert goes_on(10**7, False)
 
 
+def test_paths_that_are_still_adapting_are_long_only_at_their_limit():
+    assert decisions.is_path_long(100, is_adapting=False)
+    assert not decisions.is_path_long(100, is_adapting=True)
+    assert decisions.is_path_long(decisions.LONGEST_PATH, is_adapting=True)
+
+
+def test_ellipses_get_a_quarter_of_a_run_of_long_paths_and_then_keep_pace():
+    assert [decisions.share_of_ellipses(100, spent) for spent in (1, 40)] == [25, 40]
+
+
 def test_the_spread_of_the_values_at_prior_draws_shows_weak_data():
     assert decisions.are_data_weak([-1003, -1002, -1009])
     assert not decisions.are_data_weak([-3e3, -2e3, -9e3])

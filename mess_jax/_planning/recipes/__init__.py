@@ -21,7 +21,7 @@ from mess_jax._planning.recipes.mixtures import TemperedMixture
 from mess_jax._planning.recipes.paths import Paths
 from mess_jax._planning.recipes.simulators import CoarseModel, Emulator
 from mess_jax._planning.recipes.sites import SiteMoves
-from mess_jax._planning.recipes.terms import SmoothTerms
+from mess_jax._planning.recipes.terms import SmoothTerms, SmoothTermsEllipses
 
 Kind = type[Recipe]
 
@@ -82,12 +82,14 @@ def in_order(pilots: Pilots) -> list[Kind]:
     is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
     is_smooth, allows_others = has_gradient(pilots), request.allows_other_moves
+    has_terms = terms.are_declared(request.model)
     table: list[tuple[Kind, Any]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),
         (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
         (SiteMoves, is_gaussian and likelihood.pointwise),
-        (SmoothTerms, terms.are_declared(request.model)),
+        (SmoothTerms, has_terms),
+        (SmoothTermsEllipses, has_terms and is_smooth and not allows_others),
         (PseudoObservations, not is_gaussian and hierarchy.suits(pilots)),
         (LaplacePaths, is_smooth and inverse.is_cheap(pilots)),
         (Paths, is_smooth),

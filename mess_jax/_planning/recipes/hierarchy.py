@@ -53,7 +53,7 @@ _INDEPENDENT = 0.7  # the share of independence proposals of h, around a good fi
 # the pseudo-observations take this share of their precision.
 _ROUGH, _WEAKENED = 2.5, 0.5
 _BESIDES = 3  # evaluations of a sweep that are not the ellipses' of the field
-_MIN_ELLIPSES, _MAX_ELLIPSES = 3, 20  # of the field, in a sweep
+_MIN_ELLIPSES, MAX_ELLIPSES = 3, 20  # of the field, in a sweep
 
 
 def suits(pilots: Pilots) -> bool:
@@ -251,10 +251,10 @@ class PseudoObservations(Whitened):
         # The field takes many ellipses if they are cheap beside that, or beside a call,
         # and if any cap on the evaluations leaves room for them.
         size = tree_size(prior.mean)
-        work = _MAX_ELLIPSES * (self.evaluation_work + 20 * size)
+        work = MAX_ELLIPSES * (self.evaluation_work + 20 * size)
         is_cheap = work < max(2 * self.factorising_work, 5e5) and size <= 4096
-        is_cheap &= request.allowance > 4 * decisions.NUM_DRAWS * _MAX_ELLIPSES
-        self._num_ellipses = _MAX_ELLIPSES if is_cheap else _MIN_ELLIPSES
+        is_cheap &= request.allowance > 4 * decisions.NUM_DRAWS * MAX_ELLIPSES
+        self._num_ellipses = MAX_ELLIPSES if is_cheap else _MIN_ELLIPSES
         self.least_evaluations = _BESIDES + self._num_ellipses
 
     def field_move(self) -> Move:

@@ -1,4 +1,4 @@
-"""Pseudo-observations of smooth terms, under which the field takes a short path."""
+"""Pseudo-observations of smooth terms, which make the field nearly standard normal."""
 
 from typing import Any
 
@@ -9,11 +9,13 @@ from mess_jax._base.work import count_work
 from mess_jax._fitting.approximations import MAX_OBSERVED, sole_field
 from mess_jax._fitting.conditional import Observed
 from mess_jax._fitting.curvature import CurvatureApproximation
-from mess_jax._moves.base import Model
+from mess_jax._moves.base import Model, Move
+from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hamiltonian import HamiltonianMove
+from mess_jax._moves.occasional import Repeated
 from mess_jax._moves.whitening import design_of, num_normals
 from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes.hierarchy import REFITS, Whitened
+from mess_jax._planning.recipes.hierarchy import MAX_ELLIPSES, REFITS, Whitened
 from mess_jax._planning.recipes.standard import StandardPath
 from mess_jax._planning.windows import Window
 from mess_jax.priors.hierarchy import latent_blocks
@@ -28,14 +30,13 @@ def are_declared(model: Model) -> bool:
     return is_markov and sole_field(model) is not None
 
 
-class SmoothTerms(Whitened):
+class _OfSmoothTerms(Whitened):
     """The pilots start at the mode of h, since each step on the way would factorise."""
 
-    name, needs_starts = "pseudo-observations of smooth terms", True
-    shares, uses_gradient, is_elliptical = (0.01, 0.9, 0.01), True, False
+    needs_starts, is_final, shares = True, True, (0.01, 0.9, 0.01)
 
     def __init__(self, pilots: Pilots) -> None:
-        model, self._path = pilots.request.model, StandardPath()
+        model = pilots.request.model
         self._spread = np.zeros(0)  # points with the covariance of h at its mode
         blocks, design = latent_blocks(model.prior), design_of(model).matrix
         kinds = [True]  # whether the algebra is sparse, in the order to try
@@ -44,26 +45,6 @@ class SmoothTerms(Whitened):
             is_sparse = is_diagonal or any(block.is_markov for block in blocks)
             kinds = [is_sparse, not is_sparse]
         super().__init__(pilots, [CurvatureApproximation(model, x) for x in kinds])
-        whitening, z = self.trace_whitening()[1], self.field_move().scales
-        solving = count_work(jax.make_jaxpr(type(whitening).latent)(whitening, z))
-        self.evaluation_work = 2 * (self.evaluation_work + solving)
-        self.least_evaluations, self.tuning = 8, {"learning_rate": 1.0}
-
-    def field_move(self) -> HamiltonianMove:
-        model, count = self.pilots.request.model, len(self.observed.origins)
-        size = num_normals(model, count, self.is_sparse)
-        return self._path.move(size, self.prior.dtype)
-
-    @property
-    def path_length(self) -> float:
-        return self._path.length
-
-    def refit(self, window: Window) -> int:
-        self.tuning = self._path.learn(self.chains)
-        return super().refit(window)
-
-    def freeze(self) -> None:
-        self.tuning["learning_rate"] = 0.0
 
     def update(self, coordinates: np.ndarray) -> None:
         """The curvature at the mode is less noisy than a short window, so it counts."""
@@ -86,3 +67,44 @@ class SmoothTerms(Whitened):
                 draws = [np.append(mode, x) for x in approximation.state["latent"]]
                 self.move_to(np.resize(draws, self.chains.point.position.shape))
         return super().by(approximation)
+
+
+class SmoothTerms(_OfSmoothTerms):
+    """The field takes a short path."""
+
+    name = "pseudo-observations of smooth terms"
+    uses_gradient, is_elliptical = True, False
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        self._path = StandardPath()
+        whitening, z = self.trace_whitening()[1], self.field_move().scales
+        solving = count_work(jax.make_jaxpr(type(whitening).latent)(whitening, z))
+        self.evaluation_work = 2 * (self.evaluation_work + solving)
+        self.least_evaluations, self.tuning = 8, {"learning_rate": 1.0}
+
+    def field_move(self) -> HamiltonianMove:
+        model, count = self.pilots.request.model, len(self.observed.origins)
+        size = num_normals(model, count, self.is_sparse)
+        return self._path.move(size, self.prior.dtype)
+
+    @property
+    def path_length(self) -> float:
+        return self._path.length
+
+    def refit(self, window: Window) -> int:
+        self.tuning = self._path.learn(self.chains)
+        return super().refit(window)
+
+    def freeze(self) -> None:
+        self.tuning["learning_rate"] = 0.0
+
+
+class SmoothTermsEllipses(_OfSmoothTerms):
+    """The field takes ellipses, for a user who has set the kernel's options."""
+
+    name = "ellipses under pseudo-observations of smooth terms"
+    least_evaluations = MAX_ELLIPSES
+
+    def field_move(self) -> Move:
+        return Repeated(EllipseMove(self._options), MAX_ELLIPSES)
