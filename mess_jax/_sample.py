@@ -366,8 +366,7 @@ class _Run:
         with contextlib.closing(progress), contextlib.closing(chunks):
             try:
                 runner.compile()
-                # The time that is left is estimated without the time of compiling.
-                progress.count(snapshot.step, schedule.num_steps)
+                progress.restart_clock()
                 for snapshot in chunks:
                     if store:
                         store.save(schedule, snapshot, draws)

@@ -69,7 +69,8 @@ def _regression_score() -> float:
 
 
 def _count_changed() -> float:
-    call = functools.partial(_sample, _regression(1000, 20)[0], 20, num_warmup=0)
+    likelihood = _regression(1000, 20)[0]
+    call = functools.partial(_sample, likelihood, 20, plan=None, num_warmup=0)
     with tempfile.TemporaryDirectory() as directory:
         call(num_samples=1000, checkpoint=directory)
         resumed = call(num_samples=1200, checkpoint=directory)

@@ -111,5 +111,6 @@ class _Quadrature:
             zoomed = np.where(is_outside, 2 * self._widths, widths)
             self._centres = np.where(is_off, centres, self._centres)
             self._widths = np.where(is_off, zoomed, self._widths)
-        variance = np.where(is_empty, variance, widths**2)
-        return np.where(is_empty, mean, centres), variance
+        if is_empty.any():
+            raise UnsuitedError("A term is impossible at every value of its site.")
+        return centres, widths**2

@@ -8,6 +8,7 @@ of ellipses, until it is clear which needs less work.
 
 import contextlib
 import copy
+import math
 from collections.abc import Iterator
 
 from mess_jax._base.errors import FAILURES, reason
@@ -102,6 +103,9 @@ class Comparison:
             self._rng_of_rivals,
         )
         share = decisions.share_of_ellipses(paths.work_of_paths, paths.work)
+        needed = decisions.gradients_of_a_run(paths.recipe.path_length)
+        if needed > pilots.request.allowance:  # such paths could not finish the job
+            share = math.inf
         while budget.is_left and not self._has_one_mixed:
             trial = self._waiting
             is_nearly_over = trial and trial.is_measured and trial.has_mixed

@@ -54,6 +54,11 @@ def is_path_long(num_steps: float, is_adapting: bool) -> bool:
     return num_steps >= (LONGEST_PATH if is_adapting else LONG_PATH)
 
 
+def gradients_of_a_run(num_steps: float) -> float:
+    """Count them for the default draws. The jitter about doubles a path's steps."""
+    return NUM_DRAWS * 2 * num_steps
+
+
 def share_of_ellipses(work_of_a_run: float, work_so_far: float) -> float:
     """The work that ellipses may take beside long paths, given those paths' own work.
 

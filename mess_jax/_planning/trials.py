@@ -68,8 +68,8 @@ class Trial:
     @property
     def work_of_paths(self) -> float:
         """The least work of a run whose paths are as long as the recipe's are now."""
-        recipe = self.recipe
-        return decisions.NUM_DRAWS * recipe.path_length * recipe.evaluation_work
+        gradients = decisions.gradients_of_a_run(self.recipe.path_length)
+        return gradients * self.recipe.evaluation_work
 
     def measure(self) -> None:
         """Run the frozen sweep for another window."""

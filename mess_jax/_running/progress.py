@@ -57,6 +57,12 @@ class Progress(contextlib.AbstractContextManager):
             self._bar.update(done)
         self.update(done)
 
+    def restart_clock(self) -> None:
+        """Leave the time so far, such as that of compiling, out of the time left."""
+        self._began = time.monotonic()
+        if self._bar is not None:
+            self._bar.unpause()
+
     def remark(self, text: str) -> None:
         """Show these words after the time that is left."""
         self._remark = text

@@ -92,7 +92,7 @@ def test_a_wrong_gradient_is_reported_at_the_start(factor, effect):
 @pytest.mark.parametrize(
     ("likelihood", "options", "why"),
     [
-        (likelihoods.host(np.sum), {}, "as `host` does with `jac=True`"),
+        (likelihoods.host(np.sum), {}, "`host` takes one with `jac=True`"),
         (jnp.sum, {}, "cost more than it could save"),
         (jnp.sum, {"reference": "moments"}, "a reference was asked for"),
     ],

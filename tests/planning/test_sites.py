@@ -37,7 +37,7 @@ def test_precise_and_loose_sites_on_a_stationary_field(float32, only):
 def test_hundreds_of_censored_sites_find_a_start_and_mix(float32):
     limits = np.linspace(-1, 2, 600)
     likelihood = pointwise(lambda x: jnp.where(x > limits, 0.0, -jnp.inf))
-    result = solve(likelihood, cov=np.ones(600), plan=None)
+    result = solve(likelihood, cov=np.ones(600))
     exact = stats.truncnorm(limits, np.inf)
     assert harness.moment_score(result.samples, exact.mean(), exact.std()) < LIMIT
 

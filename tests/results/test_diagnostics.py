@@ -44,7 +44,10 @@ def test_the_summary_agrees_with_arviz_which_gets_the_statistics_too():
             table[column], theirs[column].astype(float), tolerance
         )
     assert table["q95"][0] == np.quantile(result.samples["scale"], 0.95)
-    assert str(table).splitlines()[2].split()[:2] == ["w[0]", f"{table['mean'][1]:.4g}"]
+    assert str(table).splitlines()[-2].split()[:2] == [
+        "w[0]",
+        f"{table['mean'][1]:.4g}",
+    ]
     assert "<td>w[1]</td>" in table._repr_html_()
 
 
@@ -80,7 +83,7 @@ def test_a_slow_run_is_told_so_and_pointed_to_a_reference():
     for phrase in (
         "R-hat is",
         "effective sample size is only",
-        "reference='laplace'",
+        'With plan="ellipses", the ellipses can be drawn from a fit',
         'plan="auto"',
     ):
         assert phrase in text
