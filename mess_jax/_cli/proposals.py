@@ -7,11 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
+from mess_jax._base.trees import layout
 from mess_jax._cli.settings import MAIN_JOB
+from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.plan import Plan
+from mess_jax._moves.sweep import Sweep
 from mess_jax._results.advice import SamplingWarning
 from mess_jax._results.result import Result
 from mess_jax._results.summary import summarize
 from mess_jax._sample import sample
+from mess_jax._slice.options import check_options
 from mess_jax.problems import Problem
 
 _OTHER_SIZES, _THIN = (1, 16), 20  # of the shorter runs beside the main one
@@ -54,15 +59,18 @@ def compare_sizes(problem: Problem, main: Result, seed: int, count: int) -> None
 
 
 def _run_on(problem: Problem, main: Result, seed: int, size: int) -> Result:
-    """Go on from the main run's last draws, with another M."""
+    """Go on from the main run's last draws, with another M.
+
+    The kernel is given as a plan, since a short planned run compiles sooner.
+    """
+    kernel = Sweep((EllipseMove(check_options(size)),))
+    plan = Plan(kernel, _THIN, 0, layout(problem.prior.mean), uses_numpy=True)
     return sample(
         jax.random.key(seed),
         problem.loglikelihood,
         prior=problem.prior,
         initial_positions=main.samples[:, -1],
-        num_proposals=size,
-        num_warmup=0,
-        thin=_THIN,
+        plan=plan,
         progress=False,
     )
 
