@@ -1,17 +1,15 @@
-"""Run each part in a process of its own, within its share of eight minutes."""
+"""Run each part in a process of its own, for at most eight minutes."""
 
 import argparse
 import multiprocessing
 import os
 import sys
-import time
 from pathlib import Path
 
 from benchmarks.accelerator.results import Results
 
 SECONDS = 470
-# The module of each part, and its weight. Time that one leaves goes to the rest.
-PARTS = {"exactness": 3, "proposals": 3.5, "chains": 1.5, "planned": 3}
+PARTS = "exactness", "proposals", "chains", "planned"  # each is a module
 
 
 def main() -> int:
@@ -21,7 +19,7 @@ def main() -> int:
         "--quick", action="store_true", help="a smoke test, whose timings mean nothing"
     )
     parser.add_argument(
-        "--seconds", type=float, default=SECONDS, help="the limit for all parts"
+        "--seconds", type=float, default=SECONDS, help="the limit for each part"
     )
     parser.add_argument(
         "--output",
@@ -32,16 +30,14 @@ def main() -> int:
     arguments = parser.parse_args()
     results = Results(arguments.output, arguments.quick)
     results.begin()
-    waiting = list(arguments.only or PARTS)
-    deadline, has_failed = time.monotonic() + arguments.seconds, False
-    for index, name in enumerate(waiting):
-        share = PARTS[name] / sum(PARTS[later] for later in waiting[index:])
+    has_failed = False
+    for name in arguments.only or PARTS:
         # This process never starts JAX's backend, so each part has the whole device.
         process = multiprocessing.get_context("spawn").Process(
             target=results.run_part, args=(name,), daemon=True
         )
         process.start()
-        process.join(share * max(deadline - time.monotonic(), 0))
+        process.join(arguments.seconds)
         if process.exitcode != 0:
             reason = "ran out of time" if process.exitcode is None else "failed"
             process.kill()
