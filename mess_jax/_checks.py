@@ -31,10 +31,11 @@ from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._slice.options import check_options, given
 from mess_jax._storage.directory import Begun
 from mess_jax.likelihoods.base import Posterior, unpack
+from mess_jax.likelihoods.masks import require_masks_heeded
 from mess_jax.priors.arguments import (
     check_position,
+    lined_up,
     place,
-    require_same_columns,
     resolve_prior,
     typical_positions,
 )
@@ -122,7 +123,7 @@ def check_request(
     if isinstance(plan, Plan):
         options = plan.functions | options
     gaussian, starts = _place_starts(resolved, initial_position, initial_positions)
-    require_same_columns(likelihood.glm, gaussian)
+    likelihood = lined_up(likelihood, gaussian)
     if evidence:
         require_normals(gaussian)
     if num_chains is None:
@@ -151,7 +152,8 @@ def check_request(
     refresh_data(
         likelihood, gaussian, transform, expectations, options, reference, plan
     )
-    num_checks = likelihood.check(typical_positions(gaussian, gaussian.mean))
+    draw = typical_positions(gaussian, gaussian.mean)
+    num_checks = likelihood.check(draw) + require_masks_heeded(likelihood, draw)
     transition, is_planned = options.get("transition"), plan is not None
     program = get_program(likelihood, gaussian, transition, is_planned)
     if max_evaluations is not None:

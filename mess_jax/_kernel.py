@@ -19,11 +19,12 @@ from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._slice.options import Transition, check_options, given
 from mess_jax.likelihoods.base import Likelihood, Posterior, as_likelihood, unpack
+from mess_jax.likelihoods.masks import require_masks_heeded
 from mess_jax.priors.arguments import (
     check_position,
     is_state,
+    lined_up,
     place,
-    require_same_columns,
     resolve_prior,
     typical_positions,
 )
@@ -69,7 +70,8 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
 def _init(position: PyTree, likelihood: Likelihood, prior: Prior | None) -> MESSState:
     refresh_data(likelihood, prior)
     state = MESSState(position, likelihood(position))
-    likelihood.check(typical_positions(prior, position))
+    likelihood.check(draw := typical_positions(prior, position))
+    require_masks_heeded(likelihood, draw)
     return state
 
 
@@ -125,7 +127,14 @@ class _Kernel:
         _check_state(state)
         rng_key = typed_key(rng_key)
         refresh_data(self, logdensity_fn)
-        model, step = self.bind(state.position, as_likelihood(logdensity_fn))
+        likelihood = as_likelihood(logdensity_fn)
+        if likelihood.glm and lined_up(likelihood, self.prior).glm != likelihood.glm:
+            raise ValueError(
+                "Expected the design's columns in the order of the prior's labels, "
+                "since `mess.init` knows no prior by which to line them up. Reorder "
+                "them, or call `mess(loglikelihood_fn, ...)`."
+            )
+        model, step = self.bind(state.position, likelihood)
         point = model.locate(flatten(state.position))
         rounded = jnp.asarray(state.logdensity)
         value = model.likelihood.recall(model.seen(point), rounded)
@@ -213,8 +222,7 @@ def as_top_level_api(
         **unknown,
     )
     kernel = _Kernel(resolve_prior(mean, cov, prior), reference, plan, options)
-
-    require_same_columns(likelihood.glm, kernel.prior)
+    likelihood = lined_up(likelihood, kernel.prior)
 
     def init_fn(position: PyTree, rng_key: jax.Array | None = None) -> Any:
         # Report a mismatch with the prior before the likelihood fails on it.

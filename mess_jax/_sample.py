@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, tree_size
+from mess_jax._base.callbacks import original_errors
 from mess_jax._base.trees import layout, take
 from mess_jax._checks import Default, check_request
 from mess_jax._fitting.fit import fit_reference
@@ -33,11 +34,11 @@ from mess_jax._running.recording import Watching
 from mess_jax._running.request import PLANNERS, Request
 from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options, reject_unknown
+from mess_jax._sparse.operations import freeing_factors
 from mess_jax._storage.checkpoint import Checkpoint
 from mess_jax._storage.directory import Directory, how_begun
 from mess_jax._storage.journal import Journal
 from mess_jax.likelihoods.base import Posterior
-from mess_jax.likelihoods.workers import original_errors
 
 
 def sample(
@@ -142,6 +143,7 @@ def sample(
     directory = None if checkpoint is None else Directory(checkpoint, request)
     with (
         original_errors(),
+        freeing_factors(),
         directory.opened() if directory else contextlib.nullcontext(),
     ):
         return _Run(request, draws, directory, progress).complete()
@@ -197,7 +199,7 @@ def make_plan(
             '"ellipses", the plan is made of the paper\'s step alone.'
         )
     request = check_request(**locals(), plan=moves)
-    with original_errors():
+    with original_errors(), freeing_factors():
         plan = plan_run(request, Journal(None), progress, is_for_reuse=True)[0]
     advice.warn(*plan.warnings)
     return plan
@@ -276,9 +278,10 @@ class _Run:
         if self._directory:
             self._directory.flush()
         try:
-            result.evidence, count, messages = estimate_evidence(
-                self._request, plan, snapshot, self._directory, self._is_shown
-            )
+            with original_errors():
+                result.evidence, count, messages = estimate_evidence(
+                    self._request, plan, snapshot, self._directory, self._is_shown
+                )
         except KeyboardInterrupt:
             advice.warn("The evidence was interrupted: the result has the draws alone.")
             return
@@ -402,7 +405,7 @@ class _Run:
             messages += advice.about_repeats(request, snapshot, request.num_chains)
             mixing = screening.screen(draws, is_planned, request.num_superchains)
             messages += screening.about_resolution(request, draws, snapshot)
-            messages += advice.about_prior(request.prior, snapshot)
+            messages += advice.about_prior(request, snapshot)
             if front is not None:
                 rows: Any = [*self._watching.positions, snapshot.chains.point.position]
                 seen = request.recorder.split(np.vstack(rows))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from mess_jax._base.tables import OTHER_KINDS, is_pandas, numbers_of
+
 PyTree: TypeAlias = Any
 LogDensityFn: TypeAlias = Callable[[PyTree], Any]
 
@@ -61,7 +63,7 @@ def float_dtype(*trees: PyTree) -> np.dtype:
     dtypes = [
         leaf.dtype
         for leaf in jax.tree.leaves(trees)
-        if hasattr(leaf, "dtype")
+        if isinstance(getattr(leaf, "dtype", None), np.dtype)
         and jnp.issubdtype(leaf.dtype, jnp.floating)
         and not getattr(leaf, "weak_type", False)
     ]
@@ -72,7 +74,22 @@ def float_dtype(*trees: PyTree) -> np.dtype:
 
 def real_array(value: Any, name: str) -> Any:
     """Check for a finite, real array. Return a NumPy copy of it, or a tracer."""
+    array = read_numbers(value, name)
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        places = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+        raise ValueError(
+            f"Expected `{name}` to be finite, got {len(places)} NaN or infinite of "
+            f"{array.size} entries, the first at {places[0].tolist()}. Check how it "
+            "was computed, and drop or fill any missing entries."
+        )
+    return array
+
+
+def read_numbers(value: Any, name: str) -> Any:
+    """Read any array, list or table of real numbers, which need not be finite."""
     require_unmasked(value, name)
+    if is_pandas(value):
+        value = numbers_of(value, name)
     try:
         array = np.array(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -81,15 +98,13 @@ def real_array(value: Any, name: str) -> Any:
             "Check that all its rows have the same length."
         ) from error
     if array.dtype.kind not in "biuf" or array.dtype == np.float16:
+        got = f"{type(value).__name__} of dtype {array.dtype}"
+        remedy = "Convert it to a dense array of real numbers."
+        if array.ndim and array.dtype.kind in OTHER_KINDS:
+            got, remedy = OTHER_KINDS[array.dtype.kind]
         raise TypeError(
-            f"Expected `{name}` to hold float32, float64 or integer values, got "
-            f"{type(value).__name__} of dtype {array.dtype}. Convert it to a dense "
-            "array of real numbers."
-        )
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
-        raise ValueError(
-            f"Expected `{name}` to be finite, got {np.sum(~np.isfinite(array))} NaN "
-            f"or infinite of {array.size} entries. Check how it was computed."
+            f"Expected `{name}` to hold float32, float64 or integer values, got {got}. "
+            f"{remedy}"
         )
     return array
 

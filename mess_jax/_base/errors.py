@@ -1,6 +1,8 @@
 """Errors that say why a method does not suit a model."""
 
 import contextlib
+import re
+import traceback
 from collections.abc import Iterator
 
 import jax
@@ -42,6 +44,10 @@ _USE_HOST = (
     "branches on it. Write it with `jax.numpy`, or wrap the whole function in "
     "`mess_jax.likelihoods.host`.\n\n"
 )
+_USE_ARRAYS = (
+    "JAX cannot compute with a pandas Series or DataFrame. Convert it with "
+    "`.to_numpy(float)`, outside the function.\n\n"
+)
 
 
 @contextlib.contextmanager
@@ -52,6 +58,19 @@ def explaining_tracers(remedy: str = _USE_HOST) -> Iterator[None]:
     except Exception as error:
         causes = error, error.__cause__, error.__context__
         is_from_tracer = any(isinstance(cause, _TRACER_ERRORS) for cause in causes)
+        if _is_from_pandas(error, is_from_tracer):
+            remedy, is_from_tracer = _USE_ARRAYS, True
         if is_from_tracer and remedy not in str(error):
             error.args = (remedy + str(error),)
         raise
+
+
+def _is_from_pandas(error: Exception, is_from_tracer: bool) -> bool:
+    """True if pandas was given a tracer, or if JAX was given a pandas object."""
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    is_in_pandas = any(name.startswith("pandas.") for name in modules)
+    is_named = re.search(r"\b(pandas|Series|DataFrame)\b", str(error)) is not None
+    return (is_from_tracer and is_in_pandas) or (
+        isinstance(error, TypeError) and is_named
+    )

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import PyTree, read_numbers
 from mess_jax._base.trees import path_name
 
 Labels: TypeAlias = tuple[str, ...] | None
@@ -13,12 +13,21 @@ Labels: TypeAlias = tuple[str, ...] | None
 
 def labels_of(value: Any, axis: int = 0) -> Labels:
     """Return the labels along an axis, or None if they are absent or 0 to n - 1."""
+    found = all_labels(value, axis)
+    return None if found is None or are_numbers_in_order(found) else found
+
+
+def all_labels(value: Any, axis: int = 0) -> Labels:
+    """Return the labels of a table along an axis, even if they are 0 to n - 1."""
     if hasattr(value, "to_pandas") and len(value.shape) in (1, 2):
         value = value.to_pandas()
     if not hasattr(value, "iloc") or axis >= value.ndim:
         return None
-    found = tuple(map(str, value.axes[axis]))
-    return None if found == tuple(map(str, range(len(found)))) else found
+    return tuple(map(str, value.axes[axis]))
+
+
+def are_numbers_in_order(labels: tuple[str, ...]) -> bool:
+    return labels == tuple(map(str, range(len(labels))))
 
 
 def names_of(tree: PyTree) -> Labels:
@@ -59,7 +68,7 @@ def aligned(
     if rows is None or columns is None:
         return value, labels_of(owner)
     wanted = names_of(owner) or rows
-    array = np.asarray(value)
+    array = read_numbers(value, name)
     if len(array) == len(rows):
         array = array[_order(rows, wanted, name)]
     if is_square and array.shape[1:] == (len(columns),):
@@ -75,6 +84,61 @@ def require_same_order(found: Labels, wanted: Labels, name: str, owner: str) -> 
             "A dictionary is read in the order of its sorted keys: make it the prior's "
             "`mean` to have a labelled covariance lined up with it."
         )
+
+
+def places_among(found: Labels, wanted: Labels, name: str) -> np.ndarray | None:
+    """Find each of a design's columns among a prior's entries. None keeps their order.
+
+    Entries may lack a column, as do areas with no data. The columns may have the prefix
+    that `pandas.get_dummies` gives them.
+    """
+    if found is None or wanted is None or found == wanted:
+        return None
+    places = {label: place for place, label in enumerate(wanted)}
+    for end in [0, *(i + 1 for i, letter in enumerate(found[0]) if letter == "_")]:
+        labels = [label.removeprefix(found[0][:end]) for label in found]
+        are_distinct = len(set(labels)) == len(labels) and len(places) == len(wanted)
+        if are_distinct and places.keys() >= set(labels):
+            return np.array([places[label] for label in labels])
+    if are_numbers_in_order(found) or are_numbers_in_order(wanted):
+        return None  # those are no labels of the user's
+    raise ValueError(
+        f"Expected the columns of `{name}` to have labels of the prior's, "
+        f"{_show(wanted)}, each once, got {_show(found)}. Rename them, or put them in "
+        "that order and drop their labels with `.to_numpy()`."
+    )
+
+
+def written_order(tree: PyTree) -> np.ndarray | None:
+    """Return the places of a pytree's flat entries, in the order of its written keys.
+
+    JAX flattens a dictionary by its sorted keys. This is None if the two orders agree.
+    """
+
+    def paths(node: Any, path: tuple) -> list[tuple]:
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+        if len(children) == 1 and not children[0][0]:
+            return [path]
+        if type(node) is dict:
+            children = [((jax.tree_util.DictKey(k),), x) for k, x in node.items()]
+        return [each for key, child in children for each in paths(child, path + key)]
+
+    leaves = dict(jax.tree.leaves_with_path(tree))
+    if (written := paths(tree, ())) == list(leaves):
+        return None
+    ends = np.cumsum([np.size(leaf) for leaf in leaves.values()])
+    places = dict(zip(leaves, np.split(np.arange(ends[-1]), ends), strict=False))
+    return np.concatenate([places[path] for path in written])
+
+
+def unclear_order(tree: PyTree, name: str) -> ValueError:
+    """The error for a flat array beside a dictionary whose keys are not sorted."""
+    return ValueError(
+        f"It is unclear which entry of {name} belongs to which unknown. The keys of "
+        "the dictionary are not written in sorted order, which is how JAX reads them: "
+        f"{_show(names_of(tree) or ())}. Write the keys in sorted order, and {name} "
+        "likewise. Or give a prior for each key, or label the entries with pandas."
+    )
 
 
 def _order(found: tuple[str, ...], wanted: tuple[str, ...], name: str) -> np.ndarray:

@@ -122,6 +122,11 @@ def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
     return {"sums_unit": np.ones_like(carried["sums_shift"])} | carried
 
 
+def upgraded_draws(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Upgrade a segment of draws. Before format 5, none was marked as diverging."""
+    return {"diverging": np.zeros(arrays["logdensity"].shape, bool)} | arrays
+
+
 def upgraded_label(label: str, arrays: dict[str, Any]) -> str:
     """Upgrade the label of a stage of planning that holds these arrays.
 

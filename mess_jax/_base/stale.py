@@ -31,7 +31,7 @@ def refresh_data(*sources: Any) -> None:
     # JAX finds its copy by a weak reference to the original.
     arrays = [
         array
-        for array in _reachable_arrays(sources)
+        for array in reachable_arrays(sources)
         if array.ndim and array.dtype in _WIDE and weakref.getweakrefcount(array)
     ]
     if not any(_has_changed(x) or _has_other_dtype(x) for x in arrays):
@@ -61,7 +61,7 @@ def _has_changed(array: np.ndarray) -> bool:
         return not np.array_equal(copy, array.astype(copy.dtype), equal_nan=True)
 
 
-def _reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
+def reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
     """Yield the arrays found in attributes, containers, closures and used globals."""
     seen: dict[int, Any] = {}
     names: set[str] = set()

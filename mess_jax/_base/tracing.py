@@ -53,6 +53,36 @@ def equations(traced: Any) -> Iterator[JaxprEqn]:
             yield from equations(body)
 
 
+def computations(traced: Any) -> Iterator[JaxprEqn]:
+    """Yield all operations but those of checks, such as `equinox.error_if`.
+
+    A check is a choice between returning its operands as they are and calling Python,
+    which then raises. So Python is not called in any evaluation that counts.
+    """
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        inner = bodies(equation)
+        is_check = (
+            equation.primitive.name == "cond"
+            and any(map(_returns_its_operands, inner))
+            and any(calls_python(x) for body in inner for x in equations(body))
+        )
+        if not is_check:
+            yield equation
+            for body in inner:
+                yield from computations(body)
+
+
+def _returns_its_operands(traced: Any) -> bool:
+    jaxpr = getattr(traced, "jaxpr", traced)
+    return not jaxpr.eqns and set(map(id, jaxpr.outvars)) <= set(map(id, jaxpr.invars))
+
+
+def may_raise_or_hang(traced: Any) -> bool:
+    """True if a trace has a callback or a loop of unknown length, as a solver does."""
+    names = (equation.primitive.name for equation in equations(traced))
+    return any(name == "while" or name.endswith("_callback") for name in names)
+
+
 def pruned(jaxpr: Jaxpr) -> Jaxpr:
     """Drop the operations that a jaxpr's results do not need, as XLA will."""
     needed, kept = set(map(id, jaxpr.outvars)), []
@@ -66,14 +96,12 @@ def pruned(jaxpr: Jaxpr) -> Jaxpr:
 def fingerprint(traced: Any) -> tuple[bytes, tuple]:
     """Return a checksum of a trace's operations and data, and its Python callbacks."""
     digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
-    constants, callbacks = list(traced.consts), []
+    constants = list(traced.consts)
     for equation in equations(traced):
         constants += [x.val for x in equation.invars if isinstance(x, Literal)]
         constants += [
             x for body in bodies(equation) for x in getattr(body, "consts", ())
         ]
-        if calls_python(equation):
-            callbacks.append(equation.params["callback"])
     for constant in constants:
         if jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key):
             constant = jax.random.key_data(constant)
@@ -81,7 +109,8 @@ def fingerprint(traced: Any) -> tuple[bytes, tuple]:
             digest.update(
                 np.ascontiguousarray(constant).reshape(-1).view(np.uint8).data
             )
-    return digest.digest(), tuple(callbacks)
+    calls = filter(calls_python, computations(traced))
+    return digest.digest(), tuple(call.params["callback"] for call in calls)
 
 
 def calls_python(equation: JaxprEqn) -> bool:

@@ -133,9 +133,22 @@ def make_problem(
 def _read(path: Path) -> dict[str, Any]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            return dict(archive)
+            return {name: _array_in(archive, name) for name in archive}
     except (EOFError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or "it is not an .npz file of numbers"
         raise ValueError(
-            f"Cannot read {path}: {reason}. Save the data with `numpy.savez`."
+            f"Cannot read {path}: {', '.join(getattr(error, '__notes__', [reason]))}. "
+            "Save arrays of numbers with `numpy.savez`."
         ) from error
+
+
+def _array_in(archive: Any, name: str) -> np.ndarray:
+    try:
+        return archive[name]
+    except ValueError as error:
+        if "Object arrays" in str(error):
+            error.add_note(
+                f"its array `{name}` holds Python objects, as a table of mixed columns "
+                "does until `.to_numpy(float)` converts it"
+            )
+        raise

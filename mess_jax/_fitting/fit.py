@@ -15,6 +15,7 @@ from mess_jax._base.arrays import (
     tree_size,
     typed_key,
 )
+from mess_jax._base.callbacks import original_errors
 from mess_jax._base.stale import refresh_data
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import fit_ep
@@ -33,8 +34,8 @@ from mess_jax._running.progress import Progress
 from mess_jax._running.reuse import get_program
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options
 from mess_jax.likelihoods.base import Posterior, unpack
-from mess_jax.likelihoods.workers import original_errors
-from mess_jax.priors.arguments import place, resolve_prior, typical_positions
+from mess_jax.likelihoods.masks import require_masks_heeded
+from mess_jax.priors.arguments import lined_up, place, resolve_prior, typical_positions
 from mess_jax.priors.base import Prior
 
 TEMPERED = "mixture", "flow"
@@ -118,8 +119,10 @@ def fit_reference(
     if initial_position is not None:
         gaussian, position = place(gaussian, initial_position, "initial_position")
         start = np.asarray(flatten(position))
+    likelihood = lined_up(likelihood, gaussian)
     refresh_data(likelihood, gaussian)
-    likelihood.check(typical_positions(gaussian, gaussian.mean))
+    likelihood.check(draw := typical_positions(gaussian, gaussian.mean))
+    require_masks_heeded(likelihood, draw)
     program = get_program(likelihood, gaussian)
 
     with original_errors():
@@ -165,7 +168,7 @@ def _fit_tempered(
 
         search = search_evaluations(known.shape[1], weights.calls_python)
         fitter = Fitter(rng, prior, log_weights)
-        peaks = find_peaks(rng, log_weights, known, search)
+        peaks = find_peaks(rng, log_weights, known, search, weights.has_solver)
         return fitter.fit(fitter.temper(peaks), is_flow)
 
 

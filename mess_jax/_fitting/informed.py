@@ -66,7 +66,10 @@ class LaplaceFitter:
         self._model = Derivatives(self._program, self._standard, counter, whole)
         hyper = fit.centre if fit else whites[0, self._places]
         at_hyper = functools.partial(self._loglikelihood, hyper)
-        found = [find_mode(at_hyper, self._field(x), self._scaled(fit)) for x in whites]
+        scaled, has_solver = self._scaled(fit), self._program.has_solver
+        found = [
+            find_mode(at_hyper, self._field(x), scaled, has_solver) for x in whites
+        ]
         modes, heights = map(np.array, zip(*found, strict=True))
         if not np.isfinite(heights.max()):
             raise UnsuitedError("The likelihood's gradient is not finite.")

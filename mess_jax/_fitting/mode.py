@@ -45,13 +45,16 @@ def minimize(
 
 
 def find_mode(
-    loglikelihood: Energy, white: np.ndarray, scaled: Callable[[np.ndarray], np.ndarray]
+    loglikelihood: Energy,
+    white: np.ndarray,
+    scaled: Callable[[np.ndarray], np.ndarray],
+    has_solver: bool,
 ) -> tuple[np.ndarray, float]:
     """Return a mode of standard normals near `white`, and its log density.
 
     Steps pass through the symmetric map `scaled`.
     """
-    start, reach = np.zeros_like(white), Reach(white)
+    start, reach = np.zeros_like(white), Reach(white, has_solver)
 
     def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
         if not reach.allows(point := white + scaled(step)):
@@ -79,7 +82,7 @@ def counted_descent(model: Derivatives) -> Descent:
         white: np.ndarray, subspace: Subspace, scales: np.ndarray
     ) -> np.ndarray:
         scaled = functools.partial(stretched, basis=subspace.whitened, factors=scales)
-        return find_mode(loglikelihood, white, scaled)[0]
+        return find_mode(loglikelihood, white, scaled, model.program.has_solver)[0]
 
     return descend
 

@@ -16,6 +16,7 @@ _MAX_POLISHES = 6
 _STEPS, _LAST_STEPS = 2, 12
 _KEPT, _COMPARED = 4, 512  # one search in 4 is kept; each is compared with up to 512
 _MAX_STARTS = 2**14
+_ONE_IN, _WIDEST = 4, 100  # starts are spread wider, by up to that factor
 _VALLEY = 2.0  # the fall in log density that separates two peaks
 _FRACTIONS = 0.1, 0.3, 0.6  # of the way to a higher point, where a valley is sought
 
@@ -30,6 +31,7 @@ def find_peaks(
     log_weights: LogWeights,
     known: np.ndarray,
     allowance: float,
+    has_solver: bool,
     most: int = FEW_PEAKS,
 ) -> np.ndarray:
     """Climb from prior draws and `known` rows to at most `most` peaks, highest first.
@@ -37,6 +39,9 @@ def find_peaks(
     The basin of a narrow mode is small, and more so as the dimension grows. So as many
     searches start as `allowance` evaluations permit, and those near a higher one soon
     stop. A space of more than `SMALL` dimensions is not searched.
+
+    Heavy-tailed data can make a mode far beyond any prior draw. So some starts are
+    spread wider, unless a solver might fail there.
     """
 
     def height(rows: np.ndarray) -> np.ndarray:
@@ -47,6 +52,9 @@ def find_peaks(
     count = min(allowance / (1.5 * _STEPS * size), _MAX_STARTS) * bool(num_steps)
     count = polished * max(int(count / polished), 1)
     fresh = rng.standard_normal((count if num_steps or not len(known) else 0, size))
+    if num_steps and not has_solver:
+        wide = fresh[_ONE_IN - 1 :: _ONE_IN]
+        wide *= np.geomspace(2, _WIDEST, len(wide))[:, None]
     rows = np.vstack([known, fresh[len(known) :]])
     points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
     while num_steps and len(points.rows) > polished:

@@ -34,7 +34,7 @@ class Weights:
         self._program, self._dtype = program, prior.dtype
         self._operands = prior, transport or Transport()
         self._widths: dict[Any, int] = {}  # of each function's batches on a GPU
-        self.calls_python = program.calls_python
+        self.calls_python, self.has_solver = program.calls_python, program.has_solver
         self.batch_size = _BATCH * math.ceil(program.likelihood.num_workers / _BATCH)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:

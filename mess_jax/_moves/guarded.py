@@ -5,6 +5,8 @@ Let r be a position's largest distance from the prior's mean, in prior deviation
 Given the limit, the position's law is the posterior where r is between the limit over
 1.5 and the limit, and the move is made on that. So this is a Gibbs step with an
 auxiliary variable, and a chain can go to any distance in several sweeps.
+
+It cannot jump a wide valley, though, so only a likelihood with a solver is guarded.
 """
 
 import functools
@@ -32,10 +34,13 @@ def reach_for(distances: np.ndarray) -> float:
 
 
 class Reach:
-    """The same limit for a search among standard normals. It follows the best row."""
+    """The same limit for a search among standard normals. It follows the best row.
 
-    def __init__(self, known: np.ndarray) -> None:
-        self._reach, self.best = reach_for(known), -np.inf
+    There is no limit unless the likelihood has a solver.
+    """
+
+    def __init__(self, known: np.ndarray, has_solver: bool) -> None:
+        self._reach, self.best = reach_for(known) if has_solver else np.inf, -np.inf
 
     def allows(self, rows: np.ndarray) -> np.ndarray:
         return np.abs(rows).max(axis=-1) <= GROWTH * self._reach

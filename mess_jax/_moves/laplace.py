@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base.arrays import is_concrete
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import dot, full_precision, pytree, static
@@ -25,6 +26,8 @@ from mess_jax._moves.transports import MAX_LOG_RATIO, Transport
 from mess_jax.likelihoods.readings import readings_of
 
 _MAX_ERROR = 0.03  # of the log weight, from rows that are not quite orthonormal
+_NUM_PROBES = 4
+_MAX_STRETCH = 4.0  # of a row's squared length, up to which the fit still helps
 
 
 class Jacobian(NamedTuple):
@@ -117,29 +120,59 @@ class LaplaceTransport(Transport, Stored):
         return _with_hyper(z, self.places, steps)
 
     def under(self, model: Any) -> Self:
-        """Return the fit, without its rows if they are not orthonormal in this model.
+        """Return the fit with rows that are orthonormal in this model, and so exact.
 
-        That is so under another forward map. The transport then stays exact.
+        Under a slightly different prior or forward map they are made orthonormal again.
+        Under a very different one, or within `jit`, the fit loses them.
         """
         if self.anchor is None:
             return self
-        # To first order, the log volume is off by the trace of D (B B' - I) D.
-        weights = jnp.sqrt(1 / self.scales - 1)
-        signs = np.random.default_rng(0).choice([-1, 1], len(weights))
-        probe, basis = weights * signs.astype(weights.dtype), self.basis
         try:
             with differentiating():  # which also catches another number of readings
                 jacobian = self._jacobian(model)
-                readings = jacobian.times(jacobian.transposed(dot(probe, basis)))
+                fit, is_exact = self, self._is_exact(jacobian)
         except UnsuitedError:
             names = "curvatures", "shifts", "slopes"
             rows = {name: getattr(self, name)[..., :0] for name in names}
             basis = self.anchor[None][:0]
             return dataclasses.replace(self, anchor=None, basis=basis, **rows)
-        errors = weights * (dot(basis, readings) - probe)
-        is_exact = jnp.linalg.norm(errors) < _MAX_ERROR
-        basis, kept = (jnp.where(is_exact, x, 0) for x in (basis, self.curvatures))
-        return dataclasses.replace(self, basis=basis, curvatures=kept)
+        if is_concrete(is_exact) and not is_exact:
+            fit = self._orthonormal(jacobian)
+            is_exact = fit._is_exact(jacobian)
+        basis, kept = (jnp.where(is_exact, x, 0) for x in (fit.basis, fit.curvatures))
+        return dataclasses.replace(fit, basis=basis, curvatures=kept)
+
+    def _products(self, jacobian: Jacobian, vectors: Any) -> jax.Array:
+        """Multiply each of some vectors by B B'."""
+
+        def product(vector: jax.Array) -> jax.Array:
+            readings = jacobian.times(jacobian.transposed(dot(vector, self.basis)))
+            return dot(self.basis, readings)
+
+        return jax.lax.map(product, vectors)
+
+    def _is_exact(self, jacobian: Jacobian) -> jax.Array:
+        """Judge E = D (B B' - I) D by its products with random signs.
+
+        To first order, the log volume is off by the trace of E, which biases the
+        evidence. The norm of E bounds the noise of that estimate, and the other errors.
+        """
+        weights = jnp.sqrt(1 / self.scales - 1)[None]
+        signs = np.random.default_rng(0).choice([-1, 1], (_NUM_PROBES, weights.size))
+        signs = signs.astype(weights.dtype)
+        errors = weights * (self._products(jacobian, weights * signs) - weights * signs)
+        trace, square = (jnp.sum(x * errors) / _NUM_PROBES for x in (signs, errors))
+        return (jnp.abs(trace) < _MAX_ERROR) & (square < _MAX_ERROR**2)
+
+    def _orthonormal(self, jacobian: Jacobian) -> Self:
+        """Return the fit with the nearest orthonormal rows, if they are near."""
+        identity = np.eye(len(self.basis), dtype=self.basis.dtype)
+        gram = np.nan_to_num(np.asarray(self._products(jacobian, identity), float))
+        values, vectors = np.linalg.eigh(gram)
+        if not 1 / _MAX_STRETCH < values[0] <= values[-1] < _MAX_STRETCH:
+            return self
+        basis = vectors / np.sqrt(values) @ vectors.T @ np.asarray(self.basis, float)
+        return dataclasses.replace(self, basis=jnp.asarray(basis, self.basis.dtype))
 
     def _jacobian(self, model: Any) -> Jacobian:
         if self.anchor is None:

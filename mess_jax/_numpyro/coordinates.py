@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 
 from mess_jax._base.arrays import precision_remedy
+from mess_jax._numpyro import edges
 from mess_jax._numpyro.gaussians import base_of
 
 _FAR = 1000.0  # times the prior's median, or on the whole line its width
@@ -76,8 +77,11 @@ class Warped:
     scale: Any
     growth: float = 1.0
     is_final: bool = dataclasses.field(default=False, kw_only=True)
+    is_continued: bool = dataclasses.field(default=False, kw_only=True)  # as in `edges`
 
     def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+        if self.is_continued:
+            return edges.value_at(self._free(coordinate), distribution)
         return biject_to(distribution.support)(self._free(coordinate))
 
     def coordinate(self, value: jax.Array, distribution: Any) -> jax.Array:
@@ -86,7 +90,10 @@ class Warped:
 
     def log_jacobian(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         transform, free = biject_to(distribution.support), self._free(coordinate)
-        outer = transform.log_abs_det_jacobian(free, transform(free))
+        if self.is_continued:
+            outer = edges.log_jacobian(free, distribution)
+        else:
+            outer = transform.log_abs_det_jacobian(free, transform(free))
         return jnp.sum(outer) + self.log_stretch(coordinate)
 
     def log_constant(self, shape: tuple[int, ...]) -> float:
@@ -99,6 +106,8 @@ class Warped:
 
     def may_be_at_edge(self, coordinates: np.ndarray, is_real: bool) -> bool:
         """Screen rows of coordinates cheaply, before `is_at_edge` is compiled."""
+        if self.is_continued:
+            return False
         with np.errstate(over="ignore"):
             free = self.location + self.scale * np.sinh(self.growth * coordinates)
         return bool(np.abs(free).max() > (_huge(free) if is_real else _NO_EDGE))
@@ -160,6 +169,8 @@ class Guarded(Warped):
 
     def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
         is_absurd = self._judge(_MARGIN * coordinate, distribution)[2].any()
+        if self.is_continued:
+            return is_absurd
         return is_absurd | super().is_at_edge(coordinate, distribution)
 
     def edge_warning(self, name: str, dtype: np.dtype) -> str:

@@ -213,8 +213,10 @@ class NumPyroModel(Posterior):
         if warps and (far := far_position(self._total, log_stretch, self.prior)):
             for name, way in warps.items():
                 self._ways[name] = way.reaching(self._merged(far)[name])
+        continued = self._sites.continued - self._sites.scaled - self._sites.improper
         for name, way in self._of(Warped).items():
-            self._ways[name] = dataclasses.replace(way, is_final=True)
+            changes = {"is_final": True, "is_continued": name in continued}
+            self._ways[name] = dataclasses.replace(way, **changes)
 
     def _terms(self, trace: Trace) -> dict[str, jax.Array]:
         """The log densities of the sites that the prior does not account for."""

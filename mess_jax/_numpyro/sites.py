@@ -12,6 +12,7 @@ from numpyro.infer import init_to_uniform
 
 from mess_jax._base.compiling import map_over_keys
 from mess_jax._base.tracing import Flow, bodies, equations
+from mess_jax._numpyro import edges
 from mess_jax._numpyro.coordinates import Guarded, Warped
 from mess_jax._numpyro.gaussians import as_prior, base_of
 from mess_jax._numpyro.traces import Site, Trace, is_latent, log_densities, run, run_at
@@ -47,6 +48,7 @@ class Sites:
         self.angles: set[str] = set()
         self.improper: set[str] = set()
         self.scaled: set[str] = set()
+        self.continued: set[str] = set()  # beyond the edges of their dtype
         self._undrawable: set[str] = set()
         self.values, self.free = jax.eval_shape(self._survey)
         if not self.values:
@@ -160,6 +162,7 @@ class Sites:
                 (self.real, type(support) is type(distributions.constraints.real)),
                 (self.angles, is_angle),
                 (self.improper, (is_flat or is_masked) and not is_angle),
+                (self.continued, edges.is_continued(site["fn"])),
                 (self.scaled, site["scale"] is not None),
                 (self._undrawable, not is_gaussian and not _can_draw(site["fn"])),
             ]:

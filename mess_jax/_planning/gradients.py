@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.tracing import calls_python, equations, remembered
+from mess_jax._base.labels import name_at
+from mess_jax._base.tracing import calls_python, computations, remembered
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.result import Counter
 from mess_jax._moves.sources import Source
 from mess_jax._planning.pilots import Pilots
 from mess_jax._results import advice
+from mess_jax._results.summary import named_leaves
 from mess_jax._running.starts import keyed_draws
 
 _STEPS = np.array([1e-2, 1e-3, 1e-4])  # in prior deviations
@@ -29,7 +31,7 @@ def has_gradient(pilots: Pilots) -> bool:
     if not (pilots.request.allows_gradients and program.likelihood.has_gradient):
         return False
     traced = program.evaluate.trace(prior, pilots.chains.point.position[0])
-    return not any(map(_is_by_hand, equations(traced.jaxpr))) or passes_check(pilots)
+    return not any(map(_is_by_hand, computations(traced.jaxpr))) or passes_check(pilots)
 
 
 @remembered
@@ -42,9 +44,20 @@ def passes_check(pilots: Pilots) -> bool:
         return True
     check = functools.partial(_check, pilots, pilots.new_key())
     try:
-        error = float(pilots.fitted("a check of the gradient", check)["error"])
+        found = pilots.fitted("a check of the gradient", check)
     except UnsuitedError:
         return False
+    if len(places := found.get("not_finite", ())):
+        name = _name_of(pilots.request.prior.mean, places[0])
+        pilots.notes[_TOPIC] = (
+            f"The likelihood's gradient is NaN or infinite in {len(places):,} of its "
+            f"entries, the first being {name}, at a position where its value is "
+            "finite. So it is not used. The draws are still exact. Look for missing "
+            "data or a division by zero in the adjoint."
+        )
+        advice.warn(pilots.notes[_TOPIC])
+        return False
+    error = float(found["error"])
     if error > _WRONG:
         effect = "it is not used" if error > _USELESS else "paths are slower"
         pilots.notes[_TOPIC] = (
@@ -74,6 +87,14 @@ def note_unused(pilots: Pilots) -> None:
     pilots.notes.setdefault(_TOPIC, f"No move uses a gradient, since {why}.")
 
 
+def _name_of(position: Any, place: int) -> str:
+    leaves = named_leaves(position)
+    ends = np.cumsum([leaf.size for leaf in leaves.values()])
+    index = np.searchsorted(ends, place, "right")
+    name, leaf = list(leaves.items())[index]
+    return name_at(name, place - ends[index] + leaf.size, leaf.shape)
+
+
 def _is_by_hand(equation: Any) -> bool:
     return calls_python(equation) or equation.primitive.name == "custom_vjp_call"
 
@@ -88,7 +109,10 @@ def _check(pilots: Pilots, key: jax.Array, counter: Counter) -> dict[str, Any]:
     position = np.asarray(pilots.chains.point.position[0], float)
     draws = keyed_draws(program, Source(prior), key)(_DIRECTIONS)
     directions = np.nan_to_num(draws - model.mean)
-    slopes = directions @ model.value_and_gradient(position)[1]
+    gradient = model.value_and_gradient(position)[1]
+    if not np.isfinite(gradient).all():
+        return {"not_finite": np.flatnonzero(~np.isfinite(gradient))}
+    slopes = directions @ gradient
     points = position + np.multiply.outer([_STEPS, -_STEPS], directions)
     ahead, behind = np.apply_along_axis(
         lambda x: model.value_and_gradient(x)[0], -1, points

@@ -133,12 +133,14 @@ class Modes:
         log_weights = pilots.counted(
             self.weights, known, pilots.budget.spare_evaluations
         )
+        find = functools.partial(peaks.find_peaks, self._rng, log_weights)
+        has_solver = pilots.request.program.has_solver
         # A search that finds as many peaks as it seeks is made again for more.
         if len(self.rows) < peaks.FEW_PEAKS:
-            known = peaks.find_peaks(self._rng, log_weights, known, count)
+            known = find(known, count, has_solver)
         if len(known) >= peaks.FEW_PEAKS and self._is_complete:
             most = MAX_PEAKS + 1
-            known = peaks.find_peaks(self._rng, log_weights, known, count, most)
+            known = find(known, count, has_solver, most)
         self.rows = known
         if len(known) and self._size <= SMALL:
             self.peaks = measure_peaks(self._rng, log_weights, known)

@@ -29,9 +29,9 @@ _UNCHECKED = (
 
 
 def fingerprint(request: Request, chains: Chain) -> tuple[np.ndarray, ...]:
-    """Two positions, their log-likelihoods, and sums that tell priors apart."""
+    """Two positions, their log-likelihoods, and two sets of sums of the prior."""
     point, value, _ = take(chains, slice(2))
-    return point.position, value.rounded, _sums(request.prior)
+    return point.position, value.rounded, *_sums(request)
 
 
 def check_plan(
@@ -70,18 +70,36 @@ def check_plan(
 def _has_same_data(request: Request, plan: Plan) -> tuple[bool, int]:
     if plan.fingerprint is None:
         return False, 0
-    positions, values, sums = map(np.asarray, plan.fingerprint)
-    prior, ours = request.prior, _sums(request.prior)
-    if ours.shape != sums.shape or not np.allclose(ours, sums, 1e-5, 0, equal_nan=True):
-        return False, 0
+    positions, values, *sums = map(np.asarray, plan.fingerprint)
+    prior = request.prior
+    # A plan of an earlier release has the first set alone.
+    for ours, theirs, rounding in zip(_sums(request), sums, (1e-5, 1e-3), strict=False):
+        is_alike = ours.shape == theirs.shape
+        if not (is_alike and np.allclose(ours, theirs, rounding, 0, equal_nan=True)):
+            return False, 0
     found = [request.program.evaluate(prior, x.astype(prior.dtype)) for x in positions]
     rounded = [chain.value.rounded for chain in found]
     return bool(np.allclose(rounded, values, 1e-5, 1e-2)), len(found)
 
 
-def _sums(prior: Any) -> np.ndarray:
-    leaves = (np.ravel(np.asarray(x, float)) for x in jax.tree.leaves(prior))
-    return np.array([x @ (2 + np.cos(np.arange(len(x)))) for x in leaves])
+def _sums(request: Request) -> tuple[np.ndarray, ...]:
+    """Sum the prior's arrays, and what it makes of some fixed standard normals.
+
+    The second shows what the arrays do not: a `prior_fn`, a graph or a mesh.
+    """
+
+    def weighted(array: Any) -> float:
+        flat = np.ravel(np.asarray(array, float))
+        return flat @ (2 + np.cos(np.arange(len(flat))))
+
+    prior, draws = request.prior, []
+    if prior.num_normals:
+        white = np.random.default_rng(0).normal(0, 0.5, prior.num_normals)
+        draw = request.program.from_white(prior, white.astype(prior.dtype))
+        draws = np.array_split(np.abs(draw), 4)
+    return tuple(
+        np.array(list(map(weighted, x))) for x in (jax.tree.leaves(prior), draws)
+    )
 
 
 def _is_fitted(node: Any) -> bool:

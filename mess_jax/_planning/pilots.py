@@ -215,7 +215,7 @@ class Pilots:
         A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
         function, and others are quickly made again.
         """
-        budget, reach = self.budget, Reach(known)
+        budget, reach = self.budget, Reach(known, self.request.program.has_solver)
         counter = Counter(allowance, self.progress.update)
 
         def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -15,7 +16,6 @@ from mess_jax._moves.plan import Plan
 from mess_jax._results.estimators import Convergence
 from mess_jax._running.record import Snapshot, Totals
 from mess_jax._running.request import Request
-from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
 _MAX_R_HAT = 1.01
@@ -112,15 +112,21 @@ def about_rounding(snapshot: Snapshot) -> Iterator[str]:
         )
 
 
-def about_prior(prior: Prior, snapshot: Snapshot) -> list[str]:
+def about_prior(request: Request, snapshot: Snapshot) -> list[str]:
     """Ask the Markov blocks of the prior about the chains' last hyperparameters."""
+    prior, glm = request.prior, request.program.likelihood.glm
     if not any(block.is_markov for block in latent_blocks(prior)):
         return []
     rows = snapshot.chains.point.position[:, : tree_size(hyperprior_of(prior).mean)]
     blocks = jit_for_a_few_calls(lambda x: prior.at(x).blocks())(
         np.median(rows, axis=0)
     )
-    return [message for block in blocks for message in block.warnings()]
+    flags: list[Any] = [None] * len(blocks)
+    if glm:
+        is_read = abs(glm.design.matrix).sum(axis=0) > 0
+        flags = np.split(is_read, np.cumsum([tree_size(x.mean) for x in blocks])[:-1])
+    pairs = zip(blocks, flags, strict=True)
+    return [message for block, is_read in pairs for message in block.warnings(is_read)]
 
 
 def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Hand a run to ArviZ, which is optional."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,8 +23,15 @@ UNPICKLED = (
 )
 
 
-def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
-    """Return each draw's log-likelihood terms, flattened if unobserved ones drop out.
+class Terms(NamedTuple):
+    """Each draw's terms. If unobserved ones drop out, the rest are flattened."""
+
+    values: np.ndarray
+    rows: np.ndarray | None = None  # their numbers among all the flattened terms
+
+
+def log_likelihoods(draws: Draws, source: Any) -> dict[str, Terms]:
+    """Return the log-likelihood terms of each observed site.
 
     `source` is a front end's model, a pointwise likelihood, or why there is neither.
     """
@@ -54,7 +61,7 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, np.ndarray]:
         )
     is_observed = {name: terms.any(axis=(0, 1)) for name, terms in flat.items()}
     return {
-        k: found[k] if x.all() else flat[k][..., x]
+        k: Terms(found[k]) if x.all() else Terms(flat[k][..., x], np.flatnonzero(x))
         for k, x in is_observed.items()
         if x.any()
     }
@@ -75,7 +82,7 @@ def _agrees_with_model(draws: Draws, model: Posterior) -> bool:
     return bool(np.any(np.abs(values - stored) < 1e-2 + 1e-4 * np.abs(stored)))
 
 
-def to_arviz(draws: Draws, terms: dict[str, np.ndarray] | None) -> Any:
+def to_arviz(draws: Draws, terms: dict[str, Terms] | None) -> Any:
     try:
         import arviz
     except ImportError as error:
@@ -97,15 +104,23 @@ def to_arviz(draws: Draws, terms: dict[str, np.ndarray] | None) -> Any:
     }
     # Not "lp" or "log_likelihood", which ArviZ reads as something else.
     statistics = {"loglikelihood": draws.logdensity, **draws.info._asdict()}
+    if draws.diverging is not None:
+        statistics["diverging"] = draws.diverging
     groups: Any = {"posterior": (posterior, dims), "sample_stats": (statistics, None)}
-    if terms is not None:
-        renamed = {name.replace("/", "."): x for name, x in terms.items()}
-        groups["log_likelihood"] = renamed, None
+    renamed = {name.replace("/", "."): x for name, x in (terms or {}).items()}
+    if renamed:
+        groups["log_likelihood"] = {k: x.values for k, x in renamed.items()}, None
     # One by one, since a parameter may share its name with a statistic.
     datasets = {
         group: arviz.dict_to_dataset(arrays, dims=axes)
         for group, (arrays, axes) in groups.items()
     }
+    for name, (_, rows) in renamed.items():
+        if rows is not None:
+            group = datasets["log_likelihood"]
+            datasets["log_likelihood"] = group.assign_coords(
+                {group[name].dims[-1]: rows}
+            )
     if is_old:
         return arviz.InferenceData(**datasets)
     import xarray

@@ -50,6 +50,7 @@ class Result(Stored):
     num_evaluations: int | None = None
     evidence: Evidence | None = None
     expectations: Expectations | None = None
+    _diverging: Any = None  # as in `Draws`
     _num_superchains = 0  # as in `Request`
     _method: tuple[str, ...] = ()  # the fields of a `Method`
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
@@ -68,7 +69,7 @@ class Result(Stored):
         self._method = tuple(method or ())
         self.reference, self.plan = reference, plan
         self.num_evaluations, self._terms = num_evaluations, terms
-        self.samples, self.logdensity, self.info = draws
+        self.samples, self.logdensity, self.info, self._diverging = draws
         self._warned, self._num_superchains = set(warned), num_superchains
 
     def __repr__(self) -> str:
@@ -99,6 +100,9 @@ class Result(Stored):
     def to_arviz(self, log_likelihood: bool | LogDensityFn | Posterior = False) -> Any:
         """The groups `posterior` and `sample_stats`, for the installed ArviZ.
 
+        The statistics include `diverging`, which marks the draws whose own Hamiltonian
+        path diverged. Terms keep their numbers when unobserved ones are left out.
+
         A name that it cannot hold changes as little as possible: "chain" and "draw"
         gain an underscore, and from ArviZ 1 on a slash becomes a dot.
 
@@ -109,7 +113,8 @@ class Result(Stored):
             NumPyro model, or those of `pointwise` or `glm`. A pickle holds no
             function, so after one, pass the model or the likelihood itself.
         """
-        draws, source = Draws(self.samples, self.logdensity, self.info), self._terms
+        draws = Draws(self.samples, self.logdensity, self.info, self._diverging)
+        source = self._terms
         if isinstance(log_likelihood, Posterior):
             source = log_likelihood
         elif callable(log_likelihood):

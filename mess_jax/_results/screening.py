@@ -84,7 +84,12 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
     for name, leaf in named_leaves(rows).items():
         ordered = np.sort(as_columns(np.asarray(leaf)[None])[0], axis=0)
         counts = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
-        is_few = (counts <= math.ceil(len(leaf) / 3)) & (len(leaf) > 1)
+        compared = np.full(len(counts), len(leaf))
+        if front is not None and len(leaf):
+            # A site beyond an edge of its dtype repeats the last value before it.
+            repeats = sum(np.sum(ordered == ordered[x], axis=0) - 1 for x in (0, -1))
+            compared -= repeats * (counts > request.num_chains)
+        is_few = (counts <= np.ceil(compared / 3)) & (len(leaf) > 1)
         if len(leaf) > 2:
             steps = np.spacing(np.abs(ordered).max(axis=0))
             is_few |= ordered[-1] - ordered[0] <= _FEW_STEPS * steps

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from mess_jax._base.tracing import equations
+from mess_jax._base.tracing import computations, equations
 from mess_jax._moves.base import Model, Step
 from mess_jax._running import placement
 from mess_jax._running.program import Program
@@ -39,7 +39,7 @@ def gains_from_batch(program: Program, prior: Prior, step: Step) -> bool:
         return False
     position = program.chain_like.point.position
     single = program.evaluate.trace(prior, position).jaxpr
-    if any(x.primitive.name in ("cond", "while") for x in equations(single)):
+    if any(x.primitive.name in ("cond", "while") for x in computations(single)):
         return False
     rows = jax.ShapeDtypeStruct((_MAX_WIDTH + 1, *position.shape), position.dtype)
     try:

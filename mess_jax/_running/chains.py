@@ -334,7 +334,7 @@ class Runner:
         offset = span.first_kept - span.start
         logdensity, report = read_table(rows[:, offset :: span.thin])
         samples = keep(kept, group.keys, np.array([first, last], np.int32))
-        new = Draws(samples, logdensity, report.info)
+        new = Draws(samples, logdensity, report.info, report.num_divergent > 0)
         for whole, part in zip(*map(jax.tree.leaves, (self.draws, new)), strict=True):
             whole[group.lanes, first:last] = placement.first_rows(part, last - first)
 

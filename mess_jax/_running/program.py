@@ -11,6 +11,7 @@ import numpy as np
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.compiling import quick_compile_options
+from mess_jax._base.tracing import may_raise_or_hang
 from mess_jax._base.trees import (
     concatenate,
     map_rows,
@@ -70,7 +71,10 @@ class Program:
             lambda model, step: jnp.zeros(step.footprint(model))
         )
         self._mapped = jax.jit(_mapped, static_argnums=0)
+        traced = self.evaluate.trace(prior, flatten(prior.mean))
         self.chain_like = self.evaluate.eval_shape(prior, flatten(prior.mean))
+        # Only then is the likelihood kept from points far out in the prior.
+        self.has_solver = may_raise_or_hang(traced.jaxpr)
 
     @property
     def accelerator(self) -> Any | None:

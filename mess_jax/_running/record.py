@@ -47,6 +47,7 @@ class Draws(NamedTuple):
     samples: PyTree
     logdensity: np.ndarray
     info: MESSInfo
+    diverging: np.ndarray | None  # whether a path of the draw's own step did
 
     def between(self, start: int, stop: int) -> "Draws":
         return jax.tree.map(lambda leaf: leaf[:, start:stop], self)
@@ -82,7 +83,7 @@ def allocate_draws(chain: Chain, draw: PyTree, *shape: int) -> Draws:
     """Allocate arrays of `shape`, (chains, draws), or raise if memory is short."""
     scalars = [chain.point.position.dtype, *[np.int32] * 3, bool, bool]
     info = MESSInfo(*(jax.ShapeDtypeStruct((), dtype) for dtype in scalars))  # type: ignore[arg-type]
-    like = draw, chain.value.rounded, info
+    like = draw, chain.value.rounded, info, info.is_accepted
     require_room(
         shape[0] * shape[1] * num_bytes(like),
         f"Keeping {shape[0]} x {shape[1]:,} draws",

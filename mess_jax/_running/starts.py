@@ -1,8 +1,10 @@
 """Find the chains' starting states."""
 
+import collections
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +20,7 @@ from mess_jax._running.record import Snapshot
 from mess_jax.priors.base import Prior
 
 _START_ATTEMPTS = 100
+_EXPLAINED = 16  # failed starts, in which terms that always fail are sought
 
 
 def start_chains(
@@ -40,9 +43,10 @@ def start_chains(
     values = starts.value.rounded
     for index in np.flatnonzero(~np.isfinite(values)):
         name = f"initial_positions[{index}]" if count > 1 else "initial_position"
+        rows = _about_terms(program, prior, starts.point.position[index][None])
         raise ValueError(
-            f"Expected a finite log-likelihood at `{name}`, got {values[index]}. Pass "
-            "another, or none to start from the prior."
+            f"Expected a finite log-likelihood at `{name}`, got {values[index]}."
+            f"{rows} Pass another, or none to start from the prior."
         )
     chains = take(starts, np.arange(num_chains) % len(values))
     return Snapshot(0, chains, evaluations=count)
@@ -69,6 +73,7 @@ def _draw_starts(
     """
     repair, count = FeasibleStart(Model(program.likelihood, prior)), 0
     found: dict[int, Chain] = {}
+    failed: collections.deque[np.ndarray] = collections.deque(maxlen=_EXPLAINED)
     for attempt in range(_START_ATTEMPTS):
         waiting = np.setdiff1d(np.arange(num_chains), list(found)).astype(np.int32)
         # An attempt may take a second evaluation, for its repair.
@@ -86,13 +91,34 @@ def _draw_starts(
             if np.isfinite(start.value.rounded):
                 found[chain] = start
             else:
+                failed.append(start.point.position)
                 count += repair.note(chain, start.point.position)
     if not found:
+        remedy = " Pass an `initial_position` where it is finite, or check it for NaN."
+        if finding := _about_terms(program, prior, list(failed)):
+            remedy = (
+                f"{finding} Check the data there: a missing response needs a term of "
+                "0, as from `jnp.where`, and any other must be possible under the "
+                "model."
+            )
         raise ValueError(
-            f"Found no start with a finite log-likelihood in {count} random draws. "
-            "Pass an `initial_position` where it is finite, or check it for NaN."
+            f"Found no start with a finite log-likelihood in {count} random draws."
+            f"{remedy}"
         )
     return stack(found[chain] for chain in sorted(found)), count
+
+
+def _about_terms(program: Program, prior: Prior, positions: Any) -> str:
+    """Name the terms that are finite at none of these flat positions."""
+    source = program.likelihood.glm or program.likelihood.pointwise
+    if not (source and len(positions)):
+        return ""
+    unravel = Model(program.likelihood, prior).unravel
+    terms = np.array([np.ravel(source.terms(unravel(x))) for x in positions])
+    if not len(rows := np.flatnonzero(~np.isfinite(terms).any(axis=0))):
+        return ""
+    others = f", as are those of {len(rows) - 1:,} other rows" * (len(rows) > 1)
+    return f" The term of row {rows[0]} is {terms[0, rows[0]]}{others}."
 
 
 def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> bool:

@@ -8,13 +8,14 @@ import scipy.sparse
 from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
 from scipy.sparse.linalg import spilu
 
-from mess_jax._base.memory import require_room
+from mess_jax._base.memory import available_memory, require_room
 from mess_jax._sparse.structure import Structure, reused
 
 HAS_CHOLMOD = importlib.util.find_spec("cvxopt") is not None
 WITHOUT_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 _LARGE = 250_000  # entries of a factor, from which CHOLMOD saves minutes of a run
 _FACTORS_AT_ONCE = 4
+_MAX_FOR_SUPERLU = 2**31 // 30  # entries; it counts 30 times as many in 32 bits
 
 
 @reused
@@ -30,11 +31,20 @@ class Analysis:
         self.num_entries = _count_entries(self.pattern.tocoo())
         self.num_bytes = (12 if HAS_CHOLMOD else 24) * self.num_entries
         self.num_bytes += 16 * size * structure.constraints.shape[0]
+        if self.num_entries > _MAX_FOR_SUPERLU and not HAS_CHOLMOD:
+            raise MemoryError(
+                f"The factor of a sparse precision has {self.num_entries:,} entries, "
+                f"and SciPy's SuperLU takes at most {_MAX_FOR_SUPERLU:,}. Run `pip "
+                "install cvxopt` to use CHOLMOD, or use a coarser mesh or fewer times."
+            )
         require_room(
             _FACTORS_AT_ONCE * self.num_bytes,
             f"Factorising a sparse precision of {size:,} unknowns",
             "Use a coarser mesh, or fewer times.",
         )
+        # The bytes that the latest factors may take: what was just asked for, or else a
+        # small share of the memory that is free within any container's limit.
+        self.room = max(_FACTORS_AT_ONCE * self.num_bytes, available_memory() // 8)
         if self.num_entries > _LARGE and not HAS_CHOLMOD:
             warnings.warn(
                 f"A sparse factor has {self.num_entries:,} entries. CHOLMOD would "

@@ -6,12 +6,11 @@ vectors in the unknowns' own order, so that the two libraries agree to rounding.
 
 import collections
 import functools
-import os
 import threading
 import weakref
+from typing import Any
 
 import numpy as np
-import psutil
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu
@@ -19,12 +18,24 @@ from scipy.sparse.linalg import splu
 from mess_jax._sparse.analysis import HAS_CHOLMOD, WITHOUT_PIVOTING, Analysis
 from mess_jax._sparse.structure import Structure
 
-# Each running chain needs the factors of its state and of its proposal.
-_MAX_COUNT = 16 * (os.cpu_count() or 1)
-_MAX_BYTES = psutil.virtual_memory().total // 8
+_FOR_EACH_THREAD = 3  # factors: of a chain's state, of its proposal, and of its prior
 _SUPERNODAL = 25  # entries in a typical column of a factor, from which that is faster
 _latest: collections.OrderedDict = collections.OrderedDict()
 _lock = threading.Lock()
+
+
+def lu_without_pivoting(matrix: Any, ordering: str) -> Any:
+    """Factorise by SuperLU. Only a singular matrix raises `ArithmeticError`."""
+    try:
+        return splu(matrix, ordering, **WITHOUT_PIVOTING)
+    except (MemoryError, RuntimeError) as error:
+        if "singular" in str(error):
+            raise ArithmeticError from error
+        raise MemoryError(
+            "SciPy's SuperLU could not factorise a sparse precision with "
+            f"{matrix.nnz:,} entries ({str(error).strip() or 'out of memory'}). Use a "
+            "coarser mesh."
+        ) from error
 
 
 class _SuperLU:
@@ -33,7 +44,7 @@ class _SuperLU:
     def __init__(self, plan: Analysis, values: np.ndarray) -> None:
         lower = plan.pattern.copy()
         lower.data = values
-        factorise = functools.partial(splu, permc_spec="NATURAL", **WITHOUT_PIVOTING)
+        factorise = functools.partial(lu_without_pivoting, ordering="NATURAL")
         found = factorise((lower + scipy.sparse.tril(lower, -1).T).tocsc())
         self.pivots = found.U.diagonal() * np.all(found.perm_r == found.perm_c)
         self.order = plan.order[np.argsort(found.perm_c)]
@@ -159,12 +170,19 @@ def factor_of(structure: Structure, coefficients: np.ndarray) -> Factor:
         if key in _latest:
             _latest.move_to_end(key)
             return _latest[key]
-    factor = Factor(structure, coefficients)
+    factor, room = Factor(structure, coefficients), Analysis(structure).room
     with _lock:
         _latest[key] = factor
         while len(_latest) > 2 and (
-            len(_latest) > _MAX_COUNT
-            or sum(x.num_bytes for x in _latest.values()) > _MAX_BYTES
+            len(_latest) > _FOR_EACH_THREAD * threading.active_count()
+            or sum(x.num_bytes for x in _latest.values()) > room
         ):
             _latest.popitem(last=False)
     return factor
+
+
+def forget() -> None:
+    """Free the factors and what they were made from, as when a run has ended."""
+    with _lock:
+        _latest.clear()
+    Analysis.cache_clear()  # type: ignore[attr-defined]

@@ -4,8 +4,10 @@ It is linear in its vector, and JAX can differentiate, transpose and batch it in
 It has no derivative in the coefficients. A matrix that is not definite gives NaN.
 """
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -87,8 +89,18 @@ def _result(operation: _Operation, *arrays: bytes) -> Any:
         if name == "times":
             return structure.times(coefficients, vector)
         return getattr(factors.factor_of(structure, coefficients), name)(vector)
-    except (ArithmeticError, RuntimeError):  # the second is SuperLU's "singular"
+    except ArithmeticError:
         return np.nan
+
+
+@contextlib.contextmanager
+def freeing_factors() -> Iterator[None]:
+    """Free the factors that a run has kept, once it has ended."""
+    try:
+        yield
+    finally:
+        _result.cache_clear()
+        factors.forget()
 
 
 def _abstract(_: Any, vector: Any, *, operation: _Operation) -> Any:

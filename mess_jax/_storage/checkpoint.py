@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mess_jax._base import migrations
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._running.record import Draws, Schedule, Snapshot
@@ -123,6 +124,7 @@ class Checkpoint:
                 if header["first_draw"] != first:
                     raise ValueError(f"it should start at draw {first}")
                 last = first + arrays["logdensity"].shape[1]
+                arrays = migrations.upgraded_draws(arrays)
                 parts = codec.name_draws(draws.between(first, min(last, wanted)))
                 for key, part in parts.items():
                     stored = archive.retyped(arrays[key], part.dtype)

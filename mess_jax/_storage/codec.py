@@ -93,6 +93,7 @@ def decode_snapshot(header: dict[str, Any], arrays: Arrays, like: Chain) -> Snap
 
 def name_draws(draws: Draws) -> Arrays:
     statistics = {"logdensity": draws.logdensity} | draws.info._asdict()
+    statistics["diverging"] = draws.diverging
     return _numbered("samples", draws.samples) | statistics
 
 

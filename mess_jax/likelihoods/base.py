@@ -57,6 +57,10 @@ class Likelihood(abc.ABC):
         """Recover the full value at a point from the rounded part that a state kept."""
         return Value(logdensity)
 
+    def with_columns(self, labels: tuple) -> "Likelihood":
+        """Line any design up with the labels of the prior's arrays."""
+        return self
+
     def check(self, draw: Callable[[], PyTree]) -> int:
         """Test the user's claims at positions from `draw`. Return the evaluations."""
         return 0

@@ -15,7 +15,7 @@ from mess_jax._base.internals import count_workers
 from mess_jax._base.trees import vectorized
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Curve, Likelihood
-from mess_jax.likelihoods.workers import Solver, nesting_level, tagged_errors
+from mess_jax.likelihoods.workers import Solver, nesting_level
 
 _COARSE = 2.0**13  # from here on, float32 has steps of 0.001 or more
 _SKIPPED, NEEDED, _SPECULATIVE = map(np.int8, range(3))  # a point's role in a call
@@ -82,8 +82,8 @@ class OnHost(Likelihood):
         first = jax.tree.map(lambda leaf: leaf[(0,) * roles.ndim], points)
         callback = _Callback(self.solver, self.reader(first), nesting_level())
         if is_concrete((points, roles)):
-            return jax.tree.map(jnp.asarray, callback.evaluate(points, roles))
-        like = callback.evaluate(None, np.zeros(roles.shape, roles.dtype))
+            return jax.tree.map(jnp.asarray, callback(points, roles))
+        like = callback(None, np.zeros(roles.shape, roles.dtype))
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
         return call_python(callback, like, points, roles)
 
@@ -124,19 +124,20 @@ class _Callback:
     reader: Reader
     level: int
 
-    def __call__(self, points: PyTree, roles: jax.Array) -> tuple[PyTree, np.ndarray]:
-        with tagged_errors():
-            return self.evaluate(points, roles)
-
-    def evaluate(self, points: PyTree, roles: Any) -> tuple[PyTree, np.ndarray]:
+    def __call__(self, points: PyTree, roles: Any) -> tuple[PyTree, np.ndarray]:
         """Return the results and flag which exist. Only needed points raise errors.
 
         A `vmap` over chains adds leading axes, and all points are submitted together.
+        The function never sees a point that is not finite, whose result is NaN.
         """
         points, roles = jax.tree.map(np.asarray, (points, roles))
-        places = list(map(tuple, np.argwhere(roles)))
         rows = np.zeros(roles.shape + self.reader.shape)
         is_done = np.zeros(roles.shape, bool)
+        for leaf in jax.tree.leaves(points):
+            is_done |= ~np.isfinite(leaf).reshape(*roles.shape, -1).all(axis=-1)
+        is_done &= roles != _SKIPPED
+        rows[is_done] = np.nan
+        places = list(map(tuple, np.argwhere(roles * ~is_done)))
         each = (jax.tree.map(lambda x, i=i: np.array(x[i]), points) for i in places)
         with self.solver.submit(each, self.level) as results:
             for place, result in zip(places, results, strict=True):

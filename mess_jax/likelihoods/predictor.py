@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import operator
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -18,10 +20,11 @@ from mess_jax._base.arrays import (
     is_list_of_numbers,
     real_array,
 )
-from mess_jax._base.labels import labels_of
+from mess_jax._base.labels import all_labels, places_among
 from mess_jax._base.trees import UNCHECKED, dot
 from mess_jax._base.value import Value
 from mess_jax._sparse.formats import as_scipy, is_sparse
+from mess_jax._sparse.structure import reused
 from mess_jax.likelihoods.base import Likelihood, Plain
 from mess_jax.likelihoods.terms import Pointwise
 
@@ -33,7 +36,8 @@ class Design:
         if not is_concrete(matrices):
             raise TypeError("Expected a fixed `design`. Call `glm` outside `jit`.")
         given, structure = jax.tree.flatten(matrices, _is_matrix)
-        self.labels = [labels_of(matrix, 1) for matrix in given]
+        self.labels = [all_labels(matrix, 1) for matrix in given]
+        _require_same_rows(given)
         matrices = jax.tree.unflatten(structure, map(_checked, given))
         self._parts = jax.tree.leaves(matrices)
         shapes = [part.shape for part in self._parts]
@@ -45,6 +49,19 @@ class Design:
         self.widths = jax.tree.map(lambda matrix: matrix.shape[1], matrices)
         parts = list(map(scipy.sparse.csr_array, self._parts))
         self.matrix = scipy.sparse.hstack(parts, format="csr")
+
+    @reused
+    def with_columns(self, labels: tuple) -> "Design":
+        """Return the design with its columns in the order of those labels."""
+        parts = list(self._parts)
+        for index, pair in enumerate(zip(self.labels, labels, strict=False)):
+            if (places := places_among(*pair, "design")) is not None:
+                entries = np.ones(len(places)), (np.arange(len(places)), places)
+                shape = len(places), len(pair[1])
+                parts[index] = parts[index] @ scipy.sparse.csr_array(entries, shape)
+        if all(map(operator.is_, parts, self._parts)):
+            return self
+        return Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))
 
     def __call__(self, latent: jax.Array) -> jax.Array:
         """Return the predictor for a flat vector."""
@@ -77,16 +94,21 @@ class Glm(Likelihood):
         return self.design(flatten(latent)), hyper
 
     def __call__(self, position: PyTree) -> jax.Array:
-        return self.terms(position).sum()
+        return self.at(self.forward_fn(position)).rounded
 
     def terms(self, position: PyTree) -> jax.Array:
-        predictor, hyper = self.forward_fn(position)
+        return self.terms_at(*self.forward_fn(position))
+
+    def terms_at(self, predictor: jax.Array, hyper: PyTree) -> jax.Array:
         return self._given(hyper).terms(predictor)
 
     def at(self, point: tuple[jax.Array, PyTree]) -> Value:
         return self._given(point[1]).at(point[0])
 
     along = Plain.along
+
+    def with_columns(self, labels: tuple) -> "Glm":
+        return Glm(self.design.with_columns(labels), self.terms_fn)
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         with eagerly():
@@ -101,13 +123,24 @@ def _is_matrix(node: Any) -> bool:
     return is_sparse(node) or is_list_of_numbers(node)
 
 
+def _require_same_rows(matrices: list[Any]) -> None:
+    """Refuse tables of the same rows in two orders, since the terms have only one."""
+    indices = [matrix.index for matrix in matrices if hasattr(matrix, "iloc")]
+    for index in indices[1:]:
+        first = indices[0]
+        if not index.equals(first) and Counter(index) == Counter(first):
+            raise ValueError(
+                "Expected the tables of `design` to have their rows in one order, got "
+                f"{list(first[:4])}, ... and {list(index[:4])}, ... Put them all in "
+                "the order of the response, as with `table.loc[response.index]`."
+            )
+
+
 def _checked(matrix: Any) -> Any:
     if scipy.sparse.issparse(matrix := as_scipy(matrix)):
         matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
         real_array(matrix.data, "design")
         return matrix
-    if hasattr(matrix, "iloc"):  # its columns may mix booleans and floats
-        matrix = matrix.astype(float)
     array = real_array(matrix, "design").astype(float)
     array = array[:, None] if array.ndim == 1 else array
     is_full = array.ndim != 2 or 10 * np.count_nonzero(array) > array.size

@@ -16,6 +16,7 @@ from mess_jax._base.tracing import pruned
 from mess_jax._base.trees import layout, users_precision
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Plain
+from mess_jax.likelihoods.slopes import without_nan_slopes
 from mess_jax.likelihoods.sparsity import judge
 
 _STRETCHES = (1, -1, 5, -5)  # of the probes, to reach both sides of a threshold
@@ -51,7 +52,7 @@ class Pointwise(Plain):
         return jnp.asarray(terms)
 
     def at(self, point: PyTree) -> Value:
-        return Value(self.terms(point).sum())
+        return Value(self.terms(without_nan_slopes(point)).sum())
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         return self._survey(draw)

@@ -1,4 +1,4 @@
-"""Run a Python function on an executor, and bring its errors back through XLA."""
+"""Run a Python function on an executor, or one call at a time."""
 
 import collections
 import contextlib
@@ -7,18 +7,11 @@ import dataclasses
 import functools
 import inspect
 import threading
-import traceback
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
 
 from mess_jax._base.arrays import PyTree
-
-# Only an exception's text passes through XLA, so the objects are kept here with a tag.
-_recent_failures: collections.deque[tuple[str, BaseException]] = collections.deque(
-    maxlen=64
-)
 
 # Functions with no executor take turns, since even different ones may share a file.
 # One that itself runs a sampler holds its lock, so each nesting level has its own.
@@ -77,28 +70,3 @@ class Solver:
 
 def nesting_level() -> int:
     return getattr(_thread, "level", 0)
-
-
-@contextlib.contextmanager
-def tagged_errors() -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        tag = uuid.uuid4().hex
-        _recent_failures.append((tag, error))
-        text = "".join(traceback.format_exception(error))
-        raise RuntimeError(f"The host likelihood failed ({tag}):\n{text}") from None
-
-
-@contextlib.contextmanager
-def original_errors() -> Iterator[None]:
-    """Raise what a host likelihood raised, in place of XLA's report of it."""
-    try:
-        yield
-    except Exception as report:
-        for tag, error in list(_recent_failures):
-            if tag in str(report):
-                with contextlib.suppress(ValueError):  # its traceback holds the run
-                    _recent_failures.remove((tag, error))
-                raise error from error.__cause__
-        raise

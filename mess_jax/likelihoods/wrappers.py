@@ -43,6 +43,9 @@ class Delegating(Likelihood):
     def recall(self, point: PyTree, logdensity: jax.Array) -> Value:
         return self.inner.recall(point, logdensity)
 
+    def with_columns(self, labels: tuple) -> Likelihood:
+        return dataclasses.replace(self, inner=self.inner.with_columns(labels))
+
     def check(self, draw: Callable[[], PyTree]) -> int:
         return self.inner.check(draw)
 

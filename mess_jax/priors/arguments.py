@@ -9,9 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base.arrays import PyTree, flatten, is_concrete, real_array, real_tree
+from mess_jax._base.arrays import (
+    PyTree,
+    eagerly,
+    flatten,
+    is_concrete,
+    real_array,
+    real_tree,
+)
 from mess_jax._base.compiling import jit_for_a_few_calls
-from mess_jax._base.labels import labels_of, require_same_order
+from mess_jax._base.labels import labels_of, unclear_order, written_order
 from mess_jax.priors import constructors
 from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.hierarchy import hyperprior_of
@@ -57,16 +64,38 @@ def place(
     checked = check_position(position, name)
     laid_out = prior.like(checked)
     prior.require_order(position)
+    _require_clear_order(prior, position)
     return laid_out, checked
 
 
-def require_same_columns(glm: Any, prior: Prior) -> None:
-    """Refuse a labelled design whose columns are not in the order of its prior's."""
-    if glm and any(glm.design.labels):
-        latent = jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)))
-        blocks = jax.tree.leaves(getattr(latent, "tree", latent), is_leaf=is_prior)
-        for found, block in zip(glm.design.labels, blocks, strict=False):
-            require_same_order(found, block.labels, "`design`", "the prior's")
+def _require_clear_order(prior: Prior, position: PyTree) -> None:
+    """Refuse an unlabelled flat prior whose meaning depends on the keys' order."""
+    is_flat = isinstance(prior.mean, jax.Array) and prior.mean.ndim == 1
+    if not is_flat or prior.labels or (order := written_order(position)) is None:
+        return
+    with eagerly():
+        if not (is_concrete(prior) and prior.white_size):
+            return
+        probe = np.random.default_rng(0).standard_normal(len(order), prior.dtype)
+        plain, turned = (
+            np.asarray(prior.mean + prior.color(prior.whiten_gradient(jnp.asarray(x))))
+            for x in (probe, probe[order])
+        )
+    if not np.allclose(turned, plain[order], 1e-4, 1e-4 * np.abs(plain).min()):
+        raise unclear_order(position, "the prior's arrays")
+
+
+def lined_up(likelihood: Any, prior: Prior) -> Any:
+    """Return the likelihood, with any labelled design in the order of the prior."""
+    if not (likelihood.glm and any(likelihood.glm.design.labels)):
+        return likelihood
+    latent = jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)))
+    blocks = jax.tree.leaves(getattr(latent, "tree", latent), is_leaf=is_prior)
+    labels = []
+    for block in blocks:
+        count = len(jax.tree.leaves(block.mean))
+        labels += [block.labels if count == 1 else None] * count
+    return likelihood.with_columns(tuple(labels))
 
 
 def check_position(position: PyTree, name: str = "position") -> PyTree:

@@ -110,8 +110,11 @@ class Prior(abc.ABC):
         entries = jnp.where(error < _MAX_ERROR, dense.matrix, jnp.nan)
         return Matrix(structure, entries.ravel()), jnp.linalg.slogdet(entries)[1]
 
-    def warnings(self) -> Iterator[str]:
-        """Say if its concrete parameters are beyond what it represents well."""
+    def warnings(self, is_read: np.ndarray | None) -> Iterator[str]:
+        """Say if its concrete parameters are beyond what it represents well.
+
+        `is_read` flags the entries that the data read, where those are known.
+        """
         return iter(())
 
     def precision(self) -> PrecisionOperator | None:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.labels import Labels
 from mess_jax._base.trees import pytree, static
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, kronecker, reused
@@ -25,6 +26,7 @@ class Markov(Prior):
     mean: PyTree
     matrix: Matrix
     scale: jax.Array
+    labels: Labels = static(default=None, kw_only=True)
 
     is_markov = True
 
@@ -84,15 +86,16 @@ class Matern(Markov):
         log -= self.white_size * jnp.log(self.scale**2)
         return Matrix(_of_mesh(self.mesh)[1], coefficients), log
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self, is_read: np.ndarray | None) -> Iterator[str]:
         found = float(self.correlation_range)
-        if found < _LEAST_EDGES * (spacing := self.mesh.spacing):
+        spacing, margin = self.mesh.spacing_and_margin(is_read)
+        if found < _LEAST_EDGES * spacing:
             yield (
                 f"A Matern field's range is about {found:.3g}, which is too short for "
                 f"a mesh whose spacing is {spacing:.3g}, so its range and sd are "
                 "biased. Use a spacing below a fifth of the range."
             )
-        if found > _MOST_MARGINS * (margin := self.mesh.margin):
+        if found > _MOST_MARGINS * margin:
             yield (
                 f"A Matern field's range is about {found:.3g}, which is too long for a "
                 f"mesh whose margin is {margin:.3g}, so the boundary inflates its "
@@ -135,8 +138,10 @@ class Autoregressive(Prior):
         coefficients = jnp.outer(own, inner.coefficients).ravel()
         return Matrix(structure, coefficients), self.length * log - steps
 
-    def warnings(self) -> Iterator[str]:
-        return self.inner.warnings()
+    def warnings(self, is_read: np.ndarray | None) -> Iterator[str]:
+        if is_read is not None:
+            is_read = np.asarray(is_read.reshape(self.length, -1).any(axis=0))
+        return self.inner.warnings(is_read)
 
     def _weights(self, rho: jax.Array) -> jax.Array:
         return jnp.full((self.length, 1), jnp.sqrt(1 - rho**2)).at[0].set(1)

@@ -3,9 +3,12 @@
 import functools
 import itertools
 import math
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse
 import scipy.spatial
 
@@ -14,6 +17,8 @@ from mess_jax._base.arrays import positive, real_array
 MAX_NODES = 2**21
 _ROUNDING = 1e-6  # of barycentric coordinates, by which a location may lie outside
 _NEAREST = 12, 128  # triangles that are tried for a location, before all are
+_SAME_PLACE = 1e-4  # a gap on a line, as a share of the gaps near it
+_LONGITUDE, _NEAR_DEGREES = r"longitude|(^|[^a-z])(lon|long|lng)($|[^a-z])", 10
 
 
 class Mesh:
@@ -22,15 +27,17 @@ class Mesh:
     Parameters
     ----------
     nodes
-        A row of two coordinates for each node, or a vector for nodes on a line.
+        A row of two coordinates for each node, or a vector for nodes on a line. A third
+        column is dropped if it is constant.
     triangles
         A row of three indices, counted from 0, for each triangle. On a line, leave it
-        out to join neighbouring nodes.
+        out to join neighbouring nodes. Nodes that differ only by rounding are then
+        merged.
 
     Attributes
     ----------
     nodes, triangles
-        As given. Nothing else but `interpolate` is public.
+        As they are used. Nothing else but `interpolate` is public.
 
     Examples
     --------
@@ -41,11 +48,13 @@ class Mesh:
 
     def __init__(self, nodes: Any, triangles: Any = None) -> None:
         points = _points(nodes, "nodes")
-        count, self.dimension = points.shape
-        if triangles is None and self.dimension == 1:
+        if triangles is None and points.shape[1] == 1:
+            points = points[_distinct(points[:, 0])]
             order = np.argsort(points[:, 0])
             triangles = np.column_stack([order[:-1], order[1:]])
-        self.nodes, self.triangles = np.array(nodes, float), _checked(triangles, points)
+        count, self.dimension = points.shape
+        self.nodes = points[:, 0] if np.ndim(nodes) == 1 else points
+        self.triangles = _checked(triangles, points)
         edges = points[self.triangles[:, 1:]] - points[self.triangles[:, :1]]
         volumes = abs(np.linalg.det(edges))
         for index in np.flatnonzero(_are_flat(edges))[:1]:
@@ -56,8 +65,7 @@ class Mesh:
         self._points, self._inverses = points, np.linalg.inv(edges)
         self._sizes = volumes ** (1 / self.dimension)
         # Lengths are in this unit, so that float32 serves for coordinates of any size.
-        self.unit = self.spacing = float(np.median(self._sizes))
-        self.margin = math.inf  # until `interpolate` shows where it matters
+        self.unit = float(np.median(self._sizes))
         volumes /= math.factorial(self.dimension) * self.unit**self.dimension
         corners, shares = self.triangles.ravel(), volumes / (self.dimension + 1)
         self.masses = np.bincount(corners, shares.repeat(self.dimension + 1))
@@ -94,7 +102,6 @@ class Mesh:
                         f"in row {outside[0]}. Check its units, or make the mesh from "
                         "all locations, with those of any map."
                     )
-        self._note(points, found)
         weights[weights < _ROUNDING] = 0
         weights /= weights.sum(axis=1, keepdims=True)
         rows, corners = weights.nonzero()
@@ -103,19 +110,30 @@ class Mesh:
             (weights[rows, corners], places), (len(points), len(self.nodes))
         )
 
-    def _note(self, points: np.ndarray, triangles: np.ndarray) -> None:
-        """Remember the spacing and the margin around the first locations read."""
-        if self.margin < math.inf:
-            return
+    def spacing_and_margin(self, is_read: np.ndarray | None) -> tuple[float, float]:
+        """Measure the mesh at the nodes that the data read, or else at its finest ones.
+
+        The margin is the distance from the boundary that nine in ten of the nodes that
+        are read exceed, or half of the finest.
+        """
+        corners = self.triangles.ravel()
+        totals = np.bincount(corners, self._sizes.repeat(self.dimension + 1))
+        sizes = totals / np.bincount(corners)
+        share = 0.1
+        if is_read is None or not is_read.any():
+            is_read, share = sizes < 1.5 * np.median(sizes), 0.5
         each = itertools.combinations(np.sort(self.triangles).T, self.dimension)
         sides, counts = np.unique(np.hstack(list(each)), axis=1, return_counts=True)
         boundary = scipy.spatial.KDTree(self._points[sides[:, counts == 1].ravel()])
-        self.margin = float(np.quantile(boundary.query(points)[0], 0.1))
-        self.spacing = float(np.median(self._sizes[triangles]))
+        margin = np.quantile(boundary.query(self._points[is_read])[0], share)
+        return float(np.median(sizes[is_read])), float(margin)
 
 
 def triangulate(locations: Any, spacing: float) -> Mesh:
     """A mesh that covers some locations on a line or in the plane, with a margin.
+
+    The coordinates must be projected, so that a unit is the same distance everywhere
+    and along both axes. Degrees of longitude and latitude are not.
 
     Around the locations, the nodes lie on a square lattice. In the margin, which is as
     wide as the locations' extent, they grow ever further apart.
@@ -139,12 +157,16 @@ def triangulate(locations: Any, spacing: float) -> Mesh:
     points, spacing = _points(locations, "locations"), positive(spacing, "spacing")
     origin, dimension = points.min(axis=0), points.shape[1]
     points = (points - origin) / spacing
-    if (count := math.prod(points.max(axis=0) + 5)) > 4 * MAX_NODES:
-        raise ValueError(
-            f"Expected a mesh of at most {MAX_NODES:,} nodes, got about {count:.2g}: "
-            f"the locations span {spacing * points.max(axis=0)}. Raise `spacing`, "
-            "which is in the same units."
-        )
+
+    def require_few(count: float) -> None:
+        if count > MAX_NODES:
+            raise ValueError(
+                f"Expected a mesh of at most {MAX_NODES:,} nodes, got {count:.2g} or "
+                f"more: the locations span {spacing * points.max(axis=0)}. Raise "
+                "`spacing`, which is in the same units."
+            )
+
+    require_few(points.max())
     # A row for each side of the convex hull gives a point's distance beyond that side.
     sides = np.array([[-1, 0], [1, -points.max()]])
     if dimension == 2:  # small triangles give even collinear points a hull
@@ -154,8 +176,10 @@ def triangulate(locations: Any, spacing: float) -> Mesh:
     while inner < max(points.max(), 8):
         outer = max(inner, 0) + 2.5 * step
         ends = (points.max(axis=0) + outer) // step
-        axes = (step * np.arange(-(outer // step), end + 1) for end in ends)
-        lattice = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, dimension)
+        axes = [step * np.arange(-(outer // step), end + 1) for end in ends]
+        lattice = axes[0][:, None]
+        if dimension == 2:
+            lattice = _lattice_near(axes[0], axes[1], sides, outer, require_few)
         beyond = functools.reduce(np.maximum, (lattice @ x[:-1] + x[-1] for x in sides))
         rings.append(lattice[(inner < beyond) & (beyond <= outer)])
         inner, step = outer, 2 * step
@@ -167,24 +191,86 @@ def triangulate(locations: Any, spacing: float) -> Mesh:
     return Mesh(origin + spacing * nodes, triangles[~is_flat])
 
 
+def _lattice_near(
+    xs: np.ndarray,
+    ys: np.ndarray,
+    sides: np.ndarray,
+    distance: float,
+    require_few: Callable[[float], None],
+) -> np.ndarray:
+    """Return the points of a lattice, row by row, that may be that near to a hull.
+
+    A thin hull on a diagonal holds few of the points in its bounding box.
+    """
+    left, right = np.full(len(ys), xs[0]), np.full(len(ys), xs[-1])
+    for a, b, c in sides[np.abs(sides[:, 0]) > 1e-9]:
+        bound = (distance + 1e-6 - b * ys - c) / a
+        left, right = (
+            (left, right.clip(max=bound)) if a > 0 else (left.clip(bound), right)
+        )
+    firsts = np.searchsorted(xs, left)
+    counts = np.maximum(np.searchsorted(xs, right, "right") - firsts, 0)
+    require_few(counts.sum())
+    places = np.arange(counts.sum()) + (firsts - np.cumsum(counts) + counts).repeat(
+        counts
+    )
+    return np.column_stack([xs[places], ys.repeat(counts)])
+
+
+def _distinct(nodes: np.ndarray) -> np.ndarray:
+    """Return the places of the nodes on a line, less those that repeat their neighbour.
+
+    A gap is rounding if it is minute beside the gaps near it, so grading is kept.
+    """
+    order = np.argsort(nodes, kind="stable")
+    while len(gaps := np.diff(nodes[order])):
+        is_gap = gaps > _SAME_PLACE * scipy.ndimage.maximum_filter1d(gaps, 5)
+        if is_gap.all():
+            break
+        order = order[np.append(True, is_gap)]
+    return np.sort(order)
+
+
+def _require_one_sheet(table: Any, points: np.ndarray, name: str) -> None:
+    """Refuse longitudes that jump by 360 degrees between neighbouring locations."""
+    columns = getattr(table, "columns", [getattr(table, "name", None)])
+    for label, values in zip(columns, points.T, strict=False):
+        if (
+            re.search(_LONGITUDE, str(label), re.IGNORECASE)
+            and 180 < np.ptp(values) <= 360
+        ):
+            around = 360 - np.ptp(values)  # the gap across the ends of the scale
+            if around < max(np.diff(np.sort(values)).max(), _NEAR_DEGREES):
+                raise ValueError(
+                    f"Expected `{name}` to be projected coordinates, got longitudes "
+                    f"from {values.min():g} to {values.max():g} in {label!r}. They "
+                    "span the date line or the end of their scale, so neighbours would "
+                    "lie a globe apart. Project them, as with pyproj."
+                )
+
+
 def _points(value: Any, name: str, dimension: int | None = None) -> np.ndarray:
     array = real_array(value, name)
     points = array[:, None] if array.ndim == 1 else array
     is_known = isinstance(array, np.ndarray) and points.ndim == 2 and len(points)
+    if is_known and points.shape[1] == 3 and not np.ptp(points[:, 2]):
+        points = points[:, :2]  # as mesh files hold a flat mesh
     if not is_known or points.shape[1] not in ([dimension] if dimension else [1, 2]):
         raise ValueError(
             f"Expected `{name}` to be a fixed array with a row of "
             f"{dimension or '1 or 2'} coordinates for each, got shape {array.shape}. "
             "Stack them as columns, outside `jit`."
         )
+    _require_one_sheet(value, points, name)
     return points.astype(float)
 
 
 def _checked(triangles: Any, points: np.ndarray) -> np.ndarray:
-    indices, (count, dimension) = np.asarray(triangles), points.shape
+    count, dimension = points.shape
+    indices = real_array([] if triangles is None else triangles, "triangles")
     if count > MAX_NODES:
         fault = f"{count:,} nodes. Use at most {MAX_NODES:,}"
-    elif indices.dtype.kind not in "iu" or indices.shape[1:] != (dimension + 1,):
+    elif np.any(indices % 1) or indices.shape[1:] != (dimension + 1,):
         fault = (
             f"triangles of shape {indices.shape}. Give {dimension + 1} integers a row"
         )
@@ -192,13 +278,19 @@ def _checked(triangles: Any, points: np.ndarray) -> np.ndarray:
         fault = f"indices beyond its {count:,} nodes, or none. Count them from 0"
     elif len(unused := np.setdiff1d(np.arange(count), indices)):
         fault = f"node {unused[0]} in no triangle. Remove it"
-    elif len(np.unique(points, axis=0)) < count:
-        fault = "two nodes in one place. Merge them"
+    elif len(pairs := _coincident(points)):
+        fault = f"two nodes in one place, {pairs[0, 0]} and {pairs[0, 1]}. Merge them"
     elif len(np.unique(np.sort(indices), axis=0)) < len(indices):
         fault = "a triangle twice. List each once"
     else:
         return indices.astype(int)
     raise ValueError(f"Expected a valid mesh, got {fault}.")
+
+
+def _coincident(points: np.ndarray) -> np.ndarray:
+    """Return the pairs of nodes that differ by no more than rounding does."""
+    radius = 64 * np.spacing(np.abs(points).max())
+    return scipy.spatial.KDTree(points).query_pairs(radius, output_type="ndarray")
 
 
 def _are_flat(edges: np.ndarray) -> np.ndarray:

@@ -6,12 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import spsolve_triangular
 
-from mess_jax._base.arrays import PyTree, float_dtype, is_concrete, real_array
+from mess_jax._base.arrays import (
+    PyTree,
+    float_dtype,
+    is_concrete,
+    read_numbers,
+    real_array,
+)
 from mess_jax._base.labels import aligned
 from mess_jax._base.trees import UNCHECKED, pytree, static
-from mess_jax._sparse.analysis import WITHOUT_PIVOTING
+from mess_jax._sparse.factors import lu_without_pivoting
 from mess_jax._sparse.formats import TracedPatternError, as_scipy, entries_of, is_sparse
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure
@@ -101,16 +107,19 @@ class SparsePrecision(Prior):
         return matrix, -2 * jnp.log(self.scale).sum()
 
 
-def checked_matrix(matrix: Any, name: str) -> Any:
+def checked_matrix(matrix: Any, name: str, has_diagonal: bool = True) -> Any:
     """Convert a fixed square matrix to CSC, after checking its size and entries."""
     if not is_concrete(matrix):
         raise TracedPatternError(
             f"Expected `{name}` to be fixed. Build it outside `jit`."
         )
     if not is_sparse(matrix):
-        matrix = real_array(aligned(matrix, None, name, is_square=True)[0], name)
+        matrix = read_numbers(aligned(matrix, None, name, is_square=True)[0], name)
     _require_square(matrix.shape, name)
     matrix = scipy.sparse.csc_array(as_scipy(matrix))
+    if not has_diagonal:
+        triangles = scipy.sparse.tril(matrix, -1), scipy.sparse.triu(matrix, 1)
+        matrix = scipy.sparse.csc_array(triangles[0] + triangles[1])
     real_array(matrix.data, name)
     return matrix
 
@@ -138,8 +147,8 @@ def _require_square(shape: tuple[int, ...], name: str) -> None:
 def _factorise(matrix: Any, entries: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """The unit lower triangle, the pivots, and each unknown's place among them."""
     try:
-        found = splu(matrix, "MMD_AT_PLUS_A", **WITHOUT_PIVOTING)
-    except RuntimeError:
+        found = lu_without_pivoting(matrix, "MMD_AT_PLUS_A")
+    except ArithmeticError:
         raise matrices.not_definite() from None
     pivots, places = found.U.diagonal(), found.perm_c.copy()
     if np.any(found.perm_r != places) or not np.all(pivots > 0):

@@ -60,7 +60,8 @@ def car(adjacency: Any, rho: Any, sd: Any) -> Prior:
     ----------
     adjacency
         W, a dense or sparse matrix of weights, whole or as one triangle. D holds its
-        row sums.
+        row sums, and its diagonal is ignored. If it is a table, a design's columns are
+        lined up with its labels.
     rho, sd
         The share of spatial dependence, from 0 to below 1, and the scale.
 
@@ -75,7 +76,7 @@ def car(adjacency: Any, rho: Any, sd: Any) -> Prior:
     """
     structure, dtype = graphs.leroux(adjacency), arrays.float_dtype(rho, sd)
     rho = _scalar(rho, "rho", _SHARE, dtype)
-    return _on_areas(Matrix(structure, jnp.stack([rho, 1 - rho])), sd)
+    return _on_areas(Matrix(structure, jnp.stack([rho, 1 - rho])), sd, adjacency)
 
 
 def icar(adjacency: Any, sd: Any) -> Prior:
@@ -101,7 +102,8 @@ def icar(adjacency: Any, sd: Any) -> Prior:
     >>> prior = priors.icar(np.eye(5, k=1), 1.0)
     """
     structure = graphs.intrinsic(graphs.leroux(adjacency))
-    return _on_areas(Matrix(structure, jnp.ones(1, arrays.float_dtype(sd))), sd)
+    matrix = Matrix(structure, jnp.ones(1, arrays.float_dtype(sd)))
+    return _on_areas(matrix, sd, adjacency)
 
 
 def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
@@ -135,9 +137,10 @@ def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
     return Autoregressive(jnp.broadcast_to(prior.mean, shape), prior, rho, shape[0])
 
 
-def _on_areas(matrix: Matrix, sd: Any) -> Prior:
+def _on_areas(matrix: Matrix, sd: Any, adjacency: Any) -> Prior:
     mean = jnp.zeros(matrix.structure.size, matrix.coefficients.dtype)
-    return Markov(mean, matrix, _scalar(sd, "sd", _POSITIVE, mean.dtype))
+    scale = _scalar(sd, "sd", _POSITIVE, mean.dtype)
+    return Markov(mean, matrix, scale, labels=graphs.labels_of_areas(adjacency))
 
 
 def _scalar(value: Any, name: str, allowed: tuple, dtype: np.dtype) -> jax.Array:

@@ -1,4 +1,4 @@
-"""A posterior that the dtype cuts off is warned of, and models may share a process."""
+"""A posterior reaches beyond the edge of its dtype, and models may share a process."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,6 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import mess_jax
 from tests import harness
@@ -23,35 +24,36 @@ def observed(prior, likelihood, value):
     return mess_jax.from_numpyro(model)
 
 
-@pytest.mark.parametrize(
-    ("make", "options"),
-    [
-        (lambda: observed(dist.Gamma(0.01, 0.01), dist.Poisson, 0), {"evidence": True}),
-        (
-            lambda: observed(dist.Beta(0.1, 0.1), lambda p: dist.Binomial(10, p), 10),
-            {"transform": lambda sites: sites["site"] > 0.5},
-        ),
-        (
-            lambda: observed(
-                dist.Dirichlet(np.array([5, 0.1, 0.1])), dist.Categorical, 0
-            ),
-            {},
-        ),
-    ],
-    ids=["gamma", "beta under a transform", "simplex"],
-)
-def test_draws_at_the_edge_of_float32_are_warned_of(make, options, float32):
-    with pytest.warns(mess_jax.SamplingWarning) as caught:
-        mess_jax.sample(KEY, make(), progress=False, **options)
-    assert any(
-        "`site` reach the edge of what float32" in str(x.message) for x in caught
-    )
+def assert_evidence(result, log_z):
+    assert abs(result.evidence.log_z - log_z) < LIMIT * result.evidence.standard_error
 
 
-def test_in_float64_that_gamma_prior_is_right():
-    posterior = observed(dist.Gamma(0.01, 0.01), dist.Poisson, 0)
-    log_z, error = mess_jax.sample(KEY, posterior, evidence=True).evidence
-    assert abs(log_z - 0.01 * np.log(0.01 / 1.01)) < LIMIT * error
+@pytest.mark.parametrize("shape", [0.01, 0.001])
+def test_a_vague_gamma_prior_keeps_its_mass_beyond_the_dtype(shape, dtype):
+    posterior = observed(dist.Gamma(shape, shape), dist.Poisson, np.zeros(3, int))
+    result = mess_jax.sample(KEY, posterior, evidence=True, progress=False)
+    assert_evidence(result, shape * np.log(shape / (shape + 3)))
+    levels = np.array([1e-30, 1e-5])
+    exact = stats.gamma(shape, scale=1 / (shape + 3)).cdf(levels)
+    assert harness.mean_score(result.samples["site"][..., None] < levels, exact) < LIMIT
+
+
+@pytest.mark.parametrize("count", [0, 10])
+def test_so_does_a_beta_prior_at_both_ends(count, dtype):
+    posterior = observed(dist.Beta(0.1, 0.1), lambda p: dist.Binomial(10, p), count)
+    result = mess_jax.sample(KEY, posterior, evidence=True, progress=False)
+    assert_evidence(result, stats.betabinom(10, 0.1, 0.1).logpmf(count))
+    gaps = np.abs(result.samples["site"][..., None] - count / 10)
+    assert harness.mean_score(gaps < 1e-5, stats.beta(0.1, 10.1).cdf(1e-5)) < LIMIT
+
+
+def test_and_a_sparse_dirichlet_prior(float32):
+    weights = np.array([5, 0.1, 0.1])
+    posterior = observed(dist.Dirichlet(weights), dist.Categorical, 0)
+    result = mess_jax.sample(KEY, posterior, evidence=True, progress=False)
+    assert_evidence(result, np.log(5 / 5.2))
+    exact = stats.beta(0.1, 6.1).cdf(1e-5)
+    assert harness.mean_score(result.samples["site"][..., 1:] < 1e-5, exact) < LIMIT
 
 
 def test_a_vague_prior_that_the_data_keep_from_the_edge_gives_no_warning(float32):

@@ -177,7 +177,7 @@ def test_the_search_finds_a_narrow_peak_and_tempering_gives_its_width():
     def evaluate(rows):
         return np.asarray(log_weights(rows))
 
-    found = peaks.find_peaks(rng, evaluate, none, 2**18)
+    found = peaks.find_peaks(rng, evaluate, none, 2**18, has_solver=True)
     np.testing.assert_allclose(
         sorted(found[:, 0]), sorted(modes.centres[:, 0]), atol=0.03
     )

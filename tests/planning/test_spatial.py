@@ -1,7 +1,6 @@
 """Planned runs of `likelihoods.glm`, against posteriors that are known."""
 
 import collections
-import functools
 import warnings
 
 import arviz
@@ -230,6 +229,6 @@ def test_a_design_is_read_as_it_is_meant_or_refused():
     with pytest.raises(TypeError, match="fixed `design`"):
         jax.jit(predictor)(np.eye(2), np.ones(2))
     prior = priors.diagonal(pd.Series({"a": 0.0, "b": 10.0}), 1.0)
-    for call in (mess_jax.mess, functools.partial(mess_jax.sample, KEY)):
-        with pytest.raises(ValueError, match="labels of `design`"):
-            call(likelihoods.glm({"x": table}, lambda x, _: x), prior={"x": prior})
+    likelihood = likelihoods.glm({"x": table}, lambda x, _: x)
+    algorithm = mess_jax.mess(likelihood, prior={"x": prior})
+    assert algorithm.init({"x": np.array([2.0, 3])}).logdensity == 4

@@ -29,8 +29,9 @@ def test_a_mesh_reads_a_linear_function_exactly_and_has_a_margin(locations):
     np.testing.assert_allclose(
         np.ravel(weights @ mesh.nodes), np.ravel(locations), 0, 1e-6
     )
-    assert mesh.margin > 0.7 * np.ptp(locations, axis=0).max()
-    assert mesh.spacing == pytest.approx(0.1)
+    spacing, margin = mesh.spacing_and_margin(mesh.interpolate(locations).sum(0) > 0)
+    assert margin > 0.7 * np.ptp(locations, axis=0).max()
+    assert spacing == pytest.approx(0.1)
     np.testing.assert_allclose(mesh.interpolate(mesh.nodes).diagonal(), 1)
 
 

@@ -23,7 +23,7 @@ def messages(call):
 
 def made_up(samples):
     zeros = np.zeros(samples.shape[:2])
-    return Draws(samples, zeros, MESSInfo(*[zeros] * 6))
+    return Draws(samples, zeros, MESSInfo(*[zeros] * 6), None)
 
 
 def test_the_summary_agrees_with_arviz_which_gets_the_statistics_too():

@@ -84,8 +84,10 @@ class Recipe:
 
         self.chains = self.pilots.recorded("new starts", compute).snapshot.chains
 
-    def guarded(self, move: Move, prior: Prior, positions: Any) -> Guarded:
-        """The move, kept from going far beyond the prior and those flat positions."""
+    def guarded(self, move: Move, prior: Prior, positions: Any) -> Move:
+        """Keep any solver from points far beyond the prior and those flat positions."""
+        if not self.pilots.request.program.has_solver:
+            return move
         if self._deviations is None:
             # Under a hierarchy only the hyperparameters have deviations of their own.
             known = getattr(prior, "hyperprior", prior).deviations(prior.dtype)

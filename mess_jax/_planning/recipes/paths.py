@@ -16,6 +16,7 @@ from mess_jax._base.trees import stretched, take
 from mess_jax._fitting.centring import fit_centring
 from mess_jax._fitting.preconditioner import HUGE, diagonal_scales, low_rank_correction
 from mess_jax._fitting.subspace import in_batches
+from mess_jax._moves.base import Move
 from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._moves.hamiltonian import QUARTER_TURN, HamiltonianMove, Tuning
 from mess_jax._moves.sweep import Sweep
@@ -84,8 +85,9 @@ class Paths(Recipe):
 
         step, scales = np.median(self._steps), np.median(self._scales, axis=0)
         arrays = scales, self._directions, self._stretches, step, self.path_length
-        path = HamiltonianMove(*map(cast, arrays))
-        move = Guarded(path, cast(1), cast(self._reach))
+        move: Move = HamiltonianMove(*map(cast, arrays))
+        if self.pilots.request.program.has_solver:
+            move = Guarded(move, cast(1), cast(self._reach))
         fit = None if self._centring is None else Centred(cast(self._centring))
         return Sweep((Transported(move, fit),))
 

@@ -1,0 +1,102 @@
+"""Continue a site's density beyond the values that its dtype can hold.
+
+Gamma(0.01, 0.01) has two fifths of its mass below 1e-38, and Beta(0.1, 0.1) a fifth
+within 1e-7 of its ends. There a site keeps the last value that the dtype resolves, at
+which the likelihood has reached its limit. Its own density is a power of the gap to the
+bound, so its logarithm goes on in a straight line.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro import distributions
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from mess_jax._numpyro.gaussians import base_of
+
+_NEAR = 1024  # times the least gap, within which a gap's rounding is corrected too
+# Their densities are flat at their bounds, and so need no correction.
+_FLAT = (
+    distributions.Exponential,
+    distributions.HalfCauchy,
+    distributions.HalfNormal,
+    distributions.Uniform,
+)
+
+
+def is_continued(distribution: Any) -> bool:
+    support = _plain(distribution.support)
+    is_known = support is constraints.simplex or _bounds(support) != (None, None)
+    return is_known and not isinstance(base_of(distribution), _FLAT)
+
+
+def value_at(free: jax.Array, distribution: Any) -> jax.Array:
+    """Map unconstrained values into the support, at a resolved gap from its bounds."""
+    support, finfo = _plain(distribution.support), jnp.finfo(free.dtype)
+    transform = biject_to(distribution.support)
+    if support is constraints.simplex:
+        return jnp.maximum(transform(free), _least_gap(0.0, finfo))
+    value = transform(jnp.minimum(free, _largest_log(finfo)))
+    lower, upper = _bounds(support)
+    if lower is not None:
+        value = jnp.maximum(value, lower + _least_gap(lower, finfo))
+    if upper is not None:
+        value = jnp.minimum(value, upper - _least_gap(upper, finfo))
+    return value
+
+
+def log_jacobian(free: jax.Array, distribution: Any) -> jax.Array:
+    """Return the log Jacobian, plus what the density gains beyond `value_at`."""
+    support, finfo = _plain(distribution.support), jnp.finfo(free.dtype)
+    value = value_at(free, distribution)
+    total = biject_to(distribution.support).log_abs_det_jacobian(free, value).sum()
+    held = jax.lax.stop_gradient(value)
+    slopes = jax.grad(lambda x: distribution.log_prob(x).sum())(held)
+    if support is constraints.simplex:
+        # NumPyro's Jacobian is itself a product of all entries but the last.
+        powers = (slopes * held).at[..., :-1].add(1)
+        return total + jnp.sum(powers * (_log_simplex(free) - jnp.log(value)))
+    lower, upper = _bounds(support)
+    bound, exact = lower if upper is None else upper, free
+    is_beyond: Any = free > _largest_log(finfo)
+    if lower is not None and upper is not None:
+        bound, is_beyond = jnp.where(free < 0, lower, upper), False
+        exact = jnp.log(upper - lower) + jax.nn.log_sigmoid(-jnp.abs(free))
+    gap = jnp.abs(value - bound)
+    powers = jnp.nan_to_num(slopes * jax.lax.stop_gradient(value - bound))
+    is_beyond |= gap < _NEAR * _least_gap(bound, finfo)
+    return total + jnp.sum(jnp.where(is_beyond, powers, 0) * (exact - jnp.log(gap)))
+
+
+def _plain(support: Any) -> Any:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def _bounds(support: Any) -> tuple[Any, Any]:
+    """Return the lower and the upper bound, where NumPyro maps to them by exp."""
+    kinds = constraints.greater_than, constraints.less_than, constraints.interval
+    if not isinstance(support, kinds) or support is constraints.softplus_positive:
+        return None, None
+    return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
+def _least_gap(bound: Any, finfo: Any) -> jax.Array:
+    gap = jnp.maximum(2 * float(finfo.eps) * jnp.abs(bound), 64 * float(finfo.tiny))
+    return jax.lax.stop_gradient(gap)
+
+
+def _largest_log(finfo: Any) -> float:
+    return 0.69 * (finfo.maxexp - 8)
+
+
+def _log_simplex(free: jax.Array) -> jax.Array:
+    """The logarithm of NumPyro's stick-breaking map, which does not underflow."""
+    shifted = free - jnp.log(jnp.arange(free.shape[-1], 0, -1, free.dtype))
+    zeros = jnp.zeros_like(free[..., :1])
+    rests = jnp.cumsum(jax.nn.log_sigmoid(-shifted), axis=-1)
+    shares = jnp.concatenate([jax.nn.log_sigmoid(shifted), zeros], axis=-1)
+    return shares + jnp.concatenate([zeros, rests], axis=-1)

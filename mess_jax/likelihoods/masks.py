@@ -1,0 +1,67 @@
+"""Refuse a likelihood that reads what lies under the mask of a NumPy masked array.
+
+JAX drops a mask without a word. Whether the hidden values then count depends on the
+user's code, so the likelihood is evaluated with two different values in their place.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import PyTree, eagerly, is_concrete
+from mess_jax._base.stale import reachable_arrays
+from mess_jax.likelihoods.base import Likelihood
+
+_MAX_POSITIONS = 3  # that are tried, for one at which the likelihood is finite
+
+
+def require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) -> int:
+    """Test the likelihood at positions from `draw`, and return the evaluations."""
+    masked = [
+        array
+        for array in reachable_arrays(likelihood)
+        if np.ma.is_masked(array)
+        and array.dtype.kind in "biuf"
+        and array.flags.writeable
+    ]
+    for number in range(1, _MAX_POSITIONS + 1) if masked else ():
+        values = []
+        with eagerly():
+            position = draw()
+            for choose in (np.min, np.max):
+                with _hiding(masked, choose):
+                    values.append(jax.block_until_ready(likelihood(position)))
+        if not is_concrete(values):
+            return 0  # a function of traced values cannot be tried
+        if not np.isfinite(values).any():
+            continue
+        rounding = 4 * float(np.finfo(values[0].dtype).eps)
+        if not np.isclose(values[0], values[1], rounding, 0):
+            shapes = ", ".join(str(array.shape) for array in masked)
+            raise ValueError(
+                "The likelihood reads the values that are hidden in a masked array of "
+                f"shape {shapes}, since JAX drops the mask. Drop those rows, or give "
+                "them no term: `jnp.where(y.mask, 0, terms)`, with `y.filled(0)` as "
+                "the data in the terms."
+            )
+        return 2 * number
+    return 2 * _MAX_POSITIONS * bool(masked)
+
+
+@contextlib.contextmanager
+def _hiding(masked: list[Any], choose: Callable[[Any], Any]) -> Iterator[None]:
+    """Hide the least or the greatest visible value under each mask, for a while."""
+    hidden = [array.data[array.mask] for array in masked]
+    try:
+        for array in masked:
+            visible = np.unique(array.compressed())
+            array.data[array.mask] = choose(visible if len(visible) > 1 else [0, 1])
+        jax.clear_caches()  # a jitted helper holds a copy of its data
+        yield
+    finally:
+        for array, values in zip(masked, hidden, strict=True):
+            array.data[array.mask] = values
+        jax.clear_caches()
