@@ -16,7 +16,7 @@ _MAX_POLISHES = 6
 _STEPS, _LAST_STEPS = 2, 12
 _KEPT, _COMPARED = 4, 512  # one search in 4 is kept; each is compared with up to 512
 _MAX_STARTS = 2**14
-_ONE_IN, _WIDEST = 4, 100  # starts are spread wider, by up to that factor
+_FEWER, _WIDEST = 4, 100  # how many times fewer the wide starts are, and at most wider
 _VALLEY = 2.0  # the fall in log density that separates two peaks
 _FRACTIONS = 0.1, 0.3, 0.6  # of the way to a higher point, where a valley is sought
 
@@ -40,8 +40,9 @@ def find_peaks(
     searches start as `allowance` evaluations permit, and those near a higher one soon
     stop. A space of more than `SMALL` dimensions is not searched.
 
-    Heavy-tailed data can make a mode far beyond any prior draw. So some starts are
-    spread wider, unless a solver might fail there.
+    Heavy-tailed data can make a mode far beyond any prior draw. So a second search
+    starts from wider draws, unless a solver might fail there. It is kept apart, since
+    its isolated points would crowd out the others.
     """
 
     def height(rows: np.ndarray) -> np.ndarray:
@@ -52,10 +53,30 @@ def find_peaks(
     count = min(allowance / (1.5 * _STEPS * size), _MAX_STARTS) * bool(num_steps)
     count = polished * max(int(count / polished), 1)
     fresh = rng.standard_normal((count if num_steps or not len(known) else 0, size))
-    if num_steps and not has_solver:
-        wide = fresh[_ONE_IN - 1 :: _ONE_IN]
-        wide *= np.geomspace(2, _WIDEST, len(wide))[:, None]
     rows = np.vstack([known, fresh[len(known) :]])
+    points = _search(rng, height, rows, num_steps, polished)
+    if num_steps and not has_solver:
+        own = rng.spawn(1)[0]
+        spreads = np.geomspace(2, _WIDEST, max(count // _FEWER, _POLISHED))
+        wide = spreads[:, None] * own.standard_normal((len(spreads), size))
+        far = _search(own, height, wide, num_steps, _POLISHED)
+        is_far = np.linalg.norm(far.rows, axis=1) > np.linalg.norm(fresh, axis=1).max()
+        if is_far.any():
+            points = points.joined(far.chosen(np.flatnonzero(is_far))).peaks(height)
+    # A broad mode can be far lower than a narrow one of the same mass.
+    is_high = points.heights >= points.heights.max(initial=-np.inf) - 10 * (2 + size)
+    return points.rows[is_high][:most]
+
+
+def _search(
+    rng: np.random.Generator,
+    height: LogWeights,
+    rows: np.ndarray,
+    num_steps: int,
+    polished: int,
+) -> "_Climbers":
+    """Climb from all rows, and take `polished` of the climbs to their ends."""
+    size = rows.shape[1]
     points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
     while num_steps and len(points.rows) > polished:
         points.climb(rng, height, _STEPS * size)
@@ -72,9 +93,7 @@ def find_peaks(
         points = points.peaks(height)
         if gains.max() < 1:
             break
-    # A broad mode can be far lower than a narrow one of the same mass.
-    is_high = points.heights >= points.heights.max(initial=-np.inf) - 10 * (2 + size)
-    return points.rows[is_high][:most]
+    return points
 
 
 class _Climbers:
@@ -85,6 +104,10 @@ class _Climbers:
 
     def chosen(self, indices: np.ndarray) -> "_Climbers":
         return _Climbers(*(x[indices] for x in (self.rows, self.heights, self._steps)))
+
+    def joined(self, other: "_Climbers") -> "_Climbers":
+        parts = ((x.rows, x.heights, x._steps) for x in (self, other))
+        return _Climbers(*map(np.concatenate, zip(*parts, strict=True)))
 
     def climb(
         self, rng: np.random.Generator, height: LogWeights, num_steps: int

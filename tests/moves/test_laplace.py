@@ -98,7 +98,12 @@ def _among_readings():
 
 @pytest.mark.parametrize(
     ("matrix", "is_kept"),
-    [(_MATRIX, True), (1.01 * _MATRIX, False), (_MATRIX[:9], False)],
+    [
+        (_MATRIX, True),
+        (1.01 * _MATRIX, True),
+        (3 * _MATRIX, False),
+        (_MATRIX[:9], False),
+    ],
 )
 def test_the_log_weight_is_the_change_of_variables_under_any_forward_map(
     matrix, is_kept

@@ -13,14 +13,14 @@ from tests.harness import LIMIT
 pytestmark = pytest.mark.long
 
 
-@pytest.mark.parametrize("centre", [12, -9])
-def test_a_mode_far_out_in_the_prior_is_found(centre, float32):
+@pytest.mark.parametrize(("centre", "evidence"), [(12, True), (12, False), (-9, True)])
+def test_a_mode_far_out_in_the_prior_is_found(centre, evidence, float32):
     readings = centre + np.linspace(-0.1, 0.1, 5)
     result = mess_jax.sample(
         jax.random.key(0),
         lambda x: student.logpdf(readings, 3, x, 0.1).sum(),
         cov=1.0,
-        evidence=True,
+        evidence=evidence,
         progress=False,
     )
     grid = np.linspace(-15, 15, 30_001)
@@ -28,4 +28,7 @@ def test_a_mode_far_out_in_the_prior_is_found(centre, float32):
     logs += stats.norm.logpdf(grid)
     mean, log_z = special.softmax(logs) @ grid, special.logsumexp(logs, b=0.001)
     assert harness.mean_score(result.samples[..., None], mean) < LIMIT
-    assert abs(result.evidence.log_z - log_z) < LIMIT * result.evidence.standard_error
+    if evidence:
+        assert (
+            abs(result.evidence.log_z - log_z) < LIMIT * result.evidence.standard_error
+        )

@@ -56,7 +56,7 @@ def test_nodes_on_a_line_may_come_in_any_order():
     ("call", "message"),
     [
         (lambda: priors.triangulate(5e5 * SQUARE, 4), "same units"),
-        (lambda: priors.triangulate(np.ones((5, 3)), 1), "1 or 2 coordinates"),
+        (lambda: priors.triangulate(np.eye(5, 3), 1), "1 or 2 coordinates"),
         (lambda: priors.triangulate([[0, np.nan]], 1), "finite"),
         (lambda: priors.triangulate(SQUARE, 0), "positive"),
         (lambda: priors.Mesh(SQUARE, HALVES + 1), "from 0"),
