@@ -109,7 +109,7 @@ def test_arrays_are_matched_by_name(other, is_joint, float32):
     prior = {"field": priors.dense(0.0, cov), other: priors.diagonal(0.0, 4.0)}
     if is_joint:
         blocks = [cov, 4.0][:: 1 if other == "rate" else -1]
-        mean = {"field": np.zeros(5), other: 0.0}
+        mean = dict(sorted({"field": np.zeros(5), other: 0.0}.items()))
         prior = priors.dense(mean, scipy.linalg.block_diag(*blocks))
     found = predict(KEY, repeated({"field": field, other: 3.0}), prior)
     assert score(found[0], *kriging(cov, np.arange(3), field)) < LIMIT
