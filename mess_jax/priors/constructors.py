@@ -73,8 +73,8 @@ def diagonal(mean: PyTree, variances: PyTree) -> Prior:
         variances = _aligned_leaves(variances, mean)
     else:
         variances, labels = aligned(variances, mean, "variances")
-    _require_clear_order(mean, variances, labels, "the variances")
-    _require_clear_order(variances, mean, labels, "`mean`")
+        _require_clear_order(mean, variances, labels, "the variances")
+        _require_clear_order(variances, mean, labels, "`mean`")
     dtype = arrays.float_dtype(mean, variances)
     leaves = filter(arrays.is_concrete, jax.tree.leaves(variances))
     known = [arrays.real_array(leaf, "variances") for leaf in leaves]
