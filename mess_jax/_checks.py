@@ -31,7 +31,7 @@ from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._slice.options import check_options, given
 from mess_jax._storage.directory import Begun
 from mess_jax.likelihoods.base import Posterior, unpack
-from mess_jax.likelihoods.masks import require_masks_heeded
+from mess_jax.likelihoods.checks import check_likelihood
 from mess_jax.priors.arguments import (
     check_position,
     lined_up,
@@ -111,10 +111,10 @@ def check_request(
     # Earlier releases accepted options that had no effect, and planned without regard
     # to them. Their checkpoints resume as they began.
     is_old = begun is not None and begun.is_by_earlier_release
-    if reason := why_unused(plan, options, reference):
+    if unused := why_unused(plan, options, reference):
         if not is_old:
-            raise ValueError(reason)
-        advice.warn(advice.about_old_options(reason))
+            raise unused.error()
+        advice.warn(advice.about_old_options(unused.cause))
     allows_other_moves = plan != "ellipses" and (is_old or not options)
     if plan is None:
         options = vars(check_options(**options))
@@ -152,8 +152,9 @@ def check_request(
     refresh_data(
         likelihood, gaussian, transform, expectations, options, reference, plan
     )
-    draw = typical_positions(gaussian, gaussian.mean)
-    num_checks = likelihood.check(draw) + require_masks_heeded(likelihood, draw)
+    num_checks = check_likelihood(
+        likelihood, typical_positions(gaussian, gaussian.mean)
+    )
     transition, is_planned = options.get("transition"), plan is not None
     program = get_program(likelihood, gaussian, transition, is_planned)
     if max_evaluations is not None:

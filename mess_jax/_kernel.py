@@ -19,7 +19,7 @@ from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._slice.options import Transition, check_options, given
 from mess_jax.likelihoods.base import Likelihood, Posterior, as_likelihood, unpack
-from mess_jax.likelihoods.masks import require_masks_heeded
+from mess_jax.likelihoods.checks import check_likelihood
 from mess_jax.priors.arguments import (
     check_position,
     is_state,
@@ -70,8 +70,7 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
 def _init(position: PyTree, likelihood: Likelihood, prior: Prior | None) -> MESSState:
     refresh_data(likelihood, prior)
     state = MESSState(position, likelihood(position))
-    likelihood.check(draw := typical_positions(prior, position))
-    require_masks_heeded(likelihood, draw)
+    check_likelihood(likelihood, typical_positions(prior, position))
     return state
 
 
@@ -109,8 +108,8 @@ class _Kernel:
             if plan is None
             else plan.overridden(options, reference)
         )
-        if reason := why_unused(plan, options, reference):
-            raise ValueError(reason)
+        if unused := why_unused(plan, options, reference):
+            raise unused.error()
 
     def bind(self, position: PyTree, likelihood: Likelihood) -> tuple[Model, Step]:
         like = jax.tree.map(

@@ -11,15 +11,13 @@ import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, tree_size
 from mess_jax._base.callbacks import original_errors
-from mess_jax._base.trees import layout, take
+from mess_jax._base.trees import take
 from mess_jax._checks import Default, check_request
 from mess_jax._fitting.fit import fit_reference
 from mess_jax._fitting.subspace import numpy_rng
-from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.plan import Plan, why_unused
+from mess_jax._moves.plan import Plan, plain_plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._moves.sources import Source
-from mess_jax._moves.sweep import Sweep
 from mess_jax._planning.evidence import estimate_evidence
 from mess_jax._planning.other_data import check_plan
 from mess_jax._planning.planner import plan_run
@@ -32,9 +30,9 @@ from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import Watching
 from mess_jax._running.request import PLANNERS, Request
+from mess_jax._running.scope import job_scope
 from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
-from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options, reject_unknown
-from mess_jax._sparse.operations import freeing_factors
+from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
 from mess_jax._storage.directory import Directory, how_begun
 from mess_jax._storage.journal import Journal
@@ -142,8 +140,7 @@ def sample(
     draws = allocate_draws(request.program.chain_like, request.recorder.like, *shape)
     directory = None if checkpoint is None else Directory(checkpoint, request)
     with (
-        original_errors(),
-        freeing_factors(),
+        job_scope(),
         directory.opened() if directory else contextlib.nullcontext(),
     ):
         return _Run(request, draws, directory, progress).complete()
@@ -199,7 +196,7 @@ def make_plan(
             '"ellipses", the plan is made of the paper\'s step alone.'
         )
     request = check_request(**locals(), plan=moves)
-    with original_errors(), freeing_factors():
+    with job_scope():
         plan = plan_run(request, Journal(None), progress, is_for_reuse=True)[0]
     advice.warn(*plan.warnings)
     return plan
@@ -269,8 +266,8 @@ class _Run:
         """Warn if an earlier release planned this run without regard to its options."""
         request = self._request
         is_unheeded = request.plan == "auto" and request.allows_other_moves
-        if is_unheeded and (reason := why_unused(plan, request.options, None)):
-            advice.warn(advice.about_old_options(reason))
+        if is_unheeded and (unused := why_unused(plan, request.options, None)):
+            advice.warn(advice.about_old_options(unused.cause))
 
     def _add_evidence(
         self, result: Result, plan: Plan, snapshot: Snapshot, is_doubtful: bool
@@ -300,8 +297,7 @@ class _Run:
         if self._store and plan is None:
             reference = self._store.load_reference() or reference
         if not isinstance(plan, Plan):
-            sweep = Sweep((EllipseMove(check_options()),))
-            plan = Plan(sweep, 1, 0, layout(request.prior.mean))
+            plan = plain_plan(request.prior.mean)
         if isinstance(reference, str):
             starts = request.starts
             start = None if starts is None else request.model.unravel(starts[0])

@@ -1,11 +1,12 @@
 """Align labelled input, such as pandas objects, by its labels, or refuse it."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, read_numbers
+from mess_jax._base.arrays import PyTree, is_concrete, is_list_of_numbers, read_numbers
 from mess_jax._base.trees import path_name
 
 Labels: TypeAlias = tuple[str, ...] | None
@@ -109,7 +110,7 @@ def places_among(found: Labels, wanted: Labels, name: str) -> np.ndarray | None:
     )
 
 
-def written_order(tree: PyTree) -> np.ndarray | None:
+def _written_order(tree: PyTree) -> np.ndarray | None:
     """Return the places of a pytree's flat entries, in the order of its written keys.
 
     JAX flattens a dictionary by its sorted keys. This is None if the two orders agree.
@@ -131,14 +132,41 @@ def written_order(tree: PyTree) -> np.ndarray | None:
     return np.concatenate([places[path] for path in written])
 
 
-def unclear_order(tree: PyTree, name: str) -> ValueError:
-    """The error for a flat array beside a dictionary whose keys are not sorted."""
-    return ValueError(
-        f"It is unclear which entry of {name} belongs to which unknown. The keys of "
-        "the dictionary are not written in sorted order, which is how JAX reads them: "
-        f"{_show(names_of(tree) or ())}. Write the keys in sorted order, and {name} "
-        "likewise. Or give a prior for each key, or label the entries with pandas."
-    )
+def require_clear_order(
+    tree: PyTree,
+    name: str,
+    is_unchanged: Callable[[np.ndarray], bool] = lambda _: False,
+) -> None:
+    """Refuse something flat beside a dictionary whose keys are not written in order.
+
+    `is_unchanged` says whether the flat thing stays the same when its entries are put
+    in the given order. The order of the keys then does not matter.
+    """
+    if (order := _written_order(tree)) is not None and not is_unchanged(order):
+        raise ValueError(
+            f"It is unclear which entry of {name} belongs to which unknown. The keys "
+            "of the dictionary are not written in sorted order, which is how JAX reads "
+            f"them: {_show(names_of(tree) or ())}. Write the keys in sorted order, and "
+            f"{name} likewise. Or give a prior for each key, or label the entries with "
+            "pandas."
+        )
+
+
+def require_clear_rows(
+    tree: PyTree, flat: Any, labels: Labels, name: str, is_square: bool = False
+) -> None:
+    """Apply `require_clear_order` to an array that has a row for each entry."""
+
+    def is_unchanged(order: np.ndarray) -> bool:
+        if np.shape(flat)[:1] != order.shape:
+            return True
+        array = np.asarray(flat)
+        turned = array[np.ix_(order, order)] if is_square else array[order]
+        return np.array_equal(turned, array)
+
+    is_array = hasattr(flat, "shape") or is_list_of_numbers(flat)
+    if is_array and is_concrete(flat) and not labels:
+        require_clear_order(tree, name, is_unchanged)
 
 
 def _order(found: tuple[str, ...], wanted: tuple[str, ...], name: str) -> np.ndarray:

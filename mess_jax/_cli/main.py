@@ -18,6 +18,7 @@ from mess_jax._results.result import Result, caption_of
 from mess_jax._results.summary import summarize
 from mess_jax._sample import sample
 from mess_jax._storage.archive import CheckpointError
+from mess_jax._storage.directory import how_begun
 
 _MAIN_JOB = "Running the paper's kernel, multiproposal elliptical slice sampling."
 _LEADING = 10
@@ -45,11 +46,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         plot.check(arguments.plot)
-    settings, shows_sizes = settings_of(arguments), is_main_job(arguments)
+    begun = how_begun(arguments.checkpoint)
+    is_main = is_main_job(arguments, begun)
+    settings = settings_of(arguments, begun, is_main)
     name = arguments.problem or PAPERS_PROBLEM
     problem = make_problem(name, arguments.dimension, arguments.data)
     print(f"{name}: {problem.prior.mean.size:,} unknowns", flush=True)
-    if shows_sizes:
+    if is_main:
         print(_MAIN_JOB, flush=True)
     began = time.perf_counter()
     result = sample(
@@ -70,7 +73,7 @@ def _run(arguments: argparse.Namespace) -> int:
         _report(result, time.perf_counter() - began)
         if arguments.plot:
             plot.save(arguments.plot, name, result.samples, problem.truth)
-    if shows_sizes and num_draws == settings["num_samples"] >= _LEAST_DRAWS:
+    if is_main and num_draws == settings["num_samples"] >= _LEAST_DRAWS:
         compare_sizes(problem, result, arguments.seed, _LEADING)
     is_whole = num_draws == settings["num_samples"] or arguments.max_evaluations
     return 0 if is_whole else _INTERRUPTED

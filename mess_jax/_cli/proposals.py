@@ -1,5 +1,6 @@
 """Show the paper's result: a larger M takes fewer rounds, and moves further."""
 
+import dataclasses
 import functools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -7,16 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from mess_jax._base.trees import layout
 from mess_jax._cli.settings import MAIN_JOB
-from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.plan import Plan
-from mess_jax._moves.sweep import Sweep
+from mess_jax._moves.plan import plain_plan
 from mess_jax._results.advice import SamplingWarning
 from mess_jax._results.result import Result
 from mess_jax._results.summary import summarize
 from mess_jax._sample import sample
-from mess_jax._slice.options import check_options
 from mess_jax.problems import Problem
 
 _OTHER_SIZES, _THIN = (1, 16), 20  # of the shorter runs beside the main one
@@ -63,14 +60,15 @@ def _run_on(problem: Problem, main: Result, seed: int, size: int) -> Result:
 
     The kernel is given as a plan, since a short planned run compiles sooner.
     """
-    kernel = Sweep((EllipseMove(check_options(size)),))
-    plan = Plan(kernel, _THIN, 0, layout(problem.prior.mean), uses_numpy=True)
+    plan = dataclasses.replace(plain_plan(problem.prior.mean), uses_numpy=True)
     return sample(
         jax.random.key(seed),
         problem.loglikelihood,
         prior=problem.prior,
         initial_positions=main.samples[:, -1],
         plan=plan,
+        num_proposals=size,
+        thin=_THIN,
         progress=False,
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from mess_jax._base.arrays import integer
 from mess_jax._cli.arguments import BY_HAND
-from mess_jax._storage.directory import how_begun
+from mess_jax._storage.directory import Begun
 
 _DRAWS = 1000
 # The paper's kernel on the paper's posterior, for long enough to converge.
@@ -14,25 +14,26 @@ MAIN_JOB: dict[str, Any] = {"num_proposals": 4, "num_warmup": 2000, "thin": 100}
 _OF_OTHER_JOBS = "problem", "dimension", "data", "plan", "max_evaluations", *BY_HAND
 
 
-def is_main_job(arguments: argparse.Namespace) -> bool:
-    """True if no flag changes the model or the sampler, nor a checkpoint's own run."""
+def is_main_job(arguments: argparse.Namespace, begun: Begun | None) -> bool:
+    """True unless a flag changes the model or the sampler, or another job was begun."""
     if any(getattr(arguments, name) is not None for name in _OF_OTHER_JOBS):
         return False
-    begun = how_begun(arguments.checkpoint)
     return begun is None or (begun.plan is None and not begun.is_by_earlier_release)
 
 
-def settings_of(arguments: argparse.Namespace) -> dict[str, Any]:
+def settings_of(
+    arguments: argparse.Namespace, begun: Begun | None, is_main: bool
+) -> dict[str, Any]:
+    """`begun` describes the run that the command's checkpoint holds, if any."""
     given = {k: v for k in BY_HAND if (v := getattr(arguments, k)) is not None}
     draws = None if arguments.draws is None else integer(arguments.draws, "--draws")
     if draws and "steps" in given:
         raise ValueError(
             "Expected one of --steps and --draws, got both. Each sets the run's length."
         )
-    if is_main_job(arguments):
+    if is_main:
         return MAIN_JOB | {"plan": None, "num_samples": draws or _DRAWS}
     # The command that began an unplanned run with no such flag still resumes it.
-    begun = how_begun(arguments.checkpoint)
     is_by_hand = bool(given) or (begun is not None and begun.plan is None)
     settings: dict[str, Any] = given | {"plan": arguments.plan or "auto"}
     if is_by_hand and arguments.plan is None:

@@ -15,7 +15,6 @@ from mess_jax._base.arrays import (
     tree_size,
     typed_key,
 )
-from mess_jax._base.callbacks import original_errors
 from mess_jax._base.stale import refresh_data
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import fit_ep
@@ -32,9 +31,10 @@ from mess_jax._moves.reference import Reference, require_square_root
 from mess_jax._results.advice import warn
 from mess_jax._running.progress import Progress
 from mess_jax._running.reuse import get_program
+from mess_jax._running.scope import job_scope
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options
 from mess_jax.likelihoods.base import Posterior, unpack
-from mess_jax.likelihoods.masks import require_masks_heeded
+from mess_jax.likelihoods.checks import check_likelihood
 from mess_jax.priors.arguments import lined_up, place, resolve_prior, typical_positions
 from mess_jax.priors.base import Prior
 
@@ -121,11 +121,10 @@ def fit_reference(
         start = np.asarray(flatten(position))
     likelihood = lined_up(likelihood, gaussian)
     refresh_data(likelihood, gaussian)
-    likelihood.check(draw := typical_positions(gaussian, gaussian.mean))
-    require_masks_heeded(likelihood, draw)
+    check_likelihood(likelihood, typical_positions(gaussian, gaussian.mean))
     program = get_program(likelihood, gaussian)
 
-    with original_errors():
+    with job_scope():
         if method == "laplace":
             model = Derivatives(program, gaussian, Counter())
             fit = fit_laplace(rng_key, model, start, compiled_descent(model))

@@ -66,9 +66,10 @@ class LaplaceFitter:
         self._model = Derivatives(self._program, self._standard, counter, whole)
         hyper = fit.centre if fit else whites[0, self._places]
         at_hyper = functools.partial(self._loglikelihood, hyper)
-        scaled, has_solver = self._scaled(fit), self._program.has_solver
+        scaled, fields = self._scaled(fit), map(self._field, whites)
         found = [
-            find_mode(at_hyper, self._field(x), scaled, has_solver) for x in whites
+            find_mode(at_hyper, x, scaled, self._program.reach_around(x))
+            for x in fields
         ]
         modes, heights = map(np.array, zip(*found, strict=True))
         if not np.isfinite(heights.max()):

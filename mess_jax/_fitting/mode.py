@@ -48,13 +48,13 @@ def find_mode(
     loglikelihood: Energy,
     white: np.ndarray,
     scaled: Callable[[np.ndarray], np.ndarray],
-    has_solver: bool,
+    reach: Reach,
 ) -> tuple[np.ndarray, float]:
     """Return a mode of standard normals near `white`, and its log density.
 
     Steps pass through the symmetric map `scaled`.
     """
-    start, reach = np.zeros_like(white), Reach(white, has_solver)
+    start = np.zeros_like(white)
 
     def energy(step: np.ndarray) -> tuple[float, np.ndarray]:
         if not reach.allows(point := white + scaled(step)):
@@ -82,7 +82,8 @@ def counted_descent(model: Derivatives) -> Descent:
         white: np.ndarray, subspace: Subspace, scales: np.ndarray
     ) -> np.ndarray:
         scaled = functools.partial(stretched, basis=subspace.whitened, factors=scales)
-        return find_mode(loglikelihood, white, scaled, model.program.has_solver)[0]
+        reach = model.program.reach_around(white)
+        return find_mode(loglikelihood, white, scaled, reach)[0]
 
     return descend
 

@@ -16,7 +16,9 @@ _MAX_POLISHES = 6
 _STEPS, _LAST_STEPS = 2, 12
 _KEPT, _COMPARED = 4, 512  # one search in 4 is kept; each is compared with up to 512
 _MAX_STARTS = 2**14
-_FEWER, _WIDEST = 4, 100  # how many times fewer the wide starts are, and at most wider
+# The search for far modes has a quarter as many starts as the first search. They are
+# drawn from the prior with its deviations multiplied by 2 to 100.
+_FEWER, _WIDEST = 4, 100
 _VALLEY = 2.0  # the fall in log density that separates two peaks
 _FRACTIONS = 0.1, 0.3, 0.6  # of the way to a higher point, where a valley is sought
 

@@ -253,7 +253,7 @@ class Method(NamedTuple):
     unit: str = "rounds"  # what `MESSInfo.num_rounds` counts
 
     def cost(self, mean: float) -> str:
-        """Describe that mean of `MESSInfo.num_rounds`."""
+        """Put the mean of `MESSInfo.num_rounds` over a run's steps into words."""
         return f"{mean:,.1f} {self.unit} per step"
 
 

@@ -34,13 +34,10 @@ def reach_for(distances: np.ndarray) -> float:
 
 
 class Reach:
-    """The same limit for a search among standard normals. It follows the best row.
+    """The same limit for a search among standard normals. It follows the best row."""
 
-    There is no limit unless the likelihood has a solver.
-    """
-
-    def __init__(self, known: np.ndarray, has_solver: bool) -> None:
-        self._reach, self.best = reach_for(known) if has_solver else np.inf, -np.inf
+    def __init__(self, reach: float) -> None:
+        self._reach, self.best = reach, -np.inf
 
     def allows(self, rows: np.ndarray) -> np.ndarray:
         return np.abs(rows).max(axis=-1) <= GROWTH * self._reach

@@ -13,7 +13,7 @@ from mess_jax._moves.base import Model, Move, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.guarded import Guarded
 from mess_jax._moves.sweep import Sweep
-from mess_jax._slice.options import check_options
+from mess_jax._slice.options import Unused, check_options
 
 
 @jax.tree_util.register_dataclass
@@ -107,9 +107,14 @@ class Plan(Stored):
         return dataclasses.replace(self, sweep=sweep, thin=thin, num_warmup=num_warmup)
 
 
+def plain_plan(position: Any) -> Plan:
+    """The plain kernel with its default options, as a plan for such positions."""
+    return Plan(Sweep((EllipseMove(check_options()),)), 1, 0, layout(position))
+
+
 def why_unused(
     plan: Plan | str | None, options: dict[str, Any], reference: Any
-) -> str | None:
+) -> Unused | None:
     """Say which of the user's options would have no effect under `plan`, if any would.
 
     A plan that is still to be made takes them as the plain kernel does.
@@ -118,10 +123,11 @@ def why_unused(
         return check_options(**options).why_unused(options)
     names = [*options, *["reference"] * (reference is not None)]
     if names and not plan.sweep.is_elliptical:
-        return (
+        return Unused(
             f"`{names[0]}` has no effect on this plan, which samples by "
-            f"{plan.sweep.method.name}. Leave it out, or pass it to `make_plan`, which "
-            "then plans ellipses that use it."
+            f"{plan.sweep.method.name}.",
+            "Leave it out, or pass it to `make_plan`, which then plans ellipses that "
+            "use it.",
         )
     moves = plan.overridden(options, None).moves
     ellipses = [move for move in moves if isinstance(move, EllipseMove)]

@@ -47,6 +47,16 @@ def value_at(free: jax.Array, distribution: Any) -> jax.Array:
     return value
 
 
+def is_held(value: jax.Array, distribution: Any) -> jax.Array:
+    """Flag the entries at an edge, or so near it that the dtype has few values left."""
+    support, finfo = _plain(distribution.support), jnp.finfo(value.dtype)
+    flags = jnp.abs(value) >= jnp.exp(_largest_log(finfo) - 1)
+    for bound in (0.0, 1.0) if support is constraints.simplex else _bounds(support):
+        if bound is not None:
+            flags |= jnp.abs(value - bound) < _NEAR * _least_gap(bound, finfo)
+    return flags
+
+
 def log_jacobian(free: jax.Array, distribution: Any) -> jax.Array:
     """Return the log Jacobian, plus what the density gains beyond `value_at`."""
     support, finfo = _plain(distribution.support), jnp.finfo(free.dtype)

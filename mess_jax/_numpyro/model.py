@@ -14,7 +14,7 @@ from mess_jax._base.arrays import PyTree, flatten, float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import checksum, vectorized
-from mess_jax._numpyro import starts
+from mess_jax._numpyro import edges, starts
 from mess_jax._numpyro.comparison import require_same_density
 from mess_jax._numpyro.coordinates import Angle, AsItIs, Guarded, Standardized, Warped
 from mess_jax._numpyro.far_position import far_position
@@ -131,6 +131,14 @@ class NumPyroModel(Posterior):
                     law = law.base_dist
                 found[name] = law.log_prob(site["value"])
         return found
+
+    def held_at_edges(self, values: PyTree) -> dict[str, jax.Array]:
+        trace = run_at(self._model, values)
+        return {
+            name: edges.is_held(values[name], trace[name]["fn"])
+            for name, way in self._of(Warped).items()
+            if way.is_continued
+        }
 
     def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
         if is_slow and self.improper:

@@ -28,7 +28,7 @@ class Budget:
         self._request, self._cap = request, request.max_evaluations
         self._allowance = spent_before + share * (request.allowance - spent_before)
         self.evaluations, self.num_steps, self.work = spent_before, 0, 0.0
-        self.least_steps = _MIN_STEPS  # that the pilots may take, whatever their work
+        self._least_steps = _MIN_STEPS  # that the pilots may take, whatever their work
         self.is_left = True  # until a window is cut short
         program, prior = request.program, request.prior
         size = tree_size(prior.mean)
@@ -72,7 +72,11 @@ class Budget:
         if self._cap is not None:
             return self.evaluations_left / (num_chains * evaluations)
         work_left = _SHARE * _MAX_WORK - self.work
-        return max(work_left / (num_chains * work), self.least_steps - self.num_steps)
+        return max(work_left / (num_chains * work), self._least_steps - self.num_steps)
+
+    def allow_more_steps(self, count: int) -> None:
+        """Add to the sweeps that the pilots may take whatever their work."""
+        self._least_steps += count
 
     def most_thinning(self, evaluations: float, work: float) -> int:
         """The thinning that the rest of the job allows, for sweeps of that cost."""

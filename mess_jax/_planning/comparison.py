@@ -39,8 +39,9 @@ class Comparison:
                 self._waiting = None
                 self._complete(trial)
             elif may_look and (kind := self._queue.pop()):
-                # Any rivals get the random numbers that they would have had in this
-                # recipe's place, so a detour through paths does not change their fit.
+                # If this recipe's paths grow long, ellipses are tried beside it. They
+                # get a copy of the generator as it is now, so that their fit is the
+                # one that they would have made had the paths not been tried.
                 self._rng_of_rivals = copy.deepcopy(pilots.rng)
                 if trial := self._begin(kind):
                     self._complete(trial)
@@ -81,7 +82,8 @@ class Comparison:
             while not trial.is_over:
                 trial.advance()
                 if trial.has_long_paths:
-                    self._give_ellipses_a_turn(trial)
+                    with self._pilots.on_a_detour(self._rng_of_rivals):
+                        self._give_ellipses_a_turn(trial)
                 if self._is_outdone(trial):
                     break
             self._end(trial)
@@ -92,16 +94,11 @@ class Comparison:
         if self._has_one_mixed:
             least = max(trial.remaining_work, trial.work_of_paths)
             return self._trials[0].remaining_work < least
-        return bool(self._trials) and trial.is_out_of_budget
+        return bool(self._trials) and not trial.can_run
 
     def _give_ellipses_a_turn(self, paths: Trial) -> None:
         """Try ellipses until some have mixed, or they have had their share of work."""
         pilots, budget = self._pilots, self._pilots.budget
-        steps, rng_of_paths, pilots.rng = (
-            budget.num_steps,
-            pilots.rng,
-            self._rng_of_rivals,
-        )
         share = decisions.share_of_ellipses(paths.work_of_paths, paths.work)
         needed = decisions.gradients_of_a_run(paths.recipe.path_length)
         if needed > pilots.request.allowance:  # such paths could not finish the job
@@ -118,9 +115,6 @@ class Comparison:
                 self._rivals += [self._waiting] if self._waiting else []
             else:
                 break
-        pilots.rng = rng_of_paths
-        # The paths keep the sweeps that they are allowed whatever their work.
-        budget.least_steps += budget.num_steps - steps
 
     def _advance_waiting(self, trial: Trial) -> None:
         self._waiting = None

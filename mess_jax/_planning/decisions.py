@@ -55,15 +55,19 @@ def is_path_long(num_steps: float, is_adapting: bool) -> bool:
 
 
 def gradients_of_a_run(num_steps: float) -> float:
-    """Count them for the default draws. The jitter about doubles a path's steps."""
+    """Count the gradients that the default run takes with paths of that many steps.
+
+    The jitter of the step size about doubles the steps of a path.
+    """
     return NUM_DRAWS * 2 * num_steps
 
 
 def share_of_ellipses(work_of_a_run: float, work_so_far: float) -> float:
-    """The work that ellipses may take beside long paths, given those paths' own work.
+    """The work that trials of ellipses may take beside a trial of long paths.
 
-    It is the usual share of the run that they might save. If the paths' trial goes on
-    for longer than that, the ellipses keep pace with it.
+    Ellipses may take a quarter of the work of a whole run of those paths, as in
+    `is_worth_looking`. If the paths' trial has taken more than that so far, the
+    ellipses may take as much.
     """
     return max(_LOOKING * work_of_a_run, work_so_far)
 

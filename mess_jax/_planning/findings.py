@@ -40,7 +40,7 @@ def about_no_mixing(best: Trial, tried: list[Kind]) -> str:
             f"{window.divergent:.0%} of the paths diverged, as they do in the neck of "
             "a funnel."
         )
-    if best.is_out_of_budget:
+    if not best.can_run:
         limit = "its share of `max_evaluations`"
         limit = limit if request.max_evaluations else "its limit on work"
         sentences.append(f"Planning then reached {limit}.")

@@ -17,7 +17,6 @@ from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._moves.base import Chain, Move, Step
-from mess_jax._moves.guarded import Reach
 from mess_jax._moves.hamiltonian import GRADIENT
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
@@ -75,6 +74,20 @@ class Pilots:
     def stream(self, name: str) -> np.random.Generator:
         """Random numbers that depend on the user's key and on this name alone."""
         return numpy_rng(self.request.rng_key, zlib.crc32(name.encode()))
+
+    @contextlib.contextmanager
+    def on_a_detour(self, rng: np.random.Generator) -> Iterator[None]:
+        """Interrupt a trial for other work, which takes its random numbers from `rng`.
+
+        The work is charged to the budget, but the trial keeps the sweeps that it is
+        allowed whatever their work.
+        """
+        own, num_steps, self.rng = self.rng, self.budget.num_steps, rng
+        try:
+            yield
+        finally:
+            self.rng = own
+            self.budget.allow_more_steps(self.budget.num_steps - num_steps)
 
     def new_key(self) -> jax.Array:
         data, kind = numpy_keys(self.rng, self.request.rng_key, 1)
@@ -215,7 +228,7 @@ class Pilots:
         A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
         function, and others are quickly made again.
         """
-        budget, reach = self.budget, Reach(known, self.request.program.has_solver)
+        budget, reach = self.budget, self.request.program.reach_around(known)
         counter = Counter(allowance, self.progress.update)
 
         def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:

@@ -1,5 +1,6 @@
 """A recipe's trial on the pilots: run a window, refit, and at last measure."""
 
+import enum
 import math
 
 from mess_jax._moves.base import Chain
@@ -11,6 +12,13 @@ from mess_jax._planning.windows import Window
 
 _TO_SEE = 6  # effective samples expected near a peak, so that none there is no chance
 _NEGLIGIBLE = 0.01  # of the mass
+
+
+class _Stage(enum.Enum):
+    ADAPTING = enum.auto()
+    FROZEN = enum.auto()  # the sweep no longer adapts, but has not been run
+    MEASURED = enum.auto()
+    CUT_SHORT = enum.auto()  # by the budget, so that a window of adapting must serve
 
 
 class Trial:
@@ -25,19 +33,19 @@ class Trial:
     def __init__(self, recipe: Recipe, num_samples: float) -> None:
         self.recipe, self._pilots = recipe, recipe.pilots
         self._modes = recipe.pilots.modes
-        self._num_samples, self._is_frozen = num_samples, False
+        self._num_samples, self._stage = num_samples, _Stage.ADAPTING
         self._costs = recipe.least_evaluations, recipe.evaluation_work  # of a sweep
         self.num_steps, self.work, self.missed_share = 0, 0.0, 0.0
         self._next_length = recipe.first_window  # of a window that adapts
-        self._fair_length = 0  # the frozen sweeps after which it is judged, once known
-        self.is_measured = False  # whether the frozen sweep has been run
-        self._peaks = self._modes.peaks  # against which its draws were last held
+        self._num_adapting = 0  # the sweeps taken while the recipe adapted
+        # The peaks with which `missed_share` was last computed.
+        self._peaks = self._modes.peaks
 
     def advance(self) -> None:
         """Take the next part of the trial: adapt for a window, freeze, or measure."""
         recipe = self.recipe
-        may_adapt = self.num_steps < decisions.MAX_ADAPTING and self._can_run
-        if self._fair_length:
+        may_adapt = self.num_steps < decisions.MAX_ADAPTING and self.can_run
+        if self._stage is not _Stage.ADAPTING:
             self.measure()
         elif self._next_length and may_adapt:
             length = min(self._next_length, max(self._affordable / 2, SHORT_WINDOW))
@@ -45,24 +53,33 @@ class Trial:
             self._next_length = recipe.refit(window) if window.has_enough_draws else 0
         else:
             recipe.freeze()
-            self._next_length = 0
-            self._fair_length = max(decisions.FAIR_TRIAL, 8 * self.num_steps)
+            self._next_length, self._num_adapting = 0, self.num_steps
+            self._stage = _Stage.FROZEN
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the trial has a window by which it can be ranked."""
+        return self._stage in (_Stage.MEASURED, _Stage.CUT_SHORT)
 
     @property
     def is_over(self) -> bool:
         """Whether it has had a fair trial. Only the best is measured further."""
+        fair_length = max(decisions.FAIR_TRIAL, 8 * self._num_adapting)
         return self.is_measured and not (
-            self.needs_measuring and self.window.num_steps < self._fair_length
+            self.needs_measuring and self.window.num_steps < fair_length
         )
 
     @property
     def may_stop(self) -> bool:
-        """False between the last fit and its first measurement, which is cheap."""
+        """Whether the trial may be given up now.
+
+        A recipe that has made its last fit is measured first, since that costs little.
+        """
         return self.is_measured or bool(self._next_length)
 
     @property
     def has_long_paths(self) -> bool:
-        is_adapting = not self._fair_length
+        is_adapting = self._stage is _Stage.ADAPTING
         return decisions.is_path_long(self.recipe.path_length, is_adapting)
 
     @property
@@ -73,17 +90,17 @@ class Trial:
 
     def measure(self) -> None:
         """Run the frozen sweep for another window."""
-        if self._is_frozen:
+        if self._stage is _Stage.MEASURED:
             ess, steps = self.settled.ess, self.window.num_steps
             length = decisions.next_length(steps, ess, self._wanted)
             self.window = self.window.then(self._run(length, self._modes.summarize))
         else:
             window = self._run(2 * SHORT_WINDOW, self._modes.summarize)
-            # If the budget has run out, the last window of adapting must serve.
             is_first = window.num_steps == self.num_steps
-            self._is_frozen = window.has_enough_draws or is_first
-            self.window = window if self._is_frozen else self.window
-        self.is_measured = True
+            if window.has_enough_draws or is_first:
+                self.window, self._stage = window, _Stage.MEASURED
+            else:
+                self._stage = _Stage.CUT_SHORT
         self._hold_against_peaks()
 
     def check_peaks(self) -> None:
@@ -92,7 +109,7 @@ class Trial:
             self._hold_against_peaks()
 
     def _hold_against_peaks(self) -> None:
-        if self._is_frozen:
+        if self._stage is _Stage.MEASURED:
             self.missed_share = self._modes.missed_share(self.settled)
         self._peaks = self._modes.peaks
 
@@ -143,7 +160,8 @@ class Trial:
         sweeps = self.settled.sweeps_per_sample
         if self.is_confined or decisions.is_hopeless(sweeps, self.most_thinning):
             return False
-        return self._is_frozen and self._can_run and self.settled.ess < self._wanted
+        is_whole = self._stage is _Stage.MEASURED
+        return is_whole and self.can_run and self.settled.ess < self._wanted
 
     @property
     def rank(self) -> tuple:
@@ -156,8 +174,9 @@ class Trial:
         return 1, not self.is_confined, -self.settled.jump_distance
 
     @property
-    def is_out_of_budget(self) -> bool:
-        return not self._can_run
+    def can_run(self) -> bool:
+        """Whether the budget allows another window."""
+        return self._affordable >= SHORT_WINDOW
 
     @property
     def _wanted(self) -> float:
@@ -175,10 +194,6 @@ class Trial:
     @property
     def _affordable(self) -> float:
         return self._pilots.budget.affordable(self._pilots.num_chains, *self._costs)
-
-    @property
-    def _can_run(self) -> bool:
-        return self._affordable >= SHORT_WINDOW
 
     def _run(self, length: float, summarize: Summarize) -> Window:
         recipe, length = self.recipe, max(math.floor(min(length, self._affordable)), 1)

@@ -13,7 +13,6 @@ from mess_jax._base.arrays import (
     tree_size,
     typed_key,
 )
-from mess_jax._base.callbacks import original_errors
 from mess_jax._base.memory import require_room
 from mess_jax._base.stale import refresh_data
 from mess_jax._fitting.subspace import numpy_rng
@@ -22,7 +21,7 @@ from mess_jax._predicting.matching import flat_rows, sampled_places, split_draws
 from mess_jax._results.advice import warn
 from mess_jax._running import placement
 from mess_jax._running.progress import Progress
-from mess_jax._sparse.operations import freeing_factors
+from mess_jax._running.scope import job_scope
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.hierarchy import latent_blocks
@@ -90,8 +89,7 @@ def predict(
     groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))
     # JAX and NumPy take turns, and the idle one's busy-waiting would slow the other.
     with (
-        original_errors(),
-        freeing_factors(),
+        job_scope(),
         placement.share_cores(min(len(values), placement.num_cores()) or 1, False),
         Progress(0, len(rows), progress, "Predicting", "draw") as bar,
     ):

@@ -51,9 +51,9 @@ def warn(*messages: str) -> None:
         warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
-def about_old_options(reason: str) -> str:
+def about_old_options(cause: str) -> str:
     """For a run that an earlier release began with an option that has no effect."""
-    return f"The checkpoint's run goes on as it began. {reason.partition('. ')[0]}."
+    return f"The checkpoint's run goes on as it began. {cause}"
 
 
 def about_steps(totals: Totals, request: Request, plan: Plan) -> Iterator[str]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import precision_remedy
+from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.labels import name_at
 from mess_jax._base.trees import vectorized
 from mess_jax._results import advice, estimators
@@ -82,17 +83,13 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
         rows = {name: rows[name] for name in front.num_determined}
     start = 0
     for name, leaf in named_leaves(rows).items():
-        ordered = np.sort(as_columns(np.asarray(leaf)[None])[0], axis=0)
-        counts = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
-        compared = np.full(len(counts), len(leaf))
-        if front is not None and len(leaf):
-            # A site beyond an edge of its dtype repeats the last value before it.
-            repeats = sum(np.sum(ordered == ordered[x], axis=0) - 1 for x in (0, -1))
-            compared -= repeats * (counts > request.num_chains)
-        is_few = (counts <= np.ceil(compared / 3)) & (len(leaf) > 1)
-        if len(leaf) > 2:
-            steps = np.spacing(np.abs(ordered).max(axis=0))
-            is_few |= ordered[-1] - ordered[0] <= _FEW_STEPS * steps
+        columns = as_columns(np.asarray(leaf)[None])[0]
+        counts, is_few = _count_values(columns)
+        if front is not None and is_few.sum() > front.num_determined.get(name, 0):
+            held = jit_for_a_few_calls(vectorized(front.held_at_edges))(rows)
+            for place in np.flatnonzero(is_few) if name in held else ():
+                is_held = np.reshape(held[name], columns.shape)[:, place]
+                is_few[place] = _count_values(columns[~is_held, place, None])[1][0]
         if front is None and is_few.any():  # a prior variance of 0 holds it fixed
             is_few &= prior.deviations(prior.dtype)[start : start + len(counts)] > 0
         start += len(counts)
@@ -106,3 +103,14 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
                 f"value{precision_remedy(leaf.dtype)}."
             )
             return
+
+
+def _count_values(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Count each column's distinct values, and flag the columns that have too few."""
+    ordered = np.sort(columns, axis=0)
+    counts = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
+    is_few = (counts <= np.ceil(len(columns) / 3)) & (len(columns) > 1)
+    if len(columns) > 2:
+        steps = np.spacing(np.abs(ordered).max(axis=0))
+        is_few |= ordered[-1] - ordered[0] <= _FEW_STEPS * steps
+    return counts, is_few

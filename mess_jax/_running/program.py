@@ -23,6 +23,7 @@ from mess_jax._base.trees import (
 )
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Point, Step
+from mess_jax._moves.guarded import Reach, reach_for
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transported import of_normals
 from mess_jax._moves.transports import Transport
@@ -72,13 +73,18 @@ class Program:
         )
         self._mapped = jax.jit(_mapped, static_argnums=0)
         traced = self.evaluate.trace(prior, flatten(prior.mean))
-        self.chain_like = self.evaluate.eval_shape(prior, flatten(prior.mean))
-        # Only then is the likelihood kept from points far out in the prior.
+        self.chain_like = traced.out_info
+        # A solver may raise or hang at points far out in the prior, so a likelihood
+        # that has one is kept from them. Any other likelihood may be called anywhere.
         self.has_solver = may_raise_or_hang(traced.jaxpr)
 
     @property
     def accelerator(self) -> Any | None:
         return placement.accelerator(self.likelihood)
+
+    def reach_around(self, known: np.ndarray) -> Reach:
+        """The limit of a search that sets out from those standard normals."""
+        return Reach(reach_for(known) if self.has_solver else np.inf)
 
     def for_rows(self, function: Any, shared: tuple, *rows: PyTree) -> PyTree:
         """Compute ``function(*shared, *row)`` for each row, as NumPy arrays.

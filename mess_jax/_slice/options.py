@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from mess_jax._base.arrays import integer, positive
 from mess_jax._slice import rules
@@ -16,6 +16,16 @@ TRANSITIONS = ("uniform", "angular", "euclidean")
 SOLVERS = ("auto", "sinkhorn", "exact")
 # The options that say how to choose among the valid proposals of a round.
 OF_THE_TRANSITION = frozenset(["transition", "solver", "epsilon"])
+
+
+class Unused(NamedTuple):
+    """Why an option that the user set would have no effect, and what to do about it."""
+
+    cause: str
+    remedy: str
+
+    def error(self) -> ValueError:
+        return ValueError(f"{self.cause} {self.remedy}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,28 +69,30 @@ class Options:
         solver = "sinkhorn" if self.solver == "auto" else self.solver
         return rules.Solved(distances, solver, self.epsilon)
 
-    def why_unused(self, chosen: dict[str, Any]) -> str | None:
+    def why_unused(self, chosen: dict[str, Any]) -> Unused | None:
         """Say which of the options that the user chose has no effect among these.
 
         A user who asks for M = 1 may name any transition, since they all agree there.
         """
         names = sorted(OF_THE_TRANSITION & chosen.keys())
         if names and self.num_proposals == 1 and "num_proposals" not in chosen:
-            return (
+            return Unused(
                 f"`{names[0]}` has no effect, since the plan tries one proposal a "
-                "round, which leaves nothing to choose. Pass `num_proposals` too."
+                "round, which leaves nothing to choose.",
+                "Pass `num_proposals` too.",
             )
         if chosen.get("solver", "auto") != "auto" and self.transition == "uniform":
-            return (
+            return Unused(
                 "`solver` has no effect, since the uniform transition has no linear "
-                'program to solve. Leave it out, or pass transition="angular".'
+                "program to solve.",
+                'Leave it out, or pass transition="angular".',
             )
         uses_sinkhorn = self.needs_matrix and self.solver != "exact"
         if chosen.get("epsilon") not in (None, DEFAULT_EPSILON) and not uses_sinkhorn:
-            return (
-                "`epsilon` has no effect, since Sinkhorn's solver is not used. Leave "
-                'it out, or pass solver="sinkhorn" with a transition other than '
-                '"uniform".'
+            return Unused(
+                "`epsilon` has no effect, since Sinkhorn's solver is not used.",
+                'Leave it out, or pass solver="sinkhorn" with a transition other than '
+                '"uniform".',
             )
         return None
 

@@ -4,10 +4,8 @@ It is linear in its vector, and JAX can differentiate, transpose and batch it in
 It has no derivative in the coefficients. A matrix that is not definite gives NaN.
 """
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -93,14 +91,10 @@ def _result(operation: _Operation, *arrays: bytes) -> Any:
         return np.nan
 
 
-@contextlib.contextmanager
-def freeing_factors() -> Iterator[None]:
-    """Free the factors that a run has kept, once it has ended."""
-    try:
-        yield
-    finally:
-        _result.cache_clear()
-        factors.forget()
+def forget_factors() -> None:
+    """Free the factors and the results that have been kept."""
+    _result.cache_clear()
+    factors.forget()
 
 
 def _abstract(_: Any, vector: Any, *, operation: _Operation) -> Any:

@@ -108,6 +108,10 @@ class Posterior(abc.ABC):
         """The log-likelihood of each observation, given what `constrain` returned."""
 
     @abc.abstractmethod
+    def held_at_edges(self, values: PyTree) -> dict[str, jax.Array]:
+        """Flag the entries of one draw whose true values the dtype cannot hold."""
+
+    @abc.abstractmethod
     def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
         """Yield warnings about rows of positions; `is_slow` if the chains were slow."""
 

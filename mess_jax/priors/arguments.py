@@ -18,7 +18,7 @@ from mess_jax._base.arrays import (
     real_tree,
 )
 from mess_jax._base.compiling import jit_for_a_few_calls
-from mess_jax._base.labels import labels_of, unclear_order, written_order
+from mess_jax._base.labels import labels_of, require_clear_order
 from mess_jax.priors import constructors
 from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.hierarchy import hyperprior_of
@@ -64,25 +64,23 @@ def place(
     checked = check_position(position, name)
     laid_out = prior.like(checked)
     prior.require_order(position)
-    _require_clear_order(prior, position)
+    if isinstance(prior.mean, jax.Array) and prior.mean.ndim == 1 and not prior.labels:
+        is_unchanged = functools.partial(_is_unchanged_by, prior)
+        require_clear_order(position, "the prior's arrays", is_unchanged)
     return laid_out, checked
 
 
-def _require_clear_order(prior: Prior, position: PyTree) -> None:
-    """Refuse an unlabelled flat prior whose meaning depends on the keys' order."""
-    is_flat = isinstance(prior.mean, jax.Array) and prior.mean.ndim == 1
-    if not is_flat or prior.labels or (order := written_order(position)) is None:
-        return
+def _is_unchanged_by(prior: Prior, order: np.ndarray) -> bool:
+    """False if putting a flat prior's entries in that order is known to change it."""
     with eagerly():
         if not (is_concrete(prior) and prior.white_size):
-            return
+            return True
         probe = np.random.default_rng(0).standard_normal(len(order), prior.dtype)
         plain, turned = (
             np.asarray(prior.mean + prior.color(prior.whiten_gradient(jnp.asarray(x))))
             for x in (probe, probe[order])
         )
-    if not np.allclose(turned, plain[order], 1e-4, 1e-4 * np.abs(plain).min()):
-        raise unclear_order(position, "the prior's arrays")
+    return np.allclose(turned, plain[order], 1e-4, 1e-4 * np.abs(plain).min())
 
 
 def lined_up(likelihood: Any, prior: Prior) -> Any:

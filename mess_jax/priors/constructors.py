@@ -10,7 +10,12 @@ import numpy as np
 
 from mess_jax._base import arrays
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.labels import aligned, labels_of, unclear_order, written_order
+from mess_jax._base.labels import (
+    aligned,
+    labels_of,
+    require_clear_order,
+    require_clear_rows,
+)
 from mess_jax._sparse.formats import is_sparse
 from mess_jax.priors import embedding, kinds, matrices, resolution, sparse
 from mess_jax.priors.banded import Dense
@@ -40,7 +45,7 @@ def dense(mean: PyTree, cov: Any) -> Prior:
     """
     cov, labels = aligned(cov, mean, "cov", is_square=True)
     cov = matrices.square_matrix(cov, "cov")
-    _require_clear_order(mean, cov, labels, "`cov`", is_square=True)
+    require_clear_rows(mean, cov, labels, "`cov`", is_square=True)
     dtype = arrays.float_dtype(mean, cov)
     mean = _mean(mean, len(cov), dtype, "`cov`")
     prior = Dense.of(mean, cov, labels)
@@ -73,8 +78,8 @@ def diagonal(mean: PyTree, variances: PyTree) -> Prior:
         variances = _aligned_leaves(variances, mean)
     else:
         variances, labels = aligned(variances, mean, "variances")
-        _require_clear_order(mean, variances, labels, "the variances")
-        _require_clear_order(variances, mean, labels, "`mean`")
+        require_clear_rows(mean, variances, labels, "the variances")
+        require_clear_rows(variances, mean, labels, "`mean`")
     dtype = arrays.float_dtype(mean, variances)
     leaves = filter(arrays.is_concrete, jax.tree.leaves(variances))
     known = [arrays.real_array(leaf, "variances") for leaf in leaves]
@@ -123,7 +128,7 @@ def from_factor(mean: PyTree, factor: Any) -> Prior:
             f"Expected `factor` to be an n x r matrix, got shape {factor.shape}. "
             "Put one flattened basis vector in each column."
         )
-    _require_clear_order(mean, factor, labels, "`factor`")
+    require_clear_rows(mean, factor, labels, "`factor`")
     dtype = arrays.float_dtype(mean, factor)
     mean = _mean(mean, len(factor), dtype, "the rows of `factor`")
     return _checked(kinds.Factor(mean, factor, labels))
@@ -150,8 +155,7 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
     >>> prior = priors.from_precision(0.0, np.array([[2.0, -1.0], [-1.0, 2.0]]))
     """
     if is_sparse(precision):
-        if written_order(mean) is not None:
-            raise unclear_order(mean, "`precision`")
+        require_clear_order(mean, "`precision`")
         dtype = arrays.float_dtype(mean, precision)
         mean = _mean(mean, precision.shape[0], dtype, "`precision`")
         if arrays.is_concrete(precision):
@@ -160,7 +164,7 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
         return Markov(mean, sparse.traced_precision(precision), jnp.ones((), dtype))
     precision, labels = aligned(precision, mean, "precision", is_square=True)
     precision = matrices.square_matrix(precision, "precision")
-    _require_clear_order(mean, precision, labels, "`precision`", is_square=True)
+    require_clear_rows(mean, precision, labels, "`precision`", is_square=True)
     dtype = arrays.float_dtype(mean, precision)
     mean = _mean(mean, len(precision), dtype, "`precision`")
     cholesky = matrices.precision_cholesky(precision)
@@ -293,21 +297,6 @@ def _checked(prior: Prior) -> Prior:
         return jnp.asarray(leaf, np.int32 if is_index else prior.dtype)
 
     return jax.tree.map(convert, prior)
-
-
-def _require_clear_order(
-    tree: PyTree, flat: Any, labels: Any, name: str, is_square: bool = False
-) -> None:
-    """Refuse an unlabelled array whose meaning depends on how the keys are ordered."""
-    is_array = hasattr(flat, "shape") or arrays.is_list_of_numbers(flat)
-    if labels or not (is_array and arrays.is_concrete(flat)):
-        return
-    order = written_order(tree)
-    if order is not None and np.shape(flat)[:1] == order.shape:
-        array = np.asarray(flat)
-        turned = array[np.ix_(order, order)] if is_square else array[order]
-        if not np.array_equal(turned, array):
-            raise unclear_order(tree, name)
 
 
 def _aligned_leaves(variances: PyTree, mean: PyTree) -> PyTree:

@@ -1,8 +1,4 @@
-"""Refuse a likelihood that reads what lies under the mask of a NumPy masked array.
-
-JAX drops a mask without a word. Whether the hidden values then count depends on the
-user's code, so the likelihood is evaluated with two different values in their place.
-"""
+"""Try a likelihood at a few positions before any entry point relies on it."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -18,8 +14,18 @@ from mess_jax.likelihoods.base import Likelihood
 _MAX_POSITIONS = 3  # that are tried, for one at which the likelihood is finite
 
 
-def require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) -> int:
+def check_likelihood(likelihood: Likelihood, draw: Callable[[], PyTree]) -> int:
     """Test the likelihood at positions from `draw`, and return the evaluations."""
+    return likelihood.check(draw) + _require_masks_heeded(likelihood, draw)
+
+
+def _require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) -> int:
+    """Refuse a likelihood that reads what lies under the mask of a masked array.
+
+    JAX drops a mask without a word. Whether the hidden values then count depends on the
+    user's code, so the likelihood is evaluated with two different values in their
+    place.
+    """
     masked = [
         array
         for array in reachable_arrays(likelihood)
