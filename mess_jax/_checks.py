@@ -25,6 +25,7 @@ from mess_jax._fitting.weights import require_normals
 from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, require_gaussian
 from mess_jax._results import advice
+from mess_jax._running.numerics import Numerics, in_float64
 from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder
 from mess_jax._running.request import MAX_CHAINS, PLANNERS, Request
 from mess_jax._running.reuse import get_program, get_recorder
@@ -40,6 +41,7 @@ from mess_jax.priors.arguments import (
     typical_positions,
 )
 from mess_jax.priors.base import Prior
+from mess_jax.priors.hierarchy import with_padding
 
 _MIN_EVALUATIONS = 25  # for each chain
 
@@ -74,6 +76,7 @@ def check_request(
     evidence: bool = False,
     expectations: Any = None,
     begun: Begun | None = None,
+    numerics: Numerics = Numerics(),  # noqa: B008 (it is a tuple)
     **_: Any,
 ) -> Request:
     """Take the arguments of either function, and ignore those on how to run.
@@ -123,6 +126,10 @@ def check_request(
     if isinstance(plan, Plan):
         options = plan.functions | options
     gaussian, starts = _place_starts(resolved, initial_position, initial_positions)
+    padding = plan.padding if isinstance(plan, Plan) else numerics.padding
+    gaussian = with_padding(gaussian, padding)
+    if numerics.is_widened:
+        gaussian, starts = in_float64(gaussian), jax.device_get(in_float64(starts))
     likelihood = lined_up(likelihood, gaussian)
     if evidence:
         require_normals(gaussian)
@@ -177,6 +184,7 @@ def check_request(
         bool(evidence),
         None if expectations is None else _averaged(expectations, gaussian),
         allows_other_moves,
+        numerics,
     )
 
 

@@ -29,6 +29,7 @@ from mess_jax.priors.arguments import (
     typical_positions,
 )
 from mess_jax.priors.base import Prior
+from mess_jax.priors.hierarchy import with_padding
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -102,7 +103,7 @@ class _Kernel:
             )
         if plan is None or reference is not None:
             make_source(prior, reference)  # report a mismatch at once
-        self.prior = prior
+        self.prior = with_padding(prior, plan and plan.padding)
         self._recipe: Plan | EllipseMove = (
             EllipseMove(check_options(**options), reference)
             if plan is None

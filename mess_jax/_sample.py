@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mess_jax._attempts import attempt
 from mess_jax._base.arrays import LogDensityFn, PyTree, tree_size
 from mess_jax._base.callbacks import original_errors
 from mess_jax._base.trees import take
@@ -23,14 +24,14 @@ from mess_jax._planning.other_data import check_plan
 from mess_jax._planning.planner import plan_run
 from mess_jax._results import advice, export, screening
 from mess_jax._results.estimates import summarize_sums
-from mess_jax._results.result import Result
+from mess_jax._results.result import Result, narrowed
 from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
 from mess_jax._running.chains import Job, Runner, chain_keys, numpy_keys
+from mess_jax._running.numerics import Numerics, OutgrownError, is_too_coarse
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import Watching
 from mess_jax._running.request import PLANNERS, Request
-from mess_jax._running.scope import job_scope
 from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
@@ -134,16 +135,23 @@ def sample(
     (4, 1000, 2)
     """
     reject_unknown(options, sample.__kwdefaults__ or ())
-    request = check_request(**locals(), begun=how_begun(checkpoint))
-    shape = request.num_chains, request.num_samples
-    Schedule(*shape, request.num_warmup or 0, request.thin or 1)  # refused if too long
-    draws = allocate_draws(request.program.chain_like, request.recorder.like, *shape)
-    directory = None if checkpoint is None else Directory(checkpoint, request)
-    with (
-        job_scope(),
-        directory.opened() if directory else contextlib.nullcontext(),
-    ):
-        return _Run(request, draws, directory, progress).complete()
+    arguments: dict[str, Any] = locals() | {"begun": (begun := how_begun(checkpoint))}
+
+    def run(request: Request, own: Request) -> Result:
+        shape = request.num_chains, request.num_samples
+        Schedule(*shape, request.num_warmup or 0, request.thin or 1)  # may be too long
+        like = request.program.chain_like, request.recorder.like
+        draws = allocate_draws(*like, *shape)
+        directory = None if checkpoint is None else Directory(checkpoint, request)
+        with directory.opened() if directory else contextlib.nullcontext():
+            result = _Run(request, draws, directory, progress).complete()
+        return result if request is own else narrowed(result, own)
+
+    return attempt(
+        lambda numerics: check_request(**arguments, numerics=numerics),
+        run,
+        begun.numerics if begun else Numerics(),
+    )
 
 
 def make_plan(
@@ -195,9 +203,14 @@ def make_plan(
             f'Expected `moves` to be "auto" or "ellipses", got {moves!r}. With '
             '"ellipses", the plan is made of the paper\'s step alone.'
         )
-    request = check_request(**locals(), plan=moves)
-    with job_scope():
-        plan = plan_run(request, Journal(None), progress, is_for_reuse=True)[0]
+    arguments: dict[str, Any] = locals() | {"plan": moves}
+    plan = attempt(
+        lambda numerics: check_request(**arguments, numerics=numerics),
+        lambda request, _: plan_run(
+            request, Journal(None), progress, is_for_reuse=True
+        )[0],
+        Numerics(),
+    )
     advice.warn(*plan.warnings)
     return plan
 
@@ -359,6 +372,9 @@ class _Run:
             keys = chain_keys(rng_key, 1, count)
         runner = Runner(job, keys, schedule, draws, snapshot.chains)
         chunks = runner.chunks(snapshot, self._request.allowance)
+        # Float32 is judged once the chains are warm, and before any draw is saved.
+        has_draws = schedule.draws_before(snapshot.step)
+        is_unchecked = self._request.can_widen and not has_draws
         method = plan.sweep.method
         label = method.name[0].upper() + method.name[1:]
         progress = Progress(snapshot.step, schedule.num_steps, self._is_shown, label)
@@ -367,6 +383,9 @@ class _Run:
                 runner.compile()
                 progress.restart_clock()
                 for snapshot in chunks:
+                    if is_unchecked and schedule.draws_before(snapshot.step):
+                        self._require_enough_digits(snapshot.on_host())
+                        is_unchecked = False
                     if store:
                         store.save(schedule, snapshot, draws)
                     if (totals := snapshot.totals).steps:
@@ -375,6 +394,12 @@ class _Run:
             except KeyboardInterrupt:
                 return snapshot.on_host(), True
         return snapshot.on_host(), False
+
+    def _require_enough_digits(self, snapshot: Snapshot) -> None:
+        request, chains = self._request, snapshot.chains
+        found = chains, chains.value.rounded, request.evidence
+        if is_too_coarse(request.program, request.prior, *found):
+            raise OutgrownError(snapshot.evaluations)
 
     def _report(
         self, plan: Plan, schedule: Schedule, snapshot: Snapshot, is_interrupted: bool

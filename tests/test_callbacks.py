@@ -55,7 +55,7 @@ def test_a_check_that_only_raises_does_not_count_as_a_python_solver():
     assert get_program(likelihoods.host(np.sum), prior).calls_python
 
 
-@pytest.mark.parametrize("error", [MemoryError, RuntimeError])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError, RuntimeError])
 def test_a_failed_factorisation_is_no_rejected_proposal(error, library, monkeypatch):
     def fail(*_):
         raise error("out of memory")

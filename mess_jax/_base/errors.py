@@ -13,6 +13,13 @@ class UnsuitedError(ValueError):
     """A move, fit or recipe does not suit the model. Its first sentence says why."""
 
 
+class UnusablePriorError(ValueError):
+    """A prior is ambiguous, or is beyond a limit.
+
+    Hyperparameters that give such a prior may not be treated as impossible.
+    """
+
+
 FAILURES = UnsuitedError, np.linalg.LinAlgError  # after which another method may serve
 
 

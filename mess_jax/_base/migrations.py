@@ -38,9 +38,10 @@ _ADDED: dict[str, dict[str, Any]] = {
         "joint_share": 0.1,
         "degrees_of_freedom": 8,
         "max_error": 0.1,
+        "group_blocks": (),
     },
     "Occasional": {"otherwise": None},
-    "Plan": {"fingerprint": None, "uses_numpy": False},
+    "Plan": {"fingerprint": None, "uses_numpy": False, "padding": None},
     "SiteMove": {"margin": 0.97, "num_proposals": 4, "max_rounds": 12},
 }
 # Fields that a stored class has renamed.

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from scipy.optimize import minimize
 
 from mess_jax._base.arrays import flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
@@ -22,7 +21,7 @@ from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.trees import dot
 from mess_jax._fitting.approximations import Approximation
 from mess_jax._fitting.conditional import FitAt
-from mess_jax._fitting.newton import climb
+from mess_jax._fitting.hyper_modes import Search
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import color, white_size
 from mess_jax._moves.base import Model
@@ -32,9 +31,14 @@ from mess_jax.priors.hierarchy import hyperprior_of
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()
 _MAX_RESIDUAL = 30  # of a term's mean, in its pseudo-observation's deviations
+_EASING = 0.1  # the factor by which the floor of the precisions falls in a round
 _NUM_DRAWS = 8  # in a batch
 _MAX_ROUNDS = 30  # of any iteration
-_RADII = 0.7, 0.2  # of the search's first trust regions, in prior deviations
+# A positive second derivative below this share of the squared slope is rounding.
+_ROUNDING = 1e-3
+_PROBED = np.geomspace(
+    1, 300, 16
+)  # multiples of the nodes, in the search for convexity
 
 
 class _Fitted(NamedTuple):
@@ -44,28 +48,35 @@ class _Fitted(NamedTuple):
     slopes: Any
     loglikelihood: Any
     excess: Any  # of the log-likelihood over log t
+    convexities: Any  # the largest second derivative at any node, if that is positive
 
 
 class CurvatureApproximation(Approximation):
-    """`state` has the predictor's mean and sd under the latest Gaussian, and draws."""
+    """`state` has the predictor's mean and sd under the latest Gaussian, and draws.
+
+    The predictor is the design's, or else that of `rows`, as in `Observations`.
+    """
 
     method = "the terms' mean curvature"
 
-    def __init__(self, model: Model, is_sparse: bool) -> None:
+    def __init__(self, model: Model, is_sparse: bool, rows: Any = None) -> None:
         self._design, self.is_sparse = design_of(model).matrix, is_sparse
+        self._rows = rows
+        if rows is not None:
+            self._design = self._design[rows] if rows.ndim == 1 else rows
         size, dtype = self._design.shape[0], model.prior.dtype
         self.state = dict.fromkeys(["mean", "sd", "latent"], np.zeros(size))
         self._num_normals = num_normals(model, size, is_sparse)
         self._hyperprior = hyperprior_of(model.prior)
 
         def whiten(hyper: jax.Array, seen: jax.Array) -> Any:
-            observations = Observations(None, seen[0], jnp.exp(seen[1]))
+            observations = Observations(rows, seen[0], jnp.exp(seen[1]))
             return whitening_of(model, hyper, observations, is_sparse)
 
         def draw(hyper: jax.Array, seen: jax.Array, normals: jax.Array) -> jax.Array:
             return jax.lax.map(whiten(hyper, seen).latent, normals)[0]
 
-        self._fit = _on_numpy(functools.partial(_fit, model), dtype)
+        self._fit = _on_numpy(functools.partial(_fit, model, rows), dtype)
         self._draw = _on_numpy(draw, dtype)
         self._log_evidence = _on_numpy(lambda *x: whiten(*x).log_evidence(), dtype)
 
@@ -74,42 +85,60 @@ class CurvatureApproximation(Approximation):
         for num_batches in (2, 4):
             self._improve(hyper, counter, num_batches)
         seen = self._fitted(hyper, counter).seen
-        return None, seen, lambda moved: self._fitted(moved, counter).seen
+        return self._rows, seen, lambda moved: self._fitted(moved, counter).seen
 
+    @np.errstate(over="ignore", invalid="ignore")  # far out, the terms may be huge
     def locate(self, counter: Counter) -> dict[str, Any]:
-        """Return the approximate mode of h, and steps of one deviation from it.
+        """Find the heaviest mode of h, and steps of one deviation from it.
 
-        The search for h, by COBYQA (Ragonneau, 2022) and then Newton's method, takes
-        turns with the fit of the field.
+        If there are other modes, `starts` has flat positions that take turns among
+        those with mass. If several have mass, `modes` and `all_axes` describe them.
         """
         self._settle(mean := np.asarray(flatten(self._hyperprior.mean)), counter)
         if not (size := white_size(self._hyperprior)):
             return {"mode": mean, "axes": np.zeros((0, 0))}
-        root, row = color(self._hyperprior, np.eye(size)), np.zeros(size)
+        root = color(self._hyperprior, np.eye(size))
 
         def log_evidence(white: np.ndarray) -> float:
             fitted = self._fitted(hyper := mean + white @ root, counter)
             log_z = self._log_evidence(hyper, fitted.seen) + fitted.excess
-            return np.fmax(log_z, -np.inf)
+            return log_z if np.isfinite(log_z) else -np.inf
 
-        search = functools.partial(minimize, lambda x: x @ x / 2 - log_evidence(x))
-        for radius in _RADII:
-            options = {"initial_tr_radius": radius, "final_tr_radius": radius / 10}
-            row = search(row, method="COBYQA", options=options).x
-            self._settle(mean + row @ root, counter)
-        row, axes = climb(
-            log_evidence, row, lambda x: self._settle(mean + x @ root, counter)
-        )
-        return {"mode": mean + row @ root, "axes": axes @ root}
+        def settle(white: np.ndarray) -> None:
+            self._settle(mean + white @ root, counter)
+
+        modes = (search := Search(self, log_evidence, settle)).run(size, counter)
+        hypers = np.array([mean + mode.row @ root for mode in modes])
+        axes = np.array([mode.axes @ root for mode in modes])
+        found = {"mode": hypers[0], "axes": axes[0]}
+        if len(search.modes) > 1:
+            fields = np.stack([mode.state["latent"] for mode in modes], axis=1)
+            starts = np.dstack([np.tile(hypers, (len(fields), 1, 1)), fields])
+            found["starts"] = np.vstack(list(starts))
+        return found | ({"modes": hypers, "all_axes": axes} if len(modes) > 1 else {})
+
+    def convexities(self, hyper: np.ndarray, counter: Counter) -> np.ndarray:
+        """Find each term's largest second derivative, or 0 if it is concave."""
+        counter.spend(len(_PROBED) * len(_NODES))
+        mean, sd = self.state["mean"], self.state["sd"]
+        fits = (self._fit(hyper, mean, x * sd, np.ones(())) for x in _PROBED)
+        return np.max([fit.convexities for fit in fits], axis=0)
 
     def _settle(self, hyper: np.ndarray, counter: Counter) -> None:
-        for _ in range(_MAX_ROUNDS):
-            if self._improve(hyper, counter, 1) < len(self.state["mean"]) / 100:
+        """Iterate the fit of the field.
+
+        The floor of the precisions keeps steps short. Under concave terms it falls with
+        each round, so that the fit can reach precise data from far away.
+        """
+        for easing in _EASING ** np.arange(_MAX_ROUNDS):
+            if self._improve(hyper, counter, 1, easing) < len(self.state["mean"]) / 100:
                 return
 
-    def _improve(self, hyper: np.ndarray, counter: Counter, num_batches: int) -> float:
+    def _improve(
+        self, hyper: np.ndarray, counter: Counter, num_batches: int, easing: float = 1
+    ) -> float:
         """Take a damped Newton step of the field. Returns its whole length, squared."""
-        seen, slopes, level, _ = self._fitted(hyper, counter)
+        seen, slopes, level, *_ = self._fitted(hyper, counter, easing=easing)
         squares, rng = [], np.random.default_rng(zlib.crc32(seen.tobytes()))
         for _ in range(num_batches):
             normals = rng.standard_normal((_NUM_DRAWS, self._num_normals))
@@ -129,21 +158,36 @@ class CurvatureApproximation(Approximation):
         self.state = {"mean": mean + share * step, "sd": sd, "latent": latent[1:]}
         return length
 
-    def _fitted(self, hyper: np.ndarray, counter: Counter, shift: Any = 0) -> _Fitted:
+    def _fitted(
+        self, hyper: np.ndarray, counter: Counter, shift: Any = 0, easing: float = 1
+    ) -> _Fitted:
         counter.spend(len(_NODES))
         with differentiating("JAX cannot differentiate the terms twice."):
-            return self._fit(hyper, self.state["mean"] + shift, self.state["sd"])
+            mean, sd = self.state["mean"] + shift, self.state["sd"]
+            return self._fit(hyper, mean, sd, np.array(easing))
 
 
-def _fit(model: Model, hyper: jax.Array, mean: jax.Array, sd: jax.Array) -> _Fitted:
+def _fit(
+    model: Model,
+    rows: Any,
+    hyper: jax.Array,
+    mean: jax.Array,
+    sd: jax.Array,
+    easing: jax.Array,
+) -> _Fitted:
     """The means are by Gauss-Hermite quadrature."""
 
     @jax.value_and_grad
     def loglikelihood(predictor: jax.Array) -> jax.Array:
+        if rows is not None:
+            like = flatten(model.prior.mean)[len(hyper) :]
+            ones = jnp.ones_like(predictor)
+            given = jnp.asarray(rows, like.dtype if rows.ndim == 2 else jnp.int32)
+            predictor = Observations(given, ones, ones).spread(predictor, like)
         if not model.likelihood.glm:
             return model.likelihood(model.unravel(jnp.append(hyper, predictor)))
-        given = ravel_pytree(hyperprior_of(model.prior).mean)[1](hyper)
-        return model.likelihood.at((predictor, given if len(hyper) else None)).rounded
+        named = ravel_pytree(hyperprior_of(model.prior).mean)[1](hyper)
+        return model.likelihood.at((predictor, named if len(hyper) else None)).rounded
 
     def derivatives(node: jax.Array) -> tuple:
         point, ones = mean + node * sd, jnp.ones_like(mean)
@@ -152,10 +196,16 @@ def _fit(model: Model, hyper: jax.Array, mean: jax.Array, sd: jax.Array) -> _Fit
 
     found = jax.lax.map(derivatives, _NODES.astype(mean.dtype))
     level, slopes, bends = (dot(jnp.asarray(_WEIGHTS, x.dtype), x) for x in found)
-    precisions = jnp.maximum(bends, (slopes / _MAX_RESIDUAL) ** 2 + 1e-12)
+    floors = jnp.where(bends > 0, easing, 1) * (slopes / _MAX_RESIDUAL) ** 2
+    precisions = jnp.maximum(bends, floors + 1e-12)
     seen = jnp.stack([mean + slopes / precisions, jnp.log(precisions) / 2])
-    misfit = jnp.sum(slopes**2 / precisions + precisions * sd**2) / 2
-    return _Fitted(seen, slopes, level, level + misfit)
+    # A precision that was raised above the term's own must not count in its favour, or
+    # hyperparameters far from those of the latest Gaussian would look like a mode.
+    own = jnp.minimum(precisions, jnp.abs(bends))
+    misfit = jnp.sum(slopes**2 / precisions + own * sd**2) / 2
+    is_convex = -found[2] > _ROUNDING * (found[1] ** 2 + _ROUNDING)
+    convexities = jnp.where(is_convex & jnp.isfinite(found[2]), -found[2], 0)
+    return _Fitted(seen, slopes, level, level + misfit, convexities.max(axis=0))
 
 
 def _on_numpy(function: Callable[..., Any], dtype: np.dtype) -> Callable[..., Any]:

@@ -42,6 +42,10 @@ class Counter:
     ) -> None:
         self.spent, self._allowance, self._show = 0, allowance, show
 
+    @property
+    def left(self) -> float:
+        return self._allowance - self.spent
+
     def spend(self, count: int) -> None:
         if self.spent + count > self._allowance:
             raise UnsuitedError("It ran out of evaluations.")

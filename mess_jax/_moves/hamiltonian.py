@@ -188,12 +188,16 @@ class HamiltonianMove(Move, Step):
         )
         angle *= jnp.exp(tuning.learning_rate * (acceptance - self.acceptance))
         carried = {GRADIENT: gradient, "step_factor": angle / self.step_size}
-        # A path that blows up soon meets a guard's wall, but has gained much speed.
+        # A path that blows up soon meets a wall or a NaN, but has gained much speed.
         is_calm = kinetic_gain(first, last) < _CALM + jnp.sum(momentum**2) / 2
         is_at_a_wall = (last.logdensity == -jnp.inf) & is_calm
-        is_divergent = ~(is_valid & (gain > -_DIVERGENT)) & ~is_at_a_wall
+        is_nan = ~(last.logdensity < jnp.inf) & is_calm
+        is_divergent = ~(is_valid & (gain > -_DIVERGENT)) & ~is_at_a_wall & ~is_nan
         report = report_of(is_accepted, start.dtype, count)
-        report = report._replace(num_divergent=is_divergent.astype(jnp.int32))
+        report = report._replace(
+            info=report.info._replace(num_nonfinite=is_nan.astype(jnp.int32)),
+            num_divergent=is_divergent.astype(jnp.int32),
+        )
         return Chain(model.locate(end), value, chain.carried | carried), report
 
     def observe(self, chain: Chain) -> list[jax.Array]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from mess_jax._base.arrays import PyTree, cast, flatten
 from mess_jax._base.trees import dot, map_rows, pytree, split_rows, static
 from mess_jax._base.value import Value
+from mess_jax._moves import groups
 from mess_jax._moves.base import (
     Chain,
     Method,
@@ -44,7 +45,12 @@ from mess_jax.priors.kinds import standard_normal
 # In standard deviations of h: the two distances at which pseudo-observations are
 # fitted, and how far they are extrapolated.
 KNOTS = 1.5, 4.0, 10.0
+# In the same units, how far out a hyperparameter must have a valid prior and an
+# accurate field. On each side, a Gaussian has one part in 2,000 of its mass beyond.
+NEAR = 3.3
+_NEAR_THE_CHAIN = 2.0
 _TABLE = "origins", "offsets", "log_roots", "expansion_point", "whitening_matrix"
+_FOR_GROUPS = 2**31  # folded into the field's key, beyond any index of a split
 JOINT_SHARE = 0.1  # of the steps of h, that propose h and the field independently
 
 
@@ -71,6 +77,8 @@ class HierarchicalMove(Wrapper, Transport):
     degrees_of_freedom: int = static(default=8)  # of the joint proposals' Student-t z
     # The field's rounding error beyond which h counts as one that will not factorise.
     max_error: float = static(default=0.1)
+    # The blocks of the latent prior whose effects then move as in `groups.py`.
+    group_blocks: tuple[int, ...] = static(default=())
 
     observe, footprint = Step.observe, Step.footprint
 
@@ -96,13 +104,16 @@ class HierarchicalMove(Wrapper, Transport):
 
     def max_evaluations(self, max_rounds: int) -> int:
         moves = filter(None, [self.hyper_move, self.move])
-        return 1 + sum(move.max_evaluations(max_rounds) for move in moves)
+        besides = 1 + bool(self.group_blocks) * (1 + groups.MAX_EVALUATIONS)
+        return besides + sum(move.max_evaluations(max_rounds) for move in moves)
 
     def __str__(self) -> str:
         first = self.hyper_move and f"for the hyperparameters, {self.hyper_move}; then "
+        last = "; then each group's effect on an ellipse of its own"
         return (
             f"{first or ''}for the field, whitened {'sparsely ' * self.is_sparse}by "
             f"{len(self.origins):,} pseudo-observations, {self.move}"
+            f"{last if self.group_blocks else ''}"
         )
 
     @property
@@ -176,7 +187,15 @@ class HierarchicalMove(Wrapper, Transport):
         value, _, position = end.value.unweighted()
         carried = end.carried | _pack(end.point.position, whitening)
         chain = Chain(model.locate(position), value.like(chain.value), carried)
-        return chain, join_reports(second, first)
+        report = join_reports(second, first)
+        if not (self.group_blocks and groups.has_groups(model)):
+            return chain, report
+        key = jax.random.fold_in(noise[2], _FOR_GROUPS)
+        change, count = groups.move_groups(model, self.group_blocks, position, key)
+        last = model.evaluate(position.at[len(hyper) :].add(change))
+        carried["z"] += whitening.step_for(change)
+        report = report._replace(num_evaluations=report.num_evaluations + count + 1)
+        return Chain(last.point, last.value.like(chain.value), carried), report
 
     def _move_hyper(
         self, model: Model, chain: Chain, shared: PyTree, noise: Any, fresh: jax.Array
@@ -185,26 +204,39 @@ class HierarchicalMove(Wrapper, Transport):
         hyper = chain.point.position[: len(self.expansion_point)]
         held = chain.carried["z"]
 
-        def weigh(hyper: jax.Array, whitening: Whitening, z: jax.Array) -> Value:
-            forward = functools.partial(self._position, hyper, whitening)
+        def weigh(
+            hyper: jax.Array, whitening: Whitening, z: jax.Array, is_new: bool = True
+        ) -> Value:
+            forward: Any = functools.partial(
+                self._position, hyper, whitening, is_new=is_new
+            )
             value = model.through(forward, model.prior).likelihood.at(z)
             return value._replace(payload=(value, z, whitening))
 
         # The field is made anew from z, so that no rounding builds up.
         like = jax.eval_shape(lambda: self._whiten(model, hyper))
-        value = weigh(hyper, _unpack(chain.carried, like), held)
+        value = weigh(hyper, _unpack(chain.carried, like), held, is_new=False)
         if self.hyper_move is None:
             return value.payload, report_of(jnp.array(True), held.dtype, jnp.int32(1))
         # Where t is wrong, neither h nor the field can move far alone, so some
         # independence proposals renew both.
-        is_joint = noise.is_among_first_independent(self.joint_share)
+        share = self.joint_share
+        is_joint = share > 0 and noise.is_among_first_independent(share)
         offered, freedom = jnp.where(is_joint, fresh, held), self.degrees_of_freedom
         bonus = log_ratio_to_student(freedom, offered)
         bonus -= log_ratio_to_student(freedom, held)
 
-        def propose(hyper: PyTree) -> Value:
-            value = weigh(flatten(hyper), self._whiten(model, flatten(hyper)), offered)
-            return value._replace(remainder=value.remainder + bonus)
+        def propose(proposal: PyTree) -> Value:
+            flat = flatten(proposal)
+            value = weigh(flat, self._whiten(model, flat), offered)
+            # A failure far from both the fit and the chain cuts nothing off, and so is
+            # not counted.
+            place = self._place(flat)
+            is_far = jnp.any(jnp.abs(place) > NEAR)
+            is_far &= jnp.any(jnp.abs(place - self._place(hyper)) > _NEAR_THE_CHAIN)
+            is_excused = is_far & jnp.isnan(value.rounded)
+            rounded = jnp.where(is_excused, -jnp.inf, value.rounded)
+            return Value(rounded, value.remainder + bonus, value.payload)
 
         start = Chain(Point(hyper, None), value, {})
         end, report = self.hyper_move.apply(
@@ -219,7 +251,7 @@ class HierarchicalMove(Wrapper, Transport):
         Beyond the last fit their precision may fall but not rise, since precise ones
         in the wrong place would trap a chain.
         """
-        place = dot(self.whitening_matrix, hyper - self.expansion_point)
+        place = self._place(hyper)
         near = jnp.clip(place, -self.knots[0], self.knots[0])
 
         def follow(table: jax.Array, limit: float) -> jax.Array:
@@ -230,14 +262,28 @@ class HierarchicalMove(Wrapper, Transport):
         values = self.origins + follow(self.offsets, self.knots[2]) / roots
         return Observations(self.rows, values, jnp.minimum(roots, fitted))
 
+    def _place(self, hyper: jax.Array) -> jax.Array:
+        """Measure h in posterior deviations, along the axes of its fit."""
+        return dot(self.whitening_matrix, hyper - self.expansion_point)
+
     def _whiten(self, model: Model, hyper: jax.Array) -> Any:
         return whitening_of(model, hyper, self.observations(hyper), self.is_sparse)
 
-    def _position(self, hyper: jax.Array, whitening: Whitening, z: jax.Array) -> tuple:
-        """The flat position, and log Z(h) / t(f), which is NaN if rounding spoils f."""
-        latent, error = whitening.latent(z)
+    def _position(
+        self, hyper: jax.Array, whitening: Whitening, z: jax.Array, is_new: bool = True
+    ) -> tuple:
+        """The flat position, and log Z(h) / t(f), which is NaN if rounding spoils f.
+
+        Rounding is judged at fixed normals. So it depends on h alone, and the field's
+        step cannot lead to a state that the step of h would refuse. A chain's own h was
+        judged when it was new.
+        """
+        latent = whitening.latent(z)[0]
         misfit = jnp.sum(whitening.seen.residuals(latent) ** 2) / 2
-        misfit = jnp.where(error < self.max_error, misfit, jnp.nan)
+        if is_new:
+            fixed = 2**0.5 * jnp.cos(jnp.arange(len(z), dtype=z.dtype) ** 2)
+            is_accurate = whitening.latent(fixed)[1] < self.max_error
+            misfit = jnp.where(is_accurate, misfit, jnp.nan)
         return jnp.append(hyper, latent), whitening.log_evidence() + misfit
 
 

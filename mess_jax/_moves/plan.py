@@ -49,6 +49,8 @@ class Plan(Stored):
     fingerprint: tuple | None = None  # of the data and the prior that it was made for
     # Whether `sample` may take its random numbers from NumPy, as in `variates.py`.
     uses_numpy: bool = static(default=False)
+    # Of a hierarchical prior's torus, if the posterior needed more than the prior has.
+    padding: int | None = static(default=None)
 
     def __repr__(self) -> str:
         sections = {

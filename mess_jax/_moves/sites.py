@@ -135,13 +135,13 @@ class SiteStep(Step):
         def terms_of(values: jax.Array) -> jax.Array:
             return model.likelihood.pointwise.terms(with_leaf(position, leaf, values))
 
-        def on_lattice(sites: _Sites, noise: PyTree) -> tuple[_Sites, None]:
-            step = functools.partial(_on_lattice, self.move.num_angles, terms_of)
+        def one_pass(sites: _Sites, noise: PyTree) -> tuple[_Sites, None]:
+            step = functools.partial(on_lattice, self.move.num_angles, terms_of)
             return self._pass(step, sites, *noise), None
 
         pull, counts = self.field.pull(start.ravel()), jnp.array([0, 2, 0], jnp.int32)
         sites = _Sites(start, pull, chain.carried[self._name], terms_of(start), counts)
-        sites, _ = jax.lax.scan(on_lattice, sites, noise[0])
+        sites, _ = jax.lax.scan(one_pass, sites, noise[0])
         if self.move.does_shrink:
             step = functools.partial(_by_shrinking, self.move, terms_of)
             sites = self._pass(step, sites, *noise[1])
@@ -178,7 +178,7 @@ def _observed(ellipse: Ellipse, terms: jax.Array) -> Ellipse:
     return Ellipse(*(part[corner(terms.shape)] for part in ellipse))
 
 
-def _on_lattice(
+def on_lattice(
     num_angles: int,
     terms_of: Terms,
     ellipse: Ellipse,

@@ -97,8 +97,11 @@ class Whitening(NamedTuple):
 
     def normals(self, latent: jax.Array, noise: jax.Array) -> jax.Array:
         """Turn `noise`, a draw of the normals, into one given f."""
-        gap = latent - self.latent(noise)[0]
-        return noise + jnp.append(self.prior.whiten(gap), -self.seen.of(gap))
+        return noise + self.step_for(latent - self.latent(noise)[0])
+
+    def step_for(self, change: jax.Array) -> jax.Array:
+        """Return the shortest step of the normals that makes that change in f."""
+        return jnp.append(self.prior.whiten(change), -self.seen.of(change))
 
     def _parts(self, normals: jax.Array) -> list[jax.Array]:
         return jnp.split(normals, [self.prior.white_size or 0])
@@ -141,8 +144,10 @@ class SparseWhitening(NamedTuple):
         return self.mean + self.precision.backward(self.shift + normals), error
 
     def normals(self, latent: jax.Array, noise: jax.Array) -> jax.Array:
-        gap = latent - self.latent(noise)[0]
-        return noise + self.precision.forward(self.precision.times(gap))
+        return noise + self.step_for(latent - self.latent(noise)[0])
+
+    def step_for(self, change: jax.Array) -> jax.Array:
+        return self.precision.forward(self.precision.times(change))
 
 
 @reused

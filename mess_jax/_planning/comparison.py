@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 from mess_jax._base.errors import FAILURES, reason
 from mess_jax._planning import decisions
+from mess_jax._planning.adequacy import require_whole_posterior
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes import Kind, Queue
 from mess_jax._planning.trials import Trial
@@ -54,6 +55,7 @@ class Comparison:
                 self._waiting = None
                 self._end(trial)
             else:
+                require_whole_posterior(trials[0])
                 return trials
 
     @property
@@ -130,6 +132,8 @@ class Comparison:
         if trial.is_measured:
             self._trials.append(trial)
             self._rank()
+            if trial is self._trials[0] and trial.has_mixed:
+                require_whole_posterior(trial)  # before other trials go to waste
             return
         why = "that would cost more than it could save"
         if trial.has_long_paths:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -42,7 +43,9 @@ def estimate_evidence(
 ) -> tuple[Evidence, int, list[str]]:
     """The estimate, the evaluations that it took, and any warnings."""
     key = jax.random.fold_in(request.rng_key, 3)
-    request = dataclasses.replace(request, rng_key=key, evidence=False)
+    numerics = request.numerics._replace(may_widen=False)  # the draws are already made
+    changes: Any = {"rng_key": key, "evidence": False, "numerics": numerics}
+    request = dataclasses.replace(request, **changes)
     budget = Budget(request, last.evaluations, _FOR_DRAWS)
     # Only the evaluations of a Python function are worth keeping.
     name = f"evidence-{last.step}-{request.max_evaluations or 0}"

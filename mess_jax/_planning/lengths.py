@@ -55,6 +55,7 @@ def finish(
         starts=winner.chains.point.position if winner.recipe.needs_starts else None,
         fingerprint=fingerprint(request, winner.chains),
         uses_numpy=True,
+        padding=request.numerics.padding,
     )
     members = np.arange(request.num_chains) % pilots.num_chains
     if request.num_superchains or (not winner.has_mixed and request.starts is None):

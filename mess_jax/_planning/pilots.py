@@ -25,6 +25,7 @@ from mess_jax._planning.modes import Modes
 from mess_jax._planning.windows import ARRAYS, MAX_DRAWS, Window
 from mess_jax._results import advice
 from mess_jax._running.chains import Job, Runner, numpy_keys
+from mess_jax._running.numerics import NUM_COMPARED, OutgrownError, is_too_coarse
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import RowRecorder
@@ -65,8 +66,10 @@ class Pilots:
         self._journal, self.progress = journal, progress
         self.rng = numpy_rng(request.rng_key)
         self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
-        self._watched = _choose_entries(request.prior.mean)
-        self.are_from_prior = request.starts is None and journal.earlier is None
+        self.watched = _choose_entries(request.prior.mean)
+        self.are_from_prior = (
+            request.starts is None and journal.earlier is None and chains is None
+        )
         self._compiled: set[Any] = set()
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains, self.modes = len(self.chains.point.position), Modes(self)
@@ -126,7 +129,7 @@ class Pilots:
         like = with_room(program, request.prior, step, chains)
 
         def keep(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return rows[..., self._watched], summarize(*np.split(rows, [size], -1))
+            return rows[..., self.watched], summarize(*np.split(rows, [size], -1))
 
         recorder = RowRecorder(keep, program.row_like(step, like))
         room = _MAX_NUMBERS // (self.num_chains * recorder.like[1].size + 1)
@@ -177,9 +180,22 @@ class Pilots:
         budget.num_steps += last.step
         budget.work += work * steps
         budget.is_left &= last.step == schedule.num_steps
-        rates = thin, evaluations, work, last.totals.divergent / steps
+        failures = last.totals.divergent / steps, last.totals.nonfinite / steps
+        rates = thin, evaluations, work, *failures
         fields: Any = *(made[name] for name in ARRAYS), *rates, last.on_host().chains
-        return Window(*fields)
+        window = Window(*fields)
+        self._require_enough_digits(window)
+        return window
+
+    def _require_enough_digits(self, window: Window) -> None:
+        request, budget = self.request, self.budget
+        is_affordable = budget.evaluations_left > NUM_COMPARED
+        if not (request.can_widen and window.num_steps and is_affordable):
+            return
+        budget.evaluations += NUM_COMPARED
+        found = window.chains, window.settled.logdensity, request.evidence
+        if is_too_coarse(request.program, request.prior, *found):
+            raise OutgrownError(budget.evaluations)
 
     def recorded(
         self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]

@@ -17,6 +17,10 @@ _REPLANNED = (
     "An earlier release began to plan this run, so it is planned again. It keeps the "
     "stored solves, and its pilots go on from where they stood."
 )
+_WIDENED = (
+    "Float32 is too coarse for this model, so `sample` runs it in float64. For `mess`, "
+    "enable JAX's x64."
+)
 
 
 def plan_run(
@@ -36,6 +40,7 @@ def plan_run(
             gradients.note_unused(pilots)
     reasons = [
         *pilots.notes.values(),
+        *[_WIDENED] * request.numerics.is_widened,
         *winner.recipe.reasons,
         *(_verdict(other, winner) for other in others),
         f"Chose {winner.recipe.name}.",

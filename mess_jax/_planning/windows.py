@@ -24,6 +24,7 @@ class Window:
     evaluations: float  # in a sweep
     work: float  # of a sweep
     divergent: float = 0.0  # the share of the sweeps
+    nonfinite: float = 0.0  # proposals in a sweep whose value was NaN or +inf
     chains: Any = None  # at its end
 
     @property
@@ -40,7 +41,9 @@ class Window:
             {k: vars(x)[k][:, :: thin // x.thin] for k in ARRAYS} for x in (self, later)
         )
         arrays = jax.tree.map(lambda *each: np.hstack(each), *parts)
-        return dataclasses.replace(later, thin=thin, **arrays)
+        counts = (x.nonfinite * x.num_steps for x in (self, later))
+        nonfinite = sum(counts) / max(total, 1)
+        return dataclasses.replace(later, thin=thin, nonfinite=nonfinite, **arrays)
 
     @functools.cached_property
     def settled(self) -> "Window":

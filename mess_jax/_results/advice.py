@@ -14,6 +14,7 @@ from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.trees import take
 from mess_jax._moves.plan import Plan
 from mess_jax._results.estimators import Convergence
+from mess_jax._running.numerics import FEW_NONFINITE
 from mess_jax._running.record import Snapshot, Totals
 from mess_jax._running.request import Request
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
@@ -26,7 +27,6 @@ _NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
 _MAX_ROUNDING = 0.1  # of a log-likelihood
 _MAX_DISCREPANCY = 0.01  # between two evaluations at one position
 _USE_PLAN = ' Or let plan="auto" choose the moves and the length of the run.'
-_FAR_PROPOSALS = 0.005  # per sweep; fewer failures lie in the hyperprior's far tails
 FEW_DIVERGENT = 0.01  # of the paths; a long one diverges now and then in any tail
 _EXPENSIVE = 100  # steps for an effective sample
 
@@ -79,7 +79,7 @@ def about_steps(totals: Totals, request: Request, plan: Plan) -> Iterator[str]:
             "neck of a funnel, reparameterise the model. If the log-likelihood or its "
             f"gradient is NaN, {nan}{in_float64}."
         )
-    if not is_gaussian and totals.nonfinite > _FAR_PROPOSALS * totals.steps:
+    if not is_gaussian and totals.nonfinite > FEW_NONFINITE * totals.steps:
         yield (
             f"At {totals.nonfinite:,} proposals in {totals.steps:,} sweeps, the "
             "covariance would not factorise or the log-likelihood was NaN. They were "

@@ -1,5 +1,6 @@
 """Hand a run to ArviZ, which is optional."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ from mess_jax._base.arrays import PyTree
 from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import stack, take, vectorized
 from mess_jax._results.summary import named_leaves, unused_name
+from mess_jax._running.numerics import in_float64, with_x64
 from mess_jax._running.record import Draws
 from mess_jax.likelihoods.base import Posterior
 
 _AXES = ("chain", "draw")
 _CHECKED = 8  # draws
+_OF_ROUNDED_DRAWS = 1.0  # the change in a log-likelihood that their rounding may make
 NOT_POINTWISE = "needs a model from `from_numpyro`, or `likelihoods.pointwise` or `glm`"
 TRANSFORMED = (
     "needs every unknown, and `transform` kept something else. Sample without it"
@@ -30,11 +33,20 @@ class Terms(NamedTuple):
     rows: np.ndarray | None = None  # their numbers among all the flattened terms
 
 
-def log_likelihoods(draws: Draws, source: Any) -> dict[str, Terms]:
+def log_likelihoods(draws: Draws, source: Any, is_widened: bool) -> dict[str, Terms]:
     """Return the log-likelihood terms of each observed site.
 
-    `source` is a front end's model, a pointwise likelihood, or why there is neither.
+    `source` is a front end's model, a pointwise likelihood, or why there is neither. If
+    the run needed float64, so do its terms.
     """
+    if not is_widened:
+        return _log_likelihoods(draws, source, 0.0)
+    with with_x64():
+        wide = draws._replace(samples=jax.device_get(in_float64(draws.samples)))
+        return _log_likelihoods(wide, source, _OF_ROUNDED_DRAWS)
+
+
+def _log_likelihoods(draws: Draws, source: Any, slack: float) -> dict[str, Terms]:
     if source is None or isinstance(source, str):
         raise ValueError(f"The `log_likelihood` group {source or NOT_POINTWISE}.")
     refresh_data(source)
@@ -54,7 +66,10 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, Terms]:
             "none. Give the data as `obs=`, and not through `factor`."
         )
     flat = {k: x.reshape(*draws.logdensity.shape, -1) for k, x in found.items()}
-    if not (_agrees_with_model(draws, source) if is_front else _sums_up(flat, draws)):
+    agrees = functools.partial(_sums_up, flat)
+    if is_front:
+        agrees = functools.partial(_agrees_with_model, source)
+    if not agrees(draws, slack):
         raise ValueError(
             "Expected terms that sum to the stored log-likelihoods, got others. The "
             "likelihood or its data have changed since the run: restore them."
@@ -67,19 +82,21 @@ def log_likelihoods(draws: Draws, source: Any) -> dict[str, Terms]:
     }
 
 
-def _sums_up(terms: dict[str, np.ndarray], draws: Draws) -> bool:
+def _sums_up(terms: dict[str, np.ndarray], draws: Draws, slack: float) -> bool:
     gaps = np.abs(terms["observed"].sum(axis=-1) - draws.logdensity)
-    return not np.any(gaps > 1e-4 * (1 + np.abs(terms["observed"]).sum(axis=-1)))
+    return not np.any(
+        gaps > slack + 1e-4 * (1 + np.abs(terms["observed"]).sum(axis=-1))
+    )
 
 
-def _agrees_with_model(draws: Draws, model: Posterior) -> bool:
+def _agrees_with_model(model: Posterior, draws: Draws, slack: float) -> bool:
     """False if the first draws determine positions and none gives its stored value."""
     if not model.is_invertible:
         return True
     first, stored = take(draws[:2], np.s_[0, :_CHECKED])
     evaluate = vectorized(model.likelihood)
     values = jax.jit(lambda x: evaluate(model.unconstrain(x, True)))(first)
-    return bool(np.any(np.abs(values - stored) < 1e-2 + 1e-4 * np.abs(stored)))
+    return bool(np.any(np.abs(values - stored) < slack + 1e-2 + 1e-4 * np.abs(stored)))
 
 
 def to_arviz(draws: Draws, terms: dict[str, Terms] | None) -> Any:

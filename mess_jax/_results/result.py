@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
+
 from mess_jax._base.arrays import LogDensityFn, describe
 from mess_jax._base.migrations import Stored
 from mess_jax._moves.base import Method
@@ -12,6 +14,7 @@ from mess_jax._results import advice, export
 from mess_jax._results.estimates import Evidence, Expectations
 from mess_jax._results.summary import Summary, summarize
 from mess_jax._running.record import Draws
+from mess_jax._running.request import Request
 from mess_jax.likelihoods.base import Posterior, as_likelihood
 
 
@@ -51,6 +54,7 @@ class Result(Stored):
     evidence: Evidence | None = None
     expectations: Expectations | None = None
     _diverging: Any = None  # as in `Draws`
+    _is_widened = False  # whether the run was in float64, and its draws were rounded
     _num_superchains = 0  # as in `Request`
     _method: tuple[str, ...] = ()  # the fields of a `Method`
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
@@ -120,11 +124,27 @@ class Result(Stored):
         elif callable(log_likelihood):
             given = as_likelihood(log_likelihood)
             source = given.pointwise or given.glm
-        terms = export.log_likelihoods(draws, source) if log_likelihood else None
+        terms = None
+        if log_likelihood:
+            terms = export.log_likelihoods(draws, source, self._is_widened)
         return export.to_arviz(draws, terms)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_terms"}
+
+
+def narrowed(result: Result, own: Request) -> Result:
+    """Give the result of a run in float64 the dtypes of the user's own request."""
+
+    def like(arrays: Any, shapes: Any) -> Any:
+        return jax.tree.map(lambda x, y: x.astype(y.dtype), arrays, shapes)
+
+    chain, dtype = own.program.chain_like, own.prior.dtype
+    result.samples = like(result.samples, own.recorder.like)
+    result.logdensity = like(result.logdensity, chain.value.rounded)
+    result.info = result.info._replace(theta=result.info.theta.astype(dtype))
+    result._is_widened = True
+    return result
 
 
 def caption_of(result: Result) -> str:
@@ -137,7 +157,8 @@ def caption_of(result: Result) -> str:
         method = result.plan.sweep.method
     num_chains, num_draws = result.logdensity.shape
     cost = method.cost(float(result.info.num_rounds.mean()))
+    digits = " It ran in float64, since float32 was too coarse." * result._is_widened
     return (
         f"{num_chains:,} x {num_draws:,} draws were made by {method.name}"
-        f"{method.details}. It took {cost}."
+        f"{method.details}. It took {cost}.{digits}"
     )

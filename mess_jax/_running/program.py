@@ -1,16 +1,18 @@
 """The compiled code of a run."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, tree_size
-from mess_jax._base.compiling import quick_compile_options
+from mess_jax._base.compiling import jit_for_a_few_calls, quick_compile_options
 from mess_jax._base.tracing import may_raise_or_hang
 from mess_jax._base.trees import (
     concatenate,
@@ -71,6 +73,9 @@ class Program:
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))
         )
+        self._wide_value = jit_for_a_few_calls(
+            functools.partial(_wide_value, likelihood)
+        )
         self._mapped = jax.jit(_mapped, static_argnums=0)
         traced = self.evaluate.trace(prior, flatten(prior.mean))
         self.chain_like = traced.out_info
@@ -104,6 +109,18 @@ class Program:
         found = (self._mapped(function, shared, take(rows, x)) for x in batches)
         return take(concatenate(map(jax.device_get, found)), slice(count))
 
+    def values_in_float64(self, prior: Prior, rows: np.ndarray) -> np.ndarray | None:
+        """Return the log-likelihoods of flat positions, or None if that fails.
+
+        A function may hold to float32, as in what a loop carries.
+        """
+        try:
+            with jax.enable_x64(True):
+                wide = (self._wide_value(prior.mean, x.astype(float)) for x in rows)
+                return np.array(list(wide), float)
+        except Exception:  # the user's function may refuse in any way
+            return None
+
     def row_like(self, step: Step, chains: Chain) -> jax.ShapeDtypeStruct:
         """Return the shape of the row that `advance` keeps for one chain's step."""
         size = tree_size([chains.point.position, step.observe(chains)])
@@ -136,6 +153,12 @@ class Program:
         on_model.__name__ = function.__name__
         quick = quick_compile_options(level) if self._compiles_quickly else None
         return jax.jit(on_model, compiler_options=quick, **options)
+
+
+def _wide_value(likelihood: Likelihood, like: PyTree, position: jax.Array) -> jax.Array:
+    wide = jax.tree.map(lambda leaf: leaf.astype(position.dtype), like)
+    with users_precision():
+        return likelihood(ravel_pytree(wide)[1](position))
 
 
 def _mapped(function: Any, shared: tuple, rows: tuple) -> PyTree:

@@ -10,6 +10,7 @@ import numpy as np
 from mess_jax._moves.base import Model
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
+from mess_jax._running.numerics import NUM_COMPARED, Numerics, can_widen
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder
 from mess_jax.priors.base import Prior
@@ -42,6 +43,12 @@ class Request:
     expectations: Recorder | None = None
     # Whether the planner may choose moves other than the paper's step.
     allows_other_moves: bool = True
+    numerics: Numerics = Numerics()
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether it is in float32, and could be run in float64."""
+        return can_widen(self.program, self.prior, self.numerics)
 
     @property
     def allows_gradients(self) -> bool:
@@ -80,5 +87,10 @@ class Request:
 
     @property
     def overhead(self) -> int:
-        """The evaluations spent on checks: `num_checks`, and repeats of a solve."""
-        return self.num_checks + (1 + self.num_chains) * self.program.calls_python
+        """The evaluations spent on checks, and in any attempts that were given up.
+
+        The checks are `num_checks`, repeats of a solve, and repeats in float64.
+        """
+        repeats = (1 + self.num_chains) * self.program.calls_python
+        repeats += min(NUM_COMPARED, self.num_chains) * self.can_widen
+        return self.num_checks + repeats + self.numerics.spent

@@ -17,6 +17,7 @@ from mess_jax._moves.sources import Source
 from mess_jax._running.feasible import FeasibleStart
 from mess_jax._running.program import Program
 from mess_jax._running.record import Snapshot
+from mess_jax._running.torus import require_torus_for_starts
 from mess_jax.priors.base import Prior
 
 _START_ATTEMPTS = 100
@@ -94,6 +95,8 @@ def _draw_starts(
                 failed.append(start.point.position)
                 count += repair.note(chain, start.point.position)
     if not found:
+        if not failed:
+            require_torus_for_starts(prior, rows, count)
         remedy = " Pass an `initial_position` where it is finite, or check it for NaN."
         if finding := _about_terms(program, prior, list(failed)):
             remedy = (

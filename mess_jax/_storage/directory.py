@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -11,12 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mess_jax._running.numerics import Numerics, OutgrownError
 from mess_jax._running.request import Request
 from mess_jax._storage import archive, identity, lock
 from mess_jax._storage.archive import CheckpointError
 from mess_jax._storage.termination import Saver
 
 RUN, STATE, _LOCK = "run.npz", "state.npz", "lock"
+_OURS = re.compile(r"state|plan|(stage|pilot|planning)-\d+")  # before any draw is kept
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -52,6 +55,9 @@ class Directory:
             self._stack.enter_context(self._flush.on_sigterm())
             try:
                 yield
+            except OutgrownError:
+                self._clear()
+                raise
             finally:
                 self._flush()
 
@@ -93,6 +99,7 @@ class Directory:
             signatures = identity.signatures(self.request, probe)
             arrays = {name: signature.value for name, signature in signatures.items()}
             header = {"settings": identity.settings(self.request)}
+            header["numerics"] = self.request.numerics._asdict()
             self.write(RUN, header, {"probe": probe} | arrays | extra)
             self.run = header, arrays
 
@@ -118,6 +125,16 @@ class Directory:
             f"The checkpoint in {self.path} is in use by another live run. Wait for "
             "that run to end, or choose another directory."
         )
+
+    def _clear(self) -> None:
+        """Delete a run that must begin again. It has kept no draws."""
+        self._pending = None
+        if self.run is not None:
+            self.claim()
+            # The file that identifies the run goes last, in case this is cut short.
+            ours = (x for x in self.path.glob("*.npz") if _OURS.fullmatch(x.stem))
+            for path in [*sorted(ours, reverse=True), self.path / RUN]:
+                path.unlink()
 
     def _write_pending(self) -> None:
         if (write := self._pending) is not None:
@@ -151,6 +168,7 @@ class Begun(NamedTuple):
 
     plan: str | None  # as in `identity.settings`
     is_by_earlier_release: bool
+    numerics: Numerics
 
 
 def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
@@ -160,7 +178,8 @@ def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
     with blaming(run):
         header = archive.read(run)[0]
         plan = header["settings"].get("plan")
-    return Begun(plan, header["version"] < archive.VERSION)
+        numerics = Numerics(**header.get("numerics", {}))
+    return Begun(plan, header["version"] < archive.VERSION, numerics)
 
 
 @contextlib.contextmanager

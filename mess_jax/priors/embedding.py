@@ -12,9 +12,10 @@ import numpy as np
 import scipy.fft
 
 from mess_jax._base.arrays import describe, float_dtype, is_concrete, real_array
+from mess_jax._base.errors import UnusablePriorError
 
 _GROWTH = 1.5
-_MAX_POINTS = 2**24  # or eight times the smallest torus, if that is more
+MAX_POINTS = 2**24  # or eight times the smallest torus, if that is more
 _FIXED_TOLERANCE = 1e-4
 _padding: contextvars.ContextVar[int | None] = contextvars.ContextVar(
     "padding", default=None
@@ -42,7 +43,7 @@ def amplitudes(
     double = float_dtype() == np.float64
     extent = np.maximum(2 * (np.array(shape) - 1), 1) * spacing
     torus = _torus(shape, extent / spacing)
-    limit = max(_MAX_POINTS, 8 * math.prod(torus))
+    limit = max(MAX_POINTS, 8 * math.prod(torus))
     while True:
         distances = _distances(torus, spacing)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
@@ -64,7 +65,7 @@ def amplitudes(
         extent = np.maximum(extent, _GROWTH * shortest)
         larger = _torus(shape, extent / spacing)
         if math.prod(larger) > limit:
-            raise ValueError(
+            raise UnusablePriorError(
                 f"Found no valid circulant embedding for the grid {shape}: on a torus "
                 f"of shape {torus} the covariance is still off by {error:.1e} of the "
                 "variance. Either `covariance_fn` is not positive definite in "

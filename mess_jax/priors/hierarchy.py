@@ -43,6 +43,13 @@ def hyperprior_of(prior: Prior) -> Prior:
     return standard_normal(0, prior.dtype)
 
 
+def with_padding(prior: Prior, padding: int | None) -> Prior:
+    """Return the prior with that padding for any torus, unless it is None."""
+    if padding is None or not isinstance(prior, Hierarchical):
+        return prior
+    return dataclasses.replace(prior, padding=padding)
+
+
 def latent_blocks(prior: Prior) -> list[Prior]:
     """Return the latent prior's independent parts, with shapes for their arrays."""
     return jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)).blocks())
@@ -161,6 +168,20 @@ class Hierarchical(Prior):
 
     def require_order(self, position: PyTree) -> None:
         self.hyperprior.require_order(position["hyper"])
+
+    def checked_at(self, hyper: np.ndarray) -> Prior:
+        """Build the latent prior from concrete values, so that its arrays are checked.
+
+        A traced array that is invalid can only give NaN, and not say why.
+        """
+        given = ravel_pytree(self.hyperprior.mean)[1](jnp.asarray(hyper, self.dtype))
+        try:
+            return gather_blocks(self.prior_fn(given), "what `prior_fn` returns")
+        except ValueError as error:
+            values = np.array2string(hyper, precision=3, threshold=8)
+            where = f"`prior_fn` gives no valid prior at the hyperparameters {values}."
+            error.args = (f"{where} {error}",)
+            raise
 
     def _build(self, hyper: PyTree) -> Prior:
         torus = embedding.fixed_torus(self.padding)

@@ -16,6 +16,7 @@ import scipy.linalg
 import scipy.sparse
 
 from mess_jax._base.arrays import is_concrete, real_array
+from mess_jax._base.errors import UnusablePriorError
 from mess_jax._base.lanes import unless
 from mess_jax._base.trees import dot
 from mess_jax.priors.precisions import DenseOperator
@@ -60,7 +61,7 @@ def covariance_factor(cov: np.ndarray) -> Any:
 
 def precision_cholesky(precision: Any) -> Any:
     if not is_concrete(precision):
-        return jnp.linalg.cholesky(precision)
+        return jnp.linalg.cholesky(_traced_symmetric_part(precision))
     matrix = symmetrized(precision, "precision")
     try:
         factor = np.linalg.cholesky(matrix)
@@ -113,17 +114,34 @@ def symmetrized(matrix: Any, name: str, remedy: str = _BOTH_TRIANGLES) -> Any:
     allowed = level**0.5 * roots[gaps.row] * roots[gaps.col] + level * abs(matrix).max()
     if (excess := abs(gaps.data) - allowed).max(initial=0) > 0:
         i, j = gaps.row[excess.argmax()], gaps.col[excess.argmax()]
-        raise ValueError(
+        raise UnusablePriorError(
             f"Expected `{name}` to be symmetric, got {matrix[i, j]:.6g} at ({i}, {j}) "
             f"and {matrix[j, i]:.6g} at ({j}, {i}). {remedy}"
         )
     return (matrix + matrix.T) / 2
 
 
+def is_mirrored(entries: jax.Array, mirrors: jax.Array, scales: jax.Array) -> jax.Array:
+    """The test of `symmetrized`, for traced entries and those across the diagonal.
+
+    Each entry's scale is the product of its row's and its column's diagonal roots.
+    """
+    level = rounding_level(entries.dtype)
+    allowed = level**0.5 * scales + level * jnp.abs(entries).max()
+    return jnp.all(jnp.abs(entries - mirrors) <= allowed)
+
+
+def _traced_symmetric_part(matrix: jax.Array) -> jax.Array:
+    """It is NaN unless the matrix is symmetric to rounding."""
+    roots = jnp.sqrt(jnp.abs(jnp.diag(jax.lax.stop_gradient(matrix))))
+    is_valid = is_mirrored(matrix, matrix.T, jnp.outer(roots, roots))
+    return jnp.where(is_valid, (matrix + matrix.T) / 2, jnp.nan)
+
+
 def traced_factor(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return L as `covariance_factor` does, and L L', which is usually just `cov`."""
     cov = cov if cov.dtype.kind == "f" else cov.astype(float)
-    cov, tolerance = (cov + cov.T) / 2, rounding_level(cov.dtype)
+    cov, tolerance = _traced_symmetric_part(cov), rounding_level(cov.dtype)
 
     def by_eigenvalues() -> tuple[jax.Array, jax.Array]:
         # As in the concrete case, but one decomposition must do: the floor on the

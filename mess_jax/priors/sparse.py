@@ -132,7 +132,17 @@ def traced_precision(matrix: Any) -> Matrix:
         (np.ones(len(rows), bool), (rows, columns)), matrix.shape
     )
     matrices.symmetrized(pattern.astype(float), "precision")
-    return Matrix(Structure.of_entries(rows, columns, matrix.shape[0]), values)
+    # Entries in one place add up. Where the sums are not symmetric, there is no prior.
+    size = matrix.shape[0]
+    places, members = np.unique(rows.astype(int) * size + columns, return_inverse=True)
+    mirrors = np.searchsorted(places, places % size * size + places // size)
+    sums = jax.ops.segment_sum(values, members, len(places))
+    diagonal = jax.ops.segment_sum(jnp.where(rows == columns, values, 0), rows, size)
+    roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(diagonal)))
+    scales = roots[places // size] * roots[places % size]
+    is_valid = matrices.is_mirrored(sums, sums[mirrors], scales)
+    values = jnp.where(is_valid, values, jnp.nan)
+    return Matrix(Structure.of_entries(rows, columns, size), values)
 
 
 def _require_square(shape: tuple[int, ...], name: str) -> None:

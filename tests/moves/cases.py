@@ -105,6 +105,13 @@ def _by_a_design(is_sparse):
     )
 
 
+def _with_groups():
+    move = dataclasses.replace(hierarchy.among_modes(), group_blocks=(0,))
+    return Case(
+        hierarchy.GLM, hierarchy.make_prior("dense"), (move,), hierarchy.TARGET, 10
+    )
+
+
 def _on_simulator(move):
     likelihood = likelihoods.simulator(
         delayed.solver, delayed.misfit, coarse_fn=delayed.solver
@@ -156,6 +163,7 @@ CASES = {
     "sparse pseudo-observations": lambda: _by_a_design(True),
     "site moves": lambda: _field_and_offset("dense", True),
     "site moves on a torus": lambda: _field_and_offset("stationary", False),
+    "groups, and hyperparameters from a mixture": _with_groups,
     "an emulator": lambda: _on_simulator(delayed.emulated("biased")),
     "a coarse model": lambda: _on_simulator(delayed.coarse("biased")),
 }

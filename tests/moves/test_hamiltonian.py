@@ -124,3 +124,16 @@ def test_a_diverging_path_ends_before_it_goes_far_out():
     assert np.mean(info.is_accepted) < 0.5
     # The energy is 1,000 at 4.5, and one step multiplies a distance by at most 60.
     assert 4.5 < max(seen) < 60 * 4.5
+
+
+def test_a_path_that_meets_a_nan_reports_it():
+    algorithm = mess(
+        lambda x: jnp.where(x[0] > 1.5, jnp.nan, -jnp.sum(x**2) / 8),
+        mean=MEAN,
+        cov=COV,
+        plan=plan_of(paths()),
+    )
+    positions, info = harness.run(algorithm, MEAN, 200)
+    assert positions[:, 0].max() <= 1.5
+    assert info.num_nonfinite.sum() > 10
+    assert not np.any(info.is_accepted & (info.num_nonfinite > 0))

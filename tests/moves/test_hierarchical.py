@@ -9,7 +9,9 @@ import pytest
 from jax.experimental import sparse
 
 from mess_jax import Reference, likelihoods, mess, priors
-from mess_jax._moves import hierarchical, whitening
+from mess_jax._fitting.mixtures import gaussians
+from mess_jax._moves import groups, hierarchical, whitening
+from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.hierarchical import HierarchicalMove
@@ -126,6 +128,14 @@ def by_a_design(is_sparse):
     )
 
 
+def among_modes():
+    """The hyperparameter's proposals come from a mixture that fits it poorly."""
+    law = gaussians(np.array([0.3, 0.7]), np.array([[-1.0], [1]]), np.ones((2, 1, 1)))
+    fit = Reference(jnp.array(0.1), jnp.array([[1.25]]), jnp.array([0.7]), 5, law)
+    hyper_move = EllipseMove(check_options(1), fit)
+    return dataclasses.replace(by_a_design(False), hyper_move=hyper_move, joint_share=0)
+
+
 def make_algorithm(kind, quality):
     prior = make_prior(kind)
     plan = plan_of(make_move(quality), position=prior.mean)
@@ -187,6 +197,34 @@ def test_sparse_algebra_passes_the_harness_but_not_without_a_determinant(
     ends = jax.lax.map(end, (starts, jax.random.split(jax.random.key(0), len(starts))))
     assert np.mean(ends[:, 0] != starts[:, 0]) > 0.8
     assert (TARGET.distance(ends) > LIMIT) == is_broken
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_groups_pass_the_harness_but_not_if_they_ignore_their_neighbours(
+    is_broken, dtype, monkeypatch
+):
+    if is_broken:
+        monkeypatch.setattr(groups, "_times", lambda q, x: groups._diagonal(q) * x)
+    model = Model(GLM, make_prior("dense"))
+
+    def end(start, key):
+        return start.at[1:].add(groups.move_groups(model, (0,), start, key)[0])
+
+    starts = TARGET.draws(100_000, 0).astype(dtype)
+    ends = jax.jit(jax.vmap(end))(starts, jax.random.split(jax.random.key(0), 100_000))
+    assert np.mean(ends[:, 1:] != starts[:, 1:]) > 0.9
+    assert (TARGET.distance(ends) > LIMIT) == is_broken
+
+
+@pytest.mark.long
+def test_a_state_whose_rounding_error_is_large_does_not_jump_to_the_mean():
+    prior, move = make_prior("dense"), make_move("good")
+    plan = plan_of(dataclasses.replace(move, max_error=0.0), position=prior.mean)
+    start = {"hyper": 1.5, "latent": np.array([1.0, -1])}
+    positions, _ = harness.run(mess(of_position, prior=prior, plan=plan), start, 3)
+    np.testing.assert_array_equal(positions["hyper"], 1.5)
+    assert np.all(np.diff(positions["latent"], axis=0) != 0)
 
 
 @pytest.mark.long

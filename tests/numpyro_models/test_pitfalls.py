@@ -1,7 +1,6 @@
 """Models that are easy to misread have their exact posteriors, or a clear error."""
 
 import pickle
-import warnings
 
 import arviz
 import jax
@@ -276,12 +275,10 @@ def test_a_bad_start_is_named(change, message):
             solve(model, initial_positions=starts)
 
 
-def test_a_site_that_its_bijection_rounds_is_named():
+def test_a_site_that_its_bijection_rounds_in_float32_is_right():
     def model():
         mean = sample("mu", dist.Uniform(-1e6, 1e6))
         sample("y", dist.Normal(mean, 0.022), obs=1.0)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solve(model, max_evaluations=10**6)
-    assert any("mu span only a few steps" in str(x.message) for x in caught)
+    result = solve(model)
+    assert moment_score(result.samples["mu"][..., None], 1, 0.022) < LIMIT

@@ -86,7 +86,7 @@ CASES = {
         lambda sd: [
             priors.icar(GRAPH, sd),
             priors.matern(MESH, 2.0, sd),
-            priors.dense(0.0, sd**2 * harness.COV),
+            priors.dense(0.0, sd**2 * harness.COV.copy()),
             priors.from_precision(0.0, scipy.sparse.csr_array(LAPLACIAN + np.eye(8))),
         ],
         block_diag(

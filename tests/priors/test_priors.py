@@ -179,7 +179,7 @@ def test_a_three_dimensional_field_in_float32():
 
 
 def test_a_covariance_with_no_embedding_says_why(monkeypatch):
-    monkeypatch.setattr(embedding, "_MAX_POINTS", 1000)
+    monkeypatch.setattr(embedding, "MAX_POINTS", 1000)
     with pytest.raises(ValueError, match="not positive definite in 2 dimensions"):
         priors.stationary(lambda r: 1.0 * (r < 2), (6, 6))
 

@@ -145,8 +145,6 @@ def test_any_name_reaches_arviz():
 
 
 def test_values_that_float32_rounds_coarsely_are_named(float32):
-    text = messages(lambda: job(function=lambda x: -(x["scale"] ** 2) - 1e8))
-    assert "Leave its constants out, or use float64" in text
     text = messages(
         lambda: job(function=lambda x: -((1e7 * (x["scale"] - 1)) ** 2), num_warmup=500)
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mess_jax._planning import decisions
+from mess_jax._planning.field_modes import rows_if_several_modes
 from mess_jax._planning.gradients import has_gradient
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.recipes import hierarchy, inverse, terms
@@ -83,6 +84,7 @@ def in_order(pilots: Pilots) -> list[Kind]:
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
     is_smooth, allows_others = has_gradient(pilots), request.allows_other_moves
     has_terms = terms.are_declared(request.model)
+    has_terms = has_terms or rows_if_several_modes(pilots) is not None
     table: list[tuple[Kind, Any]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),

@@ -33,6 +33,7 @@ from mess_jax._moves.base import Move
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hierarchical import JOINT_SHARE, HierarchicalMove
 from mess_jax._moves.occasional import Repeated
+from mess_jax._moves.reference import Reference
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.whitening import Observations, whitening_of
 from mess_jax._planning import decisions
@@ -95,6 +96,8 @@ class Whitened(Recipe, abc.ABC):
 
     first_window = 16
     shares: tuple[float, float, float]
+    mixture: Reference | None = None  # of h, if several of its modes have mass
+    group_blocks: tuple[int, ...] = ()  # as in `HierarchicalMove`
 
     def __init__(self, pilots: Pilots, approximations: list[Approximation]) -> None:
         super().__init__(pilots)
@@ -111,11 +114,15 @@ class Whitened(Recipe, abc.ABC):
     @property
     def sweep(self) -> Sweep:
         options, hyper_move = dataclasses.replace(self._options, num_proposals=1), None
-        if self._size:
+        joint_share = self.shares[2]
+        if self.mixture:
+            hyper_move, joint_share = EllipseMove(options, self.mixture), 0.0
+        elif self._size:
             fit = self.fits[0] and self.fits[0].fit.as_reference(self.hyperprior)
             hyper_move = EllipseMove(options, fit, *(self.shares[:2] if fit else ()))
-        choices = {"is_sparse": self.is_sparse, "joint_share": self.shares[2]}
+        choices = {"is_sparse": self.is_sparse, "joint_share": joint_share}
         arrays: Any = self.observed._asdict() | choices
+        arrays["group_blocks"] = self.group_blocks
         move: Move = HierarchicalMove(self.field_move(), hyper_move, **arrays)
         if self._size:
             move = self.guarded(move, self.prior, self.chains.point.position)

@@ -1,0 +1,46 @@
+"""Begin a job again, in float64 or on a larger torus, if it finds that it needs one."""
+
+import contextlib
+from collections.abc import Callable
+from typing import TypeVar
+
+from mess_jax._moves.plan import Plan
+from mess_jax._running.numerics import Numerics, OutgrownError, with_x64
+from mess_jax._running.request import Request
+from mess_jax._running.scope import job_scope
+
+Made = TypeVar("Made")
+
+
+def attempt(
+    request_for: Callable[[Numerics], Request],
+    run: Callable[[Request, Request], Made],
+    numerics: Numerics,
+) -> Made:
+    """Call `run` with a request, and with the same in the user's own dtype."""
+    with job_scope():
+        while True:
+            request = own = request_for(numerics._replace(is_widened=False))
+            with with_x64() if numerics.is_widened else contextlib.nullcontext():
+                if numerics.is_widened:
+                    try:
+                        request = request_for(numerics)
+                    except (TypeError, ValueError):  # a function needs its float32
+                        numerics = numerics._replace(is_widened=False, may_widen=False)
+                        continue
+                try:
+                    return run(request, own)
+                except OutgrownError as error:
+                    numerics = _enlarged(request, error)
+
+
+def _enlarged(request: Request, error: OutgrownError) -> Numerics:
+    numerics = request.numerics._replace(spent=request.overhead + error.evaluations)
+    if error.padding is None:
+        return numerics._replace(is_widened=True)
+    if isinstance(request.plan, Plan):
+        raise ValueError(
+            "The torus for which the plan was made is too small for these "
+            "hyperparameters. Make a plan for this model."
+        ) from None
+    return numerics._replace(padding=error.padding)

@@ -1,0 +1,125 @@
+"""Find the modes of a few hyperparameters, with the field integrated out.
+
+A field may explain the data as signal or as noise, and each reading is a mode. So after
+the climb from the hyperprior's mean, others start from the most isolated of some points
+that cover the hyperprior. All points are in the hyperprior's standard normals.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.spatial
+from scipy.optimize import minimize
+from scipy.stats import qmc
+
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting.newton import climb
+from mess_jax._fitting.result import Counter
+
+_RADII = 0.7, 0.2  # of a climb's first trust regions
+MAX_SEARCHED = 16  # hyperparameters, beyond which only one climb is made
+_POINTS = 16  # that cover the hyperprior, for each hyperparameter
+_WIDER = 1.5  # the spread of those points, in the hyperprior's deviations
+_MORE_CLIMBS = 3
+_SAME = 0.5  # a climb that comes this near to a known mode would end there
+_HOPELESS = 30.0  # the fall in log density below the best, under the best's field
+_NEGLIGIBLE = 0.001  # of the heaviest mode's mass
+
+
+def guess_evaluations(size: int) -> int:
+    """Roughly count those of a whole search among that many hyperparameters."""
+    return 2000 * size
+
+
+class Mode(NamedTuple):
+    row: np.ndarray
+    axes: np.ndarray  # steps of one standard deviation
+    height: float
+    state: Any  # of the field's fit there
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.axes)[1]
+
+
+class Search:
+    """A search that takes turns with the fit of the field, which is `fit.state`.
+
+    `log_evidence` leaves that fit as it is, and `settle` makes it anew at a point.
+    """
+
+    def __init__(
+        self,
+        fit: Any,
+        log_evidence: Callable[[np.ndarray], float],
+        settle: Callable[[np.ndarray], None],
+    ) -> None:
+        self._fit, self._log_evidence, self._settle = fit, log_evidence, settle
+        self.modes: list[Mode] = []  # all that were found, the heaviest first
+
+    def run(self, size: int, counter: Counter) -> list[Mode]:
+        """Return the modes that have mass, and leave the fit at the heaviest.
+
+        Only one climb is made if the counter has no room for several more.
+        """
+        self._add_mode(self._descend(np.zeros(size), _RADII[0]))
+        has_room = counter.left > 2 * _MORE_CLIMBS * counter.spent
+        for start in self._starts(size) if size <= MAX_SEARCHED and has_room else ():
+            best = self.modes[0]
+            self._fit.state = best.state
+            row = self._descend(start, _RADII[0])
+            if not self._is_known(row) and self._height(row) > best.height - _HOPELESS:
+                with contextlib.suppress(UnsuitedError):  # the field may not fit there
+                    self._add_mode(row)
+        self._fit.state = self.modes[0].state
+        least = self.modes[0].log_mass + np.log(_NEGLIGIBLE)
+        return [mode for mode in self.modes if not mode.log_mass < least]
+
+    def _starts(self, size: int) -> np.ndarray:
+        """The points farthest from any higher one, as in Preuss (2010)."""
+        count = 1 << (_POINTS * size - 1).bit_length()
+        engine = qmc.Sobol(size, seed=0)
+        normals = qmc.MultivariateNormalQMC(np.zeros(size), engine=engine)
+        rows = np.vstack([self.modes[0].row, _WIDER * normals.random(count)])
+        heights = np.array([np.inf, *map(self._height, rows[1:])])
+        distances = scipy.spatial.distance.cdist(rows, rows)
+        nearest = np.where(heights > heights[:, None], distances, np.inf).min(axis=1)
+        order = np.argsort(-nearest, kind="stable")
+        return rows[order[np.isfinite(heights[order])][:_MORE_CLIMBS]]
+
+    def _add_mode(self, row: np.ndarray) -> None:
+        """Refine a point, in turn with the fit of the field, and then weigh it."""
+        self._settle(row)
+        self._settle(row := self._descend(row, _RADII[1]))
+        row, axes = climb(self._log_evidence, row, self._settle)
+        if not self._is_known(row):
+            self.modes.append(Mode(row, axes, self._height(row), self._fit.state))
+            self.modes.sort(key=lambda mode: -mode.log_mass)
+
+    def _descend(self, row: np.ndarray, radius: float) -> np.ndarray:
+        """By COBYQA (Ragonneau, 2022), which stops on its way to a known mode."""
+
+        def stop_if_known(intermediate_result: Any) -> None:
+            if self._is_known(intermediate_result.x):
+                raise StopIteration
+
+        return minimize(
+            lambda x: -self._height(x),
+            row,
+            method="COBYQA",
+            options={"initial_tr_radius": radius, "final_tr_radius": radius / 10},
+            callback=stop_if_known,
+        ).x
+
+    def _height(self, row: np.ndarray) -> float:
+        return self._log_evidence(row) - row @ row / 2
+
+    def _is_known(self, row: np.ndarray) -> bool:
+        """True near a mode, by the hyperprior's deviations or by that mode's own."""
+        return any(
+            np.linalg.norm(gap := row - mode.row) < _SAME
+            or np.linalg.norm(np.linalg.solve(mode.axes.T, gap)) < 2
+            for mode in self.modes
+        )
