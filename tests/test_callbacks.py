@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import SuperLU
 
 import mess_jax
 from mess_jax import likelihoods, priors
@@ -75,3 +76,9 @@ def test_a_factor_beyond_superlu_is_refused_at_once(monkeypatch):
     monkeypatch.setattr(analysis, "_MAX_FOR_SUPERLU", 10)
     with pytest.raises(MemoryError, match="pip install cvxopt"):
         analysis.Analysis(Structure.of(scipy.sparse.eye_array(11)))
+
+
+@pytest.mark.parametrize("library", ["SuperLU"], indirect=True)
+def test_a_factor_holds_no_object_that_would_leak_on_another_thread(library):
+    factor = factors.Factor(Structure.of(scipy.sparse.eye_array(3)), np.ones(1))
+    assert not any(isinstance(x, SuperLU) for x in vars(factor._solver).values())

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
 from mess_jax._sparse.analysis import HAS_CHOLMOD, WITHOUT_PIVOTING, Analysis
 from mess_jax._sparse.structure import Structure
@@ -39,22 +39,28 @@ def lu_without_pivoting(matrix: Any, ordering: str) -> Any:
 
 
 class _SuperLU:
-    """It factorises as L D L', where `pivots` are the diagonal of D."""
+    """It factorises as L D L', where `pivots` are the diagonal of D.
+
+    It keeps L as an array. SciPy's own factor object would leak all its memory if it
+    were dropped on another thread than the one that made it.
+    """
 
     def __init__(self, plan: Analysis, values: np.ndarray) -> None:
         lower = plan.pattern.copy()
         lower.data = values
-        factorise = functools.partial(lu_without_pivoting, ordering="NATURAL")
-        found = factorise((lower + scipy.sparse.tril(lower, -1).T).tocsc())
+        whole = (lower + scipy.sparse.tril(lower, -1).T).tocsc()
+        found = lu_without_pivoting(whole, "NATURAL")
         self.pivots = found.U.diagonal() * np.all(found.perm_r == found.perm_c)
         self.order = plan.order[np.argsort(found.perm_c)]
-        # SuperLU solves only with a whole matrix, so L becomes one.
-        self._unit, self._scales = factorise(found.L), abs(self.pivots) ** -0.5
+        self._unit, self._scales = found.L, abs(self.pivots) ** -0.5
+        self._unit.sum_duplicates()  # now, since several threads may solve with it
 
     def solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
+        options = {"unit_diagonal": True, "overwrite_A": True}  # which saves a copy
         if is_transposed:
-            return self._unit.solve(self._scales * vector, "T")
-        return self._scales * self._unit.solve(vector)
+            scaled = self._scales * vector
+            return spsolve_triangular(self._unit.T, scaled, lower=False, **options)
+        return self._scales * spsolve_triangular(self._unit, vector, **options)
 
 
 class _Cholmod:
