@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import data, measure, models, peers
-from benchmarks.headline import held_out
+from benchmarks.headline import simulated
 from mess_jax import likelihoods, priors
 
 
@@ -67,8 +67,8 @@ def _usps() -> Case:
     return Case(models.whitened(terms, problem.prior), models.some_entries, problem.cov)
 
 
-def _held_out(name: str) -> Case:
-    loglikelihood, cov = held_out.MODELS[name]()
+def _simulated(name: str) -> Case:
+    loglikelihood, cov = simulated.MODELS[name]()
     prior = (priors.dense if cov.ndim == 2 else priors.diagonal)(
         np.zeros(len(cov)), cov
     )
@@ -94,4 +94,4 @@ CASES: dict[str, Callable[[], Case]] = {
     "Coal": lambda: Case(models.coal(), models.hyper_and_entries),
     "Counts": lambda: Case(models.counts(), models.hyper_and_entries),
     "Cancer": lambda: Case(models.cancer(), models.hyper_and_entries),
-} | {name: functools.partial(_held_out, name) for name in held_out.MODELS}
+} | {name: functools.partial(_simulated, name) for name in simulated.MODELS}

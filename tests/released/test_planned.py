@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import mess_jax
+from mess_jax._cli.main import main
 from tests import harness
 from tests.released import planned
 from tests.released.planned import CASES, HERE, STOPPED, STORED
@@ -57,7 +58,11 @@ def test_a_run_stopped_during_planning_goes_on_with_its_solves(name, float32, tm
     assert result.num_evaluations - function.calls > 0.8 * STOPPED[name][2]
 
 
-def test_an_output_file_opens():
-    with np.load(HERE / "output.npz") as stored:
-        assert stored["samples"].shape == (2, 4, 21)
-        assert set(mess_jax.MESSInfo._fields) < set(stored)
+@pytest.mark.long
+@harness.short
+def test_an_output_file_is_laid_out_as_a_new_one_is(tmp_path):
+    flags = "solute-transport -d 7 --chains 2 --steps 4 --thin 1 --warmup 0 --output"
+    assert main([*flags.split(), str(tmp_path / "new")]) == 0
+    with np.load(HERE / "output.npz") as old, np.load(tmp_path / "new") as new:
+        for name, array in old.items():
+            assert (new[name].shape, new[name].dtype) == (array.shape, array.dtype)

@@ -105,6 +105,12 @@ def test_a_pickle_opens_before_the_package_is_imported():
     assert subprocess.run(command, cwd=HERE.parents[1]).returncode == 0
 
 
+def test_every_class_that_a_pickle_of_a_release_can_name_is_found():
+    for line in (HERE / "class_paths.txt").read_text().splitlines():
+        module, name = line.split()
+        assert isinstance(pickle.loads(f"c{module}\n{name}\n.".encode()), type)
+
+
 def test_public_classes_report_their_public_module():
     assert mess_jax.Result.__module__ == "mess_jax"
     assert mess_jax.priors.Prior.__module__ == "mess_jax.priors"

@@ -1,4 +1,4 @@
-"""Posteriors of other kinds, with simulated data. The planner is not tuned on these."""
+"""Posteriors of other kinds, with simulated data."""
 
 from collections.abc import Callable
 
