@@ -13,7 +13,7 @@ from mess_jax._fitting.conditional import MAX_RANK, FitAt, bounded
 from mess_jax._fitting.derivatives import Derivatives, after
 from mess_jax._fitting.ep import SiteTerms
 from mess_jax._fitting.laplace import fit_laplace
-from mess_jax._fitting.mode import counted_descent
+from mess_jax._fitting.mode import descend
 from mess_jax._fitting.pseudo import propagate
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import BATCH, Subspace, color, whiten
@@ -151,7 +151,7 @@ class LaplaceApproximation(Approximation):
             return Derivatives(self._program, self._given(held), counter, whole)
 
         first = at(hyper)
-        fit = fit_laplace(jax.random.key(0), first, None, counted_descent(first))
+        fit = fit_laplace(jax.random.key(0), first, None)
         rows, scales = fit.functionals[:MAX_RANK], fit.scales[:MAX_RANK]
         # Each dual vector changes the value of its own row by one, and no other's.
         duals = color(first.prior, whiten(first.prior, rows))
@@ -181,7 +181,6 @@ def _find_mode(
     left, values, basis = np.linalg.svd(seen, full_matrices=False)
     gaps = roots * (rows @ (near - model.mean))
     start = (gaps @ left * values / (1 + values**2)) @ basis
-    descend = counted_descent(model)
     return model.position(
-        descend(start, Subspace(rows, basis), (1 + values**2) ** -0.5)
+        descend(model, start, Subspace(rows, basis), (1 + values**2) ** -0.5)
     )

@@ -19,7 +19,6 @@ from mess_jax._base.stale import refresh_data
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import fit_ep
 from mess_jax._fitting.laplace import fit_laplace
-from mess_jax._fitting.mode import compiled_descent
 from mess_jax._fitting.moments import DEFAULT_NUM_STEPS, MIN_NUM_STEPS, fit_moments
 from mess_jax._fitting.peaks import find_peaks
 from mess_jax._fitting.result import Counter, Fit
@@ -127,7 +126,7 @@ def fit_reference(
     with job_scope():
         if method == "laplace":
             model = Derivatives(program, gaussian, Counter())
-            fit = fit_laplace(rng_key, model, start, compiled_descent(model))
+            fit = fit_laplace(rng_key, model, start)
         elif method == "ep":
             fit = fit_ep(Model(likelihood, gaussian), start, Counter())
         elif method in TEMPERED:

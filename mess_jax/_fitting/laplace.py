@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.derivatives import USE_MOMENTS, Derivatives
-from mess_jax._fitting.mode import Descent
+from mess_jax._fitting.mode import descend
 from mess_jax._fitting.result import Fit, complete_fit
 from mess_jax._fitting.subspace import (
     BATCH,
@@ -33,7 +33,7 @@ MAX_RANK, _MAX_ENTRIES = 1024, 2**25
 
 
 def fit_laplace(
-    rng_key: jax.Array, model: Derivatives, start: np.ndarray | None, descend: Descent
+    rng_key: jax.Array, model: Derivatives, start: np.ndarray | None
 ) -> Fit:
     rng, prior = numpy_rng(rng_key), model.prior
     white = _find_start(rng, model, start)
@@ -41,7 +41,7 @@ def fit_laplace(
     # L-BFGS stalls where the posterior is very narrow, so each restart works in
     # coordinates that whiten the latest fit.
     for _ in range(_MAX_RESTARTS):
-        previous, white = white, descend(white, subspace, scales)
+        previous, white = white, descend(model, white, subspace, scales)
         mode = model.position(white)
         gradient = model.value_and_gradient(mode)[1]
         multiply = model.curvature_at(mode)

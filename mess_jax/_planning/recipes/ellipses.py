@@ -12,7 +12,6 @@ from mess_jax._fitting import moments
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.ep import fit_ep
 from mess_jax._fitting.laplace import MAX_RANK, fit_laplace
-from mess_jax._fitting.mode import counted_descent
 from mess_jax._fitting.result import Counter, Fit
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.reference import Reference, mixture_of, require_square_root
@@ -135,7 +134,7 @@ class ApproximationEllipses(_FittedEllipses):
             fit = fit_ep(request.model, start, counter)
         else:
             model = Derivatives(request.program, self.prior, counter)
-            fit = fit_laplace(key, model, start, counted_descent(model))
+            fit = fit_laplace(key, model, start)
         return dict(zip(Fit._fields[:3], fit, strict=False))
 
 
