@@ -26,7 +26,7 @@ from mess_jax._results import advice, export, screening
 from mess_jax._results.estimates import summarize_sums
 from mess_jax._results.result import Result, narrowed
 from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
-from mess_jax._running.chains import Job, Runner, chain_keys, numpy_keys
+from mess_jax._running.chains import Job, Runner, chain_keys
 from mess_jax._running.numerics import Numerics, OutgrownError, is_too_coarse
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
@@ -366,10 +366,7 @@ class _Run:
             store.begin(plan, schedule, snapshot)
             store.save(schedule, snapshot, draws)
         rng_key, count = self._request.rng_key, schedule.num_chains
-        if plan.uses_numpy:
-            keys = numpy_keys(numpy_rng(rng_key, 1), rng_key, count)
-        else:
-            keys = chain_keys(rng_key, 1, count)
+        keys = chain_keys(numpy_rng(rng_key, 1), rng_key, count)
         runner = Runner(job, keys, schedule, draws, snapshot.chains)
         chunks = runner.chunks(snapshot, self._request.allowance)
         # Float32 is judged once the chains are warm, and before any draw is saved.

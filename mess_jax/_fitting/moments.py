@@ -4,13 +4,11 @@ The covariance is shrunk by cross-validation between the chains.
 """
 
 import contextlib
-import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, flatten
+from mess_jax._base.arrays import flatten
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import color, leading_subspace, numpy_rng
 from mess_jax._moves.base import Model
@@ -21,7 +19,7 @@ from mess_jax._running.chains import Job, Runner, chain_keys
 from mess_jax._running.program import Program
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, allocate_draws
-from mess_jax._running.recording import Recorder
+from mess_jax._running.recording import RowRecorder
 from mess_jax._running.starts import keyed_draws, start_chains
 from mess_jax._slice.options import Options
 from mess_jax.priors.base import Prior
@@ -90,13 +88,12 @@ def fit_moments(
     num_steps: int,
     is_shown: bool,
 ) -> Fit:
-    basis_key, start_key, _ = jax.random.split(rng_key, 3)
+    basis_key, start_key = jax.random.split(rng_key)
     moments = MomentFit(basis_key, prior)
-    project = functools.partial(_project, moments.fit.functionals, moments.fit.mean)
-    recorder = Recorder(project, prior.mean)
+    recorder = RowRecorder(moments.coordinates, program.chain_like.point.position)
     starts = None if start is None else start[None]
     draw = keyed_draws(program, Source(prior), start_key)
-    keys = chain_keys(rng_key, 2, _NUM_CHAINS)
+    keys = chain_keys(numpy_rng(rng_key, 2), rng_key, _NUM_CHAINS)
     snapshot = start_chains(program, prior, draw, _NUM_CHAINS, starts)
     with contextlib.closing(Progress(0, num_steps, is_shown, "Fit")) as progress:
         for end in window_ends(num_steps):
@@ -120,12 +117,6 @@ def fit_moments(
         "several modes."
     )
     return moments.fit._replace(warnings=(warning,))
-
-
-def _project(functionals: np.ndarray, mean: np.ndarray, position: PyTree) -> jax.Array:
-    """Compute `coordinates` in JAX. Unplanned runs depend on this exact rounding."""
-    centred = flatten(position) - mean
-    return jnp.dot(functionals.astype(mean.dtype), centred, precision="highest")
 
 
 def window_ends(num_steps: int) -> list[int]:

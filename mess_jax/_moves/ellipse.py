@@ -169,11 +169,6 @@ class EllipseStep(Step):
 
         return Search(slice_, positions.at, finish)
 
-    def footprint(self, model: Model) -> int:
-        # A reference does not count, so that it leaves the blocks as they are.
-        plain = EllipseStep(Source(self.source.prior), None, self.options)
-        return Step.footprint(plain, model)
-
     def _draw_one(
         self, rng_key: jax.Array
     ) -> tuple[Uniforms, list[jax.Array], PyTree, Any]:

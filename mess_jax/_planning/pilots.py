@@ -24,7 +24,7 @@ from mess_jax._planning.budget import Budget
 from mess_jax._planning.modes import Modes
 from mess_jax._planning.windows import ARRAYS, MAX_DRAWS, Window
 from mess_jax._results import advice
-from mess_jax._running.chains import Job, Runner, numpy_keys
+from mess_jax._running.chains import Job, Runner, chain_keys
 from mess_jax._running.numerics import NUM_COMPARED, OutgrownError, is_too_coarse
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
@@ -93,7 +93,7 @@ class Pilots:
             self.budget.allow_more_steps(self.budget.num_steps - num_steps)
 
     def new_key(self) -> jax.Array:
-        data, kind = numpy_keys(self.rng, self.request.rng_key, 1)
+        data, kind = chain_keys(self.rng, self.request.rng_key, 1)
         return jax.random.wrap_key_data(data[0], impl=kind)
 
     def normals(self) -> np.ndarray:
@@ -139,7 +139,7 @@ class Pilots:
         shape = self.num_chains, schedule.num_samples
         draws = allocate_draws(program.chain_like, recorder.like, *shape)
         job = Job(program, request.prior, step, recorder, sweep.max_evaluations, True)
-        keys = numpy_keys(self.rng, request.rng_key, self.num_chains)
+        keys = chain_keys(self.rng, request.rng_key, self.num_chains)
         runner = Runner(job, keys, schedule, draws, like)
         with runner.compiling() as kept:  # the run's own recorder, in case this wins
             if not chains.carried:

@@ -15,7 +15,6 @@ import numpy as np
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import float_dtype
-from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.trees import num_bytes, rows_like, take
 from mess_jax._base.work import count_work
 from mess_jax._moves.base import Chain, Step
@@ -356,21 +355,9 @@ def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block
         yield result
 
 
-def chain_keys(rng_key: jax.Array, part: int, count: int) -> tuple[np.ndarray, Any]:
-    """Make `Runner`'s keys: fold each chain's index into one of three subkeys."""
-    data = _chain_keys(rng_key, part, np.arange(count, dtype=np.int32))
-    return np.asarray(data), jax.random.key_impl(rng_key)
-
-
-def numpy_keys(
+def chain_keys(
     rng: np.random.Generator, like: jax.Array, count: int
 ) -> tuple[np.ndarray, Any]:
-    """Make keys like `chain_keys`, but with NumPy, which compiles nothing."""
+    """Draw the data of keys of the same kind as `like`. NumPy compiles nothing."""
     shape = count, *jax.random.key_data(like).shape
     return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)
-
-
-@jit_for_a_few_calls
-def _chain_keys(rng_key: jax.Array, part: int, chains: jax.Array) -> jax.Array:
-    key = jax.random.split(rng_key, 3)[part]
-    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, chains))
