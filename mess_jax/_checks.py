@@ -162,8 +162,7 @@ def check_request(
     num_checks = check_likelihood(
         likelihood, typical_positions(gaussian, gaussian.mean)
     )
-    transition, is_planned = options.get("transition"), plan is not None
-    program = get_program(likelihood, gaussian, transition, is_planned)
+    program = get_program(likelihood, gaussian, options.get("transition"))
     if max_evaluations is not None:
         integer(max_evaluations, "max_evaluations", least + 2 * num_checks)
     return Request(

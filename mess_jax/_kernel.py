@@ -1,6 +1,5 @@
 """The BlackJAX interface of multiproposal elliptical slice sampling."""
 
-import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -142,8 +141,7 @@ class _Kernel:
         start_key, other_key = jax.random.split(rng_key)
         fresh = carried.renewed(model, step, point, held, start_key)
         rng_key = other_key if fresh else rng_key
-        is_planned = isinstance(self._recipe, Plan)
-        with users_precision() if is_planned else contextlib.nullcontext():
+        with users_precision():
             chain, report = step.by_key(model, Chain(point, value, fresh), rng_key)
         moved = model.unravel(chain.point.position), chain.value.rounded
         if isinstance(state, SweepState):

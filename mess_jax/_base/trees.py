@@ -48,7 +48,7 @@ def has_accelerator() -> bool:
 
 
 def users_precision() -> Any:
-    """Return the context for a user's function, and for all of a planned run.
+    """Return the context for a user's function, and for all of a run.
 
     Unless the user has chosen a precision, an accelerator gets the highest, since it
     would round a product's factors to three digits and so change the posterior. A CPU
@@ -61,13 +61,8 @@ def users_precision() -> Any:
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Ask for the highest precision, except on a CPU within `users_precision`.
-
-    Outside that, a run with no plan keeps the order in which its releases summed.
-    """
-    chosen = jax.config.values["jax_default_matmul_precision"]
-    is_exact = chosen == "default" and not has_accelerator()
-    with jax.default_matmul_precision(chosen if is_exact else "highest"):
+    """Compute products exactly, whatever precision the user has chosen."""
+    with jax.default_matmul_precision("highest" if has_accelerator() else "default"):
         yield
 
 

@@ -1,6 +1,5 @@
 """The compiled code of a run."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -38,21 +37,20 @@ _MAX_BLOCK_SIZE = 1024
 _ALL_BLOCKS_BYTES = 2**29  # of all chains together, on a CPU
 _BLOCKS_SHARE = 16  # on an accelerator, all blocks take 1/16 of its memory
 _BATCHED_BLOCK_SIZE = 128  # steps, over which the chains' rounds even out
-_MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a planned call
+_MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a call
 
 
 class Program:
     """Jitted functions of one likelihood. The first argument of each is the prior."""
 
     def __init__(
-        self, likelihood: Likelihood, prior: Prior, calls_python: bool, is_planned: bool
+        self, likelihood: Likelihood, prior: Prior, calls_python: bool
     ) -> None:
         self.likelihood, self.calls_python = likelihood, calls_python
-        # A run with no plan must keep its rounding, and a large one repays optimising.
-        self._is_planned = is_planned
+        # A large model runs for long enough to repay the optimising of its code.
         is_small = tree_size(prior.mean) <= _MAX_QUICK_SIZE
         is_cpu = jax.default_backend() == "cpu" and not self.accelerator
-        self._compiles_quickly = is_planned and is_small and is_cpu
+        self._compiles_quickly = is_small and is_cpu
         self.evaluate = self._jit(Model.evaluate)
         self.locate = self._jit(Model.locate)
         self.value_at = self._jit(Model.value_at)
@@ -144,10 +142,9 @@ class Program:
 
     def _jit(self, function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
         likelihood, is_remote = self.likelihood, bool(self.accelerator)
-        precision: Any = users_precision if self._is_planned else contextlib.nullcontext
 
         def on_model(prior: Prior, *arguments: Any) -> Any:
-            with precision():
+            with users_precision():
                 return function(Model(likelihood, prior, is_remote), *arguments)
 
         on_model.__name__ = function.__name__

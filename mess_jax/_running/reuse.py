@@ -28,14 +28,13 @@ def get_program(
     likelihood: Likelihood,
     prior: Prior,
     transition: Any = None,
-    is_planned: bool = False,
 ) -> Program:
     def call_all(prior: Prior) -> PyTree:
         draw = prior.draw(jax.random.key(0)) if prior.white_size is None else None
         return likelihood(prior.mean), some_distances(transition, prior.mean), draw
 
-    make = functools.partial(Program, likelihood, prior, is_planned=is_planned)
-    return _reuse((likelihood, is_planned), call_all, prior, lambda x: make(bool(x)))
+    make = functools.partial(Program, likelihood, prior)
+    return _reuse(likelihood, call_all, prior, lambda x: make(bool(x)))
 
 
 def get_recorder(transform: Transform | None, position: PyTree) -> Recorder:

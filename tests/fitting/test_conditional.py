@@ -72,7 +72,7 @@ def test_a_laplace_fit_finds_the_data_at_other_hyperparameters():
         return priors.diagonal(np.zeros(3), 900.0)
 
     prior = priors.hierarchical(priors.diagonal(0.0, 1.0), given)
-    program = Program(Plain(loglikelihood), prior, False, True)
+    program = Program(Plain(loglikelihood), prior, False)
     rows, _, fit_at = LaplaceApproximation(program, prior, given).about(
         ORIGIN, Counter()
     )
