@@ -32,7 +32,7 @@ from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import Watching
 from mess_jax._running.request import PLANNERS, Request
-from mess_jax._running.starts import equip, has_equipment, keyed_draws, start_chains
+from mess_jax._running.starts import equip, keyed_draws, start_chains
 from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
 from mess_jax._storage.directory import Directory, how_begun
@@ -248,9 +248,8 @@ class _Run:
             num_warmup = plan.num_warmup
         self._heed_options(plan)
         step, program = plan.bind(request.model), request.program
-        is_new = not stored and not isinstance(request.plan, str)
         chains, sums = split_sums(snapshot.chains)
-        if is_new or not has_equipment(program, request.prior, step, chains):
+        if not chains.carried:
             carry_key = jax.random.fold_in(self._keys[0], 2**31)
             chains = equip(program, request.prior, step, chains, carry_key)
         if (function := request.expectations) is not None:
@@ -335,6 +334,7 @@ class _Run:
         if request.plan is not None and request.reference is None:
             plan, snapshot, count = check_plan(request, plan, self._is_shown)
         snapshot = snapshot or self._usual_start(plan)
+        snapshot = snapshot._replace(chains=snapshot.chains._replace(carried={}))
         return plan, snapshot._replace(evaluations=snapshot.evaluations + count)
 
     def _usual_start(self, plan: Plan) -> Snapshot:

@@ -116,11 +116,16 @@ def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"move": _moves("occasional").Repeated(move, count, share)}
 
 
-def upgraded_carried(carried: dict[str, Any]) -> dict[str, Any]:
-    """Upgrade what stored chains carry. Before format 4, sums were in units of 1."""
-    if "sums_shift" not in carried:
+def upgraded_carried(carried: dict[str, Any], version: int) -> dict[str, Any]:
+    """Upgrade what the chains of a checkpoint carry.
+
+    Before format 4, the running sums were in units of 1, and moves carried other
+    auxiliary variables. Those are dropped, and a run draws them anew given the position.
+    """
+    if version >= 4:
         return carried
-    return {"sums_unit": np.ones_like(carried["sums_shift"])} | carried
+    sums = {name: x for name, x in carried.items() if name.startswith("sums_")}
+    return sums and {"sums_unit": np.ones_like(sums["sums_shift"])} | sums
 
 
 def upgraded_draws(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mess_jax._base import variates
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import layout, stack, take
+from mess_jax._base.trees import stack, take
 from mess_jax._moves.base import Chain, Model, Step
 from mess_jax._moves.sources import Source
 from mess_jax._running.feasible import FeasibleStart
@@ -122,11 +122,6 @@ def _about_terms(program: Program, prior: Prior, positions: Any) -> str:
         return ""
     others = f", as are those of {len(rows) - 1:,} other rows" * (len(rows) > 1)
     return f" The term of row {rows[0]} is {terms[0, rows[0]]}{others}."
-
-
-def has_equipment(program: Program, prior: Prior, step: Step, chains: Chain) -> bool:
-    """True if stored chains carry what `step` needs. An older release's may not."""
-    return layout(with_room(program, prior, step, chains)) == layout(chains)
 
 
 def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:

@@ -85,7 +85,7 @@ def decode_snapshot(header: dict[str, Any], arrays: Arrays, like: Chain) -> Snap
     chains = Chain(
         Point(arrays["position"], structure.unflatten(image)),
         Value(arrays["logdensity"], arrays.get("remainder_0")),
-        upgraded_carried(unprefixed("carried_", arrays)),
+        upgraded_carried(unprefixed("carried_", arrays), header["version"]),
     )
     totals = Totals(**header["totals"])
     return Snapshot(header["step"], chains, totals, header.get("evaluations", 0))
