@@ -10,9 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
 import mess_jax
 from mess_jax._base import internals
+from mess_jax._base.compiling import quick_compile_options
+from mess_jax._base.tracing import pruned
 from tests.likelihoods.test_host import dask
 
 pytestmark = pytest.mark.long
@@ -25,6 +28,20 @@ def test_the_traced_operations_are_as_we_read_them():
     assert internals.scan_layout(jax.make_jaxpr(total)(np.ones(2)).eqns[0]) == (1, 1)
     traced = jax.make_jaxpr(lambda x: jnp.interp(x, x, x))(np.ones(2))
     assert internals.is_interpolation(traced.eqns[0])
+
+
+def test_a_traced_function_runs_with_another_body():
+    factors = np.arange(3.0)
+    traced = jax.make_jaxpr(lambda x: (jnp.sin(x), factors * x)[1])(np.ones(3))
+    body = internals.body_of(traced)
+    shorter = internals.with_body(traced, pruned(body))
+    assert len(internals.body_of(shorter).eqns) < len(body.eqns)
+    np.testing.assert_array_equal(jaxpr_as_fun(shorter)(np.ones(3))[0], factors)
+
+
+def test_xla_knows_our_options_and_an_unknown_one_is_noticed():
+    assert len(quick_compile_options(1)) == 1 + (jax.__version_info__ < (0, 11))
+    assert not internals.is_known_to_xla("xla_no_such_option", 1)
 
 
 def test_workers_are_counted():

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from mess_jax._base.internals import is_known_to_xla
+
 
 def quick_compile_options(level: int) -> dict[str, Any]:
     """Return `compiler_options` for `jax.jit` on a CPU.
@@ -17,7 +19,7 @@ def quick_compile_options(level: int) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_backend_optimization_level": level}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    return {name: x for name, x in options.items() if is_known_to_xla(name, x)}
 
 
 def jit_for_a_few_calls(

@@ -5,13 +5,13 @@ tests/test_internals.py fails when a library changes so that the fallback is tak
 """
 
 import functools
-import inspect
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 
 @functools.cache
@@ -43,12 +43,24 @@ def will_fork(pool: ProcessPoolExecutor) -> bool:
     return bool(context and context.get_start_method() == "fork" and not has_workers)
 
 
-def is_called_by(package: str) -> bool:
-    """True if code in `package` called our caller. The fallback is False."""
-    frame = inspect.currentframe()
-    for _ in range(2):
-        frame = frame and frame.f_back
-    return bool(frame and frame.f_globals.get("__name__", "").startswith(f"{package}."))
+@functools.cache
+def is_known_to_xla(option: str, value: int) -> bool:
+    """Whether XLA takes a compiler option. The fallback is to compile without it."""
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def body_of(traced: Any) -> Jaxpr:
+    """Return a traced function's jaxpr. From JAX 0.12 on, that is the object itself."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+
+
+def with_body(traced: Any, body: Jaxpr) -> ClosedJaxpr:
+    """Return a traced function with the same constants and another jaxpr."""
+    return ClosedJaxpr(body, traced.consts)
 
 
 def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
@@ -70,7 +82,7 @@ def is_interpolation(equation: JaxprEqn) -> bool:
     """True if the equation is `jnp.interp`. The fallback is to read its body."""
     if equation.params.get("name") != "_interp":
         return False
-    names = equation.params["jaxpr"].jaxpr.debug_info
+    names = body_of(equation.params["jaxpr"]).debug_info
     return "lax_numpy" in getattr(names, "func_src_info", "")
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.internals import body_of
 from mess_jax._base.trees import select
 
 
@@ -20,7 +21,7 @@ def unless(is_fine: jax.Array, value: PyTree, fallback: Callable[[], PyTree]) ->
 
     def branch(is_fine: jax.Array, value: PyTree, inputs: list) -> PyTree:
         def run() -> PyTree:
-            leaves = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+            leaves = jax.core.eval_jaxpr(body_of(traced), inputs)
             return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
         return jax.lax.cond(is_fine, lambda: value, run)

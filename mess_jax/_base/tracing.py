@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from mess_jax._base.internals import scan_layout, with_other_ends
+from mess_jax._base.internals import body_of, scan_layout, with_body, with_other_ends
 
 CALLS = frozenset(
     {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
@@ -47,7 +47,7 @@ def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
 def equations(traced: Any) -> Iterator[JaxprEqn]:
     """Yield all operations, including those inside loops and jitted helpers."""
-    for equation in getattr(traced, "jaxpr", traced).eqns:
+    for equation in body_of(traced).eqns:
         yield equation
         for body in bodies(equation):
             yield from equations(body)
@@ -59,7 +59,7 @@ def computations(traced: Any) -> Iterator[JaxprEqn]:
     A check is a choice between returning its operands as they are and calling Python,
     which then raises. So Python is not called in any evaluation that counts.
     """
-    for equation in getattr(traced, "jaxpr", traced).eqns:
+    for equation in body_of(traced).eqns:
         inner = bodies(equation)
         is_check = (
             equation.primitive.name == "cond"
@@ -73,7 +73,7 @@ def computations(traced: Any) -> Iterator[JaxprEqn]:
 
 
 def _returns_its_operands(traced: Any) -> bool:
-    jaxpr = getattr(traced, "jaxpr", traced)
+    jaxpr = body_of(traced)
     return not jaxpr.eqns and set(map(id, jaxpr.outvars)) <= set(map(id, jaxpr.invars))
 
 
@@ -128,7 +128,7 @@ class Dependence:
 
     def run(self, traced: Any, inputs: Sequence[Any]) -> list[Any]:
         """Label a traced function's results, given the labels of its arguments."""
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr = body_of(traced)
         constants = map(self.constant, getattr(traced, "consts", ()))
         known = dict(zip(jaxpr.constvars, constants, strict=False))
         known |= zip(jaxpr.invars, inputs, strict=True)
@@ -196,7 +196,7 @@ class Flow(Dependence):
     def __init__(
         self, traced: Any, names: list, result: Any, looks_inside: bool = False
     ) -> None:
-        self.traced = traced.replace(jaxpr=pruned(traced.jaxpr))
+        self.traced = with_body(traced, pruned(body_of(traced)))
         self.result, self._names, self._looks_inside = result, names, looks_inside
         self.operands: list[tuple[JaxprEqn, list[frozenset]]] = []
         self._outputs = self.run(self.traced, [frozenset({name}) for name in names])
@@ -211,10 +211,10 @@ class Flow(Dependence):
 
     def part(self, key: str) -> "Flow":
         """Return the flow restricted to ``result[key]``."""
-        jaxpr = self.traced.jaxpr
+        jaxpr = body_of(self.traced)
         outputs = [jaxpr.outvars[i] for i in jax.tree.leaves(self._places()[key])]
         piece = with_other_ends(jaxpr, jaxpr.invars, outputs, jaxpr.eqns)
-        return Flow(self.traced.replace(jaxpr=piece), self._names, self.result[key])
+        return Flow(with_body(self.traced, piece), self._names, self.result[key])
 
     def sources(self, key: str) -> dict[Any, frozenset]:
         """Map each entry of ``result[key]`` to the arguments it may depend on."""

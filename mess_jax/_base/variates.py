@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from mess_jax._base.internals import with_other_ends
+from mess_jax._base.internals import body_of, with_body, with_other_ends
 from mess_jax._base.tracing import pruned, remembered
 
 _BY_NUMPY: dict[str, Callable[..., np.ndarray]] = {}
@@ -76,7 +76,7 @@ def _as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
 
     Draws from a constant key, and draws inside a loop, stay in the trace.
     """
-    jaxpr: Any = pruned(traced.jaxpr)
+    jaxpr: Any = pruned(body_of(traced))
     is_key = {
         id(x): jax.dtypes.issubdtype(x.aval.dtype, jax.dtypes.prng_key)
         for x in jaxpr.invars
@@ -93,4 +93,4 @@ def _as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
         else:
             kept.append(equation)
     cut = pruned(with_other_ends(jaxpr, inputs, jaxpr.outvars, kept))
-    return traced.replace(jaxpr=cut), makers
+    return with_body(traced, cut), makers

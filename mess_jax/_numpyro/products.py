@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.internals import with_other_ends
+from mess_jax._base.internals import body_of, with_body, with_other_ends
 from mess_jax._base.tracing import Flow, pruned
 from mess_jax._base.trees import pytree, static
 from mess_jax.priors.base import Prior, log_size
@@ -116,7 +116,7 @@ class _Trace:
     ) -> None:
         flow, self._field = Flow.of(function, values), field
         self._traced, self.result = flow.traced, flow.result
-        self.jaxpr = flow.traced.jaxpr
+        self.jaxpr = body_of(flow.traced)
         self._sources = {id(equation): sources for equation, sources in flow.operands}
         self._inputs = dict(zip(sorted(values), self.jaxpr.invars, strict=True))
 
@@ -128,7 +128,7 @@ class _Trace:
         """Return a function that computes the variables `outputs` from `inputs`."""
         rest = [x for x in self.jaxpr.eqns if set(x.outvars).isdisjoint(inputs)]
         jaxpr = with_other_ends(self.jaxpr, inputs, outputs, rest)
-        run = jaxpr_as_fun(self._traced.replace(jaxpr=pruned(jaxpr)))
+        run = jaxpr_as_fun(with_body(self._traced, pruned(jaxpr)))
         return lambda *arrays: run(
             *(jnp.asarray(a, x.aval.dtype) for a, x in zip(arrays, inputs, strict=True))
         )

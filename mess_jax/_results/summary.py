@@ -2,7 +2,6 @@
 
 import html
 import math
-import sys
 import textwrap
 from collections.abc import Container, Sequence
 from typing import Any
@@ -11,7 +10,6 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.internals import is_called_by
 from mess_jax._base.labels import entry_name
 from mess_jax._base.trees import path_name
 from mess_jax._results import estimators
@@ -35,7 +33,7 @@ class Summary(dict[str, np.ndarray]):
     """A table with a row for each scalar of the draws.
 
     It maps the columns "mean", "sd", "q5", "q50", "q95", "ess_bulk", "ess_tail" and
-    "r_hat" to arrays, and prints as the table that ``pandas.DataFrame(summary)`` is.
+    "r_hat" to arrays. For pandas, use ``pandas.DataFrame(summary, summary.names)``.
 
     Attributes
     ----------
@@ -56,13 +54,6 @@ class Summary(dict[str, np.ndarray]):
     def __init__(self, names: Sequence[str], columns: dict[str, np.ndarray]) -> None:
         super().__init__(columns)
         self.names = list(names)
-
-    def __getitem__(self, column: str) -> Any:
-        values = super().__getitem__(column)
-        # pandas takes the names of rows from a Series alone. Others get the array.
-        if is_called_by("pandas"):
-            return sys.modules["pandas"].Series(values, self.names)
-        return values
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.update(state.get("_columns", {}))  # where older pickles have them

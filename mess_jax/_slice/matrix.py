@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,7 +90,6 @@ def solve(
     the distances on a grid far coarser than those errors.
     """
     size = len(valid)
-    chex.assert_shape(distances, (size, size))
     valid &= valid.sum() >= 2
     allowed = jnp.outer(valid, valid) & ~jnp.eye(size, dtype=bool)
     distances = jnp.where(allowed & jnp.isfinite(distances), distances, 0)

@@ -119,7 +119,11 @@ def _transposed(
     return None, _primitive.bind(coefficients, cotangent, operation=operation)
 
 
-def _batched(arrays: tuple, axes: tuple, **params: Any) -> tuple[jax.Array, int]:
+def _batched(
+    _: Any, arrays: tuple, axes: tuple, **params: Any
+) -> tuple[jax.Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*arrays, **params), None
     pairs = list(zip(arrays, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     rows = (batching.bdim_at_front(x, axis, size) for x, axis in pairs)
@@ -133,4 +137,4 @@ ad.defjvp(
     _primitive, _no_derivative, lambda x, given, _, **k: _primitive.bind(given, x, **k)
 )
 ad.primitive_transposes[_primitive] = _transposed
-batching.primitive_batchers[_primitive] = _batched
+batching.fancy_primitive_batchers[_primitive] = _batched

@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree, describe, eagerly, is_concrete
 from mess_jax._base.errors import explaining_tracers
+from mess_jax._base.internals import body_of, with_body
 from mess_jax._base.labels import name_at
 from mess_jax._base.tracing import pruned
 from mess_jax._base.trees import layout, users_precision
@@ -69,7 +70,7 @@ class Pointwise(Plain):
 
     def _trace(self, like: PyTree) -> Any:
         traced = jax.make_jaxpr(lambda x: self.terms(x))(like)
-        return traced.replace(jaxpr=pruned(traced.jaxpr))
+        return with_body(traced, pruned(body_of(traced)))
 
     def _survey(self, draw: Callable[[], PyTree], like: PyTree = None) -> int:
         """Find the fields, and return the evaluations that it took."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from mess_jax._base import arrays
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.internals import body_of
 from mess_jax._base.labels import (
     aligned,
     labels_of,
@@ -242,8 +243,8 @@ def from_sampler(mean: PyTree, draw_fn: Callable[[jax.Array], PyTree]) -> Prior:
     arrays.require_callable(draw_fn, "draw_fn")
     trace = jax.make_jaxpr(lambda key: draw_fn(key), return_shape=True)
     traced, draw = trace(jax.random.key(0))
-    (key,) = traced.jaxpr.invars
-    if not any(var is key for step in traced.jaxpr.eqns for var in step.invars):
+    (key,) = body_of(traced).invars
+    if not any(var is key for step in body_of(traced).eqns for var in step.invars):
         raise ValueError(
             "Expected `draw_fn` to use its key, got a function that returns the same "
             "draw for every key. Draw with `jax.random`, not with NumPy."

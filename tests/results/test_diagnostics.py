@@ -118,7 +118,7 @@ def test_an_indicator_gets_sound_diagnostics_and_no_warning(share):
 
 def test_pandas_reads_the_table_that_is_printed():
     table = job().summary()
-    frame = pandas.DataFrame(table)
+    frame = pandas.DataFrame(table, table.names)
     assert list(frame.index) == table.names
     assert list(frame.columns) == list(table)
     assert (frame.dtypes == "float64").all()
