@@ -9,8 +9,8 @@ import numpy as np
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed_key
 from mess_jax._base.compiling import blackjax
+from mess_jax._base.precision import users_precision
 from mess_jax._base.stale import refresh_data
-from mess_jax._base.trees import users_precision
 from mess_jax._moves import carried
 from mess_jax._moves.base import Chain, MESSInfo, Model, Step
 from mess_jax._moves.ellipse import EllipseMove

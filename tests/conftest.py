@@ -54,10 +54,10 @@ def all_devices():
 @pytest.fixture
 def accelerator(monkeypatch):
     """The CPU takes the path of an accelerator."""
-    from mess_jax._base import trees
+    from mess_jax._base import precision
     from mess_jax._running import placement, reuse
 
-    monkeypatch.setattr(trees, "has_accelerator", lambda: True)
+    monkeypatch.setattr(precision, "has_accelerator", lambda: True)
     monkeypatch.setattr(placement, "is_vectorized", lambda _: True)
     reuse._slot.cache_clear()  # a compiled program is for one kind of device
     yield

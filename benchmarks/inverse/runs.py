@@ -14,7 +14,8 @@ from benchmarks import measure
 from benchmarks.inverse.aquifer import Aquifer
 from benchmarks.inverse.deblurring import Deblurring
 from benchmarks.simulators import baselines
-from mess_jax._base.trees import stretched, take
+from mess_jax._base.precision import stretched
+from mess_jax._base.trees import take
 
 _RANK, _STEP = 100, 1e-5  # of the peer's Laplace fit, and of its differences
 

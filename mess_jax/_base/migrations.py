@@ -120,7 +120,8 @@ def upgraded_carried(carried: dict[str, Any], version: int) -> dict[str, Any]:
     """Upgrade what the chains of a checkpoint carry.
 
     Before format 4, the running sums were in units of 1, and moves carried other
-    auxiliary variables. Those are dropped, and a run draws them anew given the position.
+    auxiliary variables. Those are dropped, and a run draws them anew given the
+    position.
     """
     if version >= 4:
         return carried

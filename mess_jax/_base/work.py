@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from mess_jax._base.internals import body_of
 from mess_jax._base.tracing import bodies, equations, pruned
 
 # The fixed cost of any operation. From JAX 0.11 on, a small loop is one kernel.
@@ -29,7 +30,7 @@ _CUBIC = {"cholesky": 0.04, "lu": 0.08, "qr": 0.3, "eigh": 1.0, "svd": 2.0}
 
 def count_work(traced: Any, iterations: float = 1) -> float:
     """Estimate a trace's work, with `iterations` passes through each `while` loop."""
-    live = pruned(getattr(traced, "jaxpr", traced))
+    live = pruned(body_of(traced))
     return sum(_work(each, iterations) for each in live.eqns)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 
 from mess_jax._base.compiling import blackjax, jit_for_a_few_calls
-from mess_jax._base.trees import stretched
+from mess_jax._base.precision import stretched
 from mess_jax._fitting.mixtures import Mixture, gaussians, with_direction
 from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.preconditioner import low_rank_correction

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base.arrays import flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnsuitedError, differentiating
-from mess_jax._base.trees import dot
+from mess_jax._base.precision import dot
 from mess_jax._fitting.approximations import Approximation
 from mess_jax._fitting.conditional import FitAt
 from mess_jax._fitting.hyper_modes import Search

@@ -5,7 +5,7 @@ import numpy as np
 
 from mess_jax._base.arrays import flatten, tree_size
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import vectorized
+from mess_jax._base.mapping import vectorized
 from mess_jax._fitting.pseudo import NUM_NODES, Terms, propagate
 from mess_jax._fitting.result import Counter, Fit, complete_fit
 from mess_jax._fitting.subspace import Subspace, color, whiten

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from mess_jax._base.errors import UnsuitedError, differentiating
-from mess_jax._base.trees import users_precision
+from mess_jax._base.precision import users_precision
 from mess_jax._fitting.derivatives import Derivatives, from_normals
 from mess_jax._fitting.laplace import informed_subspace
 from mess_jax._fitting.mode import find_mode

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from mess_jax._base.trees import stretched
+from mess_jax._base.precision import stretched
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.subspace import Subspace, whiten
 from mess_jax._moves.guarded import Reach

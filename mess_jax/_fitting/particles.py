@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.trees import vectorized
+from mess_jax._base.mapping import vectorized
 from mess_jax._fitting.emulator import in_terms_of
 from mess_jax._fitting.preconditioner import estimate
 from mess_jax._moves.base import Model, Step

@@ -17,8 +17,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree, flatten
+from mess_jax._base.mapping import map_rows
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import map_rows, num_bytes, select, take
+from mess_jax._base.trees import num_bytes, select, take
 from mess_jax._base.value import Value
 from mess_jax._moves.transports import Transport
 from mess_jax._slice.options import Options

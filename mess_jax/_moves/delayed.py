@@ -13,7 +13,9 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import dot, pytree, split_rows
+from mess_jax._base.mapping import split_rows
+from mess_jax._base.nodes import pytree
+from mess_jax._base.precision import dot
 from mess_jax._moves.base import (
     Chain,
     Method,

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, cast
-from mess_jax._base.trees import map_rows, pytree, select, static
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.trees import select
 from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Step
 from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.mixture_step import MixtureStep

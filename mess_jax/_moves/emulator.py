@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.trees import dot
+from mess_jax._base.precision import dot
 
 # A linear map and its bias, a decoder and its offset, and then any layers of a
 # perceptron, each as a matrix and a bias. All but the offset are float32.

@@ -15,7 +15,7 @@ import numpy as np
 from mess_jax._base import variates
 from mess_jax._base.arrays import flatten, is_concrete, precision_remedy
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import pytree, static
+from mess_jax._base.nodes import pytree, static
 from mess_jax._moves.base import Model
 from mess_jax.priors.arguments import typical_positions
 from mess_jax.priors.base import Prior

@@ -18,7 +18,9 @@ import numpy as np
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast, flatten
-from mess_jax._base.trees import map_rows, pytree, select
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.nodes import pytree
+from mess_jax._base.trees import select
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Moved, Step, Wrapper
 from mess_jax._moves.transports import Transport

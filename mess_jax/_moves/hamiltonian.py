@@ -18,7 +18,10 @@ from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
-from mess_jax._base.trees import map_rows, pytree, select, static, stretched
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import stretched
+from mess_jax._base.trees import select
 from mess_jax._base.value import Value
 from mess_jax._moves.base import (
     Chain,

@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, cast, flatten
-from mess_jax._base.trees import dot, map_rows, pytree, split_rows, static
+from mess_jax._base.mapping import map_rows, split_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import dot
 from mess_jax._base.value import Value
 from mess_jax._moves import groups
 from mess_jax._moves.base import (

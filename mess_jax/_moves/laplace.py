@@ -21,7 +21,8 @@ import numpy as np
 from mess_jax._base.arrays import is_concrete
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import dot, full_precision, pytree, static
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import dot, full_precision
 from mess_jax._moves.transports import MAX_LOG_RATIO, Transport
 from mess_jax.likelihoods.readings import readings_of
 

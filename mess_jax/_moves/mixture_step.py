@@ -13,7 +13,10 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import full_precision, map_rows, pytree, select, static, take
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import full_precision
+from mess_jax._base.trees import select, take
 from mess_jax._moves.base import Chain, Model, Moved, Step, metropolis
 from mess_jax._moves.mixture import StudentMixture, pick
 from mess_jax._moves.slicing import Search, Slice

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.lanes import of_first
-from mess_jax._base.trees import pytree, split_rows, static, take
+from mess_jax._base.mapping import split_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.trees import take
 from mess_jax._moves.base import Chain, Model, Moved, Report, Step, Wrapper, report_of
 from mess_jax._moves.sweep import join_reports
 

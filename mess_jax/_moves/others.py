@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import pytree, static
+from mess_jax._base.nodes import pytree, static
 from mess_jax._moves.base import Chain, Model, Moved, Point, Wrapper
 from mess_jax._moves.fields import block_of
 from mess_jax.priors.kinds import Blocks

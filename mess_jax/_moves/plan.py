@@ -8,7 +8,8 @@ from typing import Any, Self
 import jax
 
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import layout, static
+from mess_jax._base.nodes import static
+from mess_jax._base.trees import layout
 from mess_jax._moves.base import Model, Move, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.guarded import Guarded

@@ -17,7 +17,7 @@ from mess_jax._base.arrays import (
 )
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import dot, full_precision
+from mess_jax._base.precision import dot, full_precision
 from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.sources import FittedSource, MixedSource, Source
 from mess_jax.priors.base import Prior

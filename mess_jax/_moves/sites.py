@@ -20,16 +20,10 @@ import numpy as np
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import (
-    UNCHECKED,
-    corner,
-    map_rows,
-    pad_to,
-    pytree,
-    static,
-    vectorized,
-    with_leaf,
-)
+from mess_jax._base.indexing import UNCHECKED, corner, pad_to
+from mess_jax._base.mapping import map_rows, vectorized
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.trees import with_leaf
 from mess_jax._base.value import Value
 from mess_jax._moves.base import (
     Chain,

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import select, take, varying_like
+from mess_jax._base.mapping import varying_like
+from mess_jax._base.trees import select, take
 from mess_jax._base.value import Value
 from mess_jax._moves.base import LookAhead, MESSInfo, Moved, Report
 from mess_jax._slice.ahead import find_slice_ahead

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import dot, pytree, select, static
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import dot
+from mess_jax._base.trees import select
 from mess_jax._slice.ellipse import weights
 from mess_jax._slice.noise import draw_chi_squared
 from mess_jax.priors.base import Prior

@@ -9,7 +9,9 @@ from typing import Any, Self
 import jax
 
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import corner, pytree, static, with_leaf
+from mess_jax._base.indexing import corner
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.trees import with_leaf
 from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
 from mess_jax._moves.fields import UnsuitedError, block_of, site_fields
 from mess_jax.likelihoods.terms import Pointwise

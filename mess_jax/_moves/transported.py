@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from mess_jax._base.arrays import cast
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import pytree, select
+from mess_jax._base.nodes import pytree
+from mess_jax._base.trees import select
 from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
 from mess_jax._moves.transports import Transport
 from mess_jax.priors.base import Prior

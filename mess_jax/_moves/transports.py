@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.migrations import Stored
-from mess_jax._base.trees import pytree
+from mess_jax._base.nodes import pytree
 
 MAX_LOG_RATIO = 20.0  # of a scale to its typical value, so that float32 can square it
 

@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse
 
 from mess_jax._base.arrays import flatten, tree_size
-from mess_jax._base.trees import dot, pytree, static
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import dot
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, reused, with_readings
 from mess_jax.likelihoods.predictor import Design

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from numpyro import distributions
 
 from mess_jax import priors
-from mess_jax._base.trees import full_precision
+from mess_jax._base.precision import full_precision
 from mess_jax.priors.kinds import RandomWalk
 
 _MAX_DENSE = 4096  # entries of a batch of multivariate sites, which become one matrix

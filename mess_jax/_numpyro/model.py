@@ -12,8 +12,9 @@ from numpyro import distributions
 from mess_jax import priors
 from mess_jax._base.arrays import PyTree, flatten, float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.mapping import vectorized
 from mess_jax._base.stale import refresh_data
-from mess_jax._base.trees import checksum, vectorized
+from mess_jax._base.trees import checksum
 from mess_jax._numpyro import edges, starts
 from mess_jax._numpyro.comparison import require_same_density
 from mess_jax._numpyro.coordinates import Angle, AsItIs, Guarded, Standardized, Warped

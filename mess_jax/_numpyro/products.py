@@ -15,8 +15,8 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import body_of, with_body, with_other_ends
+from mess_jax._base.nodes import pytree, static
 from mess_jax._base.tracing import Flow, pruned
-from mess_jax._base.trees import pytree, static
 from mess_jax.priors.base import Prior, log_size
 
 _PRODUCTS = ("dot_general", "mul")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from numpyro import distributions, handlers
 
-from mess_jax._base.trees import full_precision
+from mess_jax._base.precision import full_precision
 
 Site = dict[str, Any]
 Trace = dict[str, Site]

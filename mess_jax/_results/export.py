@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.mapping import vectorized
 from mess_jax._base.stale import refresh_data
-from mess_jax._base.trees import stack, take, vectorized
+from mess_jax._base.trees import stack, take
 from mess_jax._results.summary import named_leaves, unused_name
 from mess_jax._running.numerics import in_float64, with_x64
 from mess_jax._running.record import Draws

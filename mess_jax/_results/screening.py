@@ -10,7 +10,7 @@ import numpy as np
 from mess_jax._base.arrays import precision_remedy
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.labels import name_at
-from mess_jax._base.trees import vectorized
+from mess_jax._base.mapping import vectorized
 from mess_jax._results import advice, estimators
 from mess_jax._results.summary import as_columns, named_leaves
 from mess_jax._running.record import Draws, Snapshot

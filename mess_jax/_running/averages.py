@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, float_dtype, tree_size
-from mess_jax._base.trees import map_rows, pytree, select, static
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.trees import select
 from mess_jax._moves.base import Chain, Model, Moved, Wrapper
 from mess_jax._running.recording import Recorder
 from mess_jax._slice.shrink import Round

@@ -16,7 +16,9 @@ import jax.numpy as jnp
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
-from mess_jax._base.trees import map_rows, row, select, set_row, take, vectorized
+from mess_jax._base.indexing import row, set_row
+from mess_jax._base.mapping import map_rows, vectorized
+from mess_jax._base.trees import select, take
 from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
 from mess_jax._slice.shrink import Round
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from mess_jax._base.internals import body_of
 from mess_jax._base.tracing import bodies, pruned
 from mess_jax._base.trees import num_bytes
 
@@ -32,7 +33,7 @@ def fitting_width(
 
 def _peak(traced: Any) -> int:
     """Estimate the peak bytes of a program's results, if XLA fuses no operations."""
-    jaxpr = pruned(getattr(traced, "jaxpr", traced))
+    jaxpr = pruned(body_of(traced))
     last_use = {id(x): i for i, each in enumerate(jaxpr.eqns) for x in each.invars}
     last_use |= dict.fromkeys(map(id, jaxpr.outvars), len(jaxpr.eqns))
     alive: dict[int, int] = {}

@@ -12,16 +12,10 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls, quick_compile_options
+from mess_jax._base.mapping import map_rows, vectorized
+from mess_jax._base.precision import users_precision
 from mess_jax._base.tracing import may_raise_or_hang
-from mess_jax._base.trees import (
-    concatenate,
-    map_rows,
-    rows_like,
-    stack,
-    take,
-    users_precision,
-    vectorized,
-)
+from mess_jax._base.trees import concatenate, rows_like, stack, take
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Point, Step
 from mess_jax._moves.guarded import Reach, reach_for

@@ -11,15 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.trees import (
-    map_rows,
-    num_bytes,
-    row,
-    set_row,
-    split_like,
-    users_precision,
-    zeros,
-)
+from mess_jax._base.indexing import row, set_row
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.precision import users_precision
+from mess_jax._base.trees import num_bytes, split_like, zeros
 from mess_jax._running.placement import first_rows
 from mess_jax.likelihoods.base import Posterior
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.trees import varying_like
+from mess_jax._base.mapping import varying_like
 
 _FREE = -1
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, real_scalar
-from mess_jax._base.trees import users_precision, vectorized
+from mess_jax._base.mapping import vectorized
+from mess_jax._base.precision import users_precision
 from mess_jax._slice.ellipse import TWO_PI, Ellipse
 from mess_jax._slice.matrix import solve
 

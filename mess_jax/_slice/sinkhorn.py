@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.trees import varying_like
+from mess_jax._base.mapping import varying_like
 
 _TOLERANCE = 5e-3  # on the row sums, before the correction
 _SCALINGS_PER_SWEEP = 16

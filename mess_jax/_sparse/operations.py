@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from mess_jax._base.callbacks import call_python
-from mess_jax._base.trees import pytree, static
+from mess_jax._base.nodes import pytree, static
 from mess_jax._sparse import factors
 from mess_jax._sparse.analysis import Analysis
 from mess_jax._sparse.structure import Structure

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base.arrays import PyTree, flatten, float_dtype
-from mess_jax._base.trees import dot
+from mess_jax._base.precision import dot
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.on_host import NEEDED, Host, Number, Reader
 

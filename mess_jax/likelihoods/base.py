@@ -10,7 +10,8 @@ import jax
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, real_scalar, require_callable
 from mess_jax._base.errors import explaining_tracers
-from mess_jax._base.trees import map_rows, users_precision
+from mess_jax._base.mapping import map_rows
+from mess_jax._base.precision import users_precision
 from mess_jax._base.value import Value
 
 Method = TypeVar("Method")

@@ -12,7 +12,7 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, describe, float_dtype, is_concrete
 from mess_jax._base.callbacks import call_python
 from mess_jax._base.internals import count_workers
-from mess_jax._base.trees import vectorized
+from mess_jax._base.mapping import vectorized
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.workers import Solver, nesting_level

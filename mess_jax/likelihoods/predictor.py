@@ -20,8 +20,9 @@ from mess_jax._base.arrays import (
     is_list_of_numbers,
     real_array,
 )
+from mess_jax._base.indexing import UNCHECKED
 from mess_jax._base.labels import all_labels, places_among
-from mess_jax._base.trees import UNCHECKED, dot
+from mess_jax._base.precision import dot
 from mess_jax._base.value import Value
 from mess_jax._sparse.formats import as_scipy, is_sparse
 from mess_jax._sparse.structure import reused

@@ -17,7 +17,8 @@ from mess_jax._base.arrays import (
     is_concrete,
     real_scalar,
 )
-from mess_jax._base.trees import layout, users_precision
+from mess_jax._base.precision import users_precision
+from mess_jax._base.trees import layout
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.on_host import OnHost
 from mess_jax.likelihoods.workers import Solver, nesting_level

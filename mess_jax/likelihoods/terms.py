@@ -13,8 +13,9 @@ from mess_jax._base.arrays import PyTree, describe, eagerly, is_concrete
 from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.internals import body_of, with_body
 from mess_jax._base.labels import name_at
+from mess_jax._base.precision import users_precision
 from mess_jax._base.tracing import pruned
-from mess_jax._base.trees import layout, users_precision
+from mess_jax._base.trees import layout
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Plain
 from mess_jax.likelihoods.slopes import without_nan_slopes

@@ -11,7 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.errors import explaining_tracers
-from mess_jax._base.trees import full_precision, take
+from mess_jax._base.precision import full_precision
+from mess_jax._base.trees import take
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.affine import require_affine
 from mess_jax.likelihoods.base import Curve, Likelihood

@@ -12,7 +12,7 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, cast, is_concrete
 from mess_jax._base.labels import Labels
 from mess_jax._base.lanes import unless
-from mess_jax._base.trees import dot
+from mess_jax._base.precision import dot
 from mess_jax.priors.base import Prior, log_size
 from mess_jax.priors.matrices import covariance_factor, precision_of, traced_factor
 from mess_jax.priors.precisions import DenseOperator

@@ -20,7 +20,7 @@ from mess_jax._base.arrays import (
 )
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.labels import Labels, labels_of, names_of, require_same_order
-from mess_jax._base.trees import dot
+from mess_jax._base.precision import dot
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure
 from mess_jax.priors import resolution

@@ -20,8 +20,9 @@ from mess_jax._base.arrays import (
     tree_size,
 )
 from mess_jax._base.errors import explaining_tracers
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import full_precision
 from mess_jax._base.tracing import equations
-from mess_jax._base.trees import full_precision, pytree, static
 from mess_jax._sparse.formats import TracedPatternError
 from mess_jax.priors import embedding, resolution
 from mess_jax.priors.base import Prior

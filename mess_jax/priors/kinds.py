@@ -11,16 +11,11 @@ import numpy as np
 import scipy.linalg
 
 from mess_jax._base.arrays import PyTree, flatten, is_concrete, tree_size
+from mess_jax._base.indexing import corner, pad_to
 from mess_jax._base.labels import Labels
-from mess_jax._base.trees import (
-    corner,
-    dot,
-    full_precision,
-    pad_to,
-    pytree,
-    static,
-    varying_like,
-)
+from mess_jax._base.mapping import varying_like
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import dot, full_precision
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, beside
 from mess_jax.priors import matrices, resolution

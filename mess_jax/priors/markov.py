@@ -10,7 +10,7 @@ import scipy.sparse
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.labels import Labels
-from mess_jax._base.trees import pytree, static
+from mess_jax._base.nodes import pytree, static
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, kronecker, reused
 from mess_jax.priors.base import Prior, log_size

@@ -18,7 +18,7 @@ import scipy.sparse
 from mess_jax._base.arrays import is_concrete, real_array
 from mess_jax._base.errors import UnusablePriorError
 from mess_jax._base.lanes import unless
-from mess_jax._base.trees import dot
+from mess_jax._base.precision import dot
 from mess_jax.priors.precisions import DenseOperator
 
 _INVERSE_ITERATIONS = 3

@@ -6,7 +6,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.trees import UNCHECKED, dot, pytree
+from mess_jax._base.indexing import UNCHECKED
+from mess_jax._base.nodes import pytree
+from mess_jax._base.precision import dot
 
 _POWER_STEPS = 600  # leave an error above 3% with a probability of about 1e-8 sqrt(n)
 _BOUND_STEPS = 20

@@ -15,8 +15,9 @@ from mess_jax._base.arrays import (
     read_numbers,
     real_array,
 )
+from mess_jax._base.indexing import UNCHECKED
 from mess_jax._base.labels import aligned
-from mess_jax._base.trees import UNCHECKED, pytree, static
+from mess_jax._base.nodes import pytree, static
 from mess_jax._sparse.factors import lu_without_pivoting
 from mess_jax._sparse.formats import TracedPatternError, as_scipy, entries_of, is_sparse
 from mess_jax._sparse.operations import Matrix

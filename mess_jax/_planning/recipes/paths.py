@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import stretched, take
+from mess_jax._base.precision import stretched
+from mess_jax._base.trees import take
 from mess_jax._fitting.centring import fit_centring
 from mess_jax._fitting.preconditioner import HUGE, diagonal_scales, low_rank_correction
 from mess_jax._fitting.subspace import in_batches

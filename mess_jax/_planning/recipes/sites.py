@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._base.trees import corner, with_leaf
+from mess_jax._base.indexing import corner
+from mess_jax._base.trees import with_leaf
 from mess_jax._fitting.result import Counter
 from mess_jax._moves.base import Model, Move
 from mess_jax._moves.ellipse import EllipseMove

@@ -1,0 +1,44 @@
+"""Choose the precision of matrix products, which an accelerator would round."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.extend.backend
+import jax.numpy as jnp
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    with full_precision():
+        return jnp.dot(a, b)
+
+
+def stretched(vector: Any, basis: Any, factors: Any) -> Any:
+    """Scale a vector, or each row, along the orthonormal rows of `basis`."""
+    with full_precision():
+        along = basis @ vector if vector.ndim == 1 else vector @ basis.T
+        return vector + ((factors - 1) * along) @ basis
+
+
+def has_accelerator() -> bool:
+    return set(jax.extend.backend.backends()) != {"cpu"}
+
+
+def users_precision() -> Any:
+    """Return the context for a user's function, and for all of a run.
+
+    Unless the user has chosen a precision, an accelerator gets the highest, since it
+    would round a product's factors to three digits and so change the posterior. A CPU
+    never does, and JAX 0.12 multiplies up to ten times slower if asked for the highest.
+    """
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    usual = "highest" if has_accelerator() else "default"
+    return jax.default_matmul_precision(chosen or usual)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Compute products exactly, whatever precision the user has chosen."""
+    with jax.default_matmul_precision("highest" if has_accelerator() else "default"):
+        yield
