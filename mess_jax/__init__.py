@@ -7,8 +7,10 @@ from mess_jax import likelihoods, priors, problems
 from mess_jax._base import migrations
 from mess_jax._base.names import publish
 from mess_jax._fitting.fit import fit_reference
-from mess_jax._kernel import MESSState, mess
-from mess_jax._moves.base import MESSInfo
+from mess_jax._kernel.matrix import transition_matrix
+from mess_jax._kernel.slicing import MESSInfo
+from mess_jax._kernel.step import MESSState
+from mess_jax._mess import mess
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._numpyro.api import from_numpyro
@@ -17,7 +19,6 @@ from mess_jax._results.advice import SamplingWarning
 from mess_jax._results.result import Result
 from mess_jax._results.summary import Summary
 from mess_jax._sample import make_plan, sample
-from mess_jax._slice.matrix import transition_matrix
 from mess_jax._storage.archive import CheckpointError
 
 __version__ = "0.4.0"

@@ -22,6 +22,7 @@ from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
 from mess_jax._fitting.fit import check_method
 from mess_jax._fitting.weights import require_normals
+from mess_jax._kernel.options import check_options, given
 from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, require_gaussian
 from mess_jax._results import advice
@@ -29,7 +30,6 @@ from mess_jax._running.numerics import Numerics, in_float64
 from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder
 from mess_jax._running.request import MAX_CHAINS, PLANNERS, Request
 from mess_jax._running.reuse import get_program, get_recorder
-from mess_jax._slice.options import check_options, given
 from mess_jax._storage.directory import Begun
 from mess_jax.likelihoods.base import Posterior, unpack
 from mess_jax.likelihoods.checks import check_likelihood

@@ -16,6 +16,7 @@ from mess_jax._base.trees import take
 from mess_jax._checks import Default, check_request
 from mess_jax._fitting.fit import fit_reference
 from mess_jax._fitting.subspace import numpy_rng
+from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS, reject_unknown
 from mess_jax._moves.plan import Plan, plain_plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
 from mess_jax._moves.sources import Source
@@ -33,7 +34,6 @@ from mess_jax._running.record import Draws, Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import Watching
 from mess_jax._running.request import PLANNERS, Request
 from mess_jax._running.starts import equip, keyed_draws, start_chains
-from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, reject_unknown
 from mess_jax._storage.checkpoint import Checkpoint
 from mess_jax._storage.directory import Directory, how_begun
 from mess_jax._storage.journal import Journal

@@ -16,9 +16,9 @@ from blackjax.util import run_inference_algorithm
 
 import mess_jax
 from mess_jax._base.trees import layout
+from mess_jax._kernel.options import check_options
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.sweep import Sweep
-from mess_jax._slice.options import check_options
 
 LIMIT = 4.5
 

@@ -140,3 +140,15 @@ def test_bad_likelihoods_positions_and_states_are_named():
     for wrong in (lambda x: x, lambda x: None, lambda x: (1.0, x), lambda x: x[0] > 0):
         with pytest.raises(ValueError, match="real scalar"):
             mess(wrong, cov=1.0).init(np.ones(2))
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"num_proposals": 64}, "exact"),
+        ({"num_proposals": 65}, "sinkhorn"),
+        ({"epsilon": 0.1}, "sinkhorn"),
+    ],
+)
+def test_a_custom_distance_gets_the_faster_solver(options, expected):
+    assert check_options(transition=max, **options).rule.solver == expected

@@ -11,11 +11,11 @@ import mess_jax
 from benchmarks.speed.chains import Counted
 from mess_jax import likelihoods, priors
 from mess_jax._base.tracing import equations
+from mess_jax._kernel.options import check_options
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
 from mess_jax._results import advice, estimators
 from mess_jax._running import batching, placement
-from mess_jax._slice.options import check_options
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, ridges
 

@@ -10,9 +10,9 @@ import numpy as np
 
 # Modules that pickles name by an earlier path.
 _MOVED = {
-    "_core.kernel": "_kernel",
+    "_core.kernel": "_kernel.step",
     "_core.reference": "_moves.reference",
-    "_core.step": "_moves.base",
+    "_core.step": "_kernel.slicing",
     "_driver.advice": "_results.advice",
     "_driver.archive": "_storage.archive",
     "_driver.result": "_results.result",
@@ -22,12 +22,15 @@ _MOVED = {
     "_likelihoods.wrappers": "likelihoods.wrappers",
     "_priors.dense": "priors.banded",
     "_priors.kinds": "priors.kinds",
-    "_transitions.matrix": "_slice.matrix",
+    "_slice.options": "_kernel.options",
+    "_transitions.matrix": "_kernel.matrix",
 }
-# Stored classes that were replaced, as (old module, new module, new name).
-_SUCCESSORS = {
-    "NonCentred": ("_moves.noncentred", "_moves.transported", "Transported"),
-    "Transport": ("_moves.transport", "_moves.mixture", "StudentMixture"),
+# Stored classes that left their module by themselves, or were replaced. Each old module
+# and name has its new module and name.
+_MOVED_CLASSES = {
+    ("_kernel", "SweepState"): ("_mess", "SweepState"),
+    ("_moves.noncentred", "NonCentred"): ("_moves.transported", "Transported"),
+    ("_moves.transport", "Transport"): ("_moves.mixture", "StudentMixture"),
 }
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
@@ -68,7 +71,7 @@ OLD_STAGES = "pilot-{:04d}.npz", "planning-{:04d}.npz"
 
 def current_name(name: str) -> str:
     """Return the current name of a stored class."""
-    return _SUCCESSORS[name][2] if name in _SUCCESSORS else name
+    return {old[1]: new[1] for old, new in _MOVED_CLASSES.items()}.get(name, name)
 
 
 def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -180,6 +183,7 @@ def install_old_paths() -> None:
         package = f"mess_jax.{old.partition('.')[0]}"
         sys.modules.setdefault(package, types.ModuleType(package))
         sys.modules[f"mess_jax.{old}"] = importlib.import_module(f"mess_jax.{new}")
-    for name, (old, new, successor) in _SUCCESSORS.items():
-        module = sys.modules[f"mess_jax.{old}"] = types.ModuleType(f"mess_jax.{old}")
+    for (old, name), (new, successor) in _MOVED_CLASSES.items():
+        path = f"mess_jax.{old}"
+        module = sys.modules.setdefault(path, types.ModuleType(path))
         setattr(module, name, getattr(sys.modules[f"mess_jax.{new}"], successor))

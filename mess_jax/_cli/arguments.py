@@ -11,8 +11,8 @@ import numpy as np
 
 from mess_jax import problems
 from mess_jax._fitting.fit import METHODS
+from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
 from mess_jax._running.request import PLANNERS
-from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
 
 PROBLEMS: dict[str, Any] = {
     "solute-transport": problems.SoluteTransport,

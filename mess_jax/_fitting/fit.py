@@ -25,13 +25,13 @@ from mess_jax._fitting.result import Counter, Fit
 from mess_jax._fitting.subspace import numpy_rng, white_size
 from mess_jax._fitting.tempered import Fitter, search_evaluations
 from mess_jax._fitting.weights import Weights
+from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS, check_options
 from mess_jax._moves.base import Model
 from mess_jax._moves.reference import Reference, require_square_root
 from mess_jax._results.advice import warn
 from mess_jax._running.progress import Progress
 from mess_jax._running.reuse import get_program
 from mess_jax._running.scope import job_scope
-from mess_jax._slice.options import DEFAULT_NUM_PROPOSALS, check_options
 from mess_jax.likelihoods.base import Posterior, unpack
 from mess_jax.likelihoods.checks import check_likelihood
 from mess_jax.priors.arguments import lined_up, place, resolve_prior, typical_positions

@@ -11,6 +11,7 @@ import numpy as np
 from mess_jax._base.arrays import flatten
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import color, leading_subspace, numpy_rng
+from mess_jax._kernel.options import Options
 from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.reference import Reference
@@ -21,7 +22,6 @@ from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, allocate_draws
 from mess_jax._running.recording import RowRecorder
 from mess_jax._running.starts import keyed_draws, start_chains
-from mess_jax._slice.options import Options
 from mess_jax.priors.base import Prior
 
 DEFAULT_NUM_STEPS = 4000

@@ -21,50 +21,15 @@ from mess_jax._base.mapping import map_rows
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import num_bytes, select, take
 from mess_jax._base.value import Value
+from mess_jax._kernel.options import Options
+from mess_jax._kernel.slicing import MESSInfo
+from mess_jax._moves.ahead import LookAhead
 from mess_jax._moves.transports import Transport
-from mess_jax._slice.options import Options
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.wrappers import Mapped
 from mess_jax.priors.base import Prior
 
 _MAX_DEPTH = 16  # of look-ahead; hardly any step takes more rounds
-
-
-class MESSInfo(NamedTuple):
-    """What happened in a step. Every field is a scalar.
-
-    In a sweep of several moves, the counts are sums, and the rest describe the last.
-
-    Attributes
-    ----------
-    theta
-        The angle moved along the ellipse, in [-pi, pi].
-    num_rounds
-        How many rounds of M proposals were evaluated.
-    num_valid
-        How many proposals of the last round lay on the slice.
-    num_nonfinite
-        How many proposals, in all rounds, had a log-likelihood of NaN or +inf.
-    is_accepted
-        False if a move left the state as it was: it rejected a Metropolis proposal, or
-        `max_rounds` passed without a valid one.
-    used_fallback
-        Whether Sinkhorn failed to converge, and the exact solver was used.
-
-    Examples
-    --------
-    >>> algorithm = mess_jax.mess(jnp.sum, cov=np.ones(2))
-    >>> state, info = algorithm.step(key, algorithm.init(jnp.zeros(2)))
-    >>> bool(info.is_accepted)
-    True
-    """
-
-    theta: jax.Array
-    num_rounds: jax.Array
-    num_valid: jax.Array
-    num_nonfinite: jax.Array
-    is_accepted: jax.Array
-    used_fallback: jax.Array
 
 
 class Report(NamedTuple):
@@ -90,11 +55,6 @@ class Chain(NamedTuple):
 
 
 Moved = tuple[Chain, Report]  # what a step returns
-
-
-class LookAhead(NamedTuple):
-    evaluate: Callable[[jax.Array, jax.Array], tuple[Value, jax.Array]]
-    depth: int  # rounds in a batch
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,17 +11,18 @@ from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import select
+from mess_jax._kernel.ellipse import Ellipse
+from mess_jax._kernel.noise import Uniforms, draw_uniforms
+from mess_jax._kernel.options import Options, check_options
+from mess_jax._kernel.shrink import Round
+from mess_jax._kernel.slicing import Slice
 from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Step
 from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.mixture_step import MixtureStep
 from mess_jax._moves.occasional import Occasional
 from mess_jax._moves.reference import Reference, make_source, mixture_of
-from mess_jax._moves.slicing import Search, Slice
+from mess_jax._moves.search import Search, chosen
 from mess_jax._moves.sources import Source
-from mess_jax._slice.ellipse import Ellipse
-from mess_jax._slice.noise import Uniforms, draw_uniforms
-from mess_jax._slice.options import Options, check_options
-from mess_jax._slice.shrink import Round
 
 
 @pytree
@@ -158,18 +159,18 @@ class EllipseStep(Step):
             noise.uniforms,
             self.options,
             max_rounds,
-            model.look_ahead(curve, self.options.num_proposals),
         )
 
         def finish(last: Round, count: jax.Array) -> Moved:
-            offset, value, report = slice_.choose(last, count)
+            offset, value, report = chosen(slice_, last, count)
             point = select(report.info.is_accepted, ellipse.at(offset), chain.point)
             if noise.is_independent is not None:  # a rejection is not a failed slice
                 exhausted = jnp.where(noise.is_independent, 0, report.num_exhausted)
                 report = report._replace(num_exhausted=exhausted)
             return chain._replace(point=point, value=value), report
 
-        return Search(slice_, positions.at, finish)
+        ahead = model.look_ahead(curve, self.options.num_proposals)
+        return Search(slice_, positions.at, finish, ahead)
 
     def _draw_one(
         self, rng_key: jax.Array
@@ -178,11 +179,9 @@ class EllipseStep(Step):
             rng_key, self.options.num_proposals, self.source.prior.dtype
         )
         parts, extra = self.source.draw(source_key)
-        # An invalid traced prior draws NaN. Nothing is above a NaN level.
-        log_level = jnp.where(jnp.isnan(parts[0].sum()), jnp.nan, uniforms.log_level)
-        uniforms, is_independent = uniforms._replace(log_level=log_level), None
+        uniforms, is_independent = uniforms.unless_nan(parts[0]), None
         if self.independence_share is not None:
-            share = self.independence_share.astype(log_level.dtype)
+            share = self.independence_share.astype(uniforms.log_level.dtype)
             is_independent = ~extra[0] & (uniforms.choice < share)
             uniforms = uniforms.aimed_at_a_quarter_turn(is_independent)
         return uniforms, parts, extra, is_independent

@@ -19,12 +19,12 @@ import scipy.sparse
 
 from mess_jax._base.arrays import flatten, tree_size
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._kernel.ellipse import Ellipse
+from mess_jax._kernel.noise import draw_for_sites
 from mess_jax._moves.base import Model
 from mess_jax._moves.fields import site_fields
 from mess_jax._moves.sites import on_lattice
 from mess_jax._moves.whitening import design_of
-from mess_jax._slice.ellipse import Ellipse
-from mess_jax._slice.noise import draw_for_sites
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, beside, reused
 from mess_jax.likelihoods.predictor import Design

@@ -18,6 +18,7 @@ from mess_jax._base.mapping import map_rows, split_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot
 from mess_jax._base.value import Value
+from mess_jax._kernel.noise import draw_chi_squared
 from mess_jax._moves import groups
 from mess_jax._moves.base import (
     Chain,
@@ -39,7 +40,6 @@ from mess_jax._moves.whitening import (
     num_normals,
     whitening_of,
 )
-from mess_jax._slice.noise import draw_chi_squared
 from mess_jax.likelihoods.base import Plain
 from mess_jax.priors.hierarchy import hyperprior_of
 from mess_jax.priors.kinds import standard_normal

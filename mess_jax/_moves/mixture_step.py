@@ -17,15 +17,16 @@ from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import full_precision
 from mess_jax._base.trees import select, take
+from mess_jax._kernel.ellipse import Ellipse
+from mess_jax._kernel.noise import Uniforms, draw_chi_squared, draw_uniforms
+from mess_jax._kernel.options import Options
+from mess_jax._kernel.shrink import Round
+from mess_jax._kernel.slicing import Slice
 from mess_jax._moves.base import Chain, Model, Moved, Step, metropolis
 from mess_jax._moves.mixture import StudentMixture, pick
-from mess_jax._moves.slicing import Search, Slice
+from mess_jax._moves.search import Search, chosen
 from mess_jax._moves.sources import FittedSource
 from mess_jax._moves.sweep import after
-from mess_jax._slice.ellipse import Ellipse
-from mess_jax._slice.noise import Uniforms, draw_chi_squared, draw_uniforms
-from mess_jax._slice.options import Options
-from mess_jax._slice.shrink import Round
 
 
 class _Noise(NamedTuple):
@@ -134,16 +135,16 @@ class MixtureStep(Step):
             uniforms,
             self.options,
             model.rounds_allowed(self.options),
-            model.look_ahead(curve, self.options.num_proposals),
         )
 
         def finish(last: Round, count: jax.Array) -> Moved:
-            offset, value, report = slice_.choose(last, count)
+            offset, value, report = chosen(slice_, last, count)
             moved = model.locate(place(ellipse.at(offset)))
             point = select(report.info.is_accepted, moved, chain.point)
             return chain._replace(point=point, value=value), report
 
-        return Search(slice_, lambda offset: place(ellipse.at(offset)), finish)
+        ahead = model.look_ahead(curve, self.options.num_proposals)
+        return Search(slice_, lambda offset: place(ellipse.at(offset)), finish, ahead)
 
     def _log_ratio(self, rows: jax.Array) -> jax.Array:
         """Of the prior to q, up to a constant."""

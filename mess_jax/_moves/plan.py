@@ -10,11 +10,11 @@ import jax
 from mess_jax._base.migrations import Stored
 from mess_jax._base.nodes import static
 from mess_jax._base.trees import layout
+from mess_jax._kernel.options import Unused, check_options
 from mess_jax._moves.base import Model, Move, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.guarded import Guarded
 from mess_jax._moves.sweep import Sweep
-from mess_jax._slice.options import Unused, check_options
 
 
 @jax.tree_util.register_dataclass

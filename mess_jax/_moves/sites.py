@@ -25,23 +25,14 @@ from mess_jax._base.mapping import map_rows, vectorized
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import with_leaf
 from mess_jax._base.value import Value
-from mess_jax._moves.base import (
-    Chain,
-    MESSInfo,
-    Method,
-    Model,
-    Move,
-    Moved,
-    Point,
-    Report,
-    Step,
-)
+from mess_jax._kernel.ellipse import TWO_PI, Ellipse
+from mess_jax._kernel.noise import draw_for_sites, draw_uniforms
+from mess_jax._kernel.options import check_options
+from mess_jax._kernel.slicing import MESSInfo, Slice
+from mess_jax._kernel.transitions import half_turn_table
+from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Report, Step
 from mess_jax._moves.fields import MARGIN, Field, UnsuitedError, site_fields
-from mess_jax._moves.slicing import Slice
-from mess_jax._slice.ellipse import TWO_PI, Ellipse
-from mess_jax._slice.noise import draw_for_sites, draw_uniforms
-from mess_jax._slice.options import check_options
-from mess_jax._slice.rules import half_turn_table
+from mess_jax._moves.search import chosen
 
 Terms = Callable[[jax.Array], jax.Array]
 
@@ -224,7 +215,8 @@ def _by_shrinking(
         uniforms, _ = draw_uniforms(key, options.num_proposals, ellipse.origin.dtype)
         functions = (lambda x: x), evaluate, (lambda _: 0.0)
         slice_ = Slice(ellipse, *functions, Value(term), uniforms, options, rounds)
-        offset, value, report = slice_.choose(*slice_.find())
+        last = slice_.find()
+        offset, value, report = chosen(slice_, last, last.number)
         return offset, value.rounded, report
 
     offsets, terms, report = jax.vmap(one_site, axis_name="site")(

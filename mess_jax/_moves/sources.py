@@ -12,8 +12,8 @@ from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot
 from mess_jax._base.trees import select
-from mess_jax._slice.ellipse import weights
-from mess_jax._slice.noise import draw_chi_squared
+from mess_jax._kernel.ellipse import weights
+from mess_jax._kernel.noise import draw_chi_squared
 from mess_jax.priors.base import Prior
 
 Correction = Callable[[jax.Array], Any]

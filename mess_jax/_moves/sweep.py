@@ -9,7 +9,7 @@ from mess_jax._base.arrays import PyTree
 from mess_jax._base.mapping import split_rows
 from mess_jax._base.nodes import pytree
 from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Report, Step
-from mess_jax._moves.slicing import Search
+from mess_jax._moves.search import Search
 from mess_jax._moves.transports import Transport
 
 

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from mess_jax._base.work import ROUND_WORK
-from mess_jax._planning.pilots import Pilots
-from mess_jax._slice.options import (
+from mess_jax._kernel.options import (
     DEFAULT_NUM_PROPOSALS,
     OF_THE_TRANSITION,
     Options,
     check_options,
 )
+from mess_jax._planning.pilots import Pilots
 
 # The work that an accelerator does in the time of a round's launches, which is spent
 # whatever M is. It is an estimate: tens of microseconds, as fast as 200 cores.

@@ -15,9 +15,9 @@ from mess_jax._base.arrays import PyTree, float_dtype, tree_size
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import select
+from mess_jax._kernel.shrink import Round
 from mess_jax._moves.base import Chain, Model, Moved, Wrapper
 from mess_jax._running.recording import Recorder
-from mess_jax._slice.shrink import Round
 
 _PREFIX = "sums_"
 _BATCHES = 8  # a batch is 1/8 as long as all before it, to suit any run length

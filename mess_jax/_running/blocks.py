@@ -19,8 +19,9 @@ from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.indexing import row, set_row
 from mess_jax._base.mapping import map_rows, vectorized
 from mess_jax._base.trees import select, take
-from mess_jax._moves.base import Chain, MESSInfo, Model, Report, Step
-from mess_jax._slice.shrink import Round
+from mess_jax._kernel.shrink import Round
+from mess_jax._kernel.slicing import MESSInfo
+from mess_jax._moves.base import Chain, Model, Report, Step
 
 _STRAGGLERS = 4  # the slowest 1/4 of the chains finish as a smaller batch
 

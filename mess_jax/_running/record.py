@@ -9,7 +9,8 @@ import numpy as np
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.memory import require_room
 from mess_jax._base.trees import num_bytes
-from mess_jax._moves.base import Chain, MESSInfo
+from mess_jax._kernel.slicing import MESSInfo
+from mess_jax._moves.base import Chain
 
 _MAX_STEPS = 2**30  # step numbers, and sums of two, are 32-bit integers
 

@@ -15,9 +15,9 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base.arrays import PyTree, flatten, float_dtype, require_untraced
 from mess_jax._base.precision import users_precision
 from mess_jax._base.tracing import fingerprint
+from mess_jax._kernel.transitions import Candidate
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder, Transform
-from mess_jax._slice.rules import Candidate
 from mess_jax.likelihoods.base import Likelihood
 from mess_jax.priors.base import Prior
 

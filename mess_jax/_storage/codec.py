@@ -9,13 +9,13 @@ import numpy as np
 
 from mess_jax._base.migrations import Stored, current_name, upgraded_carried
 from mess_jax._base.value import Value
+from mess_jax._kernel.options import Options
 from mess_jax._moves.base import Chain, Point
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._moves.transported import standard_prior
 from mess_jax._running.record import Draws, Snapshot, Totals
 from mess_jax._running.request import Request
-from mess_jax._slice.options import Options
 from mess_jax.priors.base import Prior
 
 Arrays = dict[str, Any]

@@ -13,12 +13,12 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.trees import layout, take
 from mess_jax._base.value import Value
+from mess_jax._kernel.options import Options
 from mess_jax._moves.base import Chain, Point
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays
 from mess_jax._running.request import Request
 from mess_jax._running.reuse import some_distances
-from mess_jax._slice.options import Options
 from mess_jax._storage import archive, codec
 
 _CHAINS_CHECKED = 4

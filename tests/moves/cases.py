@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 import mess_jax
 from mess_jax import likelihoods, priors
 from mess_jax._base.trees import split_like
+from mess_jax._kernel.options import check_options
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
 from mess_jax._moves.others import OthersMove
@@ -22,7 +23,6 @@ from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.torus import TorusMove
 from mess_jax._moves.transported import Transported
-from mess_jax._slice.options import check_options
 from tests import harness
 from tests.harness import COV, MEAN
 from tests.moves import test_delayed as delayed

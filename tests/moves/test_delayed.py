@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from mess_jax import Reference, mess
+from mess_jax._kernel.options import check_options
 from mess_jax._moves import delayed
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.occasional import Occasional, Repeated
-from mess_jax._slice.options import check_options
 from mess_jax.likelihoods import host, simulator
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax._slice.options import Options
+from mess_jax._kernel.options import Options
 from tests import eight_schools, harness
 from tests.harness import COV, LIMIT, MEAN, invariance_score, ridges, run
 
@@ -34,8 +34,8 @@ def tied(a, b):
         ("angular", "exact", {}),
         ("euclidean", "sinkhorn", {}),
         ("euclidean", "exact", {}),
+        (lopsided, "sinkhorn", {}),
         (lopsided, "auto", {}),
-        (lopsided, "exact", {}),
         (tied, "exact", {}),
     ],
 )

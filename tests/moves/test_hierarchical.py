@@ -10,13 +10,13 @@ from jax.experimental import sparse
 
 from mess_jax import Reference, likelihoods, mess, priors
 from mess_jax._fitting.mixtures import gaussians
+from mess_jax._kernel.options import check_options
 from mess_jax._moves import groups, hierarchical, whitening
 from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.hierarchical import HierarchicalMove
 from mess_jax._moves.occasional import Repeated
-from mess_jax._slice.options import check_options
 from mess_jax._sparse.operations import Matrix
 from tests import harness
 from tests.harness import LIMIT, plan_of

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from mess_jax import mess
+from mess_jax._kernel.options import check_options
 from mess_jax._moves import sources
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
-from mess_jax._slice.options import check_options
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, invariance_score, plan_of, ridges
 from tests.moves.test_reference import by_hand

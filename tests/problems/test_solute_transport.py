@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from mess_jax import mess
-from mess_jax._slice import rules
+from mess_jax._kernel import transitions
 from mess_jax.problems import SoluteTransport
 from tests.harness import LIMIT, mean_score, run
 
@@ -55,7 +55,7 @@ def test_the_posterior_and_the_jump_distance_match_the_references():
 
 @pytest.mark.parametrize("num_proposals", [10, 50])
 def test_sinkhorn_is_near_the_optimum_and_rarely_falls_back(monkeypatch, num_proposals):
-    ratios, solve = [], rules.solve
+    ratios, solve = [], transitions.solve
 
     def record(distances, valid, matrix):
         used = np.ix_(valid, valid)
@@ -70,7 +70,7 @@ def test_sinkhorn_is_near_the_optimum_and_rarely_falls_back(monkeypatch, num_pro
         jax.debug.callback(record, distances, valid, matrix)
         return matrix, used_fallback
 
-    monkeypatch.setattr(rules, "solve", spy)
+    monkeypatch.setattr(transitions, "solve", spy)
     algorithm = mess(
         PROBLEM.loglikelihood,
         prior=PROBLEM.prior,

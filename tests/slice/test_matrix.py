@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 from mess_jax import transition_matrix
-from mess_jax._slice.matrix import solve
+from mess_jax._kernel.matrix import solve
 from tests.slice.lp import optimum
 
 

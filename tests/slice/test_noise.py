@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mess_jax._slice.noise import draw_chi_squared
+from mess_jax._kernel.noise import draw_chi_squared
 
 
 @pytest.mark.long

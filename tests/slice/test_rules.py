@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mess_jax import mess
-from mess_jax._slice import rules
-from mess_jax._slice.ellipse import Ellipse
-from mess_jax._slice.options import check_options
+from mess_jax._kernel import transitions
+from mess_jax._kernel.ellipse import Ellipse
+from mess_jax._kernel.options import check_options
 from tests.harness import LIMIT, run
 from tests.slice.lp import optimum
 
@@ -35,7 +35,7 @@ def row_of(rule, offsets, valid, angle):
     """How often each proposal wins, as the uniform sweeps over [0, 1)."""
     radius = U * jnp.cos(angle) + V * jnp.sin(angle)
     axis = V * jnp.cos(angle) - U * jnp.sin(angle)
-    proposals = rules.Proposals(
+    proposals = transitions.Proposals(
         offsets, valid, angle, Ellipse(radius, radius, axis), lambda x: x
     )
     winners = jax.vmap(lambda u: rule(u, proposals)[0])(jnp.arange(1024) / 1024)
@@ -99,10 +99,10 @@ def test_a_distance_sees_absolute_angles_and_positions_of_any_size():
     wide = [np.tile(vector, 2000) for vector in (U, V)]
     radius = wide[0] * np.cos(4.0) + wide[1] * np.sin(4.0)
     axis = wide[1] * np.cos(4.0) - wide[0] * np.sin(4.0)
-    proposals = rules.Proposals(
+    proposals = transitions.Proposals(
         None, None, 4.0, Ellipse(radius, radius, axis), jnp.array
     )
-    pairs = rules.CustomDistances(lambda a, b: a.angle + b.position[-1])
+    pairs = transitions.CustomDistances(lambda a, b: a.angle + b.position[-1])
     np.testing.assert_allclose(
         pairs(jnp.array(angles - 4.0), proposals),
         angles[:, None] + points(angles)[:, -1],
@@ -128,7 +128,7 @@ def test_the_mean_angle_moved_under_a_flat_likelihood(transition, solver, expect
 @given(st.integers(1, 2**8 - 1))
 def test_the_half_turn_on_a_lattice_is_doubly_stochastic(others):
     table, valid = (
-        rules.half_turn_table(8),
+        transitions.half_turn_table(8),
         [j for j in range(9) if (2 * others + 1) >> j & 1],
     )
     ends = []

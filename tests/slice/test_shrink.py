@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mess_jax._slice.shrink import shrink
+from mess_jax._kernel.shrink import shrink
 
 shrink = jax.jit(shrink)
 fractions = st.integers(1, 2**20 - 1).map(lambda k: k / 2**20)

@@ -7,13 +7,13 @@ import numpy as np
 
 from mess_jax._base.arrays import flatten
 from mess_jax._base.trees import stack, take
+from mess_jax._kernel.options import Options
 from mess_jax._moves.base import Chain, Move
 from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._planning.options import choose_options
 from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.windows import Window
 from mess_jax._running.record import Snapshot
-from mess_jax._slice.options import Options
 from mess_jax._storage.journal import Stage
 from mess_jax.priors.base import Prior
 

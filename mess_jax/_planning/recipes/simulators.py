@@ -13,6 +13,7 @@ from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.emulator import Solves
 from mess_jax._fitting.particles import Preconditioner
 from mess_jax._fitting.result import Fit
+from mess_jax._kernel.options import check_options
 from mess_jax._moves.base import Move
 from mess_jax._moves.delayed import CoarseMove, EmulatedMove
 from mess_jax._moves.ellipse import EllipseMove
@@ -23,7 +24,6 @@ from mess_jax._planning.recipes.base import Recipe
 from mess_jax._planning.recipes.emulating import TemperedEmulator
 from mess_jax._planning.recipes.solving import Batches
 from mess_jax._planning.windows import Window
-from mess_jax._slice.options import check_options
 
 MAX_OUTPUTS, MAX_UNKNOWNS = 4096, 2**18
 _MIN_SOLVES = 700  # for a tempering

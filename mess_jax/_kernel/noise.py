@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base import variates
-from mess_jax._slice.ellipse import TWO_PI
+from mess_jax._kernel.ellipse import TWO_PI
 
 
 class Uniforms(NamedTuple):
@@ -33,6 +33,11 @@ class Uniforms(NamedTuple):
             angle=jnp.where(is_aimed, TWO_PI / 2, self.angle),
             early_rounds=jnp.where(is_aimed, 0.25, self.early_rounds),
         )
+
+    def unless_nan(self, axis: jax.Array) -> "Uniforms":
+        """An invalid traced prior draws NaN. Nothing is then above the level."""
+        log_level = jnp.where(jnp.isnan(axis.sum()), jnp.nan, self.log_level)
+        return self._replace(log_level=log_level)
 
     def of_round(self, number: jax.Array) -> jax.Array:
         """Return the M uniforms in [0, 1) for round `number`."""

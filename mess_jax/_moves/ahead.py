@@ -1,34 +1,39 @@
-"""The rounds of `shrink.py`, evaluated several at a time.
+"""Evaluate several rounds of a slice at a time, on workers that would be idle.
 
 If all proposals of a round fail, the next bracket is known without their values. So
 later rounds can be evaluated early, and the result is that of the serial loop.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from mess_jax._base.trees import select
 from mess_jax._base.value import Value
-from mess_jax._slice.shrink import Round
+from mess_jax._kernel.shrink import Round
+from mess_jax._kernel.slicing import Slice
 
 
-def find_slice_ahead(
-    evaluate: Callable[[jax.Array, jax.Array], tuple[Value, jax.Array]],
-    test: Callable[[jax.Array, Value], tuple[Value, jax.Array]],
-    uniforms: Callable[[jax.Array], jax.Array],
-    start: Round,
-    max_rounds: Any,
-    depth: int,
-) -> tuple[Round, jax.Array]:
-    """Return what `find_slice` does, and how many rounds were evaluated for it.
+class LookAhead(NamedTuple):
+    evaluate: Callable[[jax.Array, jax.Array], tuple[Value, jax.Array]]
+    depth: int  # rounds in a batch
 
-    `evaluate` takes rows of offsets and a mask of those wanted, and returns their
+
+def find_slice_ahead(slice_: Slice, ahead: LookAhead) -> tuple[Round, jax.Array]:
+    """Return what `Slice.find` does, and how many rounds were evaluated for it.
+
+    `ahead.evaluate` takes rows of offsets and a mask of those wanted, and returns their
     values and which rows it completed. An incomplete row starts the next batch if the
     search gets that far, so it fails only where the serial loop would.
     """
+    (evaluate, depth), start = ahead, slice_.before_first()
+    test, uniforms, max_rounds = (
+        slice_.test,
+        slice_.uniforms.of_round,
+        slice_.max_rounds,
+    )
 
     def suppose_failed(last: Round, _: None) -> tuple[Round, jax.Array]:
         offsets = last.propose(uniforms(last.number))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from mess_jax._base.value import Value
-from mess_jax._slice.ellipse import TWO_PI
+from mess_jax._kernel.ellipse import TWO_PI
 
 Evaluate = Callable[[jax.Array], tuple[Value, jax.Array]]
 

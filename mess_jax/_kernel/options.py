@@ -5,17 +5,20 @@ import difflib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from mess_jax._base import precision
 from mess_jax._base.arrays import integer, positive
-from mess_jax._slice import rules
-from mess_jax._slice.matrix import MAX_PROPOSALS
+from mess_jax._kernel import transitions
+from mess_jax._kernel.matrix import MAX_PROPOSALS
 
-Transition = str | Callable[[rules.Candidate, rules.Candidate], Any]
+Transition = str | Callable[[transitions.Candidate, transitions.Candidate], Any]
 
 DEFAULT_NUM_PROPOSALS, DEFAULT_EPSILON = 4, 0.05
 TRANSITIONS = ("uniform", "angular", "euclidean")
 SOLVERS = ("auto", "sinkhorn", "exact")
 # The options that say how to choose among the valid proposals of a round.
 OF_THE_TRANSITION = frozenset(["transition", "solver", "epsilon"])
+# The exact solver takes a time that is cubic in M. On a CPU it wins up to here.
+_MAX_FOR_EXACT = 64
 
 
 class Unused(NamedTuple):
@@ -54,20 +57,27 @@ class Options:
         return self.transition != "uniform" and not has_closed_form
 
     @property
-    def rule(self) -> rules.Rule:
+    def rule(self) -> transitions.Rule:
         if self.transition == "uniform" or self.num_proposals == 1:
-            return rules.first_valid
+            return transitions.first_valid
         if not self.needs_matrix:
-            return rules.half_turn
-        distances: rules.Distances
+            return transitions.half_turn
+        distances: transitions.Distances
         if callable(self.transition):
-            distances = rules.CustomDistances(self.transition)
+            distances = transitions.CustomDistances(self.transition)
         elif self.transition == "angular":
-            distances = rules.angular_distances
+            distances = transitions.angular_distances
         else:
-            distances = rules.euclidean_distances
-        solver = "sinkhorn" if self.solver == "auto" else self.solver
-        return rules.Solved(distances, solver, self.epsilon)
+            distances = transitions.euclidean_distances
+        return transitions.Solved(distances, self._chosen_solver, self.epsilon)
+
+    @property
+    def _chosen_solver(self) -> str:
+        if self.solver != "auto":
+            return self.solver
+        is_small = self.num_proposals <= _MAX_FOR_EXACT
+        is_faster = is_small and not precision.has_accelerator()
+        return "exact" if is_faster and self.epsilon == DEFAULT_EPSILON else "sinkhorn"
 
     def why_unused(self, chosen: dict[str, Any]) -> Unused | None:
         """Say which of the options that the user chose has no effect among these.

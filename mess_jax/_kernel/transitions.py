@@ -16,8 +16,8 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, real_scalar
 from mess_jax._base.mapping import vectorized
 from mess_jax._base.precision import users_precision
-from mess_jax._slice.ellipse import TWO_PI, Ellipse
-from mess_jax._slice.matrix import solve
+from mess_jax._kernel.ellipse import TWO_PI, Ellipse
+from mess_jax._kernel.matrix import solve
 
 _MAX_COUNTED_KEYS = 17
 _MAX_PAIR_ENTRIES = 2**16  # of positions, held at once while distances are taken

@@ -11,47 +11,28 @@ from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed
 from mess_jax._base.compiling import blackjax
 from mess_jax._base.precision import users_precision
 from mess_jax._base.stale import refresh_data
+from mess_jax._kernel import step as papers
+from mess_jax._kernel.options import Transition, check_options, given
+from mess_jax._kernel.slicing import MESSInfo
+from mess_jax._kernel.step import MESSState
 from mess_jax._moves import carried
-from mess_jax._moves.base import Chain, MESSInfo, Model, Step
+from mess_jax._moves.base import Chain, Model, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
-from mess_jax._slice.options import Transition, check_options, given
 from mess_jax.likelihoods.base import Likelihood, Posterior, as_likelihood, unpack
-from mess_jax.likelihoods.checks import check_likelihood
 from mess_jax.priors.arguments import (
     check_position,
     is_state,
     lined_up,
     place,
     resolve_prior,
-    typical_positions,
 )
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import with_padding
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
-
-
-class MESSState(NamedTuple):
-    """The state of a chain.
-
-    Attributes
-    ----------
-    position
-        Any pytree of float arrays.
-    logdensity
-        The log-*likelihood* at the position, without the prior.
-
-    Examples
-    --------
-    >>> mess_jax.mess(jnp.sum, cov=np.ones(2)).init(jnp.zeros(2)).position.shape
-    (2,)
-    """
-
-    position: PyTree
-    logdensity: jax.Array
 
 
 class SweepState(NamedTuple):
@@ -64,14 +45,7 @@ class SweepState(NamedTuple):
 
 def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
     """The state of a chain that starts at `position`."""
-    return _init(check_position(position), as_likelihood(logdensity_fn), None)
-
-
-def _init(position: PyTree, likelihood: Likelihood, prior: Prior | None) -> MESSState:
-    refresh_data(likelihood, prior)
-    state = MESSState(position, likelihood(position))
-    check_likelihood(likelihood, typical_positions(prior, position))
-    return state
+    return papers.init(check_position(position), as_likelihood(logdensity_fn), None)
 
 
 def build_kernel(
@@ -108,17 +82,23 @@ class _Kernel:
             if plan is None
             else plan.overridden(options, reference)
         )
+        self._options = check_options(**options)
+        self._is_plain = plan is None and reference is None
         if unused := why_unused(plan, options, reference):
             raise unused.error()
 
     def bind(self, position: PyTree, likelihood: Likelihood) -> tuple[Model, Step]:
+        model = Model(likelihood, self._prior_like(position))
+        # What depends on a concrete prior alone is done now, and not in every step.
+        with jax.ensure_compile_time_eval():
+            return model, self._recipe.bind(model)
+
+    def _prior_like(self, position: PyTree) -> Prior:
         like = jax.tree.map(
             lambda x: np.zeros(np.shape(x), jnp.result_type(x)), position
         )
-        # What depends on a concrete prior alone is done now, and not in every step.
         with jax.ensure_compile_time_eval():
-            model = Model(likelihood, self.prior.like(like))
-            return model, self._recipe.bind(model)
+            return self.prior.like(like)
 
     def __call__(
         self, rng_key: jax.Array, state: Any, logdensity_fn: LogDensityFn
@@ -133,6 +113,17 @@ class _Kernel:
                 "since `mess.init` knows no prior by which to line them up. Reorder "
                 "them, or call `mess(loglikelihood_fn, ...)`."
             )
+        with users_precision():
+            is_plain = self._is_plain and not isinstance(state, SweepState)
+            if is_plain and not likelihood.looks_ahead:
+                prior = self._prior_like(state.position)
+                return papers.step(rng_key, state, likelihood, prior, self._options)
+            return self._move(rng_key, state, likelihood)
+
+    def _move(
+        self, rng_key: jax.Array, state: Any, likelihood: Likelihood
+    ) -> tuple[Any, MESSInfo]:
+        """Take a sweep of a plan, or a step around a reference or with look-ahead."""
         model, step = self.bind(state.position, likelihood)
         point = model.locate(flatten(state.position))
         rounded = jnp.asarray(state.logdensity)
@@ -141,8 +132,7 @@ class _Kernel:
         start_key, other_key = jax.random.split(rng_key)
         fresh = carried.renewed(model, step, point, held, start_key)
         rng_key = other_key if fresh else rng_key
-        with users_precision():
-            chain, report = step.by_key(model, Chain(point, value, fresh), rng_key)
+        chain, report = step.by_key(model, Chain(point, value, fresh), rng_key)
         moved = model.unravel(chain.point.position), chain.value.rounded
         if isinstance(state, SweepState):
             held = carried.to_store(model, chain.point, chain.carried, held)
@@ -186,10 +176,12 @@ def as_top_level_api(
     solver
         Of the linear program that a transition other than "uniform" solves:
         "sinkhorn" or "exact", both for M up to 1000; or by default "auto", which is a
-        closed form for the built-in distances and Sinkhorn for any other.
+        closed form for the built-in distances. For any other distance it is the faster
+        solver: "exact" on a CPU with M up to 64, and else Sinkhorn.
     epsilon
-        Sinkhorn's regularisation, relative to the largest distance (0.05). Another
-        value is refused unless Sinkhorn's solver is used.
+        Sinkhorn's regularisation, relative to the largest distance (0.05). With a custom
+        distance, another value makes "auto" take Sinkhorn's solver. It is refused
+        wherever that solver is not used.
     max_rounds
         After this many rounds (100) a step gives up and keeps its state.
     reference
@@ -226,10 +218,10 @@ def as_top_level_api(
         # Report a mismatch with the prior before the likelihood fails on it.
         _, position = place(kernel.prior, position)
         if plan is None:
-            return _init(position, likelihood, kernel.prior)
+            return papers.init(position, likelihood, kernel.prior)
         refresh_data(kernel, likelihood)
         model, step = kernel.bind(position, likelihood)
-        state = _init(position, likelihood, kernel.prior)
+        state = papers.init(position, likelihood, kernel.prior)
         held = carried.placeholders(model, step, model.locate(flatten(position)))
         return SweepState(*state, held) if held else state
 

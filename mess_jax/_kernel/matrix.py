@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base import arrays
-from mess_jax._slice.assignment import assignment_matrix
-from mess_jax._slice.sinkhorn import sinkhorn_matrix
+from mess_jax._kernel.assignment import assignment_matrix
+from mess_jax._kernel.sinkhorn import sinkhorn_matrix
 
 MAX_PROPOSALS = 1000  # the solvers take O(M^2) memory and up to O(M^3) time a step
 

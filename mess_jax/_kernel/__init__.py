@@ -1,0 +1,1 @@
+"""Multiproposal elliptical slice sampling, as in the paper. Start at `step.py`."""

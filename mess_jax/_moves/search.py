@@ -1,0 +1,38 @@
+"""A step that is paused before its last slice, so that a driver can run the rounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mess_jax._base.value import Value
+from mess_jax._kernel.shrink import Round
+from mess_jax._kernel.slicing import Slice
+from mess_jax._moves.ahead import LookAhead, find_slice_ahead
+from mess_jax._moves.base import Moved, Report
+
+
+class Search(NamedTuple):
+    """The slice with which a step ends, and what the step makes of its result."""
+
+    slice: Slice
+    position_at: Callable[[jax.Array], jax.Array]  # flat, at an offset
+    # It takes the last round, and the number of rounds that were evaluated.
+    finish: Callable[[Round, jax.Array], Moved]
+    ahead: LookAhead | None = None
+
+    def run(self) -> Moved:
+        if self.ahead is not None:
+            return self.finish(*find_slice_ahead(self.slice, self.ahead))
+        last = self.slice.find()
+        return self.finish(last, last.number)
+
+
+def chosen(
+    slice_: Slice, last: Round, num_evaluated: jax.Array
+) -> tuple[jax.Array, Value, Report]:
+    """Return the offset that the transition chooses, its value and a report."""
+    offset, value, info = slice_.choose(last)
+    count = num_evaluated * slice_.options.num_proposals
+    return offset, value, Report(info, count, (~info.is_accepted).astype(jnp.int32))

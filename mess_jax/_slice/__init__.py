@@ -1,1 +1,0 @@
-"""The paper's algorithm on angles alone: the shrinking loop and the transitions."""
