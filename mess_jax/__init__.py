@@ -6,7 +6,7 @@ The names in `__all__`, here and in the modules that it lists, are the public in
 from mess_jax import likelihoods, priors, problems
 from mess_jax._base import migrations
 from mess_jax._base.names import publish
-from mess_jax._fitting.fit import fit_reference
+from mess_jax._fit_reference import fit_reference
 from mess_jax._kernel.matrix import transition_matrix
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._kernel.step import MESSState

@@ -20,11 +20,11 @@ from mess_jax._base.arrays import (
 )
 from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
-from mess_jax._fitting.fit import check_method
 from mess_jax._fitting.weights import require_normals
 from mess_jax._kernel.options import check_options, given
 from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, require_gaussian
+from mess_jax._planning.table import check_method
 from mess_jax._results import advice
 from mess_jax._running.numerics import Numerics, in_float64
 from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder

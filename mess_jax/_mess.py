@@ -11,7 +11,7 @@ from mess_jax._base.arrays import LogDensityFn, PyTree, describe, flatten, typed
 from mess_jax._base.compiling import blackjax
 from mess_jax._base.precision import users_precision
 from mess_jax._base.stale import refresh_data
-from mess_jax._kernel import step as papers
+from mess_jax._kernel import step as plain
 from mess_jax._kernel.options import Transition, check_options, given
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._kernel.step import MESSState
@@ -45,7 +45,7 @@ class SweepState(NamedTuple):
 
 def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
     """The state of a chain that starts at `position`."""
-    return papers.init(check_position(position), as_likelihood(logdensity_fn), None)
+    return plain.init(check_position(position), as_likelihood(logdensity_fn), None)
 
 
 def build_kernel(
@@ -117,7 +117,7 @@ class _Kernel:
             is_plain = self._is_plain and not isinstance(state, SweepState)
             if is_plain and not likelihood.looks_ahead:
                 prior = self._prior_like(state.position)
-                return papers.step(rng_key, state, likelihood, prior, self._options)
+                return plain.step(rng_key, state, likelihood, prior, self._options)
             return self._move(rng_key, state, likelihood)
 
     def _move(
@@ -179,9 +179,9 @@ def as_top_level_api(
         closed form for the built-in distances. For any other distance it is the faster
         solver: "exact" on a CPU with M up to 64, and else Sinkhorn.
     epsilon
-        Sinkhorn's regularisation, relative to the largest distance (0.05). With a custom
-        distance, another value makes "auto" take Sinkhorn's solver. It is refused
-        wherever that solver is not used.
+        Sinkhorn's regularisation, relative to the largest distance (0.05). With a
+        custom distance, another value makes "auto" take Sinkhorn's solver. It is
+        refused wherever that solver is not used.
     max_rounds
         After this many rounds (100) a step gives up and keeps its state.
     reference
@@ -218,10 +218,10 @@ def as_top_level_api(
         # Report a mismatch with the prior before the likelihood fails on it.
         _, position = place(kernel.prior, position)
         if plan is None:
-            return papers.init(position, likelihood, kernel.prior)
+            return plain.init(position, likelihood, kernel.prior)
         refresh_data(kernel, likelihood)
         model, step = kernel.bind(position, likelihood)
-        state = papers.init(position, likelihood, kernel.prior)
+        state = plain.init(position, likelihood, kernel.prior)
         held = carried.placeholders(model, step, model.locate(flatten(position)))
         return SweepState(*state, held) if held else state
 

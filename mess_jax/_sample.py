@@ -14,7 +14,7 @@ from mess_jax._base.arrays import LogDensityFn, PyTree, tree_size
 from mess_jax._base.callbacks import original_errors
 from mess_jax._base.trees import take
 from mess_jax._checks import Default, check_request
-from mess_jax._fitting.fit import fit_reference
+from mess_jax._fit_reference import fit_reference
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS, reject_unknown
 from mess_jax._moves.plan import Plan, plain_plan, why_unused

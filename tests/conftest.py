@@ -118,7 +118,7 @@ def data_dir():
 @pytest.fixture
 def only(monkeypatch):
     """Leaves the planner just the recipes that it is given by name, in that order."""
-    from mess_jax._planning import recipes
+    from mess_jax._planning import table as recipes
 
     kinds = {
         x.name: x

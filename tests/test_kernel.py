@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 import mess_jax
 from mess_jax import mess, priors
+from mess_jax._kernel.options import check_options
 
 KEY = jax.random.key(0)
 

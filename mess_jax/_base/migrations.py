@@ -20,6 +20,14 @@ _MOVED = {
     "_likelihoods.base": "likelihoods.base",
     "_likelihoods.host": "likelihoods.on_host",
     "_likelihoods.wrappers": "likelihoods.wrappers",
+    "_moves.delayed": "_methods.delayed_acceptance.move",
+    "_moves.hamiltonian": "_methods.paths.move",
+    "_moves.hierarchical": "_methods.pseudo_observations.move",
+    "_moves.laplace": "_methods.paths.laplace_transport",
+    "_moves.mixture": "_methods.mixtures.law",
+    "_moves.others": "_methods.sites.others",
+    "_moves.sites": "_methods.sites.move",
+    "_moves.torus": "_methods.sites.torus",
     "_priors.dense": "priors.banded",
     "_priors.kinds": "priors.kinds",
     "_slice.options": "_kernel.options",
@@ -30,7 +38,8 @@ _MOVED = {
 _MOVED_CLASSES = {
     ("_kernel", "SweepState"): ("_mess", "SweepState"),
     ("_moves.noncentred", "NonCentred"): ("_moves.transported", "Transported"),
-    ("_moves.transport", "Transport"): ("_moves.mixture", "StudentMixture"),
+    ("_moves.transport", "Transport"): ("_methods.mixtures.law", "StudentMixture"),
+    ("_moves.transports", "Centred"): ("_methods.paths.centred", "Centred"),
 }
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
@@ -86,37 +95,37 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     return _with_inner_move(name, fields) if is_old else fields
 
 
-def _moves(module: str) -> Any:
-    return sys.modules[f"mess_jax._moves.{module}"]
+def _made(name: str, *fields: Any) -> Any:
+    return Stored.kinds[name](*fields)
 
 
 def _with_path_apart(move: Any) -> dict[str, Any]:
     """A path used to hold its centring, and an ellipse that began some of its steps."""
     if "ellipse" not in (held := vars(move)):
         return {"move": move, "fit": None}
-    first = _moves("occasional").Occasional(
-        held.pop("ellipse"), held.pop("ellipse_share")
-    )
+    first = _made("Occasional", held.pop("ellipse"), held.pop("ellipse_share"))
     centring = held.pop("centring")
-    fit = None if centring is None else _moves("transports").Centred(centring)
-    return {"move": _moves("sweep").Sweep((first, move)), "fit": fit}
+    fit = None if centring is None else _made("Centred", centring)
+    return {"move": _made("Sweep", (first, move)), "fit": fit}
 
 
 def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     """These moves used to hold the settings of a kernel of their own."""
-    count, ellipses = int(fields.pop(_HELD_COUNTS[name])), _moves("ellipse")
+    count = int(fields.pop(_HELD_COUNTS[name]))
     if name == "EmulatedMove":
         scales, _ = fields["reference"]._scales, fields.pop("jitter", None)
         lengths = fields.pop("step_size"), fields.pop("num_leapfrogs") * np.float32(1)
         no_rank = np.zeros((0, len(scales))), np.zeros(0)
-        move = _moves("hamiltonian").HamiltonianMove(scales, *no_rank, *lengths)
+        move = _made("HamiltonianMove", scales, *no_rank, *lengths)
     elif name == "CoarseMove":
         fit = fields["reference"], fields.pop("prior_share", 0.02)
-        move = ellipses.EllipseMove(ellipses.check_options(1, "uniform"), *fit)
+        move = _made(
+            "EllipseMove", _made("Options", 1, "uniform", "auto", 0.05, 100), *fit
+        )
     else:
-        move = ellipses.EllipseMove(fields.pop("options"))
+        move = _made("EllipseMove", fields.pop("options"))
     share = fields.pop("short_share", (name == "EmulatedMove") / 3)
-    return fields | {"move": _moves("occasional").Repeated(move, count, share)}
+    return fields | {"move": _made("Repeated", move, count, share)}
 
 
 def upgraded_carried(carried: dict[str, Any], version: int) -> dict[str, Any]:

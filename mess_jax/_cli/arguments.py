@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mess_jax import problems
-from mess_jax._fitting.fit import METHODS
 from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
+from mess_jax._planning.table import METHODS
 from mess_jax._running.request import PLANNERS
 
 PROBLEMS: dict[str, Any] = {

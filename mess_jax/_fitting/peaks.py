@@ -6,9 +6,11 @@ temperature it holds next to no mass. A search uphill from many starts still end
 
 import numpy as np
 import scipy.spatial
+import scipy.special
 
-from mess_jax._fitting.mixtures import SMALL
 from mess_jax._fitting.weights import LogWeights
+
+SMALL = 32  # up to this number of directions, all are fitted
 
 FEW_PEAKS, _POLISHED = 16, 64  # the peaks sought; the searches run to convergence
 _MAX_POLISHES = 6

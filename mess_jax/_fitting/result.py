@@ -11,8 +11,7 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base.arrays import cast
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.subspace import Subspace
-from mess_jax._moves.mixture import StudentMixture
-from mess_jax._moves.reference import Reference
+from mess_jax._moves.reference import Law, Reference
 from mess_jax.priors.base import Prior
 
 
@@ -21,7 +20,7 @@ class Fit(NamedTuple):
     functionals: np.ndarray
     scales: np.ndarray
     warnings: tuple[str, ...] = ()
-    law: StudentMixture | None = None
+    law: Law | None = None
 
     def as_reference(self, prior: Prior, freedom: float | None = None) -> Reference:
         """By default, the tails get lighter as the rank grows."""

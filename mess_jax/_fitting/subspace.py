@@ -15,6 +15,8 @@ import numpy as np
 from mess_jax._base.arrays import tree_size
 from mess_jax.priors.base import Prior
 
+MAX_DIRECTIONS = 100  # in a fit to draws or to particles
+
 BATCH = 16
 
 

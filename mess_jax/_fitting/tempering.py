@@ -10,6 +10,9 @@ import abc
 import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting.subspace import MAX_DIRECTIONS
+
+_CHEAP_SEARCH = 2**19  # evaluations
 
 SHARE = 0.4  # the effective sample size after a step of beta, as a share of particles
 _MAX_TEMPERATURES = 200
@@ -58,3 +61,19 @@ def resample(
     weights = np.exp(power * (log_weights - log_weights.max()))
     levels = (np.arange(len(weights)) + rng.uniform(0.01, 0.99)) / len(weights)
     return np.searchsorted(np.cumsum(weights) / weights.sum(), levels)
+
+
+def num_particles(size: int) -> int:
+    """Return a number of particles that is enough to estimate a covariance."""
+    return 64 * max(3, min(size, MAX_DIRECTIONS) // 4)
+
+
+def guess_evaluations(size: int) -> int:
+    """Guess one peak's evaluations. Temperatures and steps both grow with dimension."""
+    rank = min(size, MAX_DIRECTIONS)
+    return num_particles(size) * 5 * rank * (4 + rank)
+
+
+def search_evaluations(size: int, calls_python: bool) -> int:
+    """Budget the peak search: like tempering for Python code, else a large constant."""
+    return guess_evaluations(size) // 2 if calls_python else _CHEAP_SEARCH

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from mess_jax._base import precision
 from mess_jax._base.arrays import integer, positive
+from mess_jax._base.migrations import Stored
 from mess_jax._kernel import transitions
 from mess_jax._kernel.matrix import MAX_PROPOSALS
 
@@ -32,7 +33,7 @@ class Unused(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class Options(Stored):
     num_proposals: int
     transition: Transition
     solver: str

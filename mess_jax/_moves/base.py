@@ -29,6 +29,8 @@ from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.wrappers import Mapped
 from mess_jax.priors.base import Prior
 
+GRADIENT = "gradient"  # the name under which a chain carries its own, for a warm-up
+
 _MAX_DEPTH = 16  # of look-ahead; hardly any step takes more rounds
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, cast
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import select
@@ -17,12 +17,12 @@ from mess_jax._kernel.options import Options, check_options
 from mess_jax._kernel.shrink import Round
 from mess_jax._kernel.slicing import Slice
 from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Step
-from mess_jax._moves.mixture import StudentMixture
-from mess_jax._moves.mixture_step import MixtureStep
 from mess_jax._moves.occasional import Occasional
-from mess_jax._moves.reference import Reference, make_source, mixture_of
+from mess_jax._moves.reference import Law, Reference, make_source, mixture_of
 from mess_jax._moves.search import Search, chosen
 from mess_jax._moves.sources import Source
+
+PRIOR_SHARE = 0.03  # of the ellipses beside a fit's, to reach the modes that it hides
 
 
 @pytree
@@ -45,8 +45,7 @@ class EllipseMove(Move):
     def bind(self, model: Model) -> Step:
         source: Any = make_source(model.prior, self.reference, self.prior_share)
         if self._mixture is not None:
-            law = cast(self._mixture, model.prior.dtype)
-            return MixtureStep(source.like(model.prior.mean), law, self.options)
+            return self._mixture.step(source.like(model.prior.mean), self.options)
         source, share = source.like(model.prior.mean), self.independence_share
         if self.options.num_proposals == 1 and self.prior_share:
             return EllipseStep(source, np.float32(share), self.options)
@@ -97,7 +96,7 @@ class EllipseMove(Move):
         )
 
     @property
-    def _mixture(self) -> StudentMixture | None:
+    def _mixture(self) -> Law | None:
         return mixture_of(self.reference) if self.prior_share < 1 else None
 
 

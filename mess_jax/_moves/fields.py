@@ -6,6 +6,7 @@ given g the sites are independent. Given f, e has mean D P f, and its residual r
 N(0, D - D P D) whatever f is.
 """
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -13,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax._base import variates
-from mess_jax._base.arrays import flatten, is_concrete, precision_remedy
+from mess_jax._base.arrays import PyTree, flatten, is_concrete, precision_remedy
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._base.indexing import corner
 from mess_jax._base.nodes import pytree, static
 from mess_jax._moves.base import Model
+from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.priors.arguments import typical_positions
 from mess_jax.priors.base import Prior
+from mess_jax.priors.kinds import Blocks, Circulant
 from mess_jax.priors.precisions import PrecisionOperator
 
 MARGIN = 0.97  # the top eigenvalue of D P, which must stay below 0.99
@@ -110,3 +114,42 @@ def _split_variances(
     is_exact = jax.lax.map(error, rows).max() < _MAX_ERROR
     variances = margin / (precision.diagonal() * precision.top_eigenvalue())
     return jnp.where(is_exact & (variances > 0).all(), variances, jnp.nan)
+
+
+def is_padded(prior: Prior, leaf: int) -> bool:
+    block = prior.blocks()[block_of(prior, leaf)]
+    shape = jax.tree.leaves(block.mean)[0].shape
+    return isinstance(block, Circulant) and shape == block.shape
+
+
+def prior_for_sites(model: Model, leaf: int) -> Prior:
+    """The prior under which that field's site moves run."""
+    return on_torus(model, leaf).prior if is_padded(model.prior, leaf) else model.prior
+
+
+def on_torus(model: Model, leaf: int) -> Model:
+    """The same posterior, with the padding as further unknowns."""
+    blocks: list[Any] = model.prior.blocks()
+    index = block_of(model.prior, leaf)
+    blocks[index] = blocks[index].on_torus()
+    likelihood = _Cropped(model.likelihood.pointwise.terms, model, leaf)
+    return model.with_parts(likelihood, Blocks(blocks))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cropped(Pointwise):
+    model: Model
+    leaf: int
+
+    def terms(self, position: PyTree) -> jax.Array:
+        return self.function(cropped(self.model, self.leaf, position))
+
+    def fields(self, like: PyTree, draw: Any) -> tuple[int, ...]:
+        return site_fields(self.model)
+
+
+def cropped(model: Model, leaf: int, position: PyTree) -> PyTree:
+    means, structure = jax.tree.flatten(model.prior.mean)
+    leaves = jax.tree.leaves(position)
+    leaves[leaf] = leaves[leaf][corner(means[leaf].shape)]
+    return jax.tree.unflatten(structure, leaves)

@@ -1,7 +1,7 @@
 """A fit to the posterior, and how it is joined to a prior."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,14 @@ from mess_jax._base.arrays import (
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.migrations import Stored
 from mess_jax._base.precision import dot, full_precision
-from mess_jax._moves.mixture import StudentMixture
 from mess_jax._moves.sources import FittedSource, MixedSource, Source
 from mess_jax.priors.base import Prior
 
 _MAX_ERROR = 0.02  # of the fit's coordinates, in its own standard deviations
+
+# A law that takes the place of a fit's Student-t one, and makes a step of its own. The
+# only one is the mixture of `_methods/mixtures/law.py`, which may not be imported here.
+Law: TypeAlias = Any
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +51,7 @@ class Reference(Stored):
     _scales: jax.Array  # (rank,), of those functionals under the fit
     _degrees_of_freedom: int | None = dataclasses.field(metadata={"static": True})
     # The law of the functionals, in units of the scales, if it is not one Student-t.
-    _mixture: StudentMixture | None = None
+    _mixture: Law | None = None
 
     @property
     def rank(self) -> int:
@@ -144,7 +147,7 @@ def _join(prior: Prior, reference: Reference) -> FittedSource:
     )
 
 
-def mixture_of(reference: Reference | None) -> StudentMixture | None:
+def mixture_of(reference: Reference | None) -> Law | None:
     return reference._mixture if isinstance(reference, Reference) else None
 
 
@@ -166,5 +169,7 @@ def reference_from(arrays: dict[str, np.ndarray], prior: Prior) -> Reference:
         jnp.asarray(arrays["reference_functionals"]),
         jnp.asarray(arrays["reference_scales"]),
         int(arrays["reference_tails"]) or None,
-        StudentMixture._make([*parts[:4], tuple(parts[4:])]) if parts else None,
+        Stored.kinds["StudentMixture"]._make([*parts[:4], tuple(parts[4:])])
+        if parts
+        else None,
     )

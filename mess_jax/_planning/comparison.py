@@ -12,11 +12,11 @@ import math
 from collections.abc import Iterator
 
 from mess_jax._base.errors import FAILURES, reason
-from mess_jax._planning import decisions
 from mess_jax._planning.adequacy import require_whole_posterior
-from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes import Kind, Queue
+from mess_jax._planning.table import Kind, Queue
 from mess_jax._planning.trials import Trial
+from mess_jax._warmup import decisions
+from mess_jax._warmup.pilots import Pilots
 
 
 class Comparison:

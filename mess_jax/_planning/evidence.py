@@ -10,22 +10,22 @@ import numpy as np
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import FAILURES
 from mess_jax._base.trees import take
-from mess_jax._fitting import annealing
-from mess_jax._fitting.annealing import Annealing, Estimate
-from mess_jax._fitting.mixtures import Mixture, fit_mixture, informed_basis
 from mess_jax._fitting.weights import Weights
-from mess_jax._moves.hierarchical import HierarchicalMove
+from mess_jax._methods.mixtures.fit import Mixture, fit_mixture, informed_basis
+from mess_jax._methods.pseudo_observations.move import HierarchicalMove
+from mess_jax._methods.pseudo_observations.recipe import PseudoObservations
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.sweep import Sweep
-from mess_jax._planning.budget import Budget
-from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes.hierarchy import PseudoObservations
+from mess_jax._planning import annealing
+from mess_jax._planning.annealing import Annealing, Estimate
 from mess_jax._results.estimates import Evidence
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
 from mess_jax._running.request import Request
 from mess_jax._storage.directory import Directory
 from mess_jax._storage.journal import Journal
+from mess_jax._warmup.budget import Budget
+from mess_jax._warmup.pilots import Pilots
 
 _NUM_CHAINS, _NUM_DRAWS, _MAX_ENTRIES = 16, 2048, 2**25  # at most, for the fit
 _FOR_DRAWS = 0.4  # of the evaluations that are left

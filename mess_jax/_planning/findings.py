@@ -1,13 +1,12 @@
 """A plan's warnings: what the pilots showed, and then what applies to this model."""
 
-from mess_jax._fitting.fit import TEMPERED
-from mess_jax._fitting.mixtures import SMALL
-from mess_jax._planning.decisions import MIXED_PER_CHAIN
-from mess_jax._planning.modes import MAX_PEAKS
-from mess_jax._planning.recipes import Kind
+from mess_jax._fitting.peaks import SMALL
+from mess_jax._planning.table import TEMPERED, Kind
 from mess_jax._planning.trials import Trial
 from mess_jax._results.advice import FEW_DIVERGENT
 from mess_jax._running.request import Request
+from mess_jax._warmup.decisions import MIXED_PER_CHAIN
+from mess_jax._warmup.modes import MAX_PEAKS
 
 
 def about_slow_mixing(request: Request, wanted: int, thin: int) -> str:

@@ -9,10 +9,10 @@ from mess_jax._base.trees import layout, take
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import findings
 from mess_jax._planning.other_data import fingerprint
-from mess_jax._planning.pilots import Pilots
-from mess_jax._planning.recipes import Kind
+from mess_jax._planning.table import Kind
 from mess_jax._planning.trials import Trial
 from mess_jax._running.record import Snapshot
+from mess_jax._warmup.pilots import Pilots
 
 _SETTLING = 3  # effective samples of warm-up, after which copies of a pilot differ
 

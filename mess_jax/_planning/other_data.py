@@ -14,12 +14,12 @@ from mess_jax._base.trees import take
 from mess_jax._moves.base import Chain
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.plan import Plan
-from mess_jax._planning.budget import Budget
-from mess_jax._planning.pilots import Pilots
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
 from mess_jax._running.request import Request
 from mess_jax._storage.journal import Journal
+from mess_jax._warmup.budget import Budget
+from mess_jax._warmup.pilots import Pilots
 
 _UNCHECKED = (
     "The plan {}. Its chains start where that posterior was, and its cheap model holds "

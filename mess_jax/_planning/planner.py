@@ -1,17 +1,17 @@
 """Make a plan: compare recipes on pilot chains, and keep the best."""
 
 from mess_jax._moves.plan import Plan
-from mess_jax._planning import decisions, gradients
-from mess_jax._planning.budget import Budget
 from mess_jax._planning.comparison import Comparison
 from mess_jax._planning.lengths import finish
-from mess_jax._planning.pilots import Pilots
 from mess_jax._planning.trials import Trial
 from mess_jax._results import advice
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Snapshot
 from mess_jax._running.request import Request
 from mess_jax._storage.journal import Journal
+from mess_jax._warmup import decisions, gradients
+from mess_jax._warmup.budget import Budget
+from mess_jax._warmup.pilots import Pilots
 
 _REPLANNED = (
     "An earlier release began to plan this run, so it is planned again. It keeps the "

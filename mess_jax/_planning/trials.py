@@ -4,11 +4,11 @@ import enum
 import math
 
 from mess_jax._moves.base import Chain
-from mess_jax._planning import decisions
-from mess_jax._planning.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
-from mess_jax._planning.pilots import Summarize
-from mess_jax._planning.recipes.base import Recipe
-from mess_jax._planning.windows import Window
+from mess_jax._warmup import decisions
+from mess_jax._warmup.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
+from mess_jax._warmup.pilots import Summarize
+from mess_jax._warmup.recipe import Recipe
+from mess_jax._warmup.windows import Window
 
 _TO_SEE = 6  # effective samples expected near a peak, so that none there is no chance
 _NEGLIGIBLE = 0.01  # of the mass

@@ -10,8 +10,7 @@ from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import with_leaf
 from mess_jax._moves.base import Model
-from mess_jax._moves.fields import Field, site_fields
-from mess_jax._moves.torus import prior_for_sites
+from mess_jax._moves.fields import Field, prior_for_sites, site_fields
 
 
 class FeasibleStart:

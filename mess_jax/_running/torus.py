@@ -12,11 +12,10 @@ import numpy as np
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnusablePriorError
-from mess_jax._moves.hierarchical import NEAR
 from mess_jax._running.numerics import OutgrownError
 from mess_jax.priors.base import Prior
 from mess_jax.priors.embedding import MAX_POINTS
-from mess_jax.priors.hierarchy import Hierarchical, latent_blocks
+from mess_jax.priors.hierarchy import NEAR, Hierarchical, latent_blocks
 from mess_jax.priors.kinds import Circulant
 
 # In posterior deviations of the hyperparameters. A torus that is too small within

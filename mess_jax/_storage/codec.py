@@ -9,7 +9,6 @@ import numpy as np
 
 from mess_jax._base.migrations import Stored, current_name, upgraded_carried
 from mess_jax._base.value import Value
-from mess_jax._kernel.options import Options
 from mess_jax._moves.base import Chain, Point
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
@@ -58,8 +57,6 @@ def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
         if (name := current_name(node["type"])) == "Transported":
             fitted = standard_prior(request.prior)
         fields = {key: decode(x, fitted) for key, x in node["fields"].items()}
-        if name == "Options":
-            return Options(**fields)
         stored = object.__new__(Stored.kinds[name])  # as a pickle does, to migrate it
         stored.__setstate__(fields)
         return stored

@@ -29,6 +29,10 @@ from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Sampler, gather_blocks, standard_normal
 from mess_jax.priors.markov import Autoregressive, Markov
 
+# In posterior deviations, how far out a hyperparameter must have a valid prior and an
+# accurate field. On each side, a Gaussian has one part in 2,000 of its mass beyond.
+NEAR = 3.3
+
 _PADDINGS = (2, 3, 4)  # of a stationary field's torus, as multiples of its grid
 _USE_JAX = (
     "JAX cannot trace `prior_fn`, which calls NumPy or SciPy on a hyperparameter. Use "

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mess_jax._fitting.centring import fit_centring
+from mess_jax._methods.paths.centring import fit_centring
 
 pytestmark = pytest.mark.long
 

@@ -6,10 +6,10 @@ import pytest
 
 from mess_jax import priors
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._fitting.approximations import LaplaceApproximation
-from mess_jax._fitting.conditional import following
 from mess_jax._fitting.result import Counter
-from mess_jax._moves.hierarchical import KNOTS, HierarchicalMove
+from mess_jax._methods.pseudo_observations.approximations import LaplaceApproximation
+from mess_jax._methods.pseudo_observations.conditional import following
+from mess_jax._methods.pseudo_observations.move import KNOTS, HierarchicalMove
 from mess_jax._running.program import Program
 from mess_jax.likelihoods.base import Plain
 

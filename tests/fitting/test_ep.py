@@ -5,7 +5,7 @@ import pytest
 
 import mess_jax
 from mess_jax import SamplingWarning, fit_reference, mess
-from mess_jax._fitting import pseudo
+from mess_jax._methods.references import propagation as pseudo
 from mess_jax.likelihoods import pointwise
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from mess_jax import SamplingWarning, fit_reference, priors, problems, sample
-from mess_jax._fitting import laplace, mode
+from mess_jax._fitting import mode
+from mess_jax._methods.references import laplace
 from mess_jax.likelihoods import host
 from tests import eight_schools, harness
 from tests.harness import LIMIT, moment_score

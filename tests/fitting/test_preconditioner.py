@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mess_jax._fitting.preconditioner import diagonal_scales, low_rank_correction
+from mess_jax._methods.paths.preconditioner import diagonal_scales, low_rank_correction
 
 pytestmark = pytest.mark.long
 

@@ -16,12 +16,12 @@ import mess_jax
 from mess_jax import likelihoods, priors
 from mess_jax._base.trees import split_like
 from mess_jax._kernel.options import check_options
+from mess_jax._methods.sites.move import SiteMove
+from mess_jax._methods.sites.others import OthersMove
+from mess_jax._methods.sites.torus import TorusMove
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
-from mess_jax._moves.others import OthersMove
-from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
-from mess_jax._moves.torus import TorusMove
 from mess_jax._moves.transported import Transported
 from tests import harness
 from tests.harness import COV, MEAN

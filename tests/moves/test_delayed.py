@@ -7,9 +7,9 @@ import pytest
 
 from mess_jax import Reference, mess
 from mess_jax._kernel.options import check_options
-from mess_jax._moves import delayed
+from mess_jax._methods.delayed_acceptance import move as delayed
+from mess_jax._methods.paths.move import HamiltonianMove
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.hamiltonian import HamiltonianMove
 from mess_jax._moves.occasional import Occasional, Repeated
 from mess_jax.likelihoods import host, simulator
 from tests import harness

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from mess_jax import likelihoods, mess
-from mess_jax._moves import hamiltonian
-from mess_jax._moves.hamiltonian import HamiltonianMove
+from mess_jax._methods.paths import move as hamiltonian
+from mess_jax._methods.paths.centred import Centred
+from mess_jax._methods.paths.move import HamiltonianMove
 from mess_jax._moves.transported import Transported
-from mess_jax._moves.transports import Centred
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of, ridges
 from tests.moves import test_hierarchical as hierarchy

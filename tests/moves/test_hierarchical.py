@@ -9,13 +9,14 @@ import pytest
 from jax.experimental import sparse
 
 from mess_jax import Reference, likelihoods, mess, priors
-from mess_jax._fitting.mixtures import gaussians
 from mess_jax._kernel.options import check_options
-from mess_jax._moves import groups, hierarchical, whitening
+from mess_jax._methods.mixtures.fit import gaussians
+from mess_jax._methods.paths.move import HamiltonianMove
+from mess_jax._methods.pseudo_observations import groups, whitening
+from mess_jax._methods.pseudo_observations import move as hierarchical
+from mess_jax._methods.pseudo_observations.move import HierarchicalMove
 from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.hamiltonian import HamiltonianMove
-from mess_jax._moves.hierarchical import HierarchicalMove
 from mess_jax._moves.occasional import Repeated
 from mess_jax._sparse.operations import Matrix
 from tests import harness

@@ -7,9 +7,9 @@ import pytest
 
 import mess_jax
 from mess_jax import likelihoods, priors
-from mess_jax._moves import laplace
+from mess_jax._methods.paths import laplace_transport as laplace
+from mess_jax._methods.paths.laplace_transport import LaplaceTransport
 from mess_jax._moves.base import Model
-from mess_jax._moves.laplace import LaplaceTransport
 from mess_jax._moves.transported import Transported
 from mess_jax.likelihoods.base import Plain
 from tests import harness

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax._fitting.mixtures import Mixture, gaussians
-from mess_jax._fitting.population import Population
-from mess_jax._moves import mixture_step
-from mess_jax._moves.mixture import StudentMixture
+from mess_jax._methods.mixtures import move as mixture_step
+from mess_jax._methods.mixtures.fit import Mixture, gaussians
+from mess_jax._methods.mixtures.law import StudentMixture
+from mess_jax._methods.mixtures.population import Population
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, RIDGES, ridges
 

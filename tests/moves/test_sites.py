@@ -12,11 +12,11 @@ from scipy.linalg import toeplitz
 from mess_jax import mess, priors
 from mess_jax._kernel.noise import draw_uniforms
 from mess_jax._kernel.options import check_options
-from mess_jax._moves import sites
+from mess_jax._methods.sites import move as sites
+from mess_jax._methods.sites.move import SiteMove
+from mess_jax._methods.sites.torus import TorusMove
 from mess_jax._moves.ellipse import EllipseMove
-from mess_jax._moves.sites import SiteMove
 from mess_jax._moves.sweep import Sweep
-from mess_jax._moves.torus import TorusMove
 from mess_jax.likelihoods import pointwise
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of

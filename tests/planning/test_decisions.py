@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mess_jax._planning import decisions
-from mess_jax._planning.decisions import ENOUGH, NUM_DRAWS, SHORT_WINDOW
-from mess_jax._planning.options import side_by_side
+from mess_jax._warmup import decisions
+from mess_jax._warmup.decisions import ENOUGH, NUM_DRAWS, SHORT_WINDOW
+from mess_jax._warmup.options import side_by_side
 
 
 @pytest.mark.parametrize(("spent", "goes_on"), [(24, True), (26, False)])

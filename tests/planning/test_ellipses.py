@@ -10,7 +10,7 @@ from scipy import stats
 
 import mess_jax
 from mess_jax import SamplingWarning, likelihoods, priors
-from mess_jax._planning import decisions
+from mess_jax._warmup import decisions
 from tests import harness
 from tests.harness import LIMIT
 

@@ -16,7 +16,10 @@ from numpyro.infer.reparam import CircularReparam
 import mess_jax
 from benchmarks.evidence import cases
 from mess_jax import likelihoods, priors
-from mess_jax._fitting import annealing, mixtures, peaks, tempered
+from mess_jax._fitting import peaks
+from mess_jax._methods.mixtures import fit as mixtures
+from mess_jax._methods.mixtures import tempered
+from mess_jax._planning import annealing
 from tests import harness
 from tests.harness import LIMIT
 

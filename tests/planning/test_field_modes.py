@@ -14,9 +14,9 @@ from scipy import special
 import mess_jax
 from mess_jax import likelihoods, priors
 from mess_jax._base.arrays import flatten
-from mess_jax._fitting.curvature import CurvatureApproximation
 from mess_jax._fitting.result import Counter
-from mess_jax._fitting.separation import separating_rows
+from mess_jax._methods.pseudo_observations.curvature import CurvatureApproximation
+from mess_jax._methods.pseudo_observations.separation import separating_rows
 from mess_jax._moves.base import Model
 from mess_jax.likelihoods.base import as_likelihood
 from tests import harness

@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import mess_jax
 from mess_jax import likelihoods, priors
-from mess_jax._fitting.curvature import CurvatureApproximation
 from mess_jax._fitting.result import Counter
-from mess_jax._moves import groups
+from mess_jax._methods.pseudo_observations import groups
+from mess_jax._methods.pseudo_observations.curvature import CurvatureApproximation
 from mess_jax._moves.base import Model
 from tests import harness
 from tests.harness import LIMIT

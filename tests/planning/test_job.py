@@ -17,8 +17,8 @@ import pytest
 
 import mess_jax
 from mess_jax import CheckpointError, SamplingWarning, likelihoods
-from mess_jax._planning import budget
 from mess_jax._running import chains
+from mess_jax._warmup import budget
 from tests import harness
 from tests.harness import LIMIT
 from tests.job import everything

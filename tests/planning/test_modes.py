@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 import mess_jax
 from mess_jax import SamplingWarning, likelihoods
-from mess_jax._planning.modes import Regions, measure_peaks
+from mess_jax._warmup.modes import Regions, measure_peaks
 from tests import harness
 from tests.harness import LIMIT
 from tests.planning.test_evidence import score

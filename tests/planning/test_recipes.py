@@ -10,12 +10,12 @@ import pytest
 from mess_jax import from_numpyro, likelihoods, priors
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._checks import check_request
-from mess_jax._planning import recipes
-from mess_jax._planning.budget import Budget
-from mess_jax._planning.gradients import has_gradient
-from mess_jax._planning.pilots import Pilots
+from mess_jax._planning import table as recipes
 from mess_jax._running.progress import Progress
 from mess_jax._storage.journal import Journal
+from mess_jax._warmup.budget import Budget
+from mess_jax._warmup.gradients import has_gradient
+from mess_jax._warmup.pilots import Pilots
 
 GAPS = abs(np.arange(6.0)[:, None] - np.arange(6))
 FIELDS = {
@@ -95,7 +95,9 @@ def test_an_effect_for_each_group_is_not_taken_for_a_field_with_few_readings():
 
 
 def test_too_many_observed_sites_leave_the_other_fits_and_paths_first(monkeypatch):
-    monkeypatch.setattr("mess_jax._fitting.approximations.MAX_OBSERVED", 4)
+    monkeypatch.setattr(
+        "mess_jax._methods.pseudo_observations.approximations.MAX_OBSERVED", 4
+    )
     prior = priors.hierarchical(priors.diagonal(0.0, 1.0), FIELDS["stationary"])
     pilots = pilots_for(
         likelihoods.pointwise(lambda x: -(x["latent"] ** 2)), prior=prior

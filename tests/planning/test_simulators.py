@@ -13,7 +13,7 @@ import pytest
 
 import mess_jax
 from mess_jax import SamplingWarning, priors
-from mess_jax._planning import decisions
+from mess_jax._warmup import decisions
 from mess_jax.likelihoods import simulator
 from tests import harness
 from tests.harness import LIMIT

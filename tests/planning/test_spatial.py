@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import mess_jax
 from mess_jax import CheckpointError, SamplingWarning, likelihoods, priors
-from mess_jax._planning.pilots import Pilots
+from mess_jax._warmup.pilots import Pilots
 from tests import harness
 from tests.harness import LIMIT
 from tests.job import everything

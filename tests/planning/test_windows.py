@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mess_jax._planning.windows import Window
+from mess_jax._warmup.windows import Window
 
 
 def test_the_jump_distance_ranks_sweeps_that_have_not_mixed():

@@ -14,7 +14,10 @@ from scipy.linalg import block_diag
 
 import mess_jax
 from mess_jax import likelihoods, priors
-from mess_jax._moves.whitening import Observations, SparseWhitening
+from mess_jax._methods.pseudo_observations.whitening import (
+    Observations,
+    SparseWhitening,
+)
 from mess_jax.likelihoods.predictor import Design
 from mess_jax.priors.kinds import gather_blocks
 from tests import harness

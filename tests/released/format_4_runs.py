@@ -210,7 +210,7 @@ FLAGS = ["--dimension", "7", "--chains", "2", "--max-evaluations", "20000"]
 
 def record(name):
     from mess_jax._cli.main import main
-    from mess_jax._planning import recipes
+    from mess_jax._planning import table as recipes
 
     folder = HERE / name
     if name in _RECIPES:

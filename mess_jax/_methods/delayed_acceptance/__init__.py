@@ -1,0 +1,1 @@
+"""Delayed acceptance, with an emulator or a coarse model of a solver."""

@@ -1,0 +1,1 @@
+"""Ellipses within a mixture or a flow, for several modes and curved ridges."""

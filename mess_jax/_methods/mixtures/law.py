@@ -1,0 +1,93 @@
+"""A mixture of maps from a Student-t law, each with a density.
+
+A map is affine, after any coupling layers (Dinh, Sohl-Dickstein and Bengio, 2017). So
+this is a mixture of Student-t laws, a normalising flow, or a mixture of flows. Its
+methods take rows of NumPy or JAX arrays, with the module `xp` that goes with them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mess_jax._base.arrays import cast
+from mess_jax._base.migrations import Stored
+from mess_jax._kernel.options import Options
+from mess_jax._methods.mixtures.move import MixtureStep
+from mess_jax._moves.base import Step
+from mess_jax._moves.sources import FittedSource
+
+_MAX_LOG_SCALE = 2.0  # of one coupling layer, so that float32 can invert a few
+
+
+class StudentMixture(NamedTuple):
+    """A mixture of K components in r dimensions."""
+
+    log_weights: Any  # (K,)
+    means: Any  # (K, r)
+    roots: Any  # (K, r, r), triangular; a row of standard variables multiplies one
+    inverse_roots: Any
+    # Two matrices and two biases of a perceptron, with first axes (layer, K).
+    layers: tuple[Any, ...] = ()
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return 4 + self.means.shape[1]
+
+    def forward(self, base: Any, xp: Any) -> Any:
+        """The images of the rows under each map, with axes (K, row, r)."""
+        points = base[None]
+        for index in range(self._depth):
+            shift, log_scale = self._coupling(index, points, xp)
+            points = points * xp.exp(log_scale) + shift
+        return self.means[:, None] + points @ self.roots
+
+    def inverse(self, points: Any, xp: Any) -> tuple[Any, Any]:
+        """Invert each map at the rows, and give the log of its weighted density."""
+        base = (points[None] - self.means[:, None]) @ self.inverse_roots
+        diagonals = xp.diagonal(self.inverse_roots, axis1=1, axis2=2)
+        logs = (self.log_weights + xp.sum(xp.log(diagonals), axis=1))[:, None]
+        for index in reversed(range(self._depth)):
+            shift, log_scale = self._coupling(index, base, xp)
+            base = (base - shift) * xp.exp(-log_scale)
+            logs = logs - xp.sum(log_scale, axis=2)
+        freedom, rank = self.degrees_of_freedom, points.shape[1]
+        constant = math.lgamma((freedom + rank) / 2) - math.lgamma(freedom / 2)
+        constant -= rank / 2 * math.log(freedom * math.pi)
+        tails = (freedom + rank) / 2 * xp.log1p(xp.sum(base**2, axis=2) / freedom)
+        return base, logs + constant - tails
+
+    def logdensity(self, points: Any, xp: Any) -> Any:
+        logs = self.inverse(points, xp)[1]
+        top = logs.max(axis=0)
+        return top + xp.log(xp.sum(xp.exp(logs - top[None]), axis=0))
+
+    def step(self, source: FittedSource, options: Options) -> Step:
+        """Return the step around this law, in the coordinates of that source."""
+        return MixtureStep(source, cast(self, source.prior.dtype), options)
+
+    def in_terms_of(self, location: np.ndarray, scales: np.ndarray) -> "StudentMixture":
+        """The law of ``(point - location) / scales``."""
+        return self._replace(
+            means=(self.means - location) / scales,
+            roots=self.roots / scales,
+            inverse_roots=scales[:, None] * self.inverse_roots,
+        )
+
+    @property
+    def _depth(self) -> int:
+        return len(self.layers[0]) if self.layers else 0
+
+    def _coupling(self, index: int, points: Any, xp: Any) -> tuple[Any, Any]:
+        """Half of the entries stay, and decide the shift and log scale of the rest."""
+        first, first_bias, second, second_bias = (x[index] for x in self.layers)
+        rank = points.shape[2]
+        bit = index // 2 % max((rank - 1).bit_length(), 1)
+        stays = ((np.arange(rank) >> bit) + index)[None, None] % 2 == 0
+        hidden = xp.tanh(xp.where(stays, points, 0) @ first + first_bias[:, None])
+        shift, size = xp.split(hidden @ second + second_bias[:, None], 2, axis=2)
+        log_scale = _MAX_LOG_SCALE * xp.tanh(size / _MAX_LOG_SCALE)
+        return xp.where(stays, 0, shift), xp.where(stays, 0, log_scale)
+
+
+Stored.kinds["StudentMixture"] = StudentMixture  # a named tuple can have no other base

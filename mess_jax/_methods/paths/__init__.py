@@ -1,0 +1,1 @@
+"""Hamiltonian paths, around a fit to draws or around a Laplace fit."""

@@ -1,0 +1,42 @@
+"""A path for variables that a transport has made nearly standard normal."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from mess_jax._base.arrays import cast
+from mess_jax._methods.paths.move import QUARTER_TURN, HamiltonianMove
+from mess_jax._moves.base import Chain
+from mess_jax._warmup.decisions import LONG_PATH
+
+# A path varies only slightly, since the whitened curvature hardly does.
+_JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
+
+
+@dataclasses.dataclass
+class StandardPath:
+    """It has no fit of its own, so only its step size is tuned.
+
+    It is a quarter turn, with `excess` more steps for each one after the first.
+    """
+
+    step_size: float = 0.5
+    acceptance: float = HamiltonianMove.acceptance
+    excess: float = 0.0
+
+    @property
+    def length(self) -> float:
+        count = QUARTER_TURN / self.step_size
+        return min(count + self.excess * (count - 1), LONG_PATH)
+
+    def move(self, size: int, dtype: np.dtype) -> HamiltonianMove:
+        ones, count = np.ones((1, size)), self.length
+        arrays = cast((ones[0], ones[:0], ones[:0, 0], self.step_size, count), dtype)
+        return HamiltonianMove(*arrays, **_JITTERS | {"acceptance": self.acceptance})
+
+    def learn(self, chains: Chain) -> dict[str, Any]:
+        """Take the pilots' step size, and return their tuning for the next window."""
+        factor = float(np.median(chains.carried["step_factor"]))
+        self.step_size = min(self.step_size * factor, QUARTER_TURN)
+        return {"step_factor": 1.0, "learning_rate": 0.3}

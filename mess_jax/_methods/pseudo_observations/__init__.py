@@ -1,0 +1,1 @@
+"""A latent field that pseudo-observations whiten, and its hyperparameters."""

@@ -1,0 +1,220 @@
+"""Pseudo-observations from each term's mean slope and curvature under a Gaussian.
+
+The Gaussian is the prior times those pseudo-observations. Their fixed point is the
+variational one of Opper and Archambeau (2009). Its variances come from draws, so no
+inverse is taken of a sparse matrix.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from mess_jax._base.arrays import flatten
+from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.errors import UnsuitedError, differentiating
+from mess_jax._base.precision import dot
+from mess_jax._fitting.result import Counter
+from mess_jax._fitting.subspace import color, white_size
+from mess_jax._methods.pseudo_observations.approximations import Approximation
+from mess_jax._methods.pseudo_observations.conditional import FitAt
+from mess_jax._methods.pseudo_observations.hyper_modes import Search
+from mess_jax._methods.pseudo_observations.whitening import (
+    Observations,
+    design_of,
+    num_normals,
+    whitening_of,
+)
+from mess_jax._moves.base import Model
+from mess_jax.priors.hierarchy import hyperprior_of
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_WEIGHTS /= _WEIGHTS.sum()
+_MAX_RESIDUAL = 30  # of a term's mean, in its pseudo-observation's deviations
+_EASING = 0.1  # the factor by which the floor of the precisions falls in a round
+_NUM_DRAWS = 8  # in a batch
+_MAX_ROUNDS = 30  # of any iteration
+# A positive second derivative below this share of the squared slope is rounding.
+_ROUNDING = 1e-3
+_PROBED = np.geomspace(
+    1, 300, 16
+)  # multiples of the nodes, in the search for convexity
+
+
+class _Fitted(NamedTuple):
+    """Pseudo-observations, and some means under the latest Gaussian."""
+
+    seen: Any  # a row of values, and one of log root precisions
+    slopes: Any
+    loglikelihood: Any
+    excess: Any  # of the log-likelihood over log t
+    convexities: Any  # the largest second derivative at any node, if that is positive
+
+
+class CurvatureApproximation(Approximation):
+    """`state` has the predictor's mean and sd under the latest Gaussian, and draws.
+
+    The predictor is the design's, or else that of `rows`, as in `Observations`.
+    """
+
+    method = "the terms' mean curvature"
+
+    def __init__(self, model: Model, is_sparse: bool, rows: Any = None) -> None:
+        self._design, self.is_sparse = design_of(model).matrix, is_sparse
+        self._rows = rows
+        if rows is not None:
+            self._design = self._design[rows] if rows.ndim == 1 else rows
+        size, dtype = self._design.shape[0], model.prior.dtype
+        self.state = dict.fromkeys(["mean", "sd", "latent"], np.zeros(size))
+        self._num_normals = num_normals(model, size, is_sparse)
+        self._hyperprior = hyperprior_of(model.prior)
+
+        def whiten(hyper: jax.Array, seen: jax.Array) -> Any:
+            observations = Observations(rows, seen[0], jnp.exp(seen[1]))
+            return whitening_of(model, hyper, observations, is_sparse)
+
+        def draw(hyper: jax.Array, seen: jax.Array, normals: jax.Array) -> jax.Array:
+            return jax.lax.map(whiten(hyper, seen).latent, normals)[0]
+
+        self._fit = _on_numpy(functools.partial(_fit, model, rows), dtype)
+        self._draw = _on_numpy(draw, dtype)
+        self._log_evidence = _on_numpy(lambda *x: whiten(*x).log_evidence(), dtype)
+
+    def about(self, hyper: np.ndarray, counter: Counter) -> tuple[Any, Any, FitAt]:
+        self._settle(hyper, counter)
+        for num_batches in (2, 4):
+            self._improve(hyper, counter, num_batches)
+        seen = self._fitted(hyper, counter).seen
+        return self._rows, seen, lambda moved: self._fitted(moved, counter).seen
+
+    @np.errstate(over="ignore", invalid="ignore")  # far out, the terms may be huge
+    def locate(self, counter: Counter) -> dict[str, Any]:
+        """Find the heaviest mode of h, and steps of one deviation from it.
+
+        If there are other modes, `starts` has flat positions that take turns among
+        those with mass. If several have mass, `modes` and `all_axes` describe them.
+        """
+        self._settle(mean := np.asarray(flatten(self._hyperprior.mean)), counter)
+        if not (size := white_size(self._hyperprior)):
+            return {"mode": mean, "axes": np.zeros((0, 0))}
+        root = color(self._hyperprior, np.eye(size))
+
+        def log_evidence(white: np.ndarray) -> float:
+            fitted = self._fitted(hyper := mean + white @ root, counter)
+            log_z = self._log_evidence(hyper, fitted.seen) + fitted.excess
+            return log_z if np.isfinite(log_z) else -np.inf
+
+        def settle(white: np.ndarray) -> None:
+            self._settle(mean + white @ root, counter)
+
+        modes = (search := Search(self, log_evidence, settle)).run(size, counter)
+        hypers = np.array([mean + mode.row @ root for mode in modes])
+        axes = np.array([mode.axes @ root for mode in modes])
+        found = {"mode": hypers[0], "axes": axes[0]}
+        if len(search.modes) > 1:
+            fields = np.stack([mode.state["latent"] for mode in modes], axis=1)
+            starts = np.dstack([np.tile(hypers, (len(fields), 1, 1)), fields])
+            found["starts"] = np.vstack(list(starts))
+        return found | ({"modes": hypers, "all_axes": axes} if len(modes) > 1 else {})
+
+    def convexities(self, hyper: np.ndarray, counter: Counter) -> np.ndarray:
+        """Find each term's largest second derivative, or 0 if it is concave."""
+        counter.spend(len(_PROBED) * len(_NODES))
+        mean, sd = self.state["mean"], self.state["sd"]
+        fits = (self._fit(hyper, mean, x * sd, np.ones(())) for x in _PROBED)
+        return np.max([fit.convexities for fit in fits], axis=0)
+
+    def _settle(self, hyper: np.ndarray, counter: Counter) -> None:
+        """Iterate the fit of the field.
+
+        The floor of the precisions keeps steps short. Under concave terms it falls with
+        each round, so that the fit can reach precise data from far away.
+        """
+        for easing in _EASING ** np.arange(_MAX_ROUNDS):
+            if self._improve(hyper, counter, 1, easing) < len(self.state["mean"]) / 100:
+                return
+
+    def _improve(
+        self, hyper: np.ndarray, counter: Counter, num_batches: int, easing: float = 1
+    ) -> float:
+        """Take a damped Newton step of the field. Returns its whole length, squared."""
+        seen, slopes, level, *_ = self._fitted(hyper, counter, easing=easing)
+        squares, rng = [], np.random.default_rng(zlib.crc32(seen.tobytes()))
+        for _ in range(num_batches):
+            normals = rng.standard_normal((_NUM_DRAWS, self._num_normals))
+            latent = self._draw(hyper, seen, np.pad(normals, ((1, 0), (0, 0))))
+            centre, *draws = latent @ self._design.T
+            squares += [(draw - centre) ** 2 for draw in draws]
+        if not np.isfinite(squares).all():
+            raise UnsuitedError("The precision or the terms were not finite there.")
+        mean, step = self.state["mean"], centre - self.state["mean"]
+        length = np.exp(2 * seen[1]) @ step**2
+        # The step is halved until the terms are nearly as high as their parabola.
+        for share in 0.5 ** np.arange(_MAX_ROUNDS):
+            gain = self._fitted(hyper, counter, share * step).loglikelihood - level
+            if gain > share * slopes @ step - 0.75 * share**2 * length - 1:
+                break
+        sd = np.sqrt((self.state["sd"] ** 2 + np.mean(squares, axis=0)) / 2)
+        self.state = {"mean": mean + share * step, "sd": sd, "latent": latent[1:]}
+        return length
+
+    def _fitted(
+        self, hyper: np.ndarray, counter: Counter, shift: Any = 0, easing: float = 1
+    ) -> _Fitted:
+        counter.spend(len(_NODES))
+        with differentiating("JAX cannot differentiate the terms twice."):
+            mean, sd = self.state["mean"] + shift, self.state["sd"]
+            return self._fit(hyper, mean, sd, np.array(easing))
+
+
+def _fit(
+    model: Model,
+    rows: Any,
+    hyper: jax.Array,
+    mean: jax.Array,
+    sd: jax.Array,
+    easing: jax.Array,
+) -> _Fitted:
+    """The means are by Gauss-Hermite quadrature."""
+
+    @jax.value_and_grad
+    def loglikelihood(predictor: jax.Array) -> jax.Array:
+        if rows is not None:
+            like = flatten(model.prior.mean)[len(hyper) :]
+            ones = jnp.ones_like(predictor)
+            given = jnp.asarray(rows, like.dtype if rows.ndim == 2 else jnp.int32)
+            predictor = Observations(given, ones, ones).spread(predictor, like)
+        if not model.likelihood.glm:
+            return model.likelihood(model.unravel(jnp.append(hyper, predictor)))
+        named = ravel_pytree(hyperprior_of(model.prior).mean)[1](hyper)
+        return model.likelihood.at((predictor, named if len(hyper) else None)).rounded
+
+    def derivatives(node: jax.Array) -> tuple:
+        point, ones = mean + node * sd, jnp.ones_like(mean)
+        (level, slopes), (_, bends) = jax.jvp(loglikelihood, (point,), (ones,))
+        return level, slopes, -bends
+
+    found = jax.lax.map(derivatives, _NODES.astype(mean.dtype))
+    level, slopes, bends = (dot(jnp.asarray(_WEIGHTS, x.dtype), x) for x in found)
+    floors = jnp.where(bends > 0, easing, 1) * (slopes / _MAX_RESIDUAL) ** 2
+    precisions = jnp.maximum(bends, floors + 1e-12)
+    seen = jnp.stack([mean + slopes / precisions, jnp.log(precisions) / 2])
+    # A precision that was raised above the term's own must not count in its favour, or
+    # hyperparameters far from those of the latest Gaussian would look like a mode.
+    own = jnp.minimum(precisions, jnp.abs(bends))
+    misfit = jnp.sum(slopes**2 / precisions + own * sd**2) / 2
+    is_convex = -found[2] > _ROUNDING * (found[1] ** 2 + _ROUNDING)
+    convexities = jnp.where(is_convex & jnp.isfinite(found[2]), -found[2], 0)
+    return _Fitted(seen, slopes, level, level + misfit, convexities.max(axis=0))
+
+
+def _on_numpy(function: Callable[..., Any], dtype: np.dtype) -> Callable[..., Any]:
+    """Compile a function, which then takes and gives arrays in float64."""
+    compiled = jit_for_a_few_calls(function, 1)
+    widen = functools.partial(jax.tree.map, lambda x: np.asarray(x, float))
+    return lambda *arrays: widen(compiled(*(x.astype(dtype) for x in arrays)))

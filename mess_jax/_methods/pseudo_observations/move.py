@@ -1,0 +1,315 @@
+"""Hyperparameters h and a latent field f in turn, with f as in `whitening.py`.
+
+The target of h and the normals z is p(h) N(z) Z(h) likelihood(h, f) / t(f). It is exact
+for any pseudo-observations t, which may even depend on h. They are the surrogate data
+of Murray and Adams (2010).
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from mess_jax._base.arrays import PyTree, cast, flatten
+from mess_jax._base.mapping import map_rows, split_rows
+from mess_jax._base.nodes import pytree, static
+from mess_jax._base.precision import dot
+from mess_jax._base.value import Value
+from mess_jax._kernel.noise import draw_chi_squared
+from mess_jax._methods.pseudo_observations import groups
+from mess_jax._methods.pseudo_observations.whitening import (
+    Observations,
+    Whitening,
+    design_of,
+    num_normals,
+    whitening_of,
+)
+from mess_jax._moves.base import (
+    Chain,
+    Method,
+    Model,
+    Moved,
+    Point,
+    Report,
+    Step,
+    Wrapper,
+    report_of,
+)
+from mess_jax._moves.sweep import join_reports
+from mess_jax._moves.transports import Transport
+from mess_jax.likelihoods.base import Plain
+from mess_jax.priors.hierarchy import NEAR, hyperprior_of
+from mess_jax.priors.kinds import standard_normal
+
+# In standard deviations of h: the two distances at which pseudo-observations are
+# fitted, and how far they are extrapolated.
+KNOTS = 1.5, 4.0, 10.0
+_NEAR_THE_CHAIN = 2.0
+_TABLE = "origins", "offsets", "log_roots", "expansion_point", "whitening_matrix"
+_FOR_GROUPS = 2**31  # folded into the field's key, beyond any index of a split
+JOINT_SHARE = 0.1  # of the steps of h, that propose h and the field independently
+
+
+@pytree
+class HierarchicalMove(Wrapper, Transport):
+    """One `hyper_move` of h, which factorises, and then a `move` of z, which does not.
+
+    As a transport, its variables are the hyperprior's standard normals and z.
+    """
+
+    hyper_move: Any  # None under a Gaussian prior
+    rows: Any  # as in `Observations`
+    origins: jax.Array
+    # A row for h = `expansion_point`. Then the slopes along the rows of
+    # `whitening_matrix`, within and beyond the first knot, and then half of what they
+    # differ by on its two sides.
+    offsets: jax.Array  # S (y - origins)
+    log_roots: jax.Array
+    expansion_point: jax.Array
+    whitening_matrix: jax.Array
+    is_sparse: bool = static(default=False)
+    knots: tuple[float, float, float] = static(default=KNOTS)
+    joint_share: float = static(default=JOINT_SHARE)
+    degrees_of_freedom: int = static(default=8)  # of the joint proposals' Student-t z
+    # The field's rounding error beyond which h counts as one that will not factorise.
+    max_error: float = static(default=0.1)
+    # The blocks of the latent prior whose effects then move as in `groups.py`.
+    group_blocks: tuple[int, ...] = static(default=())
+
+    observe, footprint = Step.observe, Step.footprint
+
+    def bind(self, model: Model) -> Self:
+        size = design_of(model).matrix.shape[0] if self.rows is None else len(self.rows)
+        is_alike = model.prior.is_gaussian == (self.hyper_move is None)
+        if not is_alike or size != len(self.origins):
+            raise ValueError(
+                "Expected the kind of prior and the number of terms for which the plan "
+                "was made, got others. Make a plan for this model."
+            )
+        arrays = {name: cast(getattr(self, name), model.prior.dtype) for name in _TABLE}
+        move = self.move.bind(self.within(model))
+        hyper_move = self.hyper_move and self.hyper_move.bind(_of_hyper(model))
+        return dataclasses.replace(self, move=move, hyper_move=hyper_move, **arrays)
+
+    def within(self, model: Any) -> Model:
+        """It has the prior of z, whose likelihood is known only once h is."""
+        size = num_normals(model, len(self.origins), self.is_sparse)
+        return dataclasses.replace(
+            model, prior=standard_normal(size, model.prior.dtype)
+        )
+
+    def max_evaluations(self, max_rounds: int) -> int:
+        moves = filter(None, [self.hyper_move, self.move])
+        besides = 1 + bool(self.group_blocks) * (1 + groups.MAX_EVALUATIONS)
+        return besides + sum(move.max_evaluations(max_rounds) for move in moves)
+
+    def __str__(self) -> str:
+        first = self.hyper_move and f"for the hyperparameters, {self.hyper_move}; then "
+        last = "; then each group's effect on an ellipse of its own"
+        return (
+            f"{first or ''}for the field, whitened {'sparsely ' * self.is_sparse}by "
+            f"{len(self.origins):,} pseudo-observations, {self.move}"
+            f"{last if self.group_blocks else ''}"
+        )
+
+    @property
+    def method(self) -> Method:
+        name, _, unit = self.move.method
+        details = ", on a field that pseudo-observations whiten"
+        if self.hyper_move is None:
+            return Method(name, details, unit)
+        details += ", in turn with an elliptical slice of the hyperparameters"
+        unit = unit if self.move.is_elliptical else f"{unit} and rounds"
+        return Method(name, details, unit)
+
+    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+        """The hyperparameters keep M = 1, since each of their proposals factorises."""
+        limit = {k: x for k, x in options.items() if k == "max_rounds"}
+        hyper_move = self.hyper_move and self.hyper_move.overridden(limit, None)
+        overridden = super().overridden(options, reference)
+        return dataclasses.replace(overridden, hyper_move=hyper_move)
+
+    @property
+    def transport(self) -> Transport:
+        return self
+
+    def forward(self, model: Model, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        hyperprior = _of_hyper(model).prior
+        white, z = jnp.split(z, [hyperprior.white_size or 0])
+        hyper = hyperprior.from_white(white)
+        return self._position(hyper, self._whiten(model, hyper), z)
+
+    def inverse(self, model: Model, position: jax.Array, key: jax.Array) -> jax.Array:
+        keys, hyper = jax.random.split(key), position[: len(self.expansion_point)]
+        white = Transport().inverse(_of_hyper(model), hyper, keys[1])
+        return jnp.append(white, self.start(model, Point(position, None), keys[0])["z"])
+
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+        hyper, latent = jnp.split(point.position, [len(self.expansion_point)])
+        whitening = self._whiten(model, hyper)
+        z = whitening.normals(latent, self.within(model).prior.draw(rng_key))
+        return super().start(model, Point(z, None), rng_key) | _pack(z, whitening)
+
+    def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
+        keys, normals = split_rows(rng_keys, 4), self.within(model).prior
+        if self.hyper_move is None:
+            return None, (None, None, keys[:, 1])
+        shared, noise = self.hyper_move.draw(_of_hyper(model), keys[:, 0])
+
+        def draw_student(keys: jax.Array) -> jax.Array:
+            square = draw_chi_squared(keys[2], self.degrees_of_freedom, normals.dtype)
+            return normals.draw(keys[3]) * jnp.sqrt(self.degrees_of_freedom / square)
+
+        return shared, (noise, map_rows(draw_student, keys), keys[:, 1])
+
+    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+        moved, first = self._move_hyper(model, chain, shared, *noise[:2])
+        (value, _, position), z, whitening = moved[0].unweighted(), *moved[1:]
+        hyper = position[: len(self.expansion_point)]
+
+        # f is affine in z, so they share an ellipse, and a proposal needs no solve.
+        def affine(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+            latent = whitening.latent(z)[0]
+            return latent, whitening.seen.residuals(latent)
+
+        def forward(image: tuple) -> tuple[jax.Array, jax.Array]:
+            return jnp.append(hyper, image[0]), jnp.sum(image[1] ** 2) / 2
+
+        field = model.through(forward, self.within(model).prior, affine)
+        point = field.locate(z)
+        value = value.weighted(forward(point.image)[1], position)
+        start = Chain(point, value, chain.carried)
+        end, second = self.move.by_key(field, start, noise[2])
+        value, _, position = end.value.unweighted()
+        carried = end.carried | _pack(end.point.position, whitening)
+        chain = Chain(model.locate(position), value.like(chain.value), carried)
+        report = join_reports(second, first)
+        if not (self.group_blocks and groups.has_groups(model)):
+            return chain, report
+        key = jax.random.fold_in(noise[2], _FOR_GROUPS)
+        change, count = groups.move_groups(model, self.group_blocks, position, key)
+        last = model.evaluate(position.at[len(hyper) :].add(change))
+        carried["z"] += whitening.step_for(change)
+        report = report._replace(num_evaluations=report.num_evaluations + count + 1)
+        return Chain(last.point, last.value.like(chain.value), carried), report
+
+    def _move_hyper(
+        self, model: Model, chain: Chain, shared: PyTree, noise: Any, fresh: jax.Array
+    ) -> tuple[tuple[Value, jax.Array, Whitening], Report]:
+        """Move h with z held. Returns the weighted value, z and the whitening there."""
+        hyper = chain.point.position[: len(self.expansion_point)]
+        held = chain.carried["z"]
+
+        def weigh(
+            hyper: jax.Array, whitening: Whitening, z: jax.Array, is_new: bool = True
+        ) -> Value:
+            forward: Any = functools.partial(
+                self._position, hyper, whitening, is_new=is_new
+            )
+            value = model.through(forward, model.prior).likelihood.at(z)
+            return value._replace(payload=(value, z, whitening))
+
+        # The field is made anew from z, so that no rounding builds up.
+        like = jax.eval_shape(lambda: self._whiten(model, hyper))
+        value = weigh(hyper, _unpack(chain.carried, like), held, is_new=False)
+        if self.hyper_move is None:
+            return value.payload, report_of(jnp.array(True), held.dtype, jnp.int32(1))
+        # Where t is wrong, neither h nor the field can move far alone, so some
+        # independence proposals renew both.
+        share = self.joint_share
+        is_joint = share > 0 and noise.is_among_first_independent(share)
+        offered, freedom = jnp.where(is_joint, fresh, held), self.degrees_of_freedom
+        bonus = log_ratio_to_student(freedom, offered)
+        bonus -= log_ratio_to_student(freedom, held)
+
+        def propose(proposal: PyTree) -> Value:
+            flat = flatten(proposal)
+            value = weigh(flat, self._whiten(model, flat), offered)
+            # A failure far from both the fit and the chain cuts nothing off, and so is
+            # not counted.
+            place = self._place(flat)
+            is_far = jnp.any(jnp.abs(place) > NEAR)
+            is_far &= jnp.any(jnp.abs(place - self._place(hyper)) > _NEAR_THE_CHAIN)
+            is_excused = is_far & jnp.isnan(value.rounded)
+            rounded = jnp.where(is_excused, -jnp.inf, value.rounded)
+            return Value(rounded, value.remainder + bonus, value.payload)
+
+        start = Chain(Point(hyper, None), value, {})
+        end, report = self.hyper_move.apply(
+            _of_hyper(model, propose), start, shared, noise
+        )
+        count = report.num_evaluations + 1
+        return end.value.payload, report._replace(num_evaluations=count)
+
+    def observations(self, hyper: jax.Array) -> Observations:
+        """The pseudo-observations at `hyper`, interpolated between their fits.
+
+        Beyond the last fit their precision may fall but not rise, since precise ones
+        in the wrong place would trap a chain.
+        """
+        place = self._place(hyper)
+        near = jnp.clip(place, -self.knots[0], self.knots[0])
+
+        def follow(table: jax.Array, limit: float) -> jax.Array:
+            steps = jnp.append(near, jnp.clip(place, -limit, limit) - near)
+            return table[0] + dot(jnp.append(steps, abs(steps)), table[1:])
+
+        roots, fitted = (jnp.exp(follow(self.log_roots, x)) for x in self.knots[:0:-1])
+        values = self.origins + follow(self.offsets, self.knots[2]) / roots
+        return Observations(self.rows, values, jnp.minimum(roots, fitted))
+
+    def _place(self, hyper: jax.Array) -> jax.Array:
+        """Measure h in posterior deviations, along the axes of its fit."""
+        return dot(self.whitening_matrix, hyper - self.expansion_point)
+
+    def _whiten(self, model: Model, hyper: jax.Array) -> Any:
+        return whitening_of(model, hyper, self.observations(hyper), self.is_sparse)
+
+    def _position(
+        self, hyper: jax.Array, whitening: Whitening, z: jax.Array, is_new: bool = True
+    ) -> tuple:
+        """The flat position, and log Z(h) / t(f), which is NaN if rounding spoils f.
+
+        Rounding is judged at fixed normals. So it depends on h alone, and the field's
+        step cannot lead to a state that the step of h would refuse. A chain's own h was
+        judged when it was new.
+        """
+        latent = whitening.latent(z)[0]
+        misfit = jnp.sum(whitening.seen.residuals(latent) ** 2) / 2
+        if is_new:
+            fixed = 2**0.5 * jnp.cos(jnp.arange(len(z), dtype=z.dtype) ** 2)
+            is_accurate = whitening.latent(fixed)[1] < self.max_error
+            misfit = jnp.where(is_accurate, misfit, jnp.nan)
+        return jnp.append(hyper, latent), whitening.log_evidence() + misfit
+
+
+def log_ratio_to_student(freedom: int, z: jax.Array) -> jax.Array:
+    """The log ratio of the normal density to the Student-t."""
+    square = jnp.sum(z**2)
+    return ((freedom + len(z)) * jnp.log1p(square / freedom) - square) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class _Weighed(Plain):
+    """`function` returns a whole `Value`."""
+
+    def at(self, point: PyTree) -> Value:
+        return self.function(point)
+
+
+def _of_hyper(model: Any, propose: Callable[[PyTree], Value] | None = None) -> Model:
+    return model.with_parts(_Weighed(propose), hyperprior_of(model.prior))  # type: ignore[arg-type]
+
+
+def _pack(z: jax.Array, whitening: Whitening) -> dict[str, Any]:
+    factors = {f"factor_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(whitening))}
+    return {"z": z} | factors
+
+
+def _unpack(carried: dict[str, Any], like: Whitening) -> Whitening:
+    structure: Any = jax.tree.structure(like)
+    leaves = (carried[f"factor_{i}"] for i in range(structure.num_leaves))
+    return structure.unflatten(leaves)

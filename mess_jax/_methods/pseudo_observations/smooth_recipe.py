@@ -1,0 +1,184 @@
+"""Pseudo-observations of smooth terms, which make the field nearly standard normal."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import flatten
+from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.work import count_work
+from mess_jax._fitting.result import Counter
+from mess_jax._methods.mixtures.fit import gaussians
+from mess_jax._methods.paths.move import HamiltonianMove
+from mess_jax._methods.paths.standard import StandardPath
+from mess_jax._methods.pseudo_observations import groups
+from mess_jax._methods.pseudo_observations.approximations import (
+    MAX_OBSERVED,
+    sole_field,
+)
+from mess_jax._methods.pseudo_observations.conditional import Observed
+from mess_jax._methods.pseudo_observations.curvature import CurvatureApproximation
+from mess_jax._methods.pseudo_observations.field_modes import rows_if_several_modes
+from mess_jax._methods.pseudo_observations.recipe import MAX_ELLIPSES, REFITS, Whitened
+from mess_jax._methods.pseudo_observations.whitening import design_of, num_normals
+from mess_jax._moves.base import Model, Move
+from mess_jax._moves.ellipse import PRIOR_SHARE, EllipseMove
+from mess_jax._moves.occasional import Repeated
+from mess_jax._warmup.pilots import Pilots
+from mess_jax._warmup.windows import Window
+from mess_jax.priors.hierarchy import latent_blocks
+from mess_jax.priors.kinds import Diagonal
+
+_SPREADING = 8  # moves of the groups, between the mode and a pilot's start
+
+
+def are_declared(model: Model) -> bool:
+    """Whether the terms are those of a predictor, or of the sites of a sparse field."""
+    if model.likelihood.glm or not model.likelihood.pointwise:
+        return bool(model.likelihood.glm)
+    is_markov = any(block.is_markov for block in latent_blocks(model.prior))
+    return is_markov and sole_field(model) is not None
+
+
+def _kinds_of_algebra(model: Model) -> list[bool]:
+    """List whether the algebra is sparse, in the order in which to try it."""
+    blocks, design = latent_blocks(model.prior), design_of(model).matrix
+    if max(design.shape[0], len(np.unique(design.indices)) / 2) > MAX_OBSERVED:
+        return [True]
+    is_diagonal = all(isinstance(block, Diagonal) for block in blocks)
+    is_sparse = is_diagonal or any(block.is_markov for block in blocks)
+    return [is_sparse, not is_sparse]
+
+
+class _OfSmoothTerms(Whitened):
+    """The pilots start at the mode of h, since each step on the way would factorise."""
+
+    needs_starts, is_final, shares = True, True, (0.01, 0.9, 0.01)
+
+    def __init__(self, pilots: Pilots) -> None:
+        model = pilots.request.model
+        self._spread = np.zeros(0)  # points with the covariance of h at its mode
+        self._are_declared = are_declared(model)
+        rows = None if self._are_declared else rows_if_several_modes(pilots)
+        kinds = _kinds_of_algebra(model) if self._are_declared else [False]
+        super().__init__(
+            pilots, [CurvatureApproximation(model, x, rows) for x in kinds]
+        )
+
+    def update(self, coordinates: np.ndarray) -> None:
+        """The curvature at the mode is less noisy than a short window, so it counts."""
+        if self.mixture:
+            return
+        if len(self._spread):
+            points = coordinates.mean(axis=(0, 1)) + self._spread
+            repeated = np.tile(points, (len(coordinates), 4, 1))
+            coordinates = np.hstack([coordinates, repeated])
+        super().update(coordinates)
+
+    def by(self, approximation: Any) -> Observed:
+        if self.index < REFITS[-1] and self.hyperprior.white_size is not None:
+            found = self.fitted(approximation, approximation.locate)
+            self.index, mode = REFITS[-1], found["mode"]
+            if "modes" in found:
+                self._cover_modes(found["modes"], found["all_axes"])
+            elif self.fits[0]:
+                points = self._fit_to_modes(mode[None], found["axes"][None])
+                self._spread = points - points.mean(axis=0)
+            own = [np.append(mode, x) for x in approximation.state["latent"]]
+            shape = self.chains.point.position.shape
+            starts = np.resize(found.get("starts", own), shape)
+            self._look_for_groups(approximation, mode)
+            if self.pilots.request.starts is None:
+                self.move_to(self._among_modes(starts) if self.group_blocks else starts)
+        return super().by(approximation)
+
+    def _fit_to_modes(self, modes: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Fit h to points with each mode's covariance, and return their coordinates."""
+        steps = axes.shape[1] ** 0.5 * np.hstack([axes, -axes])
+        points = self.fits[0].coordinates(np.vstack(list(modes[:, None] + steps)))
+        self.fits[0].update(np.stack([points, points]))
+        return points
+
+    def _cover_modes(self, modes: np.ndarray, axes: np.ndarray) -> None:
+        """Propose h from a mixture, with a component at each mode and the hyperprior.
+
+        The pseudo-observations follow the axes of one Gaussian fit, under which the
+        modes lie about two deviations out. Neither is fitted again.
+        """
+        self._fit_to_modes((modes + modes.mean(axis=0)) / 2, axes)
+        fit, matrix = self.fits[0].fit, self.fits[0].whitening_matrix
+        centres = np.vstack([modes, flatten(self.hyperprior.mean)]) - fit.mean
+        roots = np.vstack([axes @ matrix.T, np.diag(1 / fit.scales)[None]])
+        weights = [(1 - PRIOR_SHARE) / len(modes)] * len(modes) + [PRIOR_SHARE]
+        covs = roots.swapaxes(1, 2) @ roots
+        law = gaussians(np.array(weights), centres @ matrix.T, covs)
+        self.mixture = fit._replace(law=law).as_reference(self.hyperprior)
+
+    def _look_for_groups(self, approximation: Any, hyper: np.ndarray) -> None:
+        """Give the effects of groups a move of their own if they may have two modes."""
+        model, counter = self.pilots.request.model, Counter()
+        if self._are_declared and groups.has_groups(model):
+            convexities = approximation.convexities(hyper, counter)
+            self.pilots.budget.evaluations += counter.spent
+            if convexities.any():
+                self.group_blocks = groups.blocks_with_modes(model, hyper, convexities)
+
+    def _among_modes(self, starts: np.ndarray) -> np.ndarray:
+        """Spread the pilots among the groups' modes, so that R-hat sees a stuck one."""
+        pilots, counts = self.pilots, []
+
+        def move(position: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+            given = pilots.request.model, self.group_blocks, position, key
+            change, count = groups.move_groups(*given, is_exact=False)
+            counts.append(count)
+            return position.at[self._size :].add(change), None
+
+        @jit_for_a_few_calls
+        def spread(start: jax.Array, key: jax.Array) -> jax.Array:
+            return jax.lax.scan(move, start, jax.random.split(key, _SPREADING))[0]
+
+        rows = [spread(x.astype(self.prior.dtype), pilots.new_key()) for x in starts]
+        pilots.budget.evaluations += len(starts) * _SPREADING * counts[0]
+        return np.array(rows)
+
+
+class SmoothTerms(_OfSmoothTerms):
+    """The field takes a short path."""
+
+    name = "pseudo-observations of smooth terms"
+    uses_gradient, is_elliptical = True, False
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        self._path = StandardPath()
+        whitening, z = self.trace_whitening()[1], self.field_move().scales
+        solving = count_work(jax.make_jaxpr(type(whitening).latent)(whitening, z))
+        self.evaluation_work = 2 * (self.evaluation_work + solving)
+        self.least_evaluations, self.tuning = 8, {"learning_rate": 1.0}
+
+    def field_move(self) -> HamiltonianMove:
+        model, count = self.pilots.request.model, len(self.observed.origins)
+        size = num_normals(model, count, self.is_sparse)
+        return self._path.move(size, self.prior.dtype)
+
+    @property
+    def path_length(self) -> float:
+        return self._path.length
+
+    def refit(self, window: Window) -> int:
+        self.tuning = self._path.learn(self.chains)
+        return super().refit(window)
+
+    def freeze(self) -> None:
+        self.tuning["learning_rate"] = 0.0
+
+
+class SmoothTermsEllipses(_OfSmoothTerms):
+    """The field takes ellipses, for a user who has set the kernel's options."""
+
+    name = "ellipses under pseudo-observations of smooth terms"
+    least_evaluations = MAX_ELLIPSES
+
+    def field_move(self) -> Move:
+        return Repeated(EllipseMove(self._options), MAX_ELLIPSES)

@@ -1,0 +1,1 @@
+"""Ellipses around a Gaussian or Student-t fit to the posterior."""

@@ -1,0 +1,167 @@
+"""The moment fit: run chains in growing windows, each around the fit to the last.
+
+The covariance is shrunk by cross-validation between the chains.
+"""
+
+import contextlib
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import flatten
+from mess_jax._fitting.result import Fit
+from mess_jax._fitting.subspace import (
+    MAX_DIRECTIONS,
+    color,
+    leading_subspace,
+    numpy_rng,
+)
+from mess_jax._kernel.options import Options
+from mess_jax._moves.base import Model
+from mess_jax._moves.ellipse import EllipseMove
+from mess_jax._moves.reference import Reference
+from mess_jax._moves.sources import Source
+from mess_jax._running.chains import Job, Runner, chain_keys
+from mess_jax._running.program import Program
+from mess_jax._running.progress import Progress
+from mess_jax._running.record import Schedule, allocate_draws
+from mess_jax._running.recording import RowRecorder
+from mess_jax._running.starts import keyed_draws, start_chains
+from mess_jax.priors.base import Prior
+
+DEFAULT_NUM_STEPS = 4000
+MIN_NUM_STEPS = 100
+_NUM_CHAINS = 4
+_FIRST_WINDOW, _GROWTH = 25, 1.3
+_DEGREES_OF_FREEDOM = 4  # early fits are poor, and heavy tails let chains leave them
+
+
+class MomentFit:
+    """The latest fit, and the coordinates of the draws from which to make the next."""
+
+    def __init__(self, rng_key: jax.Array, prior: Prior) -> None:
+        self._prior, self._mean = prior, np.asarray(flatten(prior.mean))
+        subspace = leading_subspace(numpy_rng(rng_key), prior, MAX_DIRECTIONS)
+        self._functionals = subspace.functionals
+        self._directions = color(prior, subspace.whitened)
+        self.fit = Fit(self._mean, self._functionals, np.ones(len(self._directions)))
+        self._rotation, self.do_chains_agree = np.eye(len(self._directions)), False
+        self.median = self._mean  # along the fit's axes
+
+    @property
+    def reference(self) -> Reference:
+        return self.fit.as_reference(self._prior, _DEGREES_OF_FREEDOM)
+
+    @property
+    def axes(self) -> np.ndarray:
+        """Steps of one standard deviation along the fit's principal axes."""
+        return self.fit.scales[:, None] * (self._rotation @ self._directions)
+
+    @property
+    def whitening_matrix(self) -> np.ndarray:
+        """The matrix that expresses an offset as numbers of steps along `axes`."""
+        return self.fit.functionals / self.fit.scales[:, None]
+
+    def coordinates(self, positions: np.ndarray) -> np.ndarray:
+        """Convert flat positions to the coordinates that `update` takes."""
+        return (positions - self._mean) @ self._functionals.T
+
+    def update(self, coordinates: np.ndarray) -> None:
+        samples = coordinates.astype(float)
+        location, variances, rotation = _estimate(samples)
+        floor = (100 * np.finfo(self._prior.dtype).eps) ** 2
+        self.fit = Fit(
+            self._mean + location @ rotation @ self._directions,
+            rotation @ self._functionals,
+            np.sqrt(np.maximum(variances, floor)),
+        )
+        samples, self._rotation = samples @ rotation.T, rotation
+        middle = np.median(samples, axis=(0, 1))
+        self.median = self._mean + middle @ rotation @ self._directions
+        between = samples.mean(axis=1).var(axis=0)
+        within = samples.var(axis=1).mean(axis=0)
+        self.do_chains_agree = bool(np.all(between < 0.25 * within))
+
+
+def fit_moments(
+    rng_key: jax.Array,
+    program: Program,
+    prior: Prior,
+    start: np.ndarray | None,
+    options: Options,
+    num_steps: int,
+    is_shown: bool,
+) -> Fit:
+    basis_key, start_key = jax.random.split(rng_key)
+    moments = MomentFit(basis_key, prior)
+    recorder = RowRecorder(moments.coordinates, program.chain_like.point.position)
+    starts = None if start is None else start[None]
+    draw = keyed_draws(program, Source(prior), start_key)
+    keys = chain_keys(numpy_rng(rng_key, 2), rng_key, _NUM_CHAINS)
+    snapshot = start_chains(program, prior, draw, _NUM_CHAINS, starts)
+    with contextlib.closing(Progress(0, num_steps, is_shown, "Fit")) as progress:
+        for end in window_ends(num_steps):
+            move = EllipseMove(options, moments.reference)
+            step = move.bind(Model(program.likelihood, prior))
+            job = Job(program, prior, step, recorder, move.max_evaluations)
+            shape = _NUM_CHAINS, end - snapshot.step
+            draws = allocate_draws(program.chain_like, recorder.like, *shape)
+            schedule = Schedule(*shape, snapshot.step, 1)
+            runner = Runner(job, keys, schedule, draws, snapshot.chains)
+            with contextlib.closing(runner.chunks(snapshot)) as chunks:
+                for snapshot in chunks:
+                    progress.update(snapshot.step)
+            snapshot = snapshot.on_host()
+            moments.update(draws.samples)
+    if moments.do_chains_agree:
+        return moments.fit
+    warning = (
+        f"The chains of the moment fit still disagree after {num_steps} steps. Call "
+        "`fit_reference` with a larger `num_steps`; the posterior may also have "
+        "several modes."
+    )
+    return moments.fit._replace(warnings=(warning,))
+
+
+def window_ends(num_steps: int) -> list[int]:
+    """Windows grow by a fixed factor, and the last takes what is left."""
+    ends, length = [0], float(_FIRST_WINDOW)
+    while ends[-1] + length * (1 + _GROWTH) <= num_steps:
+        ends.append(ends[-1] + round(length))
+        length *= _GROWTH
+    return [*ends[1:], num_steps]
+
+
+def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Means and variances along principal axes, and those axes as rows.
+
+    Under the prior they are 0 and 1. Variances that sampling noise could explain are
+    reset to 1, and the means along those axes get James-Stein shrinkage towards 0.
+    """
+    variances, axes = np.linalg.eigh(_shrunken_covariance(samples))
+    chain_means = samples.mean(axis=1) @ axes
+    location = chain_means.mean(axis=0)
+    errors = chain_means.var(axis=0, ddof=1) / len(samples)
+    noise = np.sqrt(np.sum(errors / np.maximum(variances, 1e-300)))  # sqrt(rank / ESS)
+    is_plain = variances > max(1 - noise, 0.5) ** 2
+    is_plain &= variances < (1 + noise) ** 2
+    signal = np.sum(location[is_plain] ** 2)
+    location[is_plain] *= max(signal - errors[is_plain].sum(), 0) / max(signal, 1e-300)
+    return location, np.where(is_plain, 1, variances), axes.T
+
+
+def _shrunken_covariance(samples: np.ndarray) -> np.ndarray:
+    """Take axes from all chains but one, and variances along them from that one.
+
+    A sample covariance exaggerates its smallest and largest eigenvalues. Measuring on
+    a held-out chain shrinks them by just as much as they are noise, and widens the fit
+    wherever the chains disagree.
+    """
+    estimates = []
+    for index, held_out in enumerate(samples):
+        others = np.concatenate(np.delete(samples, index, axis=0))
+        centre = others.mean(axis=0)
+        axes = np.linalg.eigh((others - centre).T @ (others - centre))[1]
+        variances = np.mean(((held_out - centre) @ axes) ** 2, axis=0)
+        estimates.append((axes * variances) @ axes.T)
+    return np.mean(estimates, axis=0)

@@ -1,0 +1,152 @@
+"""Ellipses around the prior, or around a fit (Nishihara, Murray and Adams, 2014)."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import tree_size
+from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting.derivatives import Derivatives
+from mess_jax._fitting.result import Counter, Fit
+from mess_jax._methods.references import moments
+from mess_jax._methods.references.ep import fit_ep
+from mess_jax._methods.references.laplace import MAX_RANK, fit_laplace
+from mess_jax._moves.ellipse import PRIOR_SHARE, EllipseMove
+from mess_jax._moves.reference import Reference, mixture_of, require_square_root
+from mess_jax._moves.sweep import Sweep
+from mess_jax._warmup import decisions
+from mess_jax._warmup.gradients import has_gradient
+from mess_jax._warmup.pilots import Pilots
+from mess_jax._warmup.recipe import Recipe
+from mess_jax._warmup.windows import Window
+
+_INDEPENDENT = 0.5  # of the steps around a good fit; the others reach into its tails
+_ROUNDS = 2.5  # of a step around a good fit, at most
+_SAMPLES_PER_RANK = 5  # with which a covariance is within a factor of two or so
+
+
+class _FittedEllipses(Recipe):
+    """Independence proposals are added if the last window shows a good fit."""
+
+    first_window = decisions.SHORT_WINDOW
+    reference: Reference
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        require_square_root(self.prior)
+        self._options = self.options()
+        self._shares, self._is_good = (3 * PRIOR_SHARE, 0.0), False
+
+    @property
+    def sweep(self) -> Sweep:
+        move = EllipseMove(self._options, self.reference, *self._shares)
+        return Sweep((self.guarded(move, self.prior, self.chains.point.position),))
+
+    def freeze(self) -> None:
+        # Averages gain more from a round of distinct proposals.
+        request = self.pilots.request
+        is_averaged = request.expectations and self._options.num_proposals > 1
+        is_plain = is_averaged or mixture_of(self.reference) is not None
+        self._shares = PRIOR_SHARE, _INDEPENDENT * (self._is_good and not is_plain)
+
+    def _judge(self, window: Window) -> None:
+        self._is_good = window.evaluations < _ROUNDS * self._options.num_proposals
+
+
+class MomentEllipses(_FittedEllipses):
+    """It is refitted after each window, until one holds enough effective samples."""
+
+    name = "a moment fit"
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        self._latest = moments.MomentFit(pilots.new_key(), self.prior)
+        if not len(self._latest.fit.scales):
+            raise UnsuitedError("The prior has no variance.")
+        self.reference = self._latest.reference
+
+    def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return self._latest.coordinates(positions)
+
+    def refit(self, window: Window) -> int:
+        self._latest.update(window.summaries)
+        self.reference = self._latest.reference
+        self._judge(window)
+        rank, count = self.reference.rank, self.pilots.num_chains
+        is_enough = window.ess >= max(_SAMPLES_PER_RANK * rank, 10 * count)
+        return 0 if is_enough or window.is_split else decisions.longer(window.num_steps)
+
+    def freeze(self) -> None:
+        super().freeze()
+        self.reference = self._latest.fit.as_reference(self.prior)
+
+
+class ApproximationEllipses(_FittedEllipses):
+    """Ellipses around a Laplace fit, or one by expectation propagation.
+
+    They are cheaper than paths, each of whose steps multiplies by the prior's factor.
+    """
+
+    name = "ellipses around a Gaussian approximation"
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        asked = pilots.request.reference
+        if asked is None:
+            asked = "ep" if _suits_ep(pilots) else "laplace"
+        if isinstance(asked, str):
+            compute = functools.partial(self._fit, asked, pilots.new_key())
+            fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
+            asked = fit.as_reference(self.prior)
+        self.reference = asked
+
+    @staticmethod
+    def applies(pilots: Pilots) -> bool:
+        """Whether the fit is quick to make, and can hold every direction."""
+        prior, program = pilots.request.prior, pilots.request.program
+        is_small = tree_size(prior.mean) <= MAX_RANK
+        if program.calls_python or not (prior.is_gaussian and is_small):
+            return False
+        return _suits_ep(pilots) or has_gradient(pilots)
+
+    def refit(self, window: Window) -> int:
+        self._judge(window)
+        return 0
+
+    def _fit(self, method: str, key: jax.Array, counter: Counter) -> dict[str, Any]:
+        request = self.pilots.request
+        start = None if request.starts is None else request.starts[0]
+        if method == "ep":
+            fit = fit_ep(request.model, start, counter)
+        else:
+            model = Derivatives(request.program, self.prior, counter)
+            fit = fit_laplace(key, model, start)
+        return dict(zip(Fit._fields[:3], fit, strict=False))
+
+
+def _suits_ep(pilots: Pilots) -> bool:
+    is_one_array = len(jax.tree.leaves(pilots.request.prior.mean)) == 1
+    return is_one_array and bool(pilots.request.program.likelihood.pointwise)
+
+
+class SettledEllipses(ApproximationEllipses):
+    """The pilots first settle under prior ellipses, which hide no mode."""
+
+    first_window = decisions.FAIR_TRIAL
+    least_evaluations = 8  # since a prior ellipse takes several rounds
+
+    def __init__(self, pilots: Pilots) -> None:
+        super().__init__(pilots)
+        self._shares = 1.0, 0.0
+
+    def refit(self, window: Window) -> int:
+        if self._shares[0] < 1:
+            return super().refit(window)
+        self._shares = PRIOR_SHARE, 0.0
+        return decisions.SHORT_WINDOW
+
+
+class AskedEllipses(SettledEllipses):
+    name = "the reference that was asked for"

@@ -1,0 +1,130 @@
+"""The table of methods: their recipes, in the order in which a model gets them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mess_jax._methods.delayed_acceptance.recipe import CoarseModel, Emulator
+from mess_jax._methods.mixtures.recipe import TemperedFlow, TemperedMixture
+from mess_jax._methods.paths import laplace_recipe
+from mess_jax._methods.paths.laplace_recipe import LaplacePaths
+from mess_jax._methods.paths.recipe import Paths
+from mess_jax._methods.prior_ellipses import PriorEllipses
+from mess_jax._methods.pseudo_observations.recipe import suits_pseudo_observations
+from mess_jax._methods.pseudo_observations import smooth_recipe
+from mess_jax._methods.pseudo_observations.field_modes import rows_if_several_modes
+from mess_jax._methods.pseudo_observations.recipe import PseudoObservations
+from mess_jax._methods.pseudo_observations.smooth_recipe import (
+    SmoothTerms,
+    SmoothTermsEllipses,
+)
+from mess_jax._methods.references.recipe import (
+    ApproximationEllipses,
+    AskedEllipses,
+    MomentEllipses,
+    SettledEllipses,
+)
+from mess_jax._methods.sites.recipe import SiteMoves
+from mess_jax._moves.reference import Reference
+from mess_jax._warmup import decisions
+from mess_jax._warmup.gradients import has_gradient
+from mess_jax._warmup.pilots import Pilots
+from mess_jax._warmup.recipe import Recipe
+
+TEMPERED = "mixture", "flow"
+METHODS = "laplace", "moments", "ep", *TEMPERED
+
+Kind = type[Recipe]
+
+
+class Queue:
+    """The recipes that a model has yet to try. `trials` are those made, best first."""
+
+    def __init__(self, pilots: Pilots, trials: Sequence[Any]) -> None:
+        self._pilots, self._trials = pilots, trials
+        reference = pilots.request.reference  # which leaves no choice
+        self._waiting = (
+            in_order(pilots) if reference is None else [asked_for(reference)]
+        )
+        self._has_approximated = False
+
+    def pop(self) -> Kind | None:
+        """Take the next recipe, or None if no other would be faster.
+
+        An approximation is fitted at one mode, so it follows paths that have mixed.
+        """
+        mixed = [trial.recipe for trial in self._trials if trial.has_mixed]
+        goes_on = self._is_mixture_needed or not any(x.is_final for x in mixed)
+        if goes_on and self._waiting:
+            return self._pop_first(self._waiting)
+        self._waiting.clear()
+        is_nearly_gaussian = any(recipe.has_short_paths for recipe in mixed)
+        if is_nearly_gaussian and not self._has_approximated:
+            self._has_approximated = True
+            if ApproximationEllipses.applies(self._pilots):
+                return ApproximationEllipses
+        return None
+
+    def pop_ellipses(self) -> Kind | None:
+        """Take the next recipe that is made of the paper's step alone."""
+        return self._pop_first([kind for kind in self._waiting if kind.is_elliptical])
+
+    @property
+    def _is_mixture_needed(self) -> bool:
+        is_confined = bool(self._trials) and self._trials[0].is_confined
+        return is_confined and TemperedMixture in self._waiting
+
+    def _pop_first(self, kinds: list[Kind]) -> Kind | None:
+        if not kinds:
+            return None
+        kind = TemperedMixture if self._is_mixture_needed else kinds[0]
+        self._waiting.remove(kind)
+        return kind
+
+
+def in_order(pilots: Pilots) -> list[Kind]:
+    """From what the model declares, and what its values at prior draws show.
+
+    A recipe with two rows comes early where it suits the model, and else is a fallback.
+    Where paths are ruled out, ellipses around an approximation take their place.
+    """
+    request = pilots.request
+    prior, likelihood = request.prior, request.program.likelihood
+    is_gaussian, simulator = prior.is_gaussian, likelihood.simulator
+    are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
+    is_smooth, allows_others = has_gradient(pilots), request.allows_other_moves
+    has_terms = smooth_recipe.are_declared(request.model)
+    has_terms = has_terms or rows_if_several_modes(pilots) is not None
+    table: list[tuple[Kind, Any]] = [
+        (CoarseModel, is_gaussian and simulator and simulator.coarse),
+        (Emulator, is_gaussian and simulator),
+        (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
+        (SiteMoves, is_gaussian and likelihood.pointwise),
+        (SmoothTerms, has_terms),
+        (SmoothTermsEllipses, has_terms and is_smooth and not allows_others),
+        (PseudoObservations, not is_gaussian and suits_pseudo_observations(pilots)),
+        (LaplacePaths, is_smooth and laplace_recipe.is_cheap(pilots)),
+        (Paths, is_smooth),
+        (LaplacePaths, is_smooth and laplace_recipe.applies(pilots)),
+        (PseudoObservations, not is_gaussian),
+        (SettledEllipses, not allows_others and SettledEllipses.applies(pilots)),
+        (MomentEllipses, is_gaussian),
+        (TemperedMixture, True),
+        (PriorEllipses, is_gaussian),
+    ]
+    kinds = dict.fromkeys(kind for kind, applies in table if applies)
+    return [kind for kind in kinds if allows_others or kind.is_elliptical]
+
+
+def asked_for(reference: Reference | str) -> type[Recipe]:
+    """The recipe for a fit of the user's, or for the name of a method."""
+    by_name: Any = {"mixture": TemperedMixture, "flow": TemperedFlow}
+    return (by_name | {"moments": MomentEllipses}).get(reference, AskedEllipses)
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(
+            "Expected the method of the fit to be 'laplace' or 'moments', 'mixture' or "
+            f"'flow', or 'ep' for a pointwise likelihood, got {method!r}. Use "
+            "'laplace' if there is one mode and the likelihood has a gradient."
+        )

@@ -1,0 +1,1 @@
+"""Pilot chains, their windows and their budget, which all recipes share."""

@@ -1,0 +1,196 @@
+"""All that the planner knows of modes: their peaks, masses, and who has been there.
+
+Pilots may all miss a mode, and then agree. So a search climbs to peaks from many prior
+draws. Each peak's curvature gives it an ellipsoid, whose mass is found by importance
+sampling, and draws have visited the peak if some of them lie in that.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from mess_jax._base.errors import UnsuitedError, reason
+from mess_jax._fitting import peaks, tempering
+from mess_jax._fitting.newton import FIRST_AXES, heights_at, newton_step
+from mess_jax._fitting.peaks import SMALL
+from mess_jax._fitting.weights import LogWeights, Weights
+from mess_jax._warmup.windows import Window
+
+_SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
+_BRIEF = 0.05  # of the work of planning so far, that a brief search takes
+_FULL = 0.2  # of the evaluations that planning has left, that a full one may take
+MAX_PEAKS = 128
+_HELD = 0.95  # of a Gaussian's mass, in its ellipsoid
+_NUM_PROBES = 64  # draws that weigh an ellipsoid
+_NO_MASS = -1e300
+_PATIENCE = 3  # windows, within which a pilot must be on course to catch up
+_RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
+
+
+class Peaks(NamedTuple):
+    """Arrays with a first axis for the peak, in the prior's standard normals."""
+
+    rows: np.ndarray
+    axes: np.ndarray  # rows that are steps of one standard deviation
+    log_masses: np.ndarray  # of their ellipsoids, up to one constant
+
+    def hold(self, rows: np.ndarray) -> np.ndarray:
+        """Which rows lie in which ellipsoid, with axes (peak, row)."""
+        places = (rows - self.rows[:, None]) @ np.linalg.inv(self.axes)
+        return np.sum(places**2, axis=2) < _squared_radius(self.rows.shape[1])
+
+
+class Modes:
+    """The search is made when a first sweep has run. It is then cheap beside that."""
+
+    def __init__(self, pilots: Any) -> None:
+        self._pilots, self._size = pilots, pilots.request.prior.num_normals or 0
+        self._rng, self._has_searched = pilots.stream("modes"), False
+        self._is_complete = False
+        self.peaks: Peaks | None = None
+        self.rows = np.zeros((0, self._size))  # of the peaks, even with no ellipsoids
+        self._latest = self.rows  # the draws that were last held against them
+
+    def summarize(self, positions: np.ndarray, _: np.ndarray) -> np.ndarray:
+        """What `missed_share` needs of a window."""
+        return positions if 0 < self._size <= SMALL else positions[..., :0]
+
+    def search_fully(self) -> None:
+        """From many starts, among which are the pilots and the peaks so far."""
+        pilots, calls_python = self._pilots, self._pilots.request.program.calls_python
+        known = self.weights.rows_at(pilots.chains.point.position, self._rng)
+        most = tempering.search_evaluations(self._size, calls_python)
+        if self._is_complete:  # only the pilots' places are new
+            most = 0
+        self._is_complete = True
+        count = min(most, _FULL * pilots.budget.spare_evaluations)
+        self._search(np.vstack([self.rows, known]), count)
+
+    def missed_share(self, window: Window) -> float:
+        """The share of the posterior's mass at peaks that no draw has visited."""
+        if not self._has_searched and 0 < self._size <= _SEARCHED:
+            self._search_unasked()
+        if self.peaks is None or not window.has_enough_draws:
+            return 0.0
+        positions = window.summaries.reshape(window.logdensity.size, -1)
+        rows = self.weights.rows_at(positions, self._rng, drops_invalid=False)
+        is_valid = np.isfinite(rows).all(axis=1)
+        rows = self._latest = rows[is_valid]
+        if len(rows) <= self._size:  # too few to show any visit
+            return 1.0
+        shares, masses = self.peaks.hold(rows).mean(axis=1), self.peaks.log_masses
+        if shares.all():
+            return 0.0
+        # The draws' own mass is at most that of a Gaussian with their covariance. A
+        # visited ellipsoid gives it too, as its mass over its share of the draws.
+        heights = window.logdensity.ravel()[is_valid] - np.sum(rows**2, axis=1) / 2
+        cov = np.atleast_2d(np.cov(rows.T))
+        seen = heights.mean() + (np.linalg.slogdet(2 * np.pi * cov)[1] + self._size) / 2
+        if shares.any():
+            seen = min(seen, np.max(masses[shares > 0] - np.log(shares[shares > 0])))
+        missed = scipy.special.logsumexp(masses[shares == 0])
+        return float(scipy.special.expit(missed - max(seen, _NO_MASS)))
+
+    def uncovered(self, clouds: list[np.ndarray]) -> list[np.ndarray]:
+        """Further clouds of rows, for what tempering may lose.
+
+        A narrow peak may stand on a broad mode, and particles then keep only one.
+        """
+        if (found := self.peaks) is None:
+            return []
+        normals = self._rng.standard_normal(clouds[0].shape)
+        is_lost = np.max([found.hold(x).mean(axis=1) for x in clouds], axis=0) < 0.1
+        further = list(found.rows[is_lost, None] + normals @ found.axes[is_lost])
+        away = self._latest[~found.hold(self._latest).any(axis=0)]
+        return [*further, away] if len(away) > _HELD * len(self._latest) else further
+
+    @functools.cached_property
+    def weights(self) -> Weights:
+        return Weights(self._pilots.request.program, self._pilots.request.prior)
+
+    def _search_unasked(self) -> None:
+        """The evidence is an integral over all modes, so its search is a full one."""
+        budget, self._has_searched = self._pilots.budget, True
+        most, is_full = _FULL * budget.spare_evaluations, self._pilots.request.evidence
+        brief = _BRIEF * budget.work / budget.particle_work
+        count = most if is_full else min(most, brief)
+        if count < peaks.least_evaluations(self._size):
+            return
+        try:
+            if is_full:
+                self.search_fully()
+            else:
+                self._search(self.rows, count)
+        except UnsuitedError as error:
+            note = f"The search for modes stopped. {reason(error)}"
+            self._pilots.notes["modes"] = note
+
+    def _search(self, known: np.ndarray, count: float) -> None:
+        pilots, self._has_searched = self._pilots, True
+        pilots.progress.begin("the search for modes")
+        log_weights = pilots.counted(
+            self.weights, known, pilots.budget.spare_evaluations
+        )
+        find = functools.partial(peaks.find_peaks, self._rng, log_weights)
+        has_solver = pilots.request.program.has_solver
+        # A search that finds as many peaks as it seeks is made again for more.
+        if len(self.rows) < peaks.FEW_PEAKS:
+            known = find(known, count, has_solver)
+        if len(known) >= peaks.FEW_PEAKS and self._is_complete:
+            most = MAX_PEAKS + 1
+            known = find(known, count, has_solver, most)
+        self.rows = known
+        if len(known) and self._size <= SMALL:
+            self.peaks = measure_peaks(self._rng, log_weights, known)
+            self.rows = self.peaks.rows
+
+
+def measure_peaks(
+    rng: np.random.Generator, log_weights: LogWeights, rows: np.ndarray
+) -> Peaks:
+    """Refine each peak, since a search may stop short of the top, and weigh it."""
+    count, size = rows.shape
+    axes = np.tile(FIRST_AXES * np.eye(size), (count, 1, 1))
+    for is_whole in [False] * 4 + [True, False] * 2:
+        rows, axes, _ = newton_step(log_weights, rows, axes, is_whole)
+    normals = rng.standard_normal((_NUM_PROBES, size))
+    squares = np.sum(normals**2, axis=1)
+    logs = heights_at(log_weights, rows, normals @ axes)
+    logs += squares / 2 + size / 2 * np.log(2 * np.pi)
+    shares = (squares < _squared_radius(size)) / _NUM_PROBES
+    masses = scipy.special.logsumexp(logs, axis=1, b=shares)
+    return Peaks(rows, axes, np.fmax(masses + np.linalg.slogdet(axes)[1], _NO_MASS))
+
+
+def _squared_radius(size: int) -> float:
+    return scipy.special.chdtri(size, 1 - _HELD)
+
+
+class Regions:
+    """The rough log masses of the regions in which pilots stand, as they come in."""
+
+    def __init__(
+        self, notes: dict[str, str], size: int, masses: Any = _NO_MASS
+    ) -> None:
+        self._notes, self._masses = notes, np.fmax(masses, _NO_MASS)
+        # Under a Gaussian, the log density has a variance of half the dimension.
+        self._margin = 10 + 4 * np.sqrt(size)
+
+    def update(self, log_masses: np.ndarray) -> tuple[bool, np.ndarray]:
+        """Whether they are alike and settled, and the pilot from which each goes on.
+
+        One that is stuck where there is no mass to speak of goes on from a leader.
+        """
+        masses, margin = np.fmax(log_masses, _NO_MASS), self._margin
+        gaps, gains = masses.max() - masses, np.maximum(masses - self._masses, 0)
+        has_settled = masses.max() < self._masses.max() + margin
+        lags = has_settled & (gaps > margin + _PATIENCE * gains)
+        order, members = np.argsort(gaps, kind="stable"), np.arange(len(masses))
+        leaders = order[~lags[order]][: np.sum(~lags) // 2 + 1]
+        members[lags] = np.resize(leaders, lags.sum())
+        self._masses = masses[members]
+        if lags.any():
+            self._notes["outliers"] = _RESTARTED
+        return bool(has_settled and np.all(gaps < margin)), members

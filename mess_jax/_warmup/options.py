@@ -1,0 +1,58 @@
+"""Choose M from where the likelihood runs, and from the work of a round."""
+
+import math
+from typing import Any
+
+from mess_jax._base.work import ROUND_WORK
+from mess_jax._kernel.options import (
+    DEFAULT_NUM_PROPOSALS,
+    OF_THE_TRANSITION,
+    Options,
+    check_options,
+)
+from mess_jax._warmup.pilots import Pilots
+
+# The work that an accelerator does in the time of a round's launches, which is spent
+# whatever M is. It is an estimate: tens of microseconds, as fast as 200 cores.
+_FREE_WORK, _MAX_SIZE = 1e7, 64
+_AHEAD = 8  # rounds of look-ahead, which save more waiting than a larger M does
+
+
+def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]:
+    """The options, and any reason. M pays as far as proposals run side by side."""
+    request = pilots.request
+    likelihood = request.program.likelihood
+    width, work = likelihood.num_workers, pilots.budget.evaluation_work
+    reason: str | None
+    if "num_proposals" in request.options:
+        size, reason = request.options["num_proposals"], "it was asked for"
+    elif likelihood.sharding is not None:
+        size, reason = likelihood.sharding.num_devices, "one for each device"
+    elif likelihood.is_on_host:
+        size = max(width // request.num_chains, 1)
+        reason = f"{request.num_chains} chains share {width} worker{'s' * (width > 1)}"
+        if likelihood.looks_ahead and size > 1:
+            size = max(size // _AHEAD, 1)
+            reason += ", and the spare ones evaluate later rounds"
+    elif request.program.accelerator:
+        size = side_by_side(_FREE_WORK / request.num_chains, work)
+        reason = f"{request.num_chains:,} chains leave the device room for that"
+    elif is_fitted:  # most first proposals are valid
+        size, reason = 1, None
+    else:
+        size = min(side_by_side(8 * ROUND_WORK, work), DEFAULT_NUM_PROPOSALS)
+        reason = "more proposals would add work, and seldom save a round"
+    has_transition = not OF_THE_TRANSITION.isdisjoint(request.options)
+    if size == 1 and has_transition and "num_proposals" not in request.options:
+        size = DEFAULT_NUM_PROPOSALS
+        reason = "the transition that was asked for needs proposals to choose among"
+    # Where most of the ellipse is valid, half turns mix variances slowly.
+    transition = "uniform" if is_fitted and not has_transition else "angular"
+    chosen: dict[str, Any] = {"num_proposals": size, "transition": transition}
+    reasons = [f"M = {size}: {reason}."] if reason else []
+    return check_options(**chosen | request.options), reasons
+
+
+def side_by_side(free_work: float, evaluation_work: float) -> int:
+    """The largest M, a power of two, whose proposals take no more than that work."""
+    return 2 ** int(math.log2(min(max(free_work / evaluation_work, 1), _MAX_SIZE)))

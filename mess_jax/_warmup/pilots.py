@@ -1,0 +1,328 @@
+"""Chains that start from the prior, try out sweeps, and serve as the warm-up."""
+
+import contextlib
+import functools
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from mess_jax._base.errors import FAILURES, UnsuitedError, reason
+from mess_jax._base.tracing import remembered
+from mess_jax._base.work import ROUND_WORK, compile_work, count_work
+from mess_jax._fitting.result import Counter
+from mess_jax._fitting.subspace import numpy_rng
+from mess_jax._fitting.weights import LogWeights, Weights
+from mess_jax._moves.base import GRADIENT, Chain, Move, Step
+from mess_jax._moves.sources import Source
+from mess_jax._moves.transports import Transport
+from mess_jax._results import advice
+from mess_jax._running.chains import Job, Runner, chain_keys
+from mess_jax._running.numerics import NUM_COMPARED, OutgrownError, is_too_coarse
+from mess_jax._running.progress import Progress
+from mess_jax._running.record import Schedule, Snapshot, allocate_draws
+from mess_jax._running.recording import RowRecorder
+from mess_jax._running.request import Request
+from mess_jax._running.starts import equip, keyed_draws, start_chains, with_room
+from mess_jax._storage.journal import Journal, Stage
+from mess_jax._warmup.budget import Budget
+from mess_jax._warmup.modes import Modes
+from mess_jax._warmup.windows import ARRAYS, MAX_DRAWS, Window
+
+_CHUNK_WORK = 1e9
+_WATCHED = 1024  # entries of the position
+_MAX_NUMBERS = 2**22  # of the summaries of a window
+_LEAST_DRAWS = 32  # of a chain, that a window keeps however large they are
+_DIVERGED = (
+    "The run has taken another course than the stored one, so some stored evaluations "
+    "are made again. Its draws are still right. To keep them all, resume with the same "
+    "versions on the same kind of machine."
+)
+_work_of = remembered(count_work)
+
+Summarize = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Pilots:
+    """`chains` are those from which a new recipe sets out.
+
+    A resumed run reads stages from its journal in place of computing them. So code
+    within a stage takes its random numbers from a `stream`, and never from `rng`.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        budget: Budget,
+        journal: Journal,
+        progress: Progress,
+        chains: Chain | None = None,
+    ) -> None:
+        self.request, self.budget = request, budget
+        self._journal, self.progress = journal, progress
+        self.rng = numpy_rng(request.rng_key)
+        self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
+        self.watched = _choose_entries(request.prior.mean)
+        self.are_from_prior = (
+            request.starts is None and journal.earlier is None and chains is None
+        )
+        self._compiled: set[Any] = set()
+        self.chains = chains or self.recorded("starts", self._start).snapshot.chains
+        self.num_chains, self.modes = len(self.chains.point.position), Modes(self)
+
+    def stream(self, name: str) -> np.random.Generator:
+        """Random numbers that depend on the user's key and on this name alone."""
+        return numpy_rng(self.request.rng_key, zlib.crc32(name.encode()))
+
+    @contextlib.contextmanager
+    def on_a_detour(self, rng: np.random.Generator) -> Iterator[None]:
+        """Interrupt a trial for other work, which takes its random numbers from `rng`.
+
+        The work is charged to the budget, but the trial keeps the sweeps that it is
+        allowed whatever their work.
+        """
+        own, num_steps, self.rng = self.rng, self.budget.num_steps, rng
+        try:
+            yield
+        finally:
+            self.rng = own
+            self.budget.allow_more_steps(self.budget.num_steps - num_steps)
+
+    def new_key(self) -> jax.Array:
+        data, kind = chain_keys(self.rng, self.request.rng_key, 1)
+        return jax.random.wrap_key_data(data[0], impl=kind)
+
+    def normals(self) -> np.ndarray:
+        """Rows of the prior's standard normals that give the chains' positions.
+
+        A large stationary prior is slow to invert, so the first starts are tried.
+        """
+        program, prior = self.request.program, self.request.prior
+        rows = self._whites(self.stream("starts"), self.num_chains)
+        found = program.for_rows(program.from_white, (prior,), rows)
+        if not np.array_equal(found, positions := self.chains.point.position):
+            rows = program.to_standard(prior, Transport(), positions, self.new_key())
+        return np.nan_to_num(np.asarray(rows, float))
+
+    def run(
+        self,
+        sweep: Move,
+        num_steps: int,
+        chains: Chain,
+        summarize: Summarize = lambda x, _: x[..., :0],
+        tuning: dict[str, Any] | None = None,
+        evaluation_work: float | None = None,
+        max_draws: int | None = None,
+    ) -> Window:
+        """Take about that many steps, or as many as the budget permits.
+
+        Chains that carry nothing draw what the sweep carries, and `tuning` replaces
+        some of that. `summarize` takes flat positions, and what `Step.observe` gives.
+        """
+        request, budget, size = self.request, self.budget, len(chains.point.position[0])
+        program, step = request.program, sweep.bind(request.model)
+        evaluation_work = evaluation_work or budget.evaluation_work
+        like = with_room(program, request.prior, step, chains)
+
+        def keep(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return rows[..., self.watched], summarize(*np.split(rows, [size], -1))
+
+        recorder = RowRecorder(keep, program.row_like(step, like))
+        room = _MAX_NUMBERS // (self.num_chains * recorder.like[1].size + 1)
+        max_draws = max_draws or min(max(room, _LEAST_DRAWS), MAX_DRAWS)
+        thin = 1 << ((num_steps - 1) // max_draws).bit_length()
+        schedule = Schedule(self.num_chains, -(-num_steps // thin), 0, thin)
+        shape = self.num_chains, schedule.num_samples
+        draws = allocate_draws(program.chain_like, recorder.like, *shape)
+        job = Job(program, request.prior, step, recorder, sweep.max_evaluations, True)
+        keys = chain_keys(self.rng, request.rng_key, self.num_chains)
+        runner = Runner(job, keys, schedule, draws, like)
+        with runner.compiling() as kept:  # the run's own recorder, in case this wins
+            if not chains.carried:
+                if like.carried:
+                    chains = equip(
+                        program, request.prior, step, chains, self.new_key(), self.rng
+                    )
+                request.recorder.compile(*kept)
+        first = Snapshot(0, _with_carried(chains, tuning or {}))
+        arrays = dict(zip(ARRAYS, (*draws.samples, draws.logdensity), strict=True))
+
+        # A Python function may take any time, so its first chunk is one step.
+        most = sweep.max_evaluations(8) * evaluation_work * self.num_chains
+        length = 1 if program.calls_python else int(1 + _CHUNK_WORK / most)
+
+        def stage_at(snapshot: Snapshot) -> Stage:
+            count = schedule.draws_before(snapshot.step)
+            return Stage(snapshot, {k: x[:, :count] for k, x in arrays.items()}, {})
+
+        def compute(stored: Stage | None) -> Iterator[Stage]:
+            for name, array in stored.arrays.items() if stored else ():
+                arrays[name][:, : array.shape[1]] = array
+            yield (stored := stored or stage_at(first))
+            self.progress.count(stored.snapshot.step, schedule.num_steps)
+            chunks = runner.chunks(stored.snapshot, budget.evaluations_left, length)
+            with contextlib.closing(chunks):
+                for snapshot in chunks:
+                    yield stage_at(snapshot)
+                    self.progress.update(snapshot.step)
+
+        # The label keeps a resumed run from taking paths for ellipses, or the reverse.
+        unit = "paths" if GRADIENT in like.carried else "steps"
+        last, made, _ = self.recorded(f"{num_steps} {unit}", compute)
+        steps = max(last.totals.steps, 1)
+        evaluations = max(last.evaluations / steps, 1)
+        rounds = max(last.totals.rounds / steps, 1)
+        work = self._work_of_a_sweep(runner, step, evaluation_work, evaluations, rounds)
+        budget.num_steps += last.step
+        budget.work += work * steps
+        budget.is_left &= last.step == schedule.num_steps
+        failures = last.totals.divergent / steps, last.totals.nonfinite / steps
+        rates = thin, evaluations, work, *failures
+        fields: Any = *(made[name] for name in ARRAYS), *rates, last.on_host().chains
+        window = Window(*fields)
+        self._require_enough_digits(window)
+        return window
+
+    def _require_enough_digits(self, window: Window) -> None:
+        request, budget = self.request, self.budget
+        is_affordable = budget.evaluations_left > NUM_COMPARED
+        if not (request.can_widen and window.num_steps and is_affordable):
+            return
+        budget.evaluations += NUM_COMPARED
+        found = window.chains, window.settled.logdensity, request.evidence
+        if is_too_coarse(request.program, request.prior, *found):
+            raise OutgrownError(budget.evaluations)
+
+    def recorded(
+        self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
+    ) -> Stage:
+        """The last stage that `compute` yields, or that a checkpoint has of it."""
+        stage = self._journal.replay(label, compute)
+        if self._journal.has_diverged and "journal" not in self.notes:
+            advice.warn(self.notes.setdefault("journal", _DIVERGED))
+        self.budget.evaluations += stage.snapshot.evaluations
+        return stage
+
+    def stage(self, arrays: dict[str, Any], evaluations: int, **facts: Any) -> Stage:
+        """For work that leaves the chains where they are."""
+        return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
+
+    @property
+    def allowance_of_a_stage(self) -> float:
+        """The evaluations that a fit, or the search for starts, may make."""
+        return self.budget.evaluations_left / 2
+
+    def fitted(
+        self, label: str, fit: Callable[[Counter], dict[str, Any]]
+    ) -> dict[str, Any]:
+        """The arrays of a fit, which fails if it runs out of its allowance."""
+
+        def compute(_: Stage | None) -> Iterator[Stage]:
+            self.progress.begin(label)
+            counter = Counter(self.allowance_of_a_stage, self.progress.update)
+            try:
+                stage = self.stage(fit(counter), counter.spent)
+            except FAILURES as error:
+                stage = self.stage({}, counter.spent, failure=reason(error))
+            yield stage
+
+        snapshot, arrays, facts = self.recorded(label, compute)
+        self.budget.work += snapshot.evaluations * self.budget.evaluation_work
+        if facts:
+            raise UnsuitedError(facts["failure"])
+        return arrays
+
+    def counted(
+        self, weights: Weights, known: np.ndarray, allowance: float = math.inf
+    ) -> LogWeights:
+        """The weights, charged to the budget, until they have taken `allowance`.
+
+        A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
+        function, and others are quickly made again.
+        """
+        budget, reach = self.budget, self.request.program.reach_around(known)
+        counter = Counter(allowance, self.progress.update)
+
+        def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:
+            logs = stored.arrays["logs"] if stored else np.zeros(0)
+            yield self.stage({"logs": logs}, weights.cost(len(logs)))
+            while (done := len(logs)) < len(rows):
+                logs = np.append(logs, weights(rows[done : done + weights.batch_size]))
+                yield self.stage({"logs": logs}, weights.cost(len(logs)))
+
+        def log_weights(rows: np.ndarray) -> np.ndarray:
+            counter.spend(count := weights.cost(len(rows)))
+            budget.work += count * budget.particle_work
+            is_near = reach.allows(rows)
+            near = np.where(is_near[:, None], rows, 0)
+            if weights.calls_python:
+                label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
+                stage = self.recorded(label, functools.partial(in_stages, near))
+                logs = stage.arrays["logs"]
+            else:
+                budget.evaluations, logs = budget.evaluations + count, weights(near)
+            logs = np.where(is_near, logs, -np.inf)
+            heights = logs - np.sum(near**2, axis=1) / 2
+            reach.note(rows[heights.argmax()], heights.max())
+            return logs
+
+        return log_weights
+
+    def _work_of_a_sweep(
+        self, runner: Runner, step: Step, each: float, evaluations: float, rounds: float
+    ) -> float:
+        """Count it from the window's programs, and charge for compiling a new one."""
+        program, (draw, advance) = self.request.program, runner.trace()
+        if (kind := jax.tree.structure(step)) not in self._compiled:
+            self._compiled.add(kind)
+            self.budget.work += compile_work(advance.jaxpr)
+        # An accelerator evaluates the proposals of a round side by side.
+        work = each * (rounds if program.accelerator else evaluations)
+        if program.likelihood.simulator:  # of which only the solves count
+            return work
+        once = _work_of(draw.jaxpr) / runner.block_size + _work_of(advance.jaxpr)
+        besides = once / runner.width - each * evaluations / rounds
+        return work + ROUND_WORK * rounds + max(besides, 0)
+
+    def _whites(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        prior = self.request.prior
+        return rng.standard_normal((count, prior.num_normals or 0)).astype(prior.dtype)
+
+    def _start(self, _: Stage | None) -> Iterator[Stage]:
+        request, count = self.request, self.budget.num_pilots
+        program, prior, rng = request.program, request.prior, self.stream("starts")
+        if self._journal.earlier is not None:
+            yield Stage(Snapshot(0, self._journal.earlier.chains), {}, {})
+            return
+
+        def draw(numbers: np.ndarray) -> np.ndarray:
+            if prior.num_normals is None:
+                key = jax.random.fold_in(request.rng_key, 2**31)
+                return keyed_draws(program, Source(prior), key)(numbers)
+            white = self._whites(rng, len(numbers))
+            return program.for_rows(program.from_white, (prior,), white)
+
+        most = self.allowance_of_a_stage
+        snapshot = start_chains(program, prior, draw, count, request.starts, most)
+        advice.warn(*advice.about_repeats(request, snapshot, 1))
+        yield Stage(snapshot, {}, {})
+
+
+def _with_carried(chains: Chain, arrays: dict[str, Any]) -> Chain:
+    carried = {
+        name: np.broadcast_to(arrays.get(name, array), array.shape).astype(array.dtype)
+        for name, array in chains.carried.items()
+    }
+    return chains._replace(carried=carried)
+
+
+def _choose_entries(position: Any) -> np.ndarray:
+    """An equal share of each array, so that no intercept is lost beside a field."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(position)]
+    share, rng = max(_WATCHED // len(sizes), 1), np.random.default_rng(0)
+    # At random, since an even spacing could fall in step with a grid's rows.
+    parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    return np.sort(np.hstack([rng.permutation(part)[:share] for part in parts]))
