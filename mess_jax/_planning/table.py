@@ -9,10 +9,12 @@ from mess_jax._methods.paths import laplace_recipe
 from mess_jax._methods.paths.laplace_recipe import LaplacePaths
 from mess_jax._methods.paths.recipe import Paths
 from mess_jax._methods.prior_ellipses import PriorEllipses
-from mess_jax._methods.pseudo_observations.recipe import suits_pseudo_observations
 from mess_jax._methods.pseudo_observations import smooth_recipe
 from mess_jax._methods.pseudo_observations.field_modes import rows_if_several_modes
-from mess_jax._methods.pseudo_observations.recipe import PseudoObservations
+from mess_jax._methods.pseudo_observations.recipe import (
+    PseudoObservations,
+    suits_pseudo_observations,
+)
 from mess_jax._methods.pseudo_observations.smooth_recipe import (
     SmoothTerms,
     SmoothTermsEllipses,

@@ -1,11 +1,15 @@
 """What planning may spend, and what it has spent."""
 
 import math
+from typing import Any
 
 import jax
 
 from mess_jax._base.arrays import tree_size
-from mess_jax._base.work import count_work
+from mess_jax._base.tracing import remembered
+from mess_jax._base.work import ROUND_WORK, compile_work, count_work
+from mess_jax._moves.base import Step
+from mess_jax._running.groups import Groups
 from mess_jax._running.request import Request
 from mess_jax._warmup.decisions import NUM_DRAWS
 
@@ -17,6 +21,7 @@ _SOLVER_ITERATIONS = 20  # assumed of a `while` loop in the likelihood
 _NUMPY_WORK = 2000  # for each evaluation of a particle
 _EXPENSIVE = 2e4  # of an evaluation, with which pilots take as long as compiling does
 _PLENTY = 1e5  # evaluations
+_work_of = remembered(count_work)
 
 
 class Budget:
@@ -29,6 +34,7 @@ class Budget:
         self._allowance = spent_before + share * (request.allowance - spent_before)
         self.evaluations, self.num_steps, self.work = spent_before, 0, 0.0
         self._least_steps = _MIN_STEPS  # that the pilots may take, whatever their work
+        self._compiled: set[Any] = set()  # the kinds of step that have been charged
         self.is_left = True  # until a window is cut short
         program, prior = request.program, request.prior
         size = tree_size(prior.mean)
@@ -73,6 +79,26 @@ class Budget:
             return self.evaluations_left / (num_chains * evaluations)
         work_left = _SHARE * _MAX_WORK - self.work
         return max(work_left / (num_chains * work), self._least_steps - self.num_steps)
+
+    def work_of_a_sweep(
+        self, groups: Groups, step: Step, each: float, evaluations: float, rounds: float
+    ) -> float:
+        """Count it from a window's programs, and charge for compiling a new one.
+
+        The sweep takes those evaluations and rounds, and `each` is the work of one
+        evaluation.
+        """
+        program, (draw, advance) = self._request.program, groups.trace()
+        if (kind := jax.tree.structure(step)) not in self._compiled:
+            self._compiled.add(kind)
+            self.work += compile_work(advance.jaxpr)
+        # An accelerator evaluates the proposals of a round side by side.
+        work = each * (rounds if program.accelerator else evaluations)
+        if program.likelihood.simulator:  # of which only the solves count
+            return work
+        once = _work_of(draw.jaxpr) / groups.block_size + _work_of(advance.jaxpr)
+        besides = once / groups.width - each * evaluations / rounds
+        return work + ROUND_WORK * rounds + max(besides, 0)
 
     def allow_more_steps(self, count: int) -> None:
         """Add to the sweeps that the pilots may take whatever their work."""

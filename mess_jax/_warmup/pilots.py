@@ -1,8 +1,6 @@
 """Chains that start from the prior, try out sweeps, and serve as the warm-up."""
 
 import contextlib
-import functools
-import math
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,17 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.errors import FAILURES, UnsuitedError, reason
-from mess_jax._base.tracing import remembered
-from mess_jax._base.work import ROUND_WORK, compile_work, count_work
-from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import numpy_rng
-from mess_jax._fitting.weights import LogWeights, Weights
-from mess_jax._moves.base import GRADIENT, Chain, Move, Step
+from mess_jax._moves.base import GRADIENT, Chain, Move
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
 from mess_jax._results import advice
-from mess_jax._running.chains import Job, Runner, chain_keys
+from mess_jax._running.chains import Runner
+from mess_jax._running.groups import Job, chain_keys
 from mess_jax._running.numerics import NUM_COMPARED, OutgrownError, is_too_coarse
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
@@ -30,27 +24,22 @@ from mess_jax._running.starts import equip, keyed_draws, start_chains, with_room
 from mess_jax._storage.journal import Journal, Stage
 from mess_jax._warmup.budget import Budget
 from mess_jax._warmup.modes import Modes
+from mess_jax._warmup.stages import Stages
 from mess_jax._warmup.windows import ARRAYS, MAX_DRAWS, Window
 
 _CHUNK_WORK = 1e9
 _WATCHED = 1024  # entries of the position
 _MAX_NUMBERS = 2**22  # of the summaries of a window
 _LEAST_DRAWS = 32  # of a chain, that a window keeps however large they are
-_DIVERGED = (
-    "The run has taken another course than the stored one, so some stored evaluations "
-    "are made again. Its draws are still right. To keep them all, resume with the same "
-    "versions on the same kind of machine."
-)
-_work_of = remembered(count_work)
 
 Summarize = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class Pilots:
+class Pilots(Stages):
     """`chains` are those from which a new recipe sets out.
 
-    A resumed run reads stages from its journal in place of computing them. So code
-    within a stage takes its random numbers from a `stream`, and never from `rng`.
+    A resumed run skips the code within a stored stage. So that code takes its random
+    numbers from a `stream`, and never from `rng`.
     """
 
     def __init__(
@@ -61,15 +50,12 @@ class Pilots:
         progress: Progress,
         chains: Chain | None = None,
     ) -> None:
-        self.request, self.budget = request, budget
-        self._journal, self.progress = journal, progress
+        super().__init__(request, budget, journal, progress)
         self.rng = numpy_rng(request.rng_key)
-        self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
         self.watched = _choose_entries(request.prior.mean)
         self.are_from_prior = (
             request.starts is None and journal.earlier is None and chains is None
         )
-        self._compiled: set[Any] = set()
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
         self.num_chains, self.modes = len(self.chains.point.position), Modes(self)
 
@@ -140,7 +126,9 @@ class Pilots:
         job = Job(program, request.prior, step, recorder, sweep.max_evaluations, True)
         keys = chain_keys(self.rng, request.rng_key, self.num_chains)
         runner = Runner(job, keys, schedule, draws, like)
-        with runner.compiling() as kept:  # the run's own recorder, in case this wins
+        with (
+            groups := runner.groups
+        ).compiling() as kept:  # the run's own recorder, in case this wins
             if not chains.carried:
                 if like.carried:
                     chains = equip(
@@ -175,7 +163,9 @@ class Pilots:
         steps = max(last.totals.steps, 1)
         evaluations = max(last.evaluations / steps, 1)
         rounds = max(last.totals.rounds / steps, 1)
-        work = self._work_of_a_sweep(runner, step, evaluation_work, evaluations, rounds)
+        work = budget.work_of_a_sweep(
+            groups, step, evaluation_work, evaluations, rounds
+        )
         budget.num_steps += last.step
         budget.work += work * steps
         budget.is_left &= last.step == schedule.num_steps
@@ -195,97 +185,6 @@ class Pilots:
         found = window.chains, window.settled.logdensity, request.evidence
         if is_too_coarse(request.program, request.prior, *found):
             raise OutgrownError(budget.evaluations)
-
-    def recorded(
-        self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
-    ) -> Stage:
-        """The last stage that `compute` yields, or that a checkpoint has of it."""
-        stage = self._journal.replay(label, compute)
-        if self._journal.has_diverged and "journal" not in self.notes:
-            advice.warn(self.notes.setdefault("journal", _DIVERGED))
-        self.budget.evaluations += stage.snapshot.evaluations
-        return stage
-
-    def stage(self, arrays: dict[str, Any], evaluations: int, **facts: Any) -> Stage:
-        """For work that leaves the chains where they are."""
-        return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
-
-    @property
-    def allowance_of_a_stage(self) -> float:
-        """The evaluations that a fit, or the search for starts, may make."""
-        return self.budget.evaluations_left / 2
-
-    def fitted(
-        self, label: str, fit: Callable[[Counter], dict[str, Any]]
-    ) -> dict[str, Any]:
-        """The arrays of a fit, which fails if it runs out of its allowance."""
-
-        def compute(_: Stage | None) -> Iterator[Stage]:
-            self.progress.begin(label)
-            counter = Counter(self.allowance_of_a_stage, self.progress.update)
-            try:
-                stage = self.stage(fit(counter), counter.spent)
-            except FAILURES as error:
-                stage = self.stage({}, counter.spent, failure=reason(error))
-            yield stage
-
-        snapshot, arrays, facts = self.recorded(label, compute)
-        self.budget.work += snapshot.evaluations * self.budget.evaluation_work
-        if facts:
-            raise UnsuitedError(facts["failure"])
-        return arrays
-
-    def counted(
-        self, weights: Weights, known: np.ndarray, allowance: float = math.inf
-    ) -> LogWeights:
-        """The weights, charged to the budget, until they have taken `allowance`.
-
-        A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
-        function, and others are quickly made again.
-        """
-        budget, reach = self.budget, self.request.program.reach_around(known)
-        counter = Counter(allowance, self.progress.update)
-
-        def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:
-            logs = stored.arrays["logs"] if stored else np.zeros(0)
-            yield self.stage({"logs": logs}, weights.cost(len(logs)))
-            while (done := len(logs)) < len(rows):
-                logs = np.append(logs, weights(rows[done : done + weights.batch_size]))
-                yield self.stage({"logs": logs}, weights.cost(len(logs)))
-
-        def log_weights(rows: np.ndarray) -> np.ndarray:
-            counter.spend(count := weights.cost(len(rows)))
-            budget.work += count * budget.particle_work
-            is_near = reach.allows(rows)
-            near = np.where(is_near[:, None], rows, 0)
-            if weights.calls_python:
-                label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
-                stage = self.recorded(label, functools.partial(in_stages, near))
-                logs = stage.arrays["logs"]
-            else:
-                budget.evaluations, logs = budget.evaluations + count, weights(near)
-            logs = np.where(is_near, logs, -np.inf)
-            heights = logs - np.sum(near**2, axis=1) / 2
-            reach.note(rows[heights.argmax()], heights.max())
-            return logs
-
-        return log_weights
-
-    def _work_of_a_sweep(
-        self, runner: Runner, step: Step, each: float, evaluations: float, rounds: float
-    ) -> float:
-        """Count it from the window's programs, and charge for compiling a new one."""
-        program, (draw, advance) = self.request.program, runner.trace()
-        if (kind := jax.tree.structure(step)) not in self._compiled:
-            self._compiled.add(kind)
-            self.budget.work += compile_work(advance.jaxpr)
-        # An accelerator evaluates the proposals of a round side by side.
-        work = each * (rounds if program.accelerator else evaluations)
-        if program.likelihood.simulator:  # of which only the solves count
-            return work
-        once = _work_of(draw.jaxpr) / runner.block_size + _work_of(advance.jaxpr)
-        besides = once / runner.width - each * evaluations / rounds
-        return work + ROUND_WORK * rounds + max(besides, 0)
 
     def _whites(self, rng: np.random.Generator, count: int) -> np.ndarray:
         prior = self.request.prior

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mess_jax import priors
-from mess_jax._base import trees
+from mess_jax._base import indexing
 from mess_jax._base.arrays import integer, positive
 from mess_jax.problems._base import Problem, vector
-from mess_jax._base import indexing
 
 _PAPER_OBSERVATIONS = (-3.10502821, -3.33579816, 1.981741)
 _FIRST_OBSERVED = 4
@@ -107,7 +106,9 @@ def _solve(matrix: jax.Array, wanted: slice) -> jax.Array:
         def eliminate(count: jax.Array, rest: jax.Array) -> jax.Array:
             k = len(matrix) - count
             pivots = indexing.row(rest, size + k)
-            return rest - jnp.outer(indexing.row(rest.T, k), pivots) / indexing.row(pivots, k)
+            return rest - jnp.outer(indexing.row(rest.T, k), pivots) / indexing.row(
+                pivots, k
+            )
 
         rest = jax.lax.fori_loop(1, len(matrix), eliminate, rest)
     return rest[:size, 0] / rest[size, 0]

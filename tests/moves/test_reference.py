@@ -117,7 +117,7 @@ def test_wrappers_give_the_same_draws_and_the_state_keeps_its_meaning():
 def test_a_checkpoint_keeps_its_fit(tmp_path, monkeypatch):
     short_sample(ridges, 11, reference="laplace", checkpoint=tmp_path)
     unbroken = short_sample(ridges, reference="laplace", checkpoint=tmp_path / "whole")
-    monkeypatch.setattr("mess_jax._sample.fit_reference", None)
+    monkeypatch.setattr("mess_jax._run.fit_reference", None)
     resumed = short_sample(ridges, reference="laplace", checkpoint=tmp_path)
     assert (resumed == unbroken).all()
 

@@ -140,7 +140,7 @@ def test_a_checkpoint_keeps_the_plan(is_given, tmp_path, monkeypatch, dtype):
         options = {"plan": job(**options).plan}
     whole = job(**options)
     job(checkpoint=tmp_path, num_samples=30, **options)
-    monkeypatch.setattr("mess_jax._sample.plan_run", None)
+    monkeypatch.setattr("mess_jax._run.plan_run", None)
     assert_same(job(checkpoint=tmp_path, **options), whole)
     with pytest.raises(CheckpointError, match="plan = "):
         job(checkpoint=tmp_path, plan=None)

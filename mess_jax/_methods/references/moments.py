@@ -21,7 +21,8 @@ from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.reference import Reference
 from mess_jax._moves.sources import Source
-from mess_jax._running.chains import Job, Runner, chain_keys
+from mess_jax._running.chains import Runner
+from mess_jax._running.groups import Job, chain_keys
 from mess_jax._running.program import Program
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, allocate_draws

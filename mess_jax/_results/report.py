@@ -1,0 +1,65 @@
+"""Judge a run that has ended, warn of what is doubtful, and make its result."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mess_jax._moves.plan import Plan
+from mess_jax._results import advice, export, screening
+from mess_jax._results.result import Result
+from mess_jax._running.record import Draws, Schedule, Snapshot
+from mess_jax._running.request import Request
+
+
+class Ending(NamedTuple):
+    """How a run ended."""
+
+    snapshot: Snapshot
+    is_interrupted: bool
+    is_saved: bool  # in a checkpoint
+    watched: list[np.ndarray]  # some flat positions, which a front end judges
+
+
+def report(
+    request: Request, plan: Plan, schedule: Schedule, all_draws: Draws, ending: Ending
+) -> tuple[Result, bool]:
+    """Return the result, and whether the chains may have missed part of the mass."""
+    snapshot, is_interrupted, is_saved, watched = ending
+    is_planned = request.plan is not None
+    num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
+    draws = all_draws.between(0, num_draws)
+    messages = list(advice.about_steps(snapshot.totals, request, plan))
+    messages += advice.about_rounding(snapshot)
+    made = f"the result has {num_draws:,} of {schedule.num_samples:,} draws a chain"
+    mixing = screening.Mixing({})
+    front = request.recorder.front
+    if is_interrupted:
+        remedy = "A `checkpoint` allows resuming."
+        remedy = "Call again to resume." if is_saved else remedy
+        messages.append(f"Sampling was interrupted: {made}. {remedy}")
+    else:
+        if num_draws < schedule.num_samples:
+            messages.append(
+                f"Sampling stopped at `max_evaluations`: {made}. Raise it for more."
+            )
+        # Calls that disturb one another show only after they have run side by side.
+        messages += advice.about_repeats(request, snapshot, request.num_chains)
+        mixing = screening.screen(draws, is_planned, request.num_superchains)
+        messages += screening.about_resolution(request, draws, snapshot)
+        messages += advice.about_prior(request, snapshot)
+        if front is not None:
+            rows: Any = [*watched, snapshot.chains.point.position]
+            seen = request.recorder.split(np.vstack(rows))
+            messages += front.warnings(seen, bool(plan.warnings or mixing.messages))
+        if not is_planned and plan.reference is None and request.prior.white_size:
+            messages += advice.about_reference(mixing.ess, snapshot.totals, request)
+    advice.warn(*messages, *mixing.messages.values())
+    followed = plan if is_planned else None
+    likelihood = request.program.likelihood
+    terms = front or likelihood.pointwise or likelihood.glm
+    if terms and not request.recorder.is_whole:
+        terms = export.TRANSFORMED
+    count = snapshot.evaluations + request.overhead
+    rest = followed, count, terms, request.num_superchains, plan.sweep.method
+    result = Result(draws, plan.reference, mixing.messages, *rest)
+    return result, bool(plan.warnings) or "r_hat" in mixing.messages

@@ -1,0 +1,221 @@
+"""Take one checked request from its plan to its result."""
+
+import contextlib
+import functools
+
+import jax
+import numpy as np
+
+from mess_jax._base.arrays import tree_size
+from mess_jax._base.callbacks import original_errors
+from mess_jax._base.trees import take
+from mess_jax._fit_reference import fit_reference
+from mess_jax._fitting.subspace import numpy_rng
+from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS
+from mess_jax._moves.plan import Plan, plain_plan, why_unused
+from mess_jax._moves.reference import make_source
+from mess_jax._moves.sources import Source
+from mess_jax._planning.evidence import estimate_evidence
+from mess_jax._planning.other_data import check_plan
+from mess_jax._planning.planner import plan_run
+from mess_jax._results import advice
+from mess_jax._results.estimates import summarize_sums
+from mess_jax._results.report import Ending, report
+from mess_jax._results.result import Result
+from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
+from mess_jax._running.chains import Runner
+from mess_jax._running.groups import Job, chain_keys
+from mess_jax._running.numerics import OutgrownError, is_too_coarse
+from mess_jax._running.progress import Progress
+from mess_jax._running.record import Draws, Schedule, Snapshot
+from mess_jax._running.recording import Watching
+from mess_jax._running.request import Request
+from mess_jax._running.starts import equip, keyed_draws, start_chains
+from mess_jax._storage.checkpoint import Checkpoint
+from mess_jax._storage.directory import Directory
+from mess_jax._storage.journal import Journal
+
+
+class Run:
+    def __init__(
+        self,
+        request: Request,
+        draws: Draws,
+        directory: Directory | None,
+        is_shown: bool,
+    ) -> None:
+        self._request, self._draws, self._is_shown = request, draws, is_shown
+        self._directory, self._store = directory, directory and Checkpoint(directory)
+        size, count = tree_size(request.prior.mean), draws.logdensity.size
+        self._watching = Watching(request.recorder, size, count)
+
+    @functools.cached_property
+    def _keys(self) -> tuple[jax.Array, jax.Array]:
+        """Return a key for the starts, and one for a fit."""
+        start_key, _, fit_key = jax.random.split(self._request.rng_key, 3)
+        return start_key, fit_key
+
+    def complete(self) -> Result:
+        request, store = self._request, self._store
+        stored = store.load(self._draws) if store else None
+        if store and stored and request.plan is not None:
+            (plan, num_warmup), snapshot = store.load_plan(), stored
+        elif isinstance(request.plan, str):
+            journal = Journal(self._directory)
+            plan, snapshot, num_warmup = plan_run(request, journal, self._is_shown)
+        else:
+            plan = self._given_plan()
+            plan, snapshot = (plan, stored) if stored else self._start(plan)
+            num_warmup = plan.num_warmup
+        self._heed_options(plan)
+        step, program = plan.bind(request.model), request.program
+        chains, sums = split_sums(snapshot.chains)
+        if not chains.carried:
+            carry_key = jax.random.fold_in(self._keys[0], 2**31)
+            chains = equip(program, request.prior, step, chains, carry_key)
+        if (function := request.expectations) is not None:
+            step = Averaging(step, function)
+            sums = sums or empty_sums(function, request.num_chains, num_warmup)
+        chains = chains._replace(carried=chains.carried | sums)
+        snapshot = snapshot._replace(chains=chains)
+        recorder = self._watching if request.recorder.front else request.recorder
+        bound = plan.sweep.max_evaluations
+        job = Job(program, request.prior, step, recorder, bound, plan.uses_numpy)
+        schedule = Schedule(
+            request.num_chains, request.num_samples, num_warmup, plan.thin
+        )
+        advice.warn(*plan.warnings)  # now, and not after a run that may take minutes
+        snapshot, is_interrupted = self._advance(job, plan, schedule, snapshot)
+        ending = Ending(snapshot, is_interrupted, bool(store), self._watching.positions)
+        result, is_doubtful = report(request, plan, schedule, self._draws, ending)
+        if function is not None:
+            totals, count = read_sums(snapshot.chains), request.num_superchains
+            result.expectations = summarize_sums(totals, function.like, count)
+        if request.evidence and not is_interrupted:
+            snapshot = snapshot._replace(chains=split_sums(snapshot.chains)[0])
+            self._add_evidence(result, plan, snapshot, is_doubtful)
+        return result
+
+    def _heed_options(self, plan: Plan) -> None:
+        """Warn if an earlier release planned this run without regard to its options."""
+        request = self._request
+        is_unheeded = request.plan == "auto" and request.allows_other_moves
+        if is_unheeded and (unused := why_unused(plan, request.options, None)):
+            advice.warn(advice.about_old_options(unused.cause))
+
+    def _add_evidence(
+        self, result: Result, plan: Plan, snapshot: Snapshot, is_doubtful: bool
+    ) -> None:
+        if self._directory:
+            self._directory.flush()
+        try:
+            with original_errors():
+                result.evidence, count, messages = estimate_evidence(
+                    self._request, plan, snapshot, self._directory, self._is_shown
+                )
+        except KeyboardInterrupt:
+            advice.warn("The evidence was interrupted: the result has the draws alone.")
+            return
+        result.num_evaluations = snapshot.evaluations + self._request.overhead + count
+        if is_doubtful:
+            messages.append(
+                "The evidence leaves out any part of the posterior that the chains "
+                "missed, so it may be too low. Heed the warning about their mixing."
+            )
+        advice.warn(*messages)
+
+    def _given_plan(self) -> Plan:
+        """The user's plan, or else the plain kernel's, with the other arguments."""
+        request, plan = self._request, self._request.plan
+        reference = request.reference
+        if self._store and plan is None:
+            reference = self._store.load_reference() or reference
+        if not isinstance(plan, Plan):
+            plan = plain_plan(request.prior.mean)
+        if isinstance(reference, str):
+            starts = request.starts
+            start = None if starts is None else request.model.unravel(starts[0])
+            # Only the moment fit runs chains, and so has a use for M.
+            size = (
+                request.options.get("num_proposals") if reference == "moments" else None
+            )
+            reference = fit_reference(
+                self._keys[1],
+                request.program.likelihood,
+                prior=request.prior,
+                method=reference,
+                initial_position=start,
+                num_proposals=size or DEFAULT_NUM_PROPOSALS,
+                progress=self._is_shown,
+            )
+        lengths = request.thin, request.num_warmup
+        return plan.overridden(request.options, reference, *lengths)
+
+    def _start(self, plan: Plan) -> tuple[Plan, Snapshot]:
+        request, snapshot, count = self._request, None, 0
+        if request.plan is not None and request.reference is None:
+            plan, snapshot, count = check_plan(request, plan, self._is_shown)
+        snapshot = snapshot or self._usual_start(plan)
+        snapshot = snapshot._replace(chains=snapshot.chains._replace(carried={}))
+        return plan, snapshot._replace(evaluations=snapshot.evaluations + count)
+
+    def _usual_start(self, plan: Plan) -> Snapshot:
+        request = self._request
+        # Under a plan, a fit that hides a mode must not hide it from the starts too.
+        source = Source(request.prior)
+        if request.plan is None:
+            source = make_source(request.prior, plan.reference).like(request.prior.mean)
+        starts = request.starts
+        count = request.num_superchains or request.num_chains
+        if starts is None and plan.starts is not None:
+            starts = np.asarray(plan.starts, request.prior.dtype)[:count]
+        program, most = request.program, request.allowance
+        draw = keyed_draws(program, source, self._keys[0])
+        snapshot = start_chains(program, request.prior, draw, count, starts, most)
+        members = np.arange(request.num_chains) % count
+        snapshot = snapshot._replace(chains=take(snapshot.chains, members))
+        advice.warn(*advice.about_repeats(request, snapshot, 1))
+        return snapshot
+
+    def _advance(
+        self, job: Job, plan: Plan, schedule: Schedule, snapshot: Snapshot
+    ) -> tuple[Snapshot, bool]:
+        """Run until the schedule ends, the evaluations do, or Ctrl-C is pressed."""
+        if snapshot.step >= schedule.num_steps:
+            return snapshot, False  # nothing is written: the directory may be read-only
+        store, draws = self._store, self._draws
+        if store:
+            store.begin(plan, schedule, snapshot)
+            store.save(schedule, snapshot, draws)
+        rng_key, count = self._request.rng_key, schedule.num_chains
+        keys = chain_keys(numpy_rng(rng_key, 1), rng_key, count)
+        runner = Runner(job, keys, schedule, draws, snapshot.chains)
+        chunks = runner.chunks(snapshot, self._request.allowance)
+        # Float32 is judged once the chains are warm, and before any draw is saved.
+        has_draws = schedule.draws_before(snapshot.step)
+        is_unchecked = self._request.can_widen and not has_draws
+        method = plan.sweep.method
+        label = method.name[0].upper() + method.name[1:]
+        progress = Progress(snapshot.step, schedule.num_steps, self._is_shown, label)
+        with contextlib.closing(progress), contextlib.closing(chunks):
+            try:
+                runner.groups.compile()
+                progress.restart_clock()
+                for snapshot in chunks:
+                    if is_unchecked and schedule.draws_before(snapshot.step):
+                        self._require_enough_digits(snapshot.on_host())
+                        is_unchecked = False
+                    if store:
+                        store.save(schedule, snapshot, draws)
+                    if (totals := snapshot.totals).steps:
+                        progress.remark(method.cost(totals.rounds / totals.steps))
+                    progress.update(snapshot.step)
+            except KeyboardInterrupt:
+                return snapshot.on_host(), True
+        return snapshot.on_host(), False
+
+    def _require_enough_digits(self, snapshot: Snapshot) -> None:
+        request, chains = self._request, snapshot.chains
+        found = chains, chains.value.rounded, request.evidence
+        if is_too_coarse(request.program, request.prior, *found):
+            raise OutgrownError(snapshot.evaluations)

@@ -1,0 +1,178 @@
+"""Divide the chains into groups, place those on devices, and compile their calls."""
+
+import concurrent.futures
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mess_jax._base import variates
+from mess_jax._base.trees import num_bytes, rows_like
+from mess_jax._base.work import count_work
+from mess_jax._moves.base import Chain, Step
+from mess_jax._running import memory, placement
+from mess_jax._running.batching import count_groups
+from mess_jax._running.blocks import Block, Span
+from mess_jax._running.program import Program
+from mess_jax._running.recording import Recorder, RowRecorder, Watching
+from mess_jax.priors.base import Prior
+
+_RESIDENT_SHARE = 1 / 16  # of an accelerator's memory, for chains between chunks
+
+
+class Job(NamedTuple):
+    """What the chains do, and what is kept of them."""
+
+    program: Program
+    prior: Prior
+    step: Step
+    recorder: Recorder | RowRecorder | Watching
+    max_evaluations: Callable[[int], int]  # as in `Move`
+    uses_numpy: bool = False  # as in `Plan`
+
+
+class Group(NamedTuple):
+    """A group of chains that are moved together in one call."""
+
+    lanes: slice
+    device: Any  # or the sharding that the likelihood asks for
+    operands: tuple[Prior, Step]
+    keys: jax.Array
+    seed: list[int]  # the data of those keys
+
+
+class Calls(NamedTuple):
+    draw_block: Callable[[Group, int], Block]
+    advance: Any
+    keep: Any
+
+
+class Groups:
+    """Each group of chains runs in its own call.
+
+    On a CPU, a few chains are one group each, and many are batched. An accelerator's
+    chains are always batched, in as few batches as fit in its memory.
+    """
+
+    def __init__(self, job: Job, keys: tuple[np.ndarray, Any], like: Chain) -> None:
+        """`keys` come from `chain_keys`, and `like` has the chains' shapes."""
+        self._job = job
+        self.calls: list[Calls] = []  # for each group, once they are compiled
+        self.num_threads = 1  # the calls that may run at once
+        self.round_work = 0.0  # of a round of a batch
+        count, all_keys = len(keys[0]), keys[0]
+        self._num_chains = count
+        wrap: Any = functools.partial(jax.random.wrap_key_data, impl=keys[1])
+        self._like = jax.eval_shape(wrap, all_keys), rows_like(like, count)
+        devices = placement.choose_devices(job.program.likelihood)[:count]
+        operands = [placement.put((job.prior, job.step), device) for device in devices]
+        self.is_remote = placement.is_vectorized(devices[0])
+
+        num_groups = count_groups(job.program, job.prior, job.step, devices, count)
+        is_batched = num_groups < count or self.is_remote
+        self.block_size = job.program.block_size(job.prior, job.step, count, is_batched)
+        self.stay_on_device = False
+        if self.is_remote:
+            trace = functools.partial(self._trace, operands[0], None)
+            width = memory.fitting_width(-(-count // num_groups), trace, devices[0])
+            num_groups = max(num_groups, -(-count // width))
+            room = _RESIDENT_SHARE * memory.device_memory(devices[0]) * len(devices)
+            self.stay_on_device = num_bytes(like) < room
+        self.width = -(-count // num_groups)  # chains in the first group
+
+        # A user's own sampler of the prior may use a key twice.
+        is_local = not is_batched and job.program.likelihood.sharding is None
+        self._uses_numpy = job.uses_numpy and is_local and bool(job.prior.num_normals)
+        self.members, chains = [], np.arange(count, dtype=np.int32)
+        for index, own_chains in enumerate(np.array_split(chains, num_groups)):
+            lanes, place = (
+                slice(own_chains[0], own_chains[-1] + 1),
+                index % len(devices),
+            )
+            own = placement.put(wrap(all_keys[own_chains]), devices[place])
+            seed = all_keys[own_chains].ravel().tolist()
+            self.members.append(
+                Group(lanes, devices[place], operands[place], own, seed)
+            )
+
+    def trace(self, index: int = 0) -> Iterator[Any]:
+        """Trace the programs that draw a group's block of noise and that use it."""
+        group = self.members[index]
+        return self._trace(group.operands, group.keys.sharding, len(group.keys))
+
+    def _trace(self, operands: tuple, sharding: Any, width: int) -> Iterator[Any]:
+        program = self._job.program
+        keys, chains = rows_like(self._like, width, sharding)
+        yield (draw := self._trace_draw(operands, keys, []))
+        block = rows_like(draw.out_info, width, sharding)
+        bounds = np.zeros(len(Span._fields), np.int32)
+        # XLA calls back from a pool with a thread for each core.
+        sharing = min(self._num_chains, placement.num_cores())
+        sharing = sharing if program.likelihood.looks_ahead else 1
+        yield program.advance.trace(*operands, block, chains, bounds, sharing)
+
+    def _trace_draw(self, operands: tuple, keys: Any, numbers: list) -> Any:
+        arguments = *operands, keys, np.int32(0), self.block_size, numbers
+        return self._job.program.draw_block.trace(*arguments)
+
+    def compile(self) -> None:
+        """Compile the programs, unless that has been done."""
+        if not self.calls:
+            with self.compiling():
+                pass
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[tuple[Any, jax.Array]]:
+        """Trace here, under the caller's JAX settings, and compile on other threads.
+
+        The compiler releases the interpreter's lock, so it runs beside the next trace,
+        and beside the `with` body, which gets the arguments of `Recorder.compile`.
+        """
+        kinds = [(group.device, len(group.keys)) for group in self.members]
+        compiled, pool = {}, concurrent.futures.ThreadPoolExecutor(2)
+        try:
+            for kind in dict.fromkeys(kinds):
+                group = self.members[index := kinds.index(kind)]
+                programs = self.trace(index)
+                draw = self._compile_draw(pool, first := next(programs), group)
+                advance = pool.submit((second := next(programs)).lower().compile)
+                keep = self._job.recorder.compile(second.out_info[1], group.keys)
+                if not index:
+                    yield second.out_info[1], group.keys
+                compiled[kind] = Calls(draw, advance.result(), keep)
+        finally:
+            pool.shutdown(wait=False)  # so that Ctrl-C does not wait for the compiler
+        devices = [group.device for group in self.members]
+        self.num_threads = placement.max_threads(
+            self._job.program, devices, (first, second)
+        )
+        self.round_work = count_work(second.jaxpr) if self.width > 1 else 0.0
+        self.calls = [compiled[kind] for kind in kinds]
+
+    def _compile_draw(
+        self, pool: concurrent.futures.Executor, traced: Any, like: Group
+    ) -> Callable[[Group, int], Block]:
+        makers = variates.needs(traced.jaxpr) if self._uses_numpy else []
+        if makers:
+            traced = self._trace_draw(
+                like.operands, like.keys, [x.like for x in makers]
+            )
+        compiled = pool.submit(traced.lower().compile)
+
+        def draw(group: Group, base: int) -> Block:
+            rng = np.random.default_rng([*group.seed, base, self.block_size])
+            noise = group.keys, np.int32(base), [make(rng) for make in makers]
+            return compiled.result()(*group.operands, *noise)
+
+        return draw
+
+
+def chain_keys(
+    rng: np.random.Generator, like: jax.Array, count: int
+) -> tuple[np.ndarray, Any]:
+    """Draw the data of keys of the same kind as `like`. NumPy compiles nothing."""
+    shape = count, *jax.random.key_data(like).shape
+    return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)

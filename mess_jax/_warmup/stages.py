@@ -1,0 +1,118 @@
+"""Charge each stage of planning to the budget, and keep it in any checkpoint."""
+
+import functools
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mess_jax._base.errors import FAILURES, UnsuitedError, reason
+from mess_jax._fitting.result import Counter
+from mess_jax._fitting.weights import LogWeights, Weights
+from mess_jax._moves.base import Chain
+from mess_jax._results import advice
+from mess_jax._running.progress import Progress
+from mess_jax._running.record import Snapshot
+from mess_jax._running.request import Request
+from mess_jax._storage.journal import Journal, Stage
+from mess_jax._warmup.budget import Budget
+
+_DIVERGED = (
+    "The run has taken another course than the stored one, so some stored evaluations "
+    "are made again. Its draws are still right. To keep them all, resume with the same "
+    "versions on the same kind of machine."
+)
+
+
+class Stages:
+    """A stage is a window of the pilots, a fit, or a batch of particles.
+
+    A resumed run reads stages from its journal in place of computing them. Each stage
+    is stored with `chains`.
+    """
+
+    chains: Chain
+
+    def __init__(
+        self, request: Request, budget: Budget, journal: Journal, progress: Progress
+    ) -> None:
+        self.request, self.budget = request, budget
+        self._journal, self.progress = journal, progress
+        self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
+
+    def recorded(
+        self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
+    ) -> Stage:
+        """The last stage that `compute` yields, or that a checkpoint has of it."""
+        stage = self._journal.replay(label, compute)
+        if self._journal.has_diverged and "journal" not in self.notes:
+            advice.warn(self.notes.setdefault("journal", _DIVERGED))
+        self.budget.evaluations += stage.snapshot.evaluations
+        return stage
+
+    def stage(self, arrays: dict[str, Any], evaluations: int, **facts: Any) -> Stage:
+        """For work that leaves the chains where they are."""
+        return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
+
+    @property
+    def allowance_of_a_stage(self) -> float:
+        """The evaluations that a fit, or the search for starts, may make."""
+        return self.budget.evaluations_left / 2
+
+    def fitted(
+        self, label: str, fit: Callable[[Counter], dict[str, Any]]
+    ) -> dict[str, Any]:
+        """The arrays of a fit, which fails if it runs out of its allowance."""
+
+        def compute(_: Stage | None) -> Iterator[Stage]:
+            self.progress.begin(label)
+            counter = Counter(self.allowance_of_a_stage, self.progress.update)
+            try:
+                stage = self.stage(fit(counter), counter.spent)
+            except FAILURES as error:
+                stage = self.stage({}, counter.spent, failure=reason(error))
+            yield stage
+
+        snapshot, arrays, facts = self.recorded(label, compute)
+        self.budget.work += snapshot.evaluations * self.budget.evaluation_work
+        if facts:
+            raise UnsuitedError(facts["failure"])
+        return arrays
+
+    def counted(
+        self, weights: Weights, known: np.ndarray, allowance: float = math.inf
+    ) -> LogWeights:
+        """The weights, charged to the budget, until they have taken `allowance`.
+
+        A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
+        function, and others are quickly made again.
+        """
+        budget, reach = self.budget, self.request.program.reach_around(known)
+        counter = Counter(allowance, self.progress.update)
+
+        def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:
+            logs = stored.arrays["logs"] if stored else np.zeros(0)
+            yield self.stage({"logs": logs}, weights.cost(len(logs)))
+            while (done := len(logs)) < len(rows):
+                logs = np.append(logs, weights(rows[done : done + weights.batch_size]))
+                yield self.stage({"logs": logs}, weights.cost(len(logs)))
+
+        def log_weights(rows: np.ndarray) -> np.ndarray:
+            counter.spend(count := weights.cost(len(rows)))
+            budget.work += count * budget.particle_work
+            is_near = reach.allows(rows)
+            near = np.where(is_near[:, None], rows, 0)
+            if weights.calls_python:
+                label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
+                stage = self.recorded(label, functools.partial(in_stages, near))
+                logs = stage.arrays["logs"]
+            else:
+                budget.evaluations, logs = budget.evaluations + count, weights(near)
+            logs = np.where(is_near, logs, -np.inf)
+            heights = logs - np.sum(near**2, axis=1) / 2
+            reach.note(rows[heights.argmax()], heights.max())
+            return logs
+
+        return log_weights
