@@ -80,5 +80,5 @@ def test_a_factor_beyond_superlu_is_refused_at_once(monkeypatch):
 
 @pytest.mark.parametrize("library", ["SuperLU"], indirect=True)
 def test_a_factor_holds_no_object_that_would_leak_on_another_thread(library):
-    factor = factors.Factor(Structure.of(scipy.sparse.eye_array(3)), np.ones(1))
+    factor = factors.CholeskyFactor(Structure.of(scipy.sparse.eye_array(3)), np.ones(1))
     assert not any(isinstance(x, SuperLU) for x in vars(factor._solver).values())

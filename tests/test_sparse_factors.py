@@ -34,7 +34,7 @@ def test_both_libraries_give_the_same_root_and_determinant(density, library):
     for coefficients in np.array([[1, 1e-4], [3, 0.2], [1e-3, 40]]):
         matrix = (coefficients[0] * parts[0] + coefficients[1] * parts[1]).toarray()
         root = np.linalg.cholesky(matrix[order][:, order])
-        draw = factors.Factor(structure, coefficients).backward(white)
+        draw = factors.CholeskyFactor(structure, coefficients).backward(white)
         np.testing.assert_allclose(root.T @ draw[order], white[order], atol=1e-9)
         found = factors.log_determinant(structure, coefficients)
         np.testing.assert_allclose(found, np.linalg.slogdet(matrix)[1], 0, 1e-8)
@@ -42,7 +42,7 @@ def test_both_libraries_give_the_same_root_and_determinant(density, library):
 
 def test_a_factor_that_would_not_fit_is_refused_before_it_is_made(monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 2**20)
-    monkeypatch.setattr(factors, "Factor", None)
+    monkeypatch.setattr(factors, "CholeskyFactor", None)
     mesh = priors.triangulate(np.eye(3, 2), 0.01)
     with pytest.raises(MemoryError, match=r"GiB.*coarser mesh"):
         priors.hierarchical(

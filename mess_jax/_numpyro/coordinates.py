@@ -148,7 +148,7 @@ class Warped:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Guarded(Warped):
+class SolverInput(Warped):
     """A site that is passed to a solver, which might hang on an absurd value.
 
     Such a value is both far from the prior's centre and of negligible prior density.

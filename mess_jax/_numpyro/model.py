@@ -17,7 +17,13 @@ from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import checksum
 from mess_jax._numpyro import edges, starts
 from mess_jax._numpyro.comparison import require_same_density
-from mess_jax._numpyro.coordinates import Angle, AsItIs, Guarded, Standardized, Warped
+from mess_jax._numpyro.coordinates import (
+    Angle,
+    AsItIs,
+    SolverInput,
+    Standardized,
+    Warped,
+)
 from mess_jax._numpyro.far_position import far_position
 from mess_jax._numpyro.gaussians import as_prior, is_in_domain
 from mess_jax._numpyro.products import Products, WithProduct
@@ -258,7 +264,7 @@ class NumPyroModel(Posterior):
                 parts[name] = density - pseudo
             elif self._sites.parents[name]:
                 parts[name] = jnp.where(is_in_domain(trace[name]), 0, -jnp.inf)
-            if isinstance(way, Guarded):
+            if isinstance(way, SolverInput):
                 is_absurd = way.is_absurd(*arguments)
                 parts[name] = jnp.where(is_absurd, -jnp.inf, parts[name])
         return [jnp.asarray(terms, float_dtype()) for terms in parts.values()]

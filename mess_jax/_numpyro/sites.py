@@ -13,7 +13,7 @@ from numpyro.infer import init_to_uniform
 from mess_jax._base.compiling import map_over_keys
 from mess_jax._base.tracing import Flow, bodies, equations
 from mess_jax._numpyro import edges
-from mess_jax._numpyro.coordinates import Guarded, Warped
+from mess_jax._numpyro.coordinates import SolverInput, Warped
 from mess_jax._numpyro.gaussians import as_prior, base_of
 from mess_jax._numpyro.traces import Site, Trace, is_latent, log_densities, run, run_at
 
@@ -103,7 +103,7 @@ class Sites:
             location, scale = (np.asarray(x, draws.dtype) for x in (middle, scale))
             warps[name] = Warped(location, scale, growth)
             if name in self._feed_solvers:
-                warps[name] = Guarded(location, scale, growth, is_real)
+                warps[name] = SolverInput(location, scale, growth, is_real)
         return warps
 
     def _outline(self, free: dict[str, Any]) -> dict[str, Any]:

@@ -103,7 +103,7 @@ class _Cholmod:
         return np.ravel(column)
 
 
-class Factor:
+class CholeskyFactor:
     """The factor of a structure's matrix. It raises `ArithmeticError` if there is none.
 
     Constraints remove some directions from the white noise, and add to the determinant
@@ -164,19 +164,19 @@ def log_determinant(structure: Structure, coefficients: np.ndarray) -> float:
 def _table(structure: Structure, cell: int) -> np.polynomial.Chebyshev:
     """It is analytic within pi of the real line, so this is exact to rounding."""
     exact = np.vectorize(
-        lambda x: Factor(structure, np.exp([x, 0])).log_determinant, [float]
+        lambda x: CholeskyFactor(structure, np.exp([x, 0])).log_determinant, [float]
     )
     return np.polynomial.Chebyshev.interpolate(exact, 15, [2 * cell - 1, 2 * cell + 1])
 
 
-def factor_of(structure: Structure, coefficients: np.ndarray) -> Factor:
+def factor_of(structure: Structure, coefficients: np.ndarray) -> CholeskyFactor:
     """Factorise, unless the factor is among the latest."""
     key = structure, coefficients.tobytes()
     with _lock:
         if key in _latest:
             _latest.move_to_end(key)
             return _latest[key]
-    factor, room = Factor(structure, coefficients), Analysis(structure).room
+    factor, room = CholeskyFactor(structure, coefficients), Analysis(structure).room
     with _lock:
         _latest[key] = factor
         while len(_latest) > 2 and (

@@ -22,7 +22,7 @@ FEW = 8  # numbers, up to which an array is a parameter or a sum, and not a fiel
 
 def readings_of(loglikelihood: Callable[[PyTree], Any], position: PyTree) -> jax.Array:
     """Return them as one real vector, which is empty if there are none."""
-    search, leaves = _Search(), jax.tree.leaves(position)
+    search, leaves = _ReadingSearch(), jax.tree.leaves(position)
     traced = jax.make_jaxpr(lambda x: loglikelihood(x))(position)
     (result,) = search.run(traced, [search.narrowest(x, frozenset()) for x in leaves])
     parts = [jnp.zeros(0, leaves[0].dtype)]
@@ -31,7 +31,7 @@ def readings_of(loglikelihood: Callable[[PyTree], Any], position: PyTree) -> jax
     return jnp.concatenate(parts, dtype=leaves[0].dtype)
 
 
-class _Label(NamedTuple):
+class _ReadingLabel(NamedTuple):
     """A value, and two sets of indices into the search's arrays."""
 
     value: Any
@@ -39,21 +39,21 @@ class _Label(NamedTuple):
     readings: frozenset = frozenset()  # which were narrowest at a nonlinear operation
 
 
-class _Search(Dependence):
+class _ReadingSearch(Dependence):
     """It evaluates each operation, and takes a loop or a branch as one."""
 
     def __init__(self) -> None:
         self.arrays: list[Any] = []
         self._read: frozenset = frozenset()  # those that have met a nonlinear operation
 
-    def constant(self, value: Any) -> _Label:
-        return _Label(value)
+    def constant(self, value: Any) -> _ReadingLabel:
+        return _ReadingLabel(value)
 
-    def narrowest(self, value: Any, readings: frozenset) -> _Label:
+    def narrowest(self, value: Any, readings: frozenset) -> _ReadingLabel:
         if value.size <= FEW:
-            return _Label(value)
+            return _ReadingLabel(value)
         self.arrays.append(value)
-        return _Label(value, frozenset({len(self.arrays) - 1}), readings)
+        return _ReadingLabel(value, frozenset({len(self.arrays) - 1}), readings)
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if equation.primitive.name in CALLS:
@@ -68,6 +68,6 @@ class _Search(Dependence):
         return [
             self.narrowest(x, readings)
             if FEW < x.size < width and jnp.issubdtype(x.dtype, jnp.inexact)
-            else _Label(x, before, readings)
+            else _ReadingLabel(x, before, readings)
             for x in bind(equation, [x.value for x in operands])
         ]

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components, laplacian
 
 from mess_jax._base.labels import Labels, all_labels, labels_of
 from mess_jax._sparse.analysis import Analysis
-from mess_jax._sparse.factors import Factor
+from mess_jax._sparse.factors import CholeskyFactor
 from mess_jax._sparse.structure import Structure, reused
 from mess_jax.priors import matrices, sparse
 
@@ -75,7 +75,11 @@ def _mean_log_variances(structure: Structure, parts: np.ndarray) -> np.ndarray:
     spread evenly over the rough values, so it is fair whatever the graph and its
     numbering. The standard error is at most 0.23% of the sd.
     """
-    factor, size, sizes = Factor(structure, np.ones(1)), len(parts), np.bincount(parts)
+    factor, size, sizes = (
+        CholeskyFactor(structure, np.ones(1)),
+        len(parts),
+        np.bincount(parts),
+    )
     most = max(int(_SCALING_WORK / Analysis(structure).num_entries), _LEAST_SCALED)
     counts, rough = np.minimum(sizes, most), np.zeros(size)
     if sizes.max() > most:

@@ -23,7 +23,7 @@ from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import color, white_size
 from mess_jax._methods.pseudo_observations.approximations import Approximation
 from mess_jax._methods.pseudo_observations.conditional import FitAt
-from mess_jax._methods.pseudo_observations.hyper_modes import Search
+from mess_jax._methods.pseudo_observations.hyper_modes import ModeSearch
 from mess_jax._methods.pseudo_observations.whitening import (
     Observations,
     design_of,
@@ -112,7 +112,7 @@ class CurvatureApproximation(Approximation):
         def settle(white: np.ndarray) -> None:
             self._settle(mean + white @ root, counter)
 
-        modes = (search := Search(self, log_evidence, settle)).run(size, counter)
+        modes = (search := ModeSearch(self, log_evidence, settle)).run(size, counter)
         hypers = np.array([mean + mode.row @ root for mode in modes])
         axes = np.array([mode.axes @ root for mode in modes])
         found = {"mode": hypers[0], "axes": axes[0]}

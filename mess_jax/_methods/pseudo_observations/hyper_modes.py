@@ -44,7 +44,7 @@ class Mode(NamedTuple):
         return self.height + np.linalg.slogdet(self.axes)[1]
 
 
-class Search:
+class ModeSearch:
     """A search that takes turns with the fit of the field, which is `fit.state`.
 
     `log_evidence` leaves that fit as it is, and `settle` makes it anew at a point.
