@@ -13,7 +13,7 @@ from mess_jax import likelihoods, priors
 from mess_jax._moves.ellipse import EllipseMove
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, ridges
-from tests.moves.test_hamiltonian import paths
+from tests.methods.paths.test_move import paths
 
 KEY = jax.random.key(0)
 MODEL = {"mean": MEAN, "cov": COV}

@@ -1,7 +1,7 @@
 """All uses of private or experimental features of other libraries.
 
 No public interface serves these needs. Each function has a fallback, and
-tests/test_internals.py fails when a library changes so that the fallback is taken.
+tests/base/test_internals.py fails when a library changes so that the fallback is taken.
 """
 
 import functools

@@ -25,13 +25,13 @@ from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import Transported
 from tests import harness
 from tests.harness import COV, MEAN
-from tests.moves import test_delayed as delayed
-from tests.moves import test_hierarchical as hierarchy
-from tests.moves import test_sites as sites
+from tests.methods.delayed_acceptance import test_move as delayed
+from tests.methods.mixtures.test_move import poor_fit
+from tests.methods.paths.test_laplace_transport import around_a_poor_fit, with_adjoint
+from tests.methods.paths.test_move import CENTRING, paths
+from tests.methods.pseudo_observations import test_move as hierarchy
+from tests.methods.sites import test_move as sites
 from tests.moves.test_guarded import tightly_guarded
-from tests.moves.test_hamiltonian import CENTRING, paths
-from tests.moves.test_laplace import around_a_poor_fit, with_adjoint
-from tests.moves.test_mixture import poor_fit
 from tests.moves.test_sweep import mixed
 
 

@@ -14,7 +14,7 @@ from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, invariance_score, plan_of, ridges
-from tests.moves.test_reference import by_hand
+from tests.methods.references.test_move import by_hand
 
 
 def mixed(size=1):

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from mess_jax import transition_matrix
 from mess_jax._kernel.matrix import solve
-from tests.slice.lp import optimum
+from tests.kernel.lp import optimum
 
 
 @st.composite

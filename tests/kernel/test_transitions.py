@@ -12,7 +12,7 @@ from mess_jax._kernel import transitions
 from mess_jax._kernel.ellipse import Ellipse
 from mess_jax._kernel.options import check_options
 from tests.harness import LIMIT, run
-from tests.slice.lp import optimum
+from tests.kernel.lp import optimum
 
 U, V = np.random.default_rng(0).standard_normal((2, 5)) * [[3], [1]]
 

@@ -9,7 +9,7 @@ from mess_jax._methods.references import propagation as pseudo
 from mess_jax.likelihoods import pointwise
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN
-from tests.moves.test_sites import terms
+from tests.methods.sites.test_move import terms
 
 pytestmark = pytest.mark.long
 

@@ -20,9 +20,9 @@ from mess_jax._running import chains, memory, placement
 from mess_jax._running.reuse import get_program
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, ridges
+from tests.methods.paths.test_move import paths
+from tests.methods.pseudo_observations import test_move as hierarchy
 from tests.moves import cases
-from tests.moves import test_hierarchical as hierarchy
-from tests.moves.test_hamiltonian import paths
 from tests.moves.test_sweep import mixed
 
 KEY = jax.random.key(0)

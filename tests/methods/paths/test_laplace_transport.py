@@ -14,7 +14,7 @@ from mess_jax._moves.transported import Transported
 from mess_jax.likelihoods.base import Plain
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN
-from tests.moves.test_hamiltonian import paths
+from tests.methods.paths.test_move import paths
 
 POOR_FIT = LaplaceTransport(
     places=(1,),

@@ -184,7 +184,7 @@ class Bridge(BaseHTTPRequestHandler):
 def test_the_manuals_example_drives_a_umbridge_model(
     has_gradient, float32, monkeypatch
 ):
-    page = (Path(__file__).parents[2] / "docs/solvers.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/solvers.md").read_text("utf-8")
     (code,) = re.findall("```python\n(import umbridge.*?)```", page, re.DOTALL)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     exec(code, names := {"mess_jax": mess_jax, "jax": jax, "np": np})

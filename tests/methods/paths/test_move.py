@@ -12,7 +12,7 @@ from mess_jax._methods.paths.move import HamiltonianMove
 from mess_jax._moves.transported import Transported
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of, ridges
-from tests.moves import test_hierarchical as hierarchy
+from tests.methods.pseudo_observations import test_move as hierarchy
 
 CENTRING = Centred(
     np.array([[0, 0.3, -0.2], [0, 0.2, 0.1], [0.5, 0.9, 0.4], [1, 0.7, -1]])

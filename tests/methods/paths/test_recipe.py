@@ -15,7 +15,7 @@ from mess_jax import SamplingWarning, likelihoods, priors
 from tests import harness
 from tests.harness import LIMIT
 from tests.job import everything
-from tests.moves.test_hamiltonian import paths
+from tests.methods.paths.test_move import paths
 
 pytestmark = pytest.mark.long
 
