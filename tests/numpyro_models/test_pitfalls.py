@@ -22,6 +22,7 @@ from mess_jax._numpyro import sites
 from tests.harness import LIMIT, mean_score, moment_score
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.usefixtures("float32"),
 ]
 KEY = jax.random.key(0)

@@ -23,7 +23,7 @@ from tests.released.format_3_runs import CASES, STOPPED
 from tests.released.planned import STORED
 from tests.released.whole import require_whole
 
-pytestmark = harness.short
+pytestmark = [pytest.mark.long, harness.short]
 
 HERE = Path(__file__).parent / "format_3"
 

@@ -16,6 +16,7 @@ from tests.released.planned import CASES, HERE, STOPPED, STORED
 from tests.released.whole import require_same_posterior
 
 
+@pytest.mark.long
 @harness.short
 @harness.expects("The plan is too old")
 @pytest.mark.parametrize(

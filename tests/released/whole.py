@@ -13,7 +13,8 @@ from tests.released import posteriors
 from tests.released.format_3_runs import kernel, run
 from tests.released.planned import STORED
 
-_NUM_DRAWS = {"mixture_of_normals": 30_000}  # of runs that mix slowly
+# Of a run that mixes slowly, and of one that mixes in a sweep.
+_NUM_DRAWS = {"mixture_of_normals": 30_000, "sparse": 1000}
 
 
 def require_same_posterior(folder, go_on, stored):

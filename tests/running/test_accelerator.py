@@ -27,7 +27,7 @@ from tests.moves.test_sweep import mixed
 
 KEY = jax.random.key(0)
 SHORT = {"plan": None, "num_samples": 10, "num_warmup": 0, "progress": False}
-pytestmark = harness.short
+pytestmark = [pytest.mark.long, harness.short]
 
 
 def sample(likelihood=ridges, **options):

@@ -68,8 +68,9 @@ def scorer(make):
     )
 
 
+# Each has the other dtype than in the test of every move with NumPy's random numbers.
 @pytest.mark.long
-@pytest.mark.parametrize("make", [emulated, coarse])
+@harness.in_turn("make", [emulated, coarse])
 def test_it_is_exact_with_a_good_a_biased_and_a_wrong_model(make, dtype):
     score = scorer(make)
     for quality in ("good", "biased", "wrong"):

@@ -179,7 +179,7 @@ def test_the_harness_rejects_a_move_without_one_of_its_terms(term, monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("is_broken", [False, True])
+@harness.in_turn("is_broken", [False, True])
 def test_sparse_algebra_passes_the_harness_but_not_without_a_determinant(
     is_broken, dtype, monkeypatch
 ):
