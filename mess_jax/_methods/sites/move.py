@@ -1,7 +1,7 @@
 """Site moves: every site of a field takes its own step of MESS, all at once.
 
 One ellipse has one angle for n sites, so n informative terms leave it a sliver. After
-the split in `fields.py` each site has an ellipse of its own, in one dimension.
+the split in `_moves/fields.py` each site has an ellipse of its own, in one dimension.
 
 The chain carries the residual of that split, which other moves ignore. A pass reflects
 it, which is exact since its law is symmetric, and keeps the field moving one way. So a
