@@ -1,6 +1,7 @@
 """Check the arguments of `sample` and `make_plan`."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -219,7 +220,7 @@ def _check_reference(reference: Any, plan: Plan | str | None) -> None:
         )
 
 
-def _averaged(function: Any, prior: Prior) -> Recorder:
+def _averaged(function: Callable[..., PyTree], prior: Prior) -> Recorder:
     recorder = get_recorder(function, prior.mean)
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(recorder.like)]
     if not tree_size(recorder.like) or any(x.kind == "c" for x in dtypes):

@@ -16,7 +16,7 @@ from mess_jax._kernel.options import Transition, check_options, given
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._kernel.step import MESSState
 from mess_jax._moves import carried
-from mess_jax._moves.base import Chain, Model, Step
+from mess_jax._moves.base import Carried, Chain, Model, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, make_source
@@ -40,7 +40,7 @@ class SweepState(NamedTuple):
 
     position: PyTree
     logdensity: jax.Array
-    carried: dict[str, Any]
+    carried: Carried
 
 
 def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
@@ -121,7 +121,7 @@ class _Kernel:
             return self._move(rng_key, state, likelihood)
 
     def _move(
-        self, rng_key: jax.Array, state: Any, likelihood: Likelihood
+        self, rng_key: jax.Array, state: MESSState | SweepState, likelihood: Likelihood
     ) -> tuple[Any, MESSInfo]:
         """Take a sweep of a plan, or a step around a reference or with look-ahead."""
         model, step = self.bind(state.position, likelihood)

@@ -4,6 +4,7 @@ import contextlib
 import math
 import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
 import jax
@@ -14,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base.tables import OTHER_KINDS, is_pandas, numbers_of
 
 PyTree: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 LogDensityFn: TypeAlias = Callable[[PyTree], Any]
 
 
@@ -27,7 +29,7 @@ def is_tracing() -> bool:
     return not is_concrete(jax.device_put(0.0))
 
 
-def eagerly() -> Any:
+def eagerly() -> AbstractContextManager[object]:
     """Return a context in which operations on concrete arrays run even in a trace."""
     # Outside a trace, JAX's own context would compile every constant of any inner one.
     return jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
@@ -109,7 +111,7 @@ def read_numbers(value: Any, name: str) -> Any:
     return array
 
 
-def require_unmasked(value: Any, name: str) -> None:
+def require_unmasked(value: object, name: str) -> None:
     if any(map(np.ma.is_masked, jax.tree.leaves(value))):
         raise ValueError(
             f"Expected `{name}` to have no masked entries, whose hidden values would "
@@ -146,7 +148,7 @@ def real_tree(tree: PyTree, name: str) -> PyTree:
     return converted
 
 
-def is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: object) -> bool:
     return isinstance(node, list) and all(
         isinstance(item, int | float | np.number) or is_list_of_numbers(item)
         for item in node
@@ -220,7 +222,7 @@ def positive(value: Any, name: str) -> float:
     return number
 
 
-def require_callable(value: Any, name: str) -> None:
+def require_callable(value: object, name: str) -> None:
     if not callable(value):
         raise TypeError(
             f"Expected `{name}` to be a function, got {type(value).__name__}. Pass "

@@ -12,7 +12,7 @@ import jax
 import jax.extend.backend
 import numpy as np
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.internals import find_buffer_callback
 
 # Only an exception's text passes through XLA, so the objects are kept here with a tag.
@@ -111,9 +111,9 @@ class _Packed:
         )
 
 
-def _is_wide(array: Any) -> bool:
+def _is_wide(array: Array) -> bool:
     return array.dtype.itemsize == 8
 
 
-def _to_words(array: Any) -> Any:
+def _to_words(array: Array) -> Any:
     return jax.lax.bitcast_convert_type(array, np.uint32) if _is_wide(array) else array

@@ -3,6 +3,7 @@
 import functools
 import importlib
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -46,7 +47,7 @@ def map_over_keys(function: Callable[[jax.Array], Any], count: int) -> Any:
     return jit_for_a_few_calls(mapped)()
 
 
-def blackjax(module: str) -> Any:
+def blackjax(module: str) -> ModuleType:
     """Import ``blackjax.<module>`` at first use, since that starts JAX's backend.
 
     Each spawned worker of an executor imports mess_jax, and would claim a GPU's memory.

@@ -53,12 +53,12 @@ def is_known_to_xla(option: str, value: int) -> bool:
     return True
 
 
-def body_of(traced: Any) -> Jaxpr:
+def body_of(traced: Jaxpr | ClosedJaxpr) -> Jaxpr:
     """Return a traced function's jaxpr. From JAX 0.12 on, that is the object itself."""
     return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
-def with_body(traced: Any, body: Jaxpr) -> ClosedJaxpr:
+def with_body(traced: ClosedJaxpr, body: Jaxpr) -> ClosedJaxpr:
     """Return a traced function with the same constants and another jaxpr."""
     return ClosedJaxpr(body, traced.consts)
 

@@ -2,11 +2,14 @@
 
 import contextlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.extend.backend
 import jax.numpy as jnp
+
+from mess_jax._base.arrays import Array
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -14,7 +17,7 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.dot(a, b)
 
 
-def stretched(vector: Any, basis: Any, factors: Any) -> Any:
+def stretched(vector: Array, basis: Array, factors: Array) -> Any:
     """Scale a vector, or each row, along the orthonormal rows of `basis`."""
     with full_precision():
         along = basis @ vector if vector.ndim == 1 else vector @ basis.T
@@ -25,7 +28,7 @@ def has_accelerator() -> bool:
     return set(jax.extend.backend.backends()) != {"cpu"}
 
 
-def users_precision() -> Any:
+def users_precision() -> AbstractContextManager[object]:
     """Return the context for a user's function, and for all of a run.
 
     Unless the user has chosen a precision, an accelerator gets the highest, since it

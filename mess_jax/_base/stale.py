@@ -97,5 +97,5 @@ def reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
             waiting = [x for x in found if type(x) not in _PLAIN and id(x) not in seen]
 
 
-def _is_users(module: Any) -> bool:
+def _is_users(module: object) -> bool:
     return str(module).partition(".")[0] not in _LIBRARIES

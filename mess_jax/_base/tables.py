@@ -17,7 +17,7 @@ OTHER_KINDS = {
 }
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     return hasattr(value, "iloc") or type(value).__module__.startswith("pandas")
 
 

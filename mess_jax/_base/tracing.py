@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from mess_jax._base.internals import body_of, scan_layout, with_body, with_other_ends
 
@@ -45,7 +45,7 @@ def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def equations(traced: Any) -> Iterator[JaxprEqn]:
+def equations(traced: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
     """Yield all operations, including those inside loops and jitted helpers."""
     for equation in body_of(traced).eqns:
         yield equation
@@ -53,7 +53,7 @@ def equations(traced: Any) -> Iterator[JaxprEqn]:
             yield from equations(body)
 
 
-def computations(traced: Any) -> Iterator[JaxprEqn]:
+def computations(traced: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
     """Yield all operations but those of checks, such as `equinox.error_if`.
 
     A check is a choice between returning its operands as they are and calling Python,
@@ -72,12 +72,12 @@ def computations(traced: Any) -> Iterator[JaxprEqn]:
                 yield from computations(body)
 
 
-def _returns_its_operands(traced: Any) -> bool:
+def _returns_its_operands(traced: Jaxpr | ClosedJaxpr) -> bool:
     jaxpr = body_of(traced)
     return not jaxpr.eqns and set(map(id, jaxpr.outvars)) <= set(map(id, jaxpr.invars))
 
 
-def may_raise_or_hang(traced: Any) -> bool:
+def may_raise_or_hang(traced: Jaxpr | ClosedJaxpr) -> bool:
     """True if a trace has a callback or a loop of unknown length, as a solver does."""
     names = (equation.primitive.name for equation in equations(traced))
     return any(name == "while" or name.endswith("_callback") for name in names)
@@ -93,7 +93,7 @@ def pruned(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=kept[::-1])
 
 
-def fingerprint(traced: Any) -> tuple[bytes, tuple]:
+def fingerprint(traced: ClosedJaxpr) -> tuple[bytes, tuple]:
     """Return a checksum of a trace's operations and data, and its Python callbacks."""
     digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
     constants = list(traced.consts)

@@ -9,7 +9,7 @@ import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import Array, PyTree
 
 
 def take(tree: PyTree, index: Any) -> PyTree:
@@ -29,7 +29,7 @@ def stack(trees: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def split_like(like: PyTree, rows: Any) -> PyTree:
+def split_like(like: PyTree, rows: Array) -> PyTree:
     """Split flat vectors along the last axis into NumPy arrays laid out as `like`."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
@@ -52,7 +52,9 @@ def zeros(like: PyTree, *leading: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
 
 
-def rows_like(tree: PyTree, count: int, sharding: Any = None) -> PyTree:
+def rows_like(
+    tree: PyTree, count: int, sharding: jax.sharding.Sharding | None = None
+) -> PyTree:
     """Return the shapes and dtypes that the arrays would have with `count` rows."""
     like = functools.partial(jax.ShapeDtypeStruct, sharding=sharding)
     return jax.tree.map(lambda x: like((count, *x.shape[1:]), x.dtype), tree)

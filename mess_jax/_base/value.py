@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
+
+from mess_jax._base.arrays import PyTree
 
 
 class Value(NamedTuple):
@@ -18,7 +21,7 @@ class Value(NamedTuple):
         """Return the sum of the parts in float64. They must be concrete."""
         return np.sum(jax.device_get(jax.tree.leaves(self[:2])), axis=0, dtype=float)
 
-    def total(self, dtype: Any) -> jax.Array:
+    def total(self, dtype: DTypeLike) -> jax.Array:
         """Return the sum of the parts in that dtype, for a gradient."""
         rest = 0 if self.remainder is None else self.remainder.astype(dtype)
         return self.rounded.astype(dtype) + rest
@@ -30,7 +33,7 @@ class Value(NamedTuple):
     def where(self, is_kept: jax.Array, otherwise: float) -> "Value":
         return self._replace(rounded=jnp.where(is_kept, self.rounded, otherwise))
 
-    def weighted(self, log_weight: Any, position: Any) -> "Value":
+    def weighted(self, log_weight: Any, position: PyTree) -> "Value":
         """Add a change of variables' log weight, and keep it and the position."""
         rest = log_weight if self.remainder is None else log_weight + self.remainder
         return Value(self.rounded, rest, (self.remainder, log_weight, position))

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from numpy.typing import DTypeLike
 
 from mess_jax._base.internals import body_of, with_body, with_other_ends
 from mess_jax._base.tracing import pruned, remembered
@@ -29,7 +30,7 @@ class Variates(NamedTuple):
 
 
 def _either(by_jax: Callable[..., Any], by_numpy: Callable[..., np.ndarray]) -> Any:
-    def function(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    def function(key: jax.Array, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
         return by_jax(key, shape, dtype)
 
     function.__name__ = f"mess_jax_{by_jax.__name__}"
@@ -37,7 +38,9 @@ def _either(by_jax: Callable[..., Any], by_numpy: Callable[..., np.ndarray]) -> 
     return jax.jit(function, static_argnums=(1, 2))
 
 
-def _bits(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _bits(
+    rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike
+) -> np.ndarray:
     return rng.integers(np.iinfo(dtype).max, size=shape, dtype=dtype, endpoint=True)
 
 
@@ -57,7 +60,7 @@ exponential = _either(jax.random.exponential, np.random.Generator.standard_expon
 
 
 @remembered
-def needs(traced: Any) -> list[Variates]:
+def needs(traced: ClosedJaxpr) -> list[Variates]:
     """List a NumPy sampler for each random array that a traced function draws."""
     return _as_arguments(traced)[1]
 
@@ -71,7 +74,7 @@ def call_with(function: Callable[[Any], Any], keys: jax.Array, numbers: list) ->
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _as_arguments(traced: Any) -> tuple[Any, list[Variates]]:
+def _as_arguments(traced: ClosedJaxpr) -> tuple[Any, list[Variates]]:
     """Turn a trace's random arrays into arguments, and return a sampler for each.
 
     Draws from a constant key, and draws inside a loop, stay in the trace.

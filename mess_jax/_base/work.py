@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from mess_jax._base.internals import body_of
 from mess_jax._base.tracing import bodies, equations, pruned
@@ -28,18 +29,18 @@ _PER_ENTRY = {
 _CUBIC = {"cholesky": 0.04, "lu": 0.08, "qr": 0.3, "eigh": 1.0, "svd": 2.0}
 
 
-def count_work(traced: Any, iterations: float = 1) -> float:
+def count_work(traced: Jaxpr | ClosedJaxpr, iterations: float = 1) -> float:
     """Estimate a trace's work, with `iterations` passes through each `while` loop."""
     live = pruned(body_of(traced))
     return sum(_work(each, iterations) for each in live.eqns)
 
 
-def compile_work(traced: Any) -> float:
+def compile_work(traced: Jaxpr | ClosedJaxpr) -> float:
     """Estimate the work of compiling a program."""
     return _COMPILING * sum(1 for _ in equations(traced))
 
 
-def _work(equation: Any, iterations: float) -> float:
+def _work(equation: JaxprEqn, iterations: float) -> float:
     name, params = equation.primitive.name, equation.params
     inner = bodies(equation)
     if inner and not name.startswith("scatter"):

@@ -1,6 +1,7 @@
 """The doubly stochastic matrix that moves candidates farthest."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -51,7 +52,7 @@ def transition_matrix(
         epsilon = arrays.positive(epsilon, "epsilon")
     arrays.require_unmasked(distances, "distances")
     arrays.require_unmasked(valid, "valid")
-    xp: Any = np if arrays.is_concrete((distances, valid)) else jnp
+    xp: ModuleType = np if arrays.is_concrete((distances, valid)) else jnp
     distances = xp.asarray(distances)
     size = len(distances) if distances.ndim else 0
     if distances.shape != (size, size) or not 2 <= size <= MAX_PROPOSALS + 1:

@@ -41,7 +41,7 @@ class Round(NamedTuple):
             num_nonfinite=jnp.int32(0),
         )
 
-    def is_searching(self, max_rounds: Any) -> jax.Array:
+    def is_searching(self, max_rounds: int | jax.Array) -> jax.Array:
         return ~self.valid.any() & (self.number < max_rounds)
 
     def propose(self, uniforms: jax.Array) -> jax.Array:

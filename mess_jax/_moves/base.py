@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base.arrays import PyTree, flatten
+from mess_jax._base.arrays import Array, PyTree, flatten
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.migrations import Stored
 from mess_jax._base.trees import num_bytes, select, take
@@ -24,6 +24,7 @@ from mess_jax._base.value import Value
 from mess_jax._kernel.options import Options
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._moves.ahead import LookAhead
+from mess_jax._moves.reference import Reference
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.wrappers import Mapped
@@ -38,7 +39,7 @@ class Report(NamedTuple):
     """A step's `MESSInfo`, and counts for the driver."""
 
     info: MESSInfo
-    num_evaluations: Any
+    num_evaluations: Array
     num_exhausted: Any = np.int32(0)  # slices that used up their rounds
     num_divergent: Any = np.int32(0)  # Hamiltonian paths
 
@@ -50,10 +51,13 @@ class Point(NamedTuple):
     image: PyTree
 
 
+Carried = dict[str, PyTree]  # what the moves keep beside a position, by their own names
+
+
 class Chain(NamedTuple):
     point: Point
     value: Value
-    carried: dict[str, Any]  # whatever else the moves keep, under their own names
+    carried: Carried
 
 
 Moved = tuple[Chain, Report]  # what a step returns
@@ -106,7 +110,7 @@ class Model:
         evaluate = functools.partial(self.likelihood.ahead, curve)
         return LookAhead(evaluate, min(depth, _MAX_DEPTH))
 
-    def unravel(self, position: Any) -> PyTree:
+    def unravel(self, position: PyTree) -> PyTree:
         return ravel_pytree(self.prior.mean)[1](position)
 
     def locate(self, position: jax.Array) -> Point:
@@ -135,7 +139,7 @@ class Model:
 class Step(abc.ABC):
     """A transition that leaves one model's posterior invariant."""
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         """Draw any auxiliary variables from their law given the position."""
         return {}
 
@@ -144,7 +148,7 @@ class Step(abc.ABC):
         """Return what some steps share, and their noise, with a row for each key."""
 
     @abc.abstractmethod
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         """Take the step that one row of noise decides."""
 
     def begin(self, model: Model, position: jax.Array, key: jax.Array) -> Chain:
@@ -245,7 +249,7 @@ class Move(Stored, abc.ABC):
         """Whether it is made of the paper's step, and so can take its options."""
         return True
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+    def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
         """Return the move with the user's options and reference, if it uses any."""
         return self
 
@@ -278,11 +282,11 @@ class Wrapper(Move, Step):
     def is_elliptical(self) -> bool:
         return self.move.is_elliptical
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+    def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
         fit = reference if self.takes_reference else None
         return dataclasses.replace(self, move=self.move.overridden(options, fit))
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         return self.move.start(self.within(model), point, rng_key)
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:

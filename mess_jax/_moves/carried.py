@@ -15,19 +15,19 @@ import numpy as np
 from mess_jax._base.arrays import flatten
 from mess_jax._base.lanes import of_all
 from mess_jax._base.trees import checksum, layout, select, zeros
-from mess_jax._moves.base import Model, Point, Step
+from mess_jax._moves.base import Carried, Model, Point, Step
 
 _OWNER = "drawn_for"
 
 
-def placeholders(model: Model, step: Step, point: Point) -> dict[str, Any]:
+def placeholders(model: Model, step: Step, point: Point) -> Carried:
     """Return zeros for a new state to carry, which its first step replaces."""
     like = jax.eval_shape(lambda: step.start(model, point, jax.random.key(0)))
     return like and zeros(like) | {_OWNER: jnp.zeros(3, np.uint32)}
 
 
 def renewed(
-    model: Model, step: Step, point: Point, carried: dict[str, Any], rng_key: jax.Array
+    model: Model, step: Step, point: Point, carried: Carried, rng_key: jax.Array
 ) -> dict[str, Any]:
     """Keep the variables if they belong to this prior and point, or draw anew."""
     if _OWNER not in carried:
@@ -46,7 +46,7 @@ def renewed(
 
 
 def to_store(
-    model: Model, point: Point, carried: dict[str, Any], like: dict[str, Any]
+    model: Model, point: Point, carried: Carried, like: Carried
 ) -> dict[str, Any]:
     """Record whom the variables belong to, if the incoming state had room for that.
 

@@ -88,7 +88,7 @@ class EllipseMove(Move):
             details += f", with the {self.options.transition_name} transition"
         return Method(f"elliptical slice sampling (M = {size})", details)
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+    def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
         return dataclasses.replace(
             self,
             options=check_options(**vars(self.options) | options),

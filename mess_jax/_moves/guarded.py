@@ -10,7 +10,6 @@ It cannot jump a wide valley, though, so only a likelihood with a solver is guar
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from mess_jax._base.nodes import pytree
 from mess_jax._base.trees import select
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Model, Moved, Step, Wrapper
+from mess_jax._moves.search import Search
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.wrappers import Mapped
 
@@ -78,11 +78,13 @@ class Guarded(Wrapper):
         uniforms = map_rows(lambda key: variates.uniform(key, (), dtype), keys[:, 1])
         return shared, (noise, uniforms)
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         guarded = self._guarded(model, chain.point.position, noise[1])
         return self.move.apply(guarded, chain, shared, noise[0])
 
-    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
+    def search(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> Search | None:
         guarded = self._guarded(model, chain.point.position, noise[1])
         return self.move.search(guarded, chain, shared, noise[0])
 

@@ -40,7 +40,7 @@ class Occasional(Wrapper):
         shared, noise = zip(*drawn, strict=True)
         return shared, (*noise, is_taken(keys[:, 1]))
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         def take() -> Moved:
             return self.move.apply(model, chain, shared[0], noise[0])
 
@@ -77,7 +77,7 @@ class Repeated(Wrapper):
         uniforms = jax.vmap(lambda key: variates.uniform(key, (), float))(keys[:, 0])
         return shared, (noise, uniforms)
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         def step(index: jax.Array, carry: tuple) -> Moved:
             row = take(noise[0], index)
             chain, report = self.move.apply(model, carry[0], shared, row)

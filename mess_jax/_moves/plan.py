@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.migrations import Stored
 from mess_jax._base.nodes import static
 from mess_jax._base.trees import layout
@@ -14,6 +15,7 @@ from mess_jax._kernel.options import Unused, check_options
 from mess_jax._moves.base import Model, Move, Step
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.guarded import Guarded
+from mess_jax._moves.reference import Reference
 from mess_jax._moves.sweep import Sweep
 
 
@@ -74,7 +76,7 @@ class Plan(Stored):
         return list(_within(self.sweep))
 
     @property
-    def reference(self) -> Any:
+    def reference(self) -> Reference | None:
         """The fit of a move that works on the position itself, or None."""
         moves = (x.move if isinstance(x, Guarded) else x for x in self.sweep.moves)
         return next(filter(None, (vars(x).get("reference") for x in moves)), None)
@@ -90,7 +92,7 @@ class Plan(Stored):
         self.require_layout(model.prior.mean)
         return self.sweep.bind(model)
 
-    def require_layout(self, position: Any) -> None:
+    def require_layout(self, position: PyTree) -> None:
         if (found := layout(position)) != self.layout:
             raise ValueError(
                 f"Expected a model whose position has {_show(self.layout)}, for which "
@@ -100,7 +102,7 @@ class Plan(Stored):
     def overridden(
         self,
         options: dict[str, Any],
-        reference: Any,
+        reference: Reference | None,
         thin: int | None = None,
         num_warmup: int | None = None,
     ) -> Self:
@@ -110,13 +112,13 @@ class Plan(Stored):
         return dataclasses.replace(self, sweep=sweep, thin=thin, num_warmup=num_warmup)
 
 
-def plain_plan(position: Any) -> Plan:
+def plain_plan(position: PyTree) -> Plan:
     """The plain kernel with its default options, as a plan for such positions."""
     return Plan(Sweep((EllipseMove(check_options()),)), 1, 0, layout(position))
 
 
 def why_unused(
-    plan: Plan | str | None, options: dict[str, Any], reference: Any
+    plan: Plan | str | None, options: dict[str, Any], reference: Reference | None
 ) -> Unused | None:
     """Say which of the user's options would have no effect under `plan`, if any would.
 

@@ -8,7 +8,18 @@ import jax
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.mapping import split_rows
 from mess_jax._base.nodes import pytree
-from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Report, Step
+from mess_jax._moves.base import (
+    Carried,
+    Chain,
+    Method,
+    Model,
+    Move,
+    Moved,
+    Point,
+    Report,
+    Step,
+)
+from mess_jax._moves.reference import Reference
 from mess_jax._moves.search import Search
 from mess_jax._moves.transports import Transport
 
@@ -35,11 +46,13 @@ class Sweep(Move, Step):
     def is_elliptical(self) -> bool:
         return all(move.is_elliptical for move in self.moves)
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> "Sweep":
+    def overridden(
+        self, options: dict[str, Any], reference: Reference | None
+    ) -> "Sweep":
         return Sweep(tuple(move.overridden(options, reference) for move in self.moves))
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
-        carried: dict[str, Any] = {}
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
+        carried: Carried = {}
         for step, keys in self._with_keys(rng_key[None]):
             carried |= step.start(model, point, keys[0])
         return carried
@@ -49,14 +62,16 @@ class Sweep(Move, Step):
         shared, noise = zip(*drawn, strict=True)
         return shared, noise
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         reports = []
         for step, *drawn in zip(self.moves, shared, noise, strict=True):
             chain, report = step.apply(model, chain, *drawn)
             reports.append(report)
         return chain, functools.reduce(join_reports, reports)
 
-    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
+    def search(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> Search | None:
         if len(self.moves) == 1:
             return self.moves[0].search(model, chain, shared[0], noise[0])
         earlier = Sweep(self.moves[:-1])

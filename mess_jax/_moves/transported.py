@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.arrays import cast
+from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.nodes import pytree
 from mess_jax._base.trees import select
-from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
+from mess_jax._moves.base import Carried, Chain, Model, Moved, Point, Step, Wrapper
 from mess_jax._moves.transports import Transport
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import standard_normal
@@ -37,7 +37,7 @@ def of_normals(model: Model, transport: Transport) -> Model:
 class Transported(Wrapper):
     """It must be the whole sweep, since no other move updates what it carries."""
 
-    fit: Any = None  # a `Transport`, in place of the prior's own
+    fit: Transport | None = None  # in place of the prior's own
 
     @property
     def transport(self) -> Transport:
@@ -54,7 +54,7 @@ class Transported(Wrapper):
     def __str__(self) -> str:
         return f"{self.transport}, {self.move}"
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         z = self.transport.inverse(model, point.position, rng_key)
         return self.start_at(model, z, rng_key)
 
@@ -64,7 +64,7 @@ class Transported(Wrapper):
         key = jax.random.fold_in(rng_key, 1)
         return carried | super().start(model, Point(z, None), key)
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         z, position = chain.carried[NORMALS], chain.point.position
         value = chain.value.weighted(chain.carried[_LOG_WEIGHT], position)
         before = Chain(Point(z, None), value, chain.carried)

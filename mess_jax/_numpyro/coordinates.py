@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
 from mess_jax._base.arrays import precision_remedy
@@ -23,21 +24,21 @@ _NO_EDGE = 7.0  # logarithms and logits up to here survive their bijections
 class AsItIs:
     """A Gaussian site, whose value is its coordinate and whose prior is ours."""
 
-    def value(self, coordinate: Any, distribution: Any) -> jax.Array:
+    def value(self, coordinate: Any, distribution: Distribution) -> jax.Array:
         """A coordinate may be a pair, as `products.py` explains."""
         return coordinate[0] if type(coordinate) is tuple else coordinate
 
-    def coordinate(self, value: jax.Array, distribution: Any) -> jax.Array:
+    def coordinate(self, value: jax.Array, distribution: Distribution) -> jax.Array:
         return value
 
 
 class Standardized:
     """A normal site that other sites depend on, standardised to avoid a funnel."""
 
-    def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def value(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
         return base_of(distribution).loc + base_of(distribution).scale * coordinate
 
-    def coordinate(self, value: jax.Array, distribution: Any) -> jax.Array:
+    def coordinate(self, value: jax.Array, distribution: Distribution) -> jax.Array:
         return (value - base_of(distribution).loc) / base_of(distribution).scale
 
 
@@ -48,13 +49,15 @@ class Angle:
     point's radius is an auxiliary variable with a log-normal prior.
     """
 
-    def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def value(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
         return jnp.arctan2(coordinate[..., 1], coordinate[..., 0])
 
-    def coordinate(self, value: jax.Array, distribution: Any) -> jax.Array:
+    def coordinate(self, value: jax.Array, distribution: Distribution) -> jax.Array:
         return jnp.stack([jnp.cos(value), jnp.sin(value)], axis=-1)
 
-    def log_jacobian(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def log_jacobian(
+        self, coordinate: jax.Array, distribution: Distribution
+    ) -> jax.Array:
         """Return the log Jacobian plus the log density of the auxiliary radius."""
         log_square = jnp.log(jnp.sum(coordinate**2, axis=-1))
         return -jnp.sum(log_square**2 / (8 * _RADIUS_SD**2) + log_square)
@@ -79,16 +82,18 @@ class Warped:
     is_final: bool = dataclasses.field(default=False, kw_only=True)
     is_continued: bool = dataclasses.field(default=False, kw_only=True)  # as in `edges`
 
-    def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def value(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
         if self.is_continued:
             return edges.value_at(self._free(coordinate), distribution)
         return biject_to(distribution.support)(self._free(coordinate))
 
-    def coordinate(self, value: jax.Array, distribution: Any) -> jax.Array:
+    def coordinate(self, value: jax.Array, distribution: Distribution) -> jax.Array:
         free = biject_to(distribution.support).inv(value)
         return jnp.arcsinh((free - self.location) / self.scale) / self.growth
 
-    def log_jacobian(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def log_jacobian(
+        self, coordinate: jax.Array, distribution: Distribution
+    ) -> jax.Array:
         transform, free = biject_to(distribution.support), self._free(coordinate)
         if self.is_continued:
             outer = edges.log_jacobian(free, distribution)
@@ -112,7 +117,9 @@ class Warped:
             free = self.location + self.scale * np.sinh(self.growth * coordinates)
         return bool(np.abs(free).max() > (_huge(free) if is_real else _NO_EDGE))
 
-    def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def is_at_edge(
+        self, coordinate: jax.Array, distribution: Distribution
+    ) -> jax.Array:
         """Flag the entries that the dtype could not resolve a little further out."""
         transform = biject_to(distribution.support)
         free = _MARGIN * self._free(coordinate)
@@ -157,17 +164,19 @@ class SolverInput(Warped):
 
     is_real: bool = False
 
-    def value(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def value(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
         value, safe, is_absurd = self._judge(coordinate, distribution)
         return jnp.where(is_absurd, safe, value)
 
-    def is_absurd(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def is_absurd(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
         return self._judge(coordinate, distribution)[2].any()
 
     def may_be_at_edge(self, coordinates: np.ndarray, is_real: bool) -> bool:
         return True
 
-    def is_at_edge(self, coordinate: jax.Array, distribution: Any) -> jax.Array:
+    def is_at_edge(
+        self, coordinate: jax.Array, distribution: Distribution
+    ) -> jax.Array:
         is_absurd = self._judge(_MARGIN * coordinate, distribution)[2].any()
         if self.is_continued:
             return is_absurd
@@ -180,7 +189,9 @@ class SolverInput(Warped):
             "there, which cuts off the posterior. Change that prior to suit the data."
         )
 
-    def _judge(self, coordinate: jax.Array, distribution: Any) -> tuple[jax.Array, ...]:
+    def _judge(
+        self, coordinate: jax.Array, distribution: Distribution
+    ) -> tuple[jax.Array, ...]:
         limit = _FAR * self.scale if self.is_real else math.log(_FAR)
         is_far = jnp.abs(self._free(coordinate) - self.location) > limit
         value, safe = (

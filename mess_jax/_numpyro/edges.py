@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from numpyro import distributions
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import biject_to
 
 from mess_jax._numpyro.gaussians import base_of
@@ -26,13 +26,13 @@ _FLAT = (
 )
 
 
-def is_continued(distribution: Any) -> bool:
+def is_continued(distribution: Distribution) -> bool:
     support = _plain(distribution.support)
     is_known = support is constraints.simplex or _bounds(support) != (None, None)
     return is_known and not isinstance(base_of(distribution), _FLAT)
 
 
-def value_at(free: jax.Array, distribution: Any) -> jax.Array:
+def value_at(free: jax.Array, distribution: Distribution) -> jax.Array:
     """Map unconstrained values into the support, at a resolved gap from its bounds."""
     support, finfo = _plain(distribution.support), jnp.finfo(free.dtype)
     transform = biject_to(distribution.support)
@@ -47,7 +47,7 @@ def value_at(free: jax.Array, distribution: Any) -> jax.Array:
     return value
 
 
-def is_held(value: jax.Array, distribution: Any) -> jax.Array:
+def is_held(value: jax.Array, distribution: Distribution) -> jax.Array:
     """Flag the entries at an edge, or so near it that the dtype has few values left."""
     support, finfo = _plain(distribution.support), jnp.finfo(value.dtype)
     flags = jnp.abs(value) >= jnp.exp(_largest_log(finfo) - 1)
@@ -57,7 +57,7 @@ def is_held(value: jax.Array, distribution: Any) -> jax.Array:
     return flags
 
 
-def log_jacobian(free: jax.Array, distribution: Any) -> jax.Array:
+def log_jacobian(free: jax.Array, distribution: Distribution) -> jax.Array:
     """Return the log Jacobian, plus what the density gains beyond `value_at`."""
     support, finfo = _plain(distribution.support), jnp.finfo(free.dtype)
     value = value_at(free, distribution)
@@ -80,13 +80,13 @@ def log_jacobian(free: jax.Array, distribution: Any) -> jax.Array:
     return total + jnp.sum(jnp.where(is_beyond, powers, 0) * (exact - jnp.log(gap)))
 
 
-def _plain(support: Any) -> Any:
+def _plain(support: constraints.Constraint) -> Any:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
 
 
-def _bounds(support: Any) -> tuple[Any, Any]:
+def _bounds(support: constraints.Constraint) -> tuple[Any, Any]:
     """Return the lower and the upper bound, where NumPyro maps to them by exp."""
     kinds = constraints.greater_than, constraints.less_than, constraints.interval
     if not isinstance(support, kinds) or support is constraints.softplus_positive:
@@ -94,12 +94,12 @@ def _bounds(support: Any) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
 
 
-def _least_gap(bound: Any, finfo: Any) -> jax.Array:
+def _least_gap(bound: Any, finfo: jnp.finfo) -> jax.Array:
     gap = jnp.maximum(2 * float(finfo.eps) * jnp.abs(bound), 64 * float(finfo.tiny))
     return jax.lax.stop_gradient(gap)
 
 
-def _largest_log(finfo: Any) -> float:
+def _largest_log(finfo: jnp.finfo) -> float:
     return 0.69 * (finfo.maxexp - 8)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from numpyro import distributions
+from numpyro.distributions import Distribution
 
 from mess_jax import priors
 from mess_jax._base.precision import full_precision
@@ -13,7 +14,7 @@ from mess_jax.priors.kinds import RandomWalk
 _MAX_DENSE = 4096  # entries of a batch of multivariate sites, which become one matrix
 
 
-def base_of(distribution: Any) -> Any:
+def base_of(distribution: Distribution) -> Any:
     wrappers = distributions.Independent, distributions.ExpandedDistribution
     while isinstance(distribution, wrappers):
         distribution = distribution.base_dist
@@ -54,12 +55,12 @@ def is_in_domain(site: dict[str, Any]) -> Any:
     return jnp.all(getattr(base, "scale", 1) > 0)
 
 
-def _has_covariance(base: Any) -> bool:
+def _has_covariance(base: Distribution) -> bool:
     """Whether the factor came from a covariance, which may be singular."""
     return vars(base).get("covariance_matrix") is not None
 
 
-def _moments(base: Any) -> tuple[Any, jax.Array] | None:
+def _moments(base: Distribution) -> tuple[Any, jax.Array] | None:
     kind = type(base)
     if kind is distributions.MultivariateNormal and not _has_covariance(base):
         root = jnp.tril(base.scale_tril)  # as NumPyro's density reads it

@@ -186,7 +186,9 @@ class NumPyroModel(Posterior):
         shape = self._sites.free[name].shape + (2,) * (name in self._sites.angles)
         return np.zeros(shape, float_dtype())
 
-    def _trace(self, coordinates: dict[str, Any], rng_key: Any = None) -> Trace:
+    def _trace(
+        self, coordinates: dict[str, Any], rng_key: jax.Array | None = None
+    ) -> Trace:
         """Run the model. Sites with no coordinate get zeros, which no result needs."""
 
         def choose(site: Site) -> jax.Array:

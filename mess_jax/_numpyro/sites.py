@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro import distributions
+from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_uniform
 
@@ -207,13 +208,13 @@ def _solver_inputs(flow: Flow) -> set[str]:
     return found
 
 
-def _layers(distribution: Any) -> list[Any]:
+def _layers(distribution: Distribution) -> list[Any]:
     """The distribution, and those that it wraps."""
     inner = getattr(distribution, "base_dist", None)
     return [distribution, *(_layers(inner) if inner is not None else ())]
 
 
-def _can_draw(distribution: Any) -> bool:
+def _can_draw(distribution: Distribution) -> bool:
     try:
         jax.eval_shape(functools.partial(distribution.sample, jax.random.key(0)))
     except NotImplementedError:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from numpyro import distributions, handlers
+from numpyro.distributions import Distribution
 
 from mess_jax._base.precision import full_precision
 
@@ -19,7 +20,9 @@ _HANDLERS = threading.RLock()
 
 @full_precision()
 def run(
-    model: Callable[[], Any], choose: Callable[[Site], Any], key: Any = None
+    model: Callable[[], Any],
+    choose: Callable[[Site], Any],
+    key: jax.Array | None = None,
 ) -> Trace:
     """The model's trace, with `choose(site)` at latent sites unless it is None."""
     seen: set[str] = set()
@@ -72,7 +75,7 @@ def _shape(site: Site) -> tuple[int, ...]:
     return (*site["kwargs"].get("sample_shape", ()), *site["fn"].shape())
 
 
-def _unmasked(distribution: Any) -> Any:
+def _unmasked(distribution: Distribution) -> Any:
     wrappers = distributions.ExpandedDistribution, distributions.MaskedDistribution
     if isinstance(distribution, wrappers):
         return _unmasked(distribution.base_dist).expand(distribution.batch_shape)

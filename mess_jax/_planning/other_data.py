@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.trees import take
 from mess_jax._moves.base import Chain
 from mess_jax._moves.ellipse import EllipseMove
@@ -88,7 +89,7 @@ def _sums(request: Request) -> tuple[np.ndarray, ...]:
     The second shows what the arrays do not: a `prior_fn`, a graph or a mesh.
     """
 
-    def weighted(array: Any) -> float:
+    def weighted(array: Array) -> float:
         flat = np.ravel(np.asarray(array, float))
         return flat @ (2 + np.cos(np.arange(len(flat))))
 
@@ -102,5 +103,5 @@ def _sums(request: Request) -> tuple[np.ndarray, ...]:
     )
 
 
-def _is_fitted(node: Any) -> bool:
+def _is_fitted(node: object) -> bool:
     return isinstance(node, EllipseMove) and node.reference is not None

@@ -123,7 +123,7 @@ def asked_for(reference: Reference | str) -> type[Recipe]:
     return (by_name | {"moments": MomentEllipses}).get(reference, AskedEllipses)
 
 
-def check_method(method: Any) -> None:
+def check_method(method: object) -> None:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
             "Expected the method of the fit to be 'laplace' or 'moments', 'mixture' or "

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import (
+    Array,
     PyTree,
     precision_remedy,
     require_untraced,
@@ -127,7 +128,7 @@ class _Field:
         self.num_new = start - len(places)
         self.num_known = sum(len(columns) for columns, _ in self._known.values())
 
-        def needed(hyper: Any) -> list[Prior]:
+        def needed(hyper: Array) -> list[Prior]:
             return [
                 x for i, x in enumerate(prior.at(hyper).blocks()) if i in self._known
             ]

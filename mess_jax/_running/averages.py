@@ -16,7 +16,8 @@ from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import select
 from mess_jax._kernel.shrink import Round
-from mess_jax._moves.base import Chain, Model, Moved, Wrapper
+from mess_jax._moves.base import Carried, Chain, Model, Moved, Wrapper
+from mess_jax._moves.search import Search
 from mess_jax._running.recording import Recorder
 
 _PREFIX = "sums_"
@@ -79,7 +80,7 @@ class Sums(NamedTuple):
         )
 
 
-def empty_sums(function: Recorder, num_chains: int, num_warmup: int) -> dict[str, Any]:
+def empty_sums(function: Recorder, num_chains: int, num_warmup: int) -> Carried:
     size, dtype = tree_size(function.like), float_dtype()
     counts = (np.full(num_chains, count, np.int32) for count in (-num_warmup, 0))
     one, two = (size,), (2, size)
@@ -100,7 +101,7 @@ def read_sums(chains: Chain) -> Sums:
     return Sums(*(chains.carried[_PREFIX + name] for name in Sums._fields))
 
 
-def _named(sums: Sums) -> dict[str, Any]:
+def _named(sums: Sums) -> Carried:
     return {_PREFIX + name: array for name, array in sums._asdict().items()}
 
 
@@ -110,14 +111,16 @@ class Averaging(Wrapper):
 
     function: Recorder = static()
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         if (search := self.search(model, chain, shared, noise)) is not None:
             return search.run()
         moved, report = self.move.apply(model, chain, shared, noise)
         rows = moved.point.position[None], jnp.ones(1, bool)
         return self._add(model, moved, *rows), report
 
-    def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
+    def search(
+        self, model: Model, chain: Chain, shared: PyTree, noise: PyTree
+    ) -> Search | None:
         if (search := self.move.search(model, chain, shared, noise)) is None:
             return None
 

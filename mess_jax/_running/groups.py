@@ -153,7 +153,7 @@ class Groups:
         self.calls = [compiled[kind] for kind in kinds]
 
     def _compile_draw(
-        self, pool: concurrent.futures.Executor, traced: Any, like: Group
+        self, pool: concurrent.futures.Executor, traced: jax.stages.Traced, like: Group
     ) -> Callable[[Group, int], Block]:
         makers = variates.needs(traced.jaxpr) if self._uses_numpy else []
         if makers:

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
 from mess_jax._base.internals import body_of
 from mess_jax._base.tracing import bodies, pruned
 from mess_jax._base.trees import num_bytes
@@ -10,7 +13,7 @@ from mess_jax._base.trees import num_bytes
 _UNREPORTED = 2**33  # bytes, assumed of a device that does not report its memory
 
 
-def device_memory(device: Any) -> int:
+def device_memory(device: jax.Device) -> int:
     """Return how many bytes of an accelerator's memory JAX may use.
 
     Those in use are not subtracted, so that a resumed run forms the same batches.
@@ -19,7 +22,7 @@ def device_memory(device: Any) -> int:
 
 
 def fitting_width(
-    width: int, trace: Callable[[int], Iterable[Any]], device: Any
+    width: int, trace: Callable[[int], Iterable[Any]], device: jax.Device
 ) -> int:
     """Return how many rows of a batch, up to `width`, fit in half a device's memory.
 
@@ -31,7 +34,7 @@ def fitting_width(
     return width
 
 
-def _peak(traced: Any) -> int:
+def _peak(traced: Jaxpr | ClosedJaxpr) -> int:
     """Estimate the peak bytes of a program's results, if XLA fuses no operations."""
     jaxpr = pruned(body_of(traced))
     last_use = {id(x): i for i, each in enumerate(jaxpr.eqns) for x in each.invars}

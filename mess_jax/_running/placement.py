@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.internals import find_buffer_callback
 from mess_jax._base.tracing import equations
 from mess_jax.likelihoods.base import Likelihood
@@ -32,7 +32,7 @@ def choose_devices(likelihood: Likelihood) -> list[Any]:
     return [chosen]
 
 
-def is_vectorized(device: Any) -> bool:
+def is_vectorized(device: jax.Device) -> bool:
     return getattr(device, "platform", "cpu") != "cpu"
 
 
@@ -42,7 +42,7 @@ def accelerator(likelihood: Likelihood) -> Any | None:
     return device if is_vectorized(device) else None
 
 
-def first_rows(array: Any, count: int) -> np.ndarray:
+def first_rows(array: Array, count: int) -> np.ndarray:
     """Fetch ``array[:, :count]``. An accelerator sends at most twice as much."""
     if isinstance(array, jax.Array) and is_vectorized(array.device):
         array = array[:, : 1 << int(count - 1).bit_length()]  # few shapes to compile
@@ -59,7 +59,7 @@ class Parts:
         return np.concatenate(self._parts, dtype=dtype)
 
 
-def put(tree: PyTree, device: Any) -> PyTree:
+def put(tree: PyTree, device: jax.Device) -> PyTree:
     if getattr(device, "is_fully_addressable", True):
         return jax.device_put(tree, device)
     return _replicator(device)(tree)
@@ -83,7 +83,7 @@ def max_threads(program: Any, devices: list[Any], traces: Iterable[Any]) -> int:
     return _MAX_HOST_THREADS if likelihood.is_on_host else 4 * num_cores()
 
 
-def _blocks_the_pool(traced: Any) -> bool:
+def _blocks_the_pool(traced: jax.stages.Traced) -> bool:
     """True if a program has a large batch of LAPACK calls, or in JAX 0.11 an FFT.
 
     Before JAX 0.12, either waits, on a thread of XLA's pool, for work that it

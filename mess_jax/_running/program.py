@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, tree_size
@@ -17,7 +18,7 @@ from mess_jax._base.precision import users_precision
 from mess_jax._base.tracing import may_raise_or_hang
 from mess_jax._base.trees import concatenate, rows_like, stack, take
 from mess_jax._base.value import Value
-from mess_jax._moves.base import Chain, Model, Point, Step
+from mess_jax._moves.base import Carried, Chain, Model, Point, Step
 from mess_jax._moves.guarded import Reach, reach_for
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transported import of_normals
@@ -83,7 +84,9 @@ class Program:
         """The limit of a search that sets out from those standard normals."""
         return Reach(reach_for(known) if self.has_solver else np.inf)
 
-    def for_rows(self, function: Any, shared: tuple, *rows: PyTree) -> PyTree:
+    def for_rows(
+        self, function: Callable[..., PyTree], shared: tuple, *rows: PyTree
+    ) -> PyTree:
         """Compute ``function(*shared, *row)`` for each row, as NumPy arrays.
 
         `function` is one of those above. An accelerator takes as many rows at once as
@@ -152,23 +155,27 @@ def _wide_value(likelihood: Likelihood, like: PyTree, position: jax.Array) -> ja
         return likelihood(ravel_pytree(wide)[1](position))
 
 
-def _mapped(function: Any, shared: tuple, rows: tuple) -> PyTree:
+def _mapped(function: Callable[..., PyTree], shared: tuple, rows: tuple) -> PyTree:
     return map_rows(lambda row: function(*shared, *row), rows)
 
 
-def _gradient(model: Model, place: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _gradient(
+    model: Model, place: Partial, x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Return the log-likelihood and its gradient. `place` maps x to a flat position."""
     return jax.value_and_grad(
         lambda x: model.likelihood(model.unravel(place(model, x)))
     )(x)
 
 
-def _gradients(model: Model, place: Any, rows: jax.Array) -> jax.Array:
+def _gradients(model: Model, place: Partial, rows: jax.Array) -> jax.Array:
     """The rows go to any workers together."""
     return vectorized(lambda x: _gradient(model, place, x)[1])(rows)
 
 
-def _curvature(model: Model, place: Any, x: jax.Array, rows: jax.Array) -> jax.Array:
+def _curvature(
+    model: Model, place: Partial, x: jax.Array, rows: jax.Array
+) -> jax.Array:
     """Multiply the rows by the negative Hessian of the log-likelihood."""
     product = jax.linearize(lambda x: _gradient(model, place, x)[1], x)[1]
     return -vectorized(product)(rows)
@@ -208,7 +215,7 @@ def _draw_start(_: Model, source: Source, rng_key: jax.Array, index: int) -> jax
 def _start(
     model: Model, step: Step, key: jax.Array, point: Point, index: int, numbers: list
 ) -> dict[str, Any]:
-    def start(key: jax.Array) -> dict[str, Any]:
+    def start(key: jax.Array) -> Carried:
         return step.start(model, point, jax.random.fold_in(key, index))
 
     return variates.call_with(start, key, numbers)

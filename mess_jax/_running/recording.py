@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.indexing import row, set_row
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.precision import users_precision
@@ -56,7 +56,7 @@ class RowRecorder:
     def room(self, num_chains: int) -> int:
         return sys.maxsize
 
-    def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
+    def compile(self, rows: Array, keys: jax.Array) -> Callable[..., PyTree]:
         return lambda rows, _, ends: self._function(first_rows(rows, np.ptp(ends)))
 
 
@@ -70,7 +70,7 @@ class Watching:
         self._stride = -(-num_draws // most)
         self.positions: list[np.ndarray] = []
 
-    def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
+    def compile(self, rows: Array, keys: jax.Array) -> Callable[..., PyTree]:
         keep = self._recorder.compile(rows, keys)
 
         def watch(rows: jax.Array, keys: jax.Array, draws: np.ndarray) -> PyTree:
@@ -110,13 +110,13 @@ class Recorder:
                 position = self._transform(position, *rng_key)
         return jax.tree.map(jnp.asarray, position)
 
-    def compile(self, rows: Any, keys: jax.Array) -> Callable[..., PyTree]:
+    def compile(self, rows: Array, keys: jax.Array) -> Callable[..., PyTree]:
         """Return a function that makes draws from rows, keys and a range of draws."""
         if self._transform is None:
             return lambda rows, _, ends: self.split(first_rows(rows, np.ptp(ends)))
         return self._keep_all.lower(rows, keys, np.zeros(2, np.int32)).compile()
 
-    def split(self, rows: Any) -> PyTree:
+    def split(self, rows: Array) -> PyTree:
         """Unflatten the positions that lie along the last axis."""
         return split_like(self._position, rows)
 

@@ -3,13 +3,12 @@
 import contextlib
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import tree_size
+from mess_jax._base.arrays import Array, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnusablePriorError
 from mess_jax._running.numerics import OutgrownError
@@ -74,7 +73,7 @@ def _invalid(prior: Hierarchical, hypers: np.ndarray) -> np.ndarray:
     """Return the rows of hyperparameters at which the latent prior's draws are NaN."""
 
     @jit_for_a_few_calls
-    def is_valid(hyper: Any) -> jax.Array:
+    def is_valid(hyper: Array) -> jax.Array:
         latent = prior.at(hyper)
         white = jnp.ones(latent.white_size, prior.dtype)
         return jnp.isfinite(latent.from_white(white)).all()

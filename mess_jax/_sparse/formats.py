@@ -1,5 +1,6 @@
 """Read the sparse matrices of SciPy and of JAX."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,5 +39,5 @@ def entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         rows = np.searchsorted(np.asarray(starts), np.arange(len(indices)), "right") - 1
         indices = np.column_stack([rows, indices])
     kept = np.flatnonzero(np.all(indices < matrix.shape, axis=1))
-    xp: Any = np if is_concrete(matrix.data) else jnp
+    xp: ModuleType = np if is_concrete(matrix.data) else jnp
     return *indices[kept].T, xp.asarray(matrix.data)[kept]

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.callbacks import call_python
 from mess_jax._base.nodes import pytree, static
 from mess_jax._sparse import factors
@@ -65,7 +66,7 @@ class _Operation:
         each = _FACTORISING if is_new else 2
         return _CALL_WORK + each * Analysis(self.structure).num_entries
 
-    def __call__(self, coefficients: Any, vectors: Any) -> np.ndarray:
+    def __call__(self, coefficients: Array, vectors: Array) -> np.ndarray:
         coefficients, vectors = np.asarray(coefficients), np.asarray(vectors)
         results = np.empty(vectors.shape, vectors.dtype)
         for index in np.ndindex(vectors.shape[:-1]):
@@ -97,12 +98,12 @@ def forget_factors() -> None:
     factors.forget()
 
 
-def _abstract(_: Any, vector: Any, *, operation: _Operation) -> Any:
+def _abstract(_: Any, vector: Array, *, operation: _Operation) -> Any:
     _ = operation.work  # a factor that would not fit is refused now
     return vector
 
 
-def _lowered(coefficients: Any, vector: Any, *, operation: _Operation) -> jax.Array:
+def _lowered(coefficients: Array, vector: Array, *, operation: _Operation) -> jax.Array:
     like = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
     return call_python(operation, like, coefficients, vector)
 

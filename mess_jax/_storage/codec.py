@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.migrations import Stored, current_name, upgraded_carried
 from mess_jax._base.value import Value
 from mess_jax._moves.base import Chain, Point
@@ -94,7 +95,7 @@ def name_draws(draws: Draws) -> Arrays:
     return _numbered("samples", draws.samples) | statistics
 
 
-def _numbered(prefix: str, tree: Any) -> Arrays:
+def _numbered(prefix: str, tree: PyTree) -> Arrays:
     return {f"{prefix}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
 
 

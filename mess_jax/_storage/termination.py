@@ -4,7 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import FrameType
 
 
 class Saver:
@@ -32,14 +32,14 @@ class Saver:
             yield
             return
 
-        def pass_on(frame: Any) -> None:
+        def pass_on(frame: FrameType | None) -> None:
             if callable(previous):
                 previous(signal.SIGTERM, frame)
             else:
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 signal.raise_signal(signal.SIGTERM)
 
-        def handle(_: int, frame: Any) -> None:
+        def handle(_: int, frame: FrameType | None) -> None:
             self._pending = lambda: pass_on(frame)
             if not self._is_saving:
                 self()

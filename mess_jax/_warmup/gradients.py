@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.labels import name_at
 from mess_jax._base.tracing import calls_python, computations, remembered
@@ -87,7 +89,7 @@ def note_unused(pilots: Pilots) -> None:
     pilots.notes.setdefault(_TOPIC, f"No move uses a gradient, since {why}.")
 
 
-def _name_of(position: Any, place: int) -> str:
+def _name_of(position: PyTree, place: int) -> str:
     leaves = named_leaves(position)
     ends = np.cumsum([leaf.size for leaf in leaves.values()])
     index = np.searchsorted(ends, place, "right")
@@ -95,7 +97,7 @@ def _name_of(position: Any, place: int) -> str:
     return name_at(name, place - ends[index] + leaf.size, leaf.shape)
 
 
-def _is_by_hand(equation: Any) -> bool:
+def _is_by_hand(equation: JaxprEqn) -> bool:
     return calls_python(equation) or equation.primitive.name == "custom_vjp_call"
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mess_jax._fitting.subspace import numpy_rng
-from mess_jax._moves.base import GRADIENT, Chain, Move
+from mess_jax._moves.base import GRADIENT, Carried, Chain, Move
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
 from mess_jax._results import advice
@@ -210,9 +210,10 @@ class Pilots(Stages):
         yield Stage(snapshot, {}, {})
 
 
-def _with_carried(chains: Chain, arrays: dict[str, Any]) -> Chain:
+def _with_carried(chains: Chain, arrays: Carried) -> Chain:
+    arrays = chains.carried | arrays
     carried = {
-        name: np.broadcast_to(arrays.get(name, array), array.shape).astype(array.dtype)
+        name: np.broadcast_to(arrays[name], array.shape).astype(array.dtype)
         for name, array in chains.carried.items()
     }
     return chains._replace(carried=carried)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mess_jax._base.arrays import flatten
+from mess_jax._base.arrays import Array, flatten
 from mess_jax._base.trees import stack, take
 from mess_jax._kernel.options import Options
 from mess_jax._moves.base import Chain, Move
@@ -84,7 +84,7 @@ class Recipe:
 
         self.chains = self.pilots.recorded("new starts", compute).snapshot.chains
 
-    def guarded(self, move: Move, prior: Prior, positions: Any) -> Move:
+    def guarded(self, move: Move, prior: Prior, positions: Array) -> Move:
         """Keep any solver from points far beyond the prior and those flat positions."""
         if not self.pilots.request.program.has_solver:
             return move

@@ -24,8 +24,8 @@ class Likelihood(abc.ABC):
     # An affine map such that the likelihood depends only on a position's image. If
     # there is one, the points handed to the methods lie in its image.
     forward_fn: Any = None
-    is_on_host: Any = False  # whether Python evaluates it, while JAX waits
-    has_gradient: Any = True  # unless it is known that JAX cannot differentiate it
+    is_on_host: bool = False  # whether Python evaluates it, while JAX waits
+    has_gradient: bool = True  # unless it is known that JAX cannot differentiate it
     num_workers: Any = 1  # the evaluations in Python that can be under way at once
     looks_ahead: Any = False  # whether idle workers evaluate the rounds that may follow
     simulator: Any = None  # the likelihood as a solver and a function of its outputs

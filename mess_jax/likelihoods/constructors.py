@@ -248,7 +248,7 @@ def sharded(loglikelihood_fn: LogDensityFn, mesh: Mesh) -> LogDensityFn:
     return Sharded(as_likelihood(loglikelihood_fn), Mesh(mesh.devices, mesh.axis_names))
 
 
-def _check_workers(executor: Any, num_workers: Any) -> int | None:
+def _check_workers(executor: object, num_workers: object) -> int | None:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "Expected `executor` to be a `concurrent.futures.Executor`, got "

@@ -120,7 +120,7 @@ class Glm(Likelihood):
         return Pointwise(lambda predictor: self.terms_fn(predictor, hyper))
 
 
-def _is_matrix(node: Any) -> bool:
+def _is_matrix(node: object) -> bool:
     return is_sparse(node) or is_list_of_numbers(node)
 
 

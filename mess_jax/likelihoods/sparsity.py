@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from mess_jax._base.arrays import is_concrete
 from mess_jax._base.tracing import Dependence, bind
@@ -59,7 +59,7 @@ class _Label(NamedTuple):
     value: Callable[[], Any] | None = None  # of a constant, computed on demand
 
 
-def judge(traced: Any, leaf: int) -> Verdict:
+def judge(traced: ClosedJaxpr, leaf: int) -> Verdict:
     """Decide whether traced terms, shaped like array `leaf`, are pointwise in it."""
     shape = traced.in_avals[leaf].shape
     if (size := math.prod(shape)) >= _MAX_SITES:

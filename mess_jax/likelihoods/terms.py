@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree, describe, eagerly, is_concrete
 from mess_jax._base.errors import explaining_tracers
@@ -139,7 +139,7 @@ class _Probe:
     set, and then those without, for each bit in turn, tests every pair.
     """
 
-    def __init__(self, traced: Any, draw: Callable[[], PyTree]) -> None:
+    def __init__(self, traced: ClosedJaxpr, draw: Callable[[], PyTree]) -> None:
         self.traced, self._draw, self.count = traced, draw, 0
 
     def try_field(self, leaf: int) -> tuple[bool, tuple[int, int] | None]:

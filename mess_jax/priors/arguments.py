@@ -105,7 +105,7 @@ def check_position(position: PyTree, name: str = "position") -> PyTree:
     return real_tree(position, name)
 
 
-def is_state(value: Any) -> bool:
+def is_state(value: object) -> bool:
     return hasattr(value, "position") and hasattr(value, "logdensity")
 
 

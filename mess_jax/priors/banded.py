@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -80,7 +81,7 @@ class Dense(Prior):
 
     def factor(self) -> Any:
         """Return the whole lower triangular factor, as a NumPy array if concrete."""
-        xp: Any = np if is_concrete(self.bands) else jnp
+        xp: ModuleType = np if is_concrete(self.bands) else jnp
         size = self.white_size
         padded = [xp.pad(x, ((0, size - len(x)), (0, 0))) for x in self.bands]
         return xp.hstack(padded).T

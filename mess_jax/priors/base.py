@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from mess_jax._base import variates
 from mess_jax._base.arrays import (
+    Array,
     PyTree,
     float_dtype,
     is_concrete,
@@ -152,7 +153,7 @@ class Prior(abc.ABC):
         roots = jax.vmap(self.whiten_gradient)(picks)
         return dot(roots, roots.T)
 
-    def at(self, hyper: Any) -> "Prior":
+    def at(self, hyper: Array) -> "Prior":
         """The Gaussian prior of the latent part, given any flat hyperparameters."""
         return self
 

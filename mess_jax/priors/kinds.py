@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -120,7 +121,7 @@ class Precision(Prior):
         return resolution.solved_deviations(solve, self.white_size, dtype)
 
     def precision(self) -> DenseOperator:
-        xp: Any = np if is_concrete(self.cholesky) else jnp
+        xp: ModuleType = np if is_concrete(self.cholesky) else jnp
         factor = xp.asarray(self.cholesky, float)
         matrix = factor @ factor.T if xp is np else dot(factor, factor.T)
         return DenseOperator(jnp.asarray(matrix, self.dtype))

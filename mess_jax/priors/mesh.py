@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import scipy.ndimage
 import scipy.sparse
 import scipy.spatial
@@ -46,7 +47,7 @@ class Mesh:
     [[0.25, 0.5, 0.25]]
     """
 
-    def __init__(self, nodes: Any, triangles: Any = None) -> None:
+    def __init__(self, nodes: npt.ArrayLike, triangles: Any = None) -> None:
         points = _points(nodes, "nodes")
         if triangles is None and points.shape[1] == 1:
             points = points[_distinct(points[:, 0])]
@@ -80,7 +81,7 @@ class Mesh:
         matrix.data[abs(matrix.data) < 1e-7 * np.median(matrix.diagonal())] = 0
         self.stiffness = matrix - scipy.sparse.diags_array(matrix.sum(axis=1))
 
-    def interpolate(self, locations: Any) -> scipy.sparse.csr_array:
+    def interpolate(self, locations: npt.ArrayLike) -> scipy.sparse.csr_array:
         """The sparse matrix, with axes (location, node), that reads a field there."""
         points = _points(locations, "locations", self.dimension)
         tree = scipy.spatial.KDTree(self._points[self.triangles].mean(axis=1))
@@ -129,7 +130,7 @@ class Mesh:
         return float(np.median(sizes[is_read])), float(margin)
 
 
-def triangulate(locations: Any, spacing: float) -> Mesh:
+def triangulate(locations: npt.ArrayLike, spacing: float) -> Mesh:
     """A mesh that covers some locations on a line or in the plane, with a margin.
 
     The coordinates must be projected, so that a unit is the same distance everywhere

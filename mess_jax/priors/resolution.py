@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mess_jax._base.arrays import precision_remedy
+from mess_jax._base.arrays import Array, precision_remedy
 
 _MIN_ROUNDINGS = 8  # the least sd, in units of the rounding error of the mean
 _MAX_SOLVE_ERROR = 0.01
 NUM_PROBES = 16  # draws from which a standard deviation is estimated
 
 
-def require_range(magnitudes: Any, dtype: np.dtype, name: str, margin: float) -> None:
+def require_range(magnitudes: Array, dtype: np.dtype, name: str, margin: float) -> None:
     """Refuse positive values within a factor `margin` of underflow or overflow."""
     magnitudes, limits = np.asarray(magnitudes, float), np.finfo(dtype)
     low, high = float(limits.tiny) * margin, float(limits.max) / margin

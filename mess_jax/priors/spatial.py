@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from mess_jax._base import arrays
 from mess_jax._sparse.operations import Matrix
@@ -20,7 +21,7 @@ _SHARE = (lambda x: 0 <= x < 1), "at least 0 and below 1 (for 1, use `priors.ica
 _CORRELATION = (lambda x: -1 < x < 1), "between -1 and 1"
 
 
-def matern(mesh: Mesh, correlation_range: Any, sd: Any) -> Prior:
+def matern(mesh: Mesh, correlation_range: ArrayLike, sd: ArrayLike) -> Prior:
     """A Matern field at the nodes of a mesh (Lindgren, Rue and Lindstrom, 2011).
 
     Its smoothness is 1 in the plane, and 3/2 on a line. Its mean is zero.
@@ -51,7 +52,7 @@ def matern(mesh: Mesh, correlation_range: Any, sd: Any) -> Prior:
     return Matern.of(mesh, length, _scalar(sd, "sd", _POSITIVE, dtype))
 
 
-def car(adjacency: Any, rho: Any, sd: Any) -> Prior:
+def car(adjacency: Any, rho: ArrayLike, sd: ArrayLike) -> Prior:
     """A field on areas, with the precision ``(rho (D - W) + (1 - rho) I) / sd**2``.
 
     This is the autoregression of Leroux, Lei and Breslow (2000). Its mean is zero.
@@ -79,7 +80,7 @@ def car(adjacency: Any, rho: Any, sd: Any) -> Prior:
     return _on_areas(Matrix(structure, jnp.stack([rho, 1 - rho])), sd, adjacency)
 
 
-def icar(adjacency: Any, sd: Any) -> Prior:
+def icar(adjacency: Any, sd: ArrayLike) -> Prior:
     """An intrinsic autoregression on areas, which sums to zero in each connected part.
 
     An island is N(0, sd^2) (Freni-Sterrantino, Ventrucci and Rue, 2018). With a
@@ -106,7 +107,7 @@ def icar(adjacency: Any, sd: Any) -> Prior:
     return _on_areas(matrix, sd, adjacency)
 
 
-def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
+def autoregressive(length: int, rho: ArrayLike, prior: Prior) -> Prior:
     """A stationary first-order autoregression along a new first axis.
 
     Parameters
@@ -137,7 +138,7 @@ def autoregressive(length: int, rho: Any, prior: Prior) -> Prior:
     return Autoregressive(jnp.broadcast_to(prior.mean, shape), prior, rho, shape[0])
 
 
-def _on_areas(matrix: Matrix, sd: Any, adjacency: Any) -> Prior:
+def _on_areas(matrix: Matrix, sd: ArrayLike, adjacency: Any) -> Prior:
     mean = jnp.zeros(matrix.structure.size, matrix.coefficients.dtype)
     scale = _scalar(sd, "sd", _POSITIVE, mean.dtype)
     return Markov(mean, matrix, scale, labels=graphs.labels_of_areas(adjacency))

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 import scipy.sparse
 
@@ -39,7 +40,7 @@ class AristoffBangerth(Problem):
     >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
-    def __init__(self, readings: Any, *, noise_sd: float = _NOISE_SD) -> None:
+    def __init__(self, readings: npt.ArrayLike, *, noise_sd: float = _NOISE_SD) -> None:
         self.readings = vector(np.ravel(readings), "readings", _READINGS**2, "point")
         self._noise_sd = positive(noise_sd, "noise_sd")
         self.prior = priors.diagonal(np.full(_SQUARES**2, _PRIOR_MEAN), _PRIOR_SD**2)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from mess_jax._base.arrays import PyTree, describe, real_array
 from mess_jax._base.labels import labels_of, require_same_order
@@ -70,14 +71,14 @@ def rows(value: Any, name: str) -> np.ndarray:
     return array.reshape(len(array), -1)
 
 
-def same_rows(inputs: Any, values: Any, name: str) -> None:
+def same_rows(inputs: npt.ArrayLike, values: Any, name: str) -> None:
     """Refuse two tables that list the same observations in different orders."""
     wanted, found = labels_of(inputs), labels_of(values)
     if wanted and found and sorted(wanted) == sorted(found):
         require_same_order(found, wanted, f"`{name}`", "the inputs'")
 
 
-def signs(labels: Any, size: int) -> np.ndarray:
+def signs(labels: npt.ArrayLike, size: int) -> np.ndarray:
     """Labels given as 0/1, -1/+1 or booleans, as -1/+1."""
     array = vector(labels, "labels", size)
     found = set(np.unique(array).tolist())

@@ -3,13 +3,15 @@
 The model follows Senn et al., arXiv:2601.09677, with its three variances held fixed.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from mess_jax import priors
+from mess_jax._base.arrays import Array
 from mess_jax.problems._base import Problem, vector
 
 _SIZE = 24
@@ -43,7 +45,9 @@ class BlindDeconvolution(Problem):
     >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
-    def __init__(self, observations: Any, known_signal: Any) -> None:
+    def __init__(
+        self, observations: npt.ArrayLike, known_signal: npt.ArrayLike
+    ) -> None:
         self.observations = vector(observations, "observations", _SIZE, "site")
         self.known_signal = vector(known_signal, "known_signal", 4, "of sites 10 to 13")
         self.blur_cov, signal_cov, self.noise_cov = _covariances()
@@ -52,7 +56,7 @@ class BlindDeconvolution(Problem):
         self.prior = priors.dense(0.0, self.blur_cov)
 
     @staticmethod
-    def convolution(blur: Any) -> jax.Array:
+    def convolution(blur: Array) -> jax.Array:
         """The 24 x 24 matrix that applies a blur to a signal."""
         return jnp.pad(blur, (_BLUR_SITES[0], _SIZE - 1 - _BLUR_SITES[-1]))[_SHIFTS]
 

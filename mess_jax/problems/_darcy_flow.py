@@ -4,10 +4,11 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 import scipy.sparse
 from scipy.ndimage import map_coordinates
@@ -54,8 +55,8 @@ class DarcyFlow(Problem):
 
     def __init__(
         self,
-        locations: Any,
-        readings: Any,
+        locations: npt.ArrayLike,
+        readings: npt.ArrayLike,
         *,
         dimension: int = 16,
         noise_sd: float = _NOISE_SD,

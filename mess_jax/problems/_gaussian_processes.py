@@ -5,11 +5,12 @@ The unknowns are the process's values at the inputs. Its covariance is
 """
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -24,7 +25,9 @@ _sums_its_terms = stands_for(lambda self: Declared(self._terms, self.loglikeliho
 
 
 class _GaussianProcess(Problem):
-    def __init__(self, inputs: Any, length_scale: float, scale: float) -> None:
+    def __init__(
+        self, inputs: npt.ArrayLike, length_scale: float, scale: float
+    ) -> None:
         self.inputs = rows(inputs, "inputs")
         self.cov = _covariance(self.inputs, length_scale, scale)
         self.prior = priors.dense(0.0, self.cov)
@@ -50,8 +53,8 @@ class GPRegression(_GaussianProcess):
 
     def __init__(
         self,
-        inputs: Any,
-        targets: Any,
+        inputs: npt.ArrayLike,
+        targets: npt.ArrayLike,
         *,
         length_scale: float = 1.0,
         scale: float = 1.0,
@@ -96,7 +99,12 @@ class GPClassification(_GaussianProcess):
     """
 
     def __init__(
-        self, inputs: Any, labels: Any, *, length_scale: float = 1.0, scale: float = 1.0
+        self,
+        inputs: npt.ArrayLike,
+        labels: npt.ArrayLike,
+        *,
+        length_scale: float = 1.0,
+        scale: float = 1.0,
     ) -> None:
         super().__init__(inputs, length_scale, scale)
         same_rows(inputs, labels, "labels")
@@ -148,8 +156,8 @@ class CoxProcess(_GaussianProcess):
 
     def __init__(
         self,
-        inputs: Any,
-        counts: Any,
+        inputs: npt.ArrayLike,
+        counts: npt.ArrayLike,
         *,
         length_scale: float = 1.0,
         scale: float = 1.0,

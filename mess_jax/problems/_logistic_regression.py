@@ -1,10 +1,11 @@
 """Logistic regression with independent Gaussian priors."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from scipy.special import expit
 
 from mess_jax import priors
@@ -29,7 +30,9 @@ class LogisticRegression(Problem):
     >>> value = problem.loglikelihood(problem.prior.sample(key))
     """
 
-    def __init__(self, design: Any, labels: Any, *, scale: float = 1.0) -> None:
+    def __init__(
+        self, design: npt.ArrayLike, labels: npt.ArrayLike, *, scale: float = 1.0
+    ) -> None:
         same_rows(design, labels, "labels")
         self.design = rows(design, "design")
         self.labels = signs(labels, len(self.design))

@@ -1,10 +1,11 @@
 """The toy model of solute transport in section 6.3 of the paper."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from mess_jax import priors
 from mess_jax._base import indexing
@@ -44,7 +45,7 @@ class SoluteTransport(Problem):
 
     def __init__(
         self,
-        observations: Any = _PAPER_OBSERVATIONS,
+        observations: npt.ArrayLike = _PAPER_OBSERVATIONS,
         *,
         dimension: int = 10,
         noise_sd: float = _NOISE_SD,

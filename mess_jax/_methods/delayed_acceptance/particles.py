@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.mapping import vectorized
 from mess_jax._methods.delayed_acceptance.fit import in_terms_of
 from mess_jax._methods.delayed_acceptance.network import Weights, emulate
@@ -44,7 +45,9 @@ class ParticleMover:
         def loglikelihood(weights: Weights, particle: jax.Array) -> jax.Array:
             return of_outputs(emulate(weights, particle))
 
-        def run(weights: Weights, beta: Any, path: Step, seed: Any, rows: Any) -> tuple:
+        def run(
+            weights: Weights, beta: Any, path: Step, seed: Any, rows: Array
+        ) -> tuple:
             prior = standard_normal(rows.shape[1], dtype)
             model = Model(Plain(lambda x: beta * loglikelihood(weights, x)), prior)
 

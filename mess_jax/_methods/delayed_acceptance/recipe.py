@@ -17,6 +17,7 @@ from mess_jax._methods.delayed_acceptance.fit import Solves
 from mess_jax._methods.delayed_acceptance.move import CoarseMove, EmulatedMove
 from mess_jax._methods.delayed_acceptance.particles import Preconditioner
 from mess_jax._methods.delayed_acceptance.solving import Batches
+from mess_jax._methods.paths.move import HamiltonianMove
 from mess_jax._moves.base import Move
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional, Repeated
@@ -169,7 +170,10 @@ class CoarseModel(_DelayedAcceptance):
 
 
 def _length(
-    tempering: TemperedEmulator, fit: Preconditioner, particles: np.ndarray, path: Any
+    tempering: TemperedEmulator,
+    fit: Preconditioner,
+    particles: np.ndarray,
+    path: HamiltonianMove,
 ) -> int:
     """The number of paths after which nearly every coordinate, and its size, is new."""
 

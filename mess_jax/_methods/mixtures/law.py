@@ -6,11 +6,12 @@ methods take rows of NumPy or JAX arrays, with the module `xp` that goes with th
 """
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mess_jax._base.arrays import cast
+from mess_jax._base.arrays import Array, cast
 from mess_jax._base.migrations import Stored
 from mess_jax._kernel.options import Options
 from mess_jax._methods.mixtures.move import MixtureStep
@@ -23,10 +24,10 @@ _MAX_LOG_SCALE = 2.0  # of one coupling layer, so that float32 can invert a few
 class StudentMixture(NamedTuple):
     """A mixture of K components in r dimensions."""
 
-    log_weights: Any  # (K,)
-    means: Any  # (K, r)
-    roots: Any  # (K, r, r), triangular; a row of standard variables multiplies one
-    inverse_roots: Any
+    log_weights: Array  # (K,)
+    means: Array  # (K, r)
+    roots: Array  # (K, r, r), triangular; a row of standard variables multiplies one
+    inverse_roots: Array
     # Two matrices and two biases of a perceptron, with first axes (layer, K).
     layers: tuple[Any, ...] = ()
 
@@ -42,7 +43,7 @@ class StudentMixture(NamedTuple):
             points = points * xp.exp(log_scale) + shift
         return self.means[:, None] + points @ self.roots
 
-    def inverse(self, points: Any, xp: Any) -> tuple[Any, Any]:
+    def inverse(self, points: Array, xp: ModuleType) -> tuple[Any, Any]:
         """Invert each map at the rows, and give the log of its weighted density."""
         base = (points[None] - self.means[:, None]) @ self.inverse_roots
         diagonals = xp.diagonal(self.inverse_roots, axis1=1, axis2=2)
@@ -57,7 +58,7 @@ class StudentMixture(NamedTuple):
         tails = (freedom + rank) / 2 * xp.log1p(xp.sum(base**2, axis=2) / freedom)
         return base, logs + constant - tails
 
-    def logdensity(self, points: Any, xp: Any) -> Any:
+    def logdensity(self, points: Array, xp: ModuleType) -> Any:
         logs = self.inverse(points, xp)[1]
         top = logs.max(axis=0)
         return top + xp.log(xp.sum(xp.exp(logs - top[None]), axis=0))
@@ -78,7 +79,7 @@ class StudentMixture(NamedTuple):
     def _depth(self) -> int:
         return len(self.layers[0]) if self.layers else 0
 
-    def _coupling(self, index: int, points: Any, xp: Any) -> tuple[Any, Any]:
+    def _coupling(self, index: int, points: Array, xp: ModuleType) -> tuple[Any, Any]:
         """Half of the entries stay, and decide the shift and log scale of the rest."""
         first, first_bias, second, second_bias = (x[index] for x in self.layers)
         rank = points.shape[2]

@@ -6,13 +6,14 @@ space. With a flow, that is transport elliptical slice sampling (Cabezas and Nem
 2023).
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from mess_jax._base import variates
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import full_precision
@@ -160,7 +161,7 @@ def _component(law: Law, index: jax.Array) -> Law:
     return law._make([*arrays, layers])
 
 
-def pick(log_weights: Any, uniforms: Any, xp: Any) -> Any:
+def pick(log_weights: Array, uniforms: Array, xp: ModuleType) -> Any:
     """Pick a component for each uniform, given log weights with axes (K, row)."""
     sums = xp.cumsum(xp.exp(log_weights - log_weights.max(axis=0)[None]), axis=0)
     return xp.argmax(sums >= (1 - uniforms[None]) * sums[-1:], axis=0)

@@ -1,12 +1,15 @@
 """Partly centred coordinates, in which a hierarchical prior makes no funnel."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.migrations import Stored
 from mess_jax._base.nodes import pytree
+from mess_jax._moves.base import Model
 from mess_jax._moves.transports import Transport
 
 MAX_LOG_RATIO = 20.0  # of a scale to its typical value, so that float32 can square it
@@ -25,12 +28,14 @@ class Centring(NamedTuple):
     weight: Any  # the share of its prior variance that the data remove
     centre: Any  # its posterior mean
 
-    def departures(self, mean: Any, log_scale: Any, xp: Any) -> tuple[Any, Any]:
+    def departures(
+        self, mean: Array, log_scale: Array, xp: ModuleType
+    ) -> tuple[Any, Any]:
         """A prior's shift from the typical one, and the ratio of their scales."""
         change = xp.clip(log_scale - self.log_scale, -MAX_LOG_RATIO, MAX_LOG_RATIO)
         return (mean - self.mean) * xp.exp(-self.log_scale), xp.exp(change)
 
-    def at(self, mean: Any, log_scale: Any, xp: Any) -> tuple[Any, Any]:
+    def at(self, mean: Array, log_scale: Array, xp: ModuleType) -> tuple[Any, Any]:
         """The shift and the stretch in ``z = shift + stretch * white``.
 
         They are 0 and 1 for an entry whose prior is fixed, as a hyperparameter's is.
@@ -45,7 +50,7 @@ class Centring(NamedTuple):
 class Centred(Transport, Stored):
     """A centring, and then the prior's own map."""
 
-    centring: Any  # a row for each field of `Centring`
+    centring: Array  # a row for each field of `Centring`
 
     def __str__(self) -> str:
         return "in partly centred coordinates"
@@ -56,11 +61,11 @@ class Centred(Transport, Stored):
         log_weight = jnp.sum((z - white) * (z + white) / 2 - jnp.log(stretch))
         return model.prior.from_white(white), log_weight
 
-    def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
+    def inverse(self, model: Model, position: jax.Array, key: jax.Array) -> jax.Array:
         white = super().inverse(model, position, key)
         shift, stretch = self._at(model, white)
         return shift + stretch * white
 
-    def _at(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _at(self, model: Model, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         mean, log_scale = model.prior.white_moments(z)
         return Centring(*self.centring).at(mean, log_scale, jnp)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.precision import users_precision
 from mess_jax._fitting.derivatives import Derivatives, from_normals
@@ -173,7 +174,9 @@ class LaplaceFitter:
         height = self._loglikelihood(hyper, mean)[0] - mean @ mean / 2
         return np.fmax(height + np.log(fit.scales).sum(), -np.inf)
 
-    def _loglikelihood(self, hyper: Any, field: np.ndarray) -> tuple[float, np.ndarray]:
+    def _loglikelihood(
+        self, hyper: Array, field: np.ndarray
+    ) -> tuple[float, np.ndarray]:
         value, gradient = self._model.value_and_gradient(self._joined(hyper, field))
         return value, self._field(gradient)
 

@@ -19,6 +19,7 @@ from mess_jax._methods.paths.laplace_fit import LaplaceFitter
 from mess_jax._methods.paths.laplace_transport import LaplaceTransport
 from mess_jax._methods.paths.move import QUARTER_TURN
 from mess_jax._methods.paths.standard import StandardPath
+from mess_jax._moves.base import Carried
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import Transported, standard_prior
 from mess_jax._warmup.decisions import SHORT_WINDOW
@@ -140,7 +141,7 @@ class LaplacePaths(Recipe):
         self.move_to(positions)
 
         @jit_for_a_few_calls
-        def start(step: Any, white: jax.Array, key: jax.Array) -> dict[str, Any]:
+        def start(step: Any, white: jax.Array, key: jax.Array) -> Carried:
             return step.start_at(model, step.fit.from_normals(model, white), key)
 
         step: Any = self._move.bind(model)

@@ -12,18 +12,20 @@ Its memory is then the square of their number, however many the unknowns are.
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import is_concrete
+from mess_jax._base.arrays import Array, is_concrete
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.migrations import Stored
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot, full_precision
 from mess_jax._methods.paths.centred import MAX_LOG_RATIO
+from mess_jax._moves.base import Model
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.readings import readings_of
 
@@ -39,7 +41,7 @@ class Jacobian(NamedTuple):
     transposed: Callable[[Any], Any] = lambda vector: vector
 
     @classmethod
-    def of_readings(cls, model: Any, anchor: jax.Array, places: tuple) -> "Jacobian":
+    def of_readings(cls, model: Model, anchor: jax.Array, places: tuple) -> "Jacobian":
         """In the prior's normals at `anchor`, of which those at `places` are held."""
 
         def read(white: jax.Array) -> jax.Array:
@@ -71,7 +73,7 @@ class LaplaceTransport(Transport, Stored):
     def __str__(self) -> str:
         return f"around a Laplace fit of rank {len(self.basis)}"
 
-    def at(self, hyper: Any, xp: Any) -> Self:
+    def at(self, hyper: Array, xp: ModuleType) -> Self:
         """The same fit, with its centre at other hyperparameters."""
         gap = hyper - self.centre
         with full_precision():
@@ -109,10 +111,10 @@ class LaplaceTransport(Transport, Stored):
         log_weight = jnp.sum((z - white) * (z + white)) / 2 + log_volume
         return model.prior.from_white(white), log_weight
 
-    def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
+    def inverse(self, model: Model, position: jax.Array, key: jax.Array) -> jax.Array:
         return self.from_normals(model, super().inverse(model, position, key))
 
-    def from_normals(self, model: Any, white: jax.Array) -> jax.Array:
+    def from_normals(self, model: Model, white: jax.Array) -> jax.Array:
         """Return the z that gives these normals of the prior."""
         jacobian = self._jacobian(model)
         fit = self.at(white[np.array(self.places, int)], jnp)
@@ -121,7 +123,7 @@ class LaplaceTransport(Transport, Stored):
         steps = jnp.linalg.solve(self.axes.T, fit.centre - self.centre)
         return _with_hyper(z, self.places, steps)
 
-    def under(self, model: Any) -> Self:
+    def under(self, model: Model) -> Self:
         """Return the fit with rows that are orthonormal in this model, and so exact.
 
         Under a slightly different prior or forward map they are made orthonormal again.
@@ -144,7 +146,7 @@ class LaplaceTransport(Transport, Stored):
         basis, kept = (jnp.where(is_exact, x, 0) for x in (fit.basis, fit.curvatures))
         return dataclasses.replace(fit, basis=basis, curvatures=kept)
 
-    def _products(self, jacobian: Jacobian, vectors: Any) -> jax.Array:
+    def _products(self, jacobian: Jacobian, vectors: Array) -> jax.Array:
         """Multiply each of some vectors by B B'."""
 
         def product(vector: jax.Array) -> jax.Array:
@@ -176,7 +178,7 @@ class LaplaceTransport(Transport, Stored):
         basis = vectors / np.sqrt(values) @ vectors.T @ np.asarray(self.basis, float)
         return dataclasses.replace(self, basis=jnp.asarray(basis, self.basis.dtype))
 
-    def _jacobian(self, model: Any) -> Jacobian:
+    def _jacobian(self, model: Model) -> Jacobian:
         if self.anchor is None:
             return Jacobian()
         return Jacobian.of_readings(model, self.anchor, self.places)

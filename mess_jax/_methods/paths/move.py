@@ -25,6 +25,7 @@ from mess_jax._base.trees import select
 from mess_jax._base.value import Value
 from mess_jax._moves.base import (
     GRADIENT,
+    Carried,
     Chain,
     Method,
     Model,
@@ -139,7 +140,7 @@ class HamiltonianMove(Move, Step):
         fit = f", around a fit of rank {rank}" if rank else ""
         return f"a Hamiltonian path of about {length} step{'s' * (length != 1)}{fit}"
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         zeros = jnp.zeros_like(point.position)
         carried = Tuning(scale_factors=zeros + 1)._asdict() | {GRADIENT: zeros}
         return cast(carried, zeros.dtype)

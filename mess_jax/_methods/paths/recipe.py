@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.precision import stretched
 from mess_jax._base.trees import take
@@ -192,7 +193,9 @@ class Paths(Recipe):
         log_masses = np.median(heights, axis=1) + np.nansum(volumes, axis=1)
         return draws, np.where(np.isnan(volumes).all(axis=1), -np.inf, log_masses)
 
-    def _require_gradient(self, window: Window, z: Any, gradients: np.ndarray) -> None:
+    def _require_gradient(
+        self, window: Window, z: Array, gradients: np.ndarray
+    ) -> None:
         """JAX's own gradient is checked only if the steps have shrunk to nothing."""
         is_missing = not gradients.any() or np.allclose(gradients, -z, 1e-5, 0)
         # A hierarchy with no data needs only the prior's own gradient.

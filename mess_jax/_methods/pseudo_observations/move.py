@@ -28,6 +28,7 @@ from mess_jax._methods.pseudo_observations.whitening import (
     whitening_of,
 )
 from mess_jax._moves.base import (
+    Carried,
     Chain,
     Method,
     Model,
@@ -38,6 +39,7 @@ from mess_jax._moves.base import (
     Wrapper,
     report_of,
 )
+from mess_jax._moves.reference import Reference
 from mess_jax._moves.sweep import join_reports
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.base import Plain
@@ -94,7 +96,7 @@ class HierarchicalMove(Wrapper, Transport):
         hyper_move = self.hyper_move and self.hyper_move.bind(_of_hyper(model))
         return dataclasses.replace(self, move=move, hyper_move=hyper_move, **arrays)
 
-    def within(self, model: Any) -> Model:
+    def within(self, model: Model) -> Model:
         """It has the prior of z, whose likelihood is known only once h is."""
         size = num_normals(model, len(self.origins), self.is_sparse)
         return dataclasses.replace(
@@ -125,7 +127,7 @@ class HierarchicalMove(Wrapper, Transport):
         unit = unit if self.move.is_elliptical else f"{unit} and rounds"
         return Method(name, details, unit)
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+    def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
         """The hyperparameters keep M = 1, since each of their proposals factorises."""
         limit = {k: x for k, x in options.items() if k == "max_rounds"}
         hyper_move = self.hyper_move and self.hyper_move.overridden(limit, None)
@@ -165,7 +167,7 @@ class HierarchicalMove(Wrapper, Transport):
 
         return shared, (noise, map_rows(draw_student, keys), keys[:, 1])
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         moved, first = self._move_hyper(model, chain, shared, *noise[:2])
         (value, _, position), z, whitening = moved[0].unweighted(), *moved[1:]
         hyper = position[: len(self.expansion_point)]
@@ -197,7 +199,12 @@ class HierarchicalMove(Wrapper, Transport):
         return Chain(last.point, last.value.like(chain.value), carried), report
 
     def _move_hyper(
-        self, model: Model, chain: Chain, shared: PyTree, noise: Any, fresh: jax.Array
+        self,
+        model: Model,
+        chain: Chain,
+        shared: PyTree,
+        noise: PyTree,
+        fresh: jax.Array,
     ) -> tuple[tuple[Value, jax.Array, Whitening], Report]:
         """Move h with z held. Returns the weighted value, z and the whitening there."""
         hyper = chain.point.position[: len(self.expansion_point)]
@@ -300,7 +307,7 @@ class _Weighed(Plain):
         return self.function(point)
 
 
-def _of_hyper(model: Any, propose: Callable[[PyTree], Value] | None = None) -> Model:
+def _of_hyper(model: Model, propose: Callable[[PyTree], Value] | None = None) -> Model:
     return model.with_parts(_Weighed(propose), hyperprior_of(model.prior))  # type: ignore[arg-type]
 
 
@@ -309,7 +316,7 @@ def _pack(z: jax.Array, whitening: Whitening) -> dict[str, Any]:
     return {"z": z} | factors
 
 
-def _unpack(carried: dict[str, Any], like: Whitening) -> Whitening:
+def _unpack(carried: Carried, like: Whitening) -> Whitening:
     structure: Any = jax.tree.structure(like)
     leaves = (carried[f"factor_{i}"] for i in range(structure.num_leaves))
     return structure.unflatten(leaves)

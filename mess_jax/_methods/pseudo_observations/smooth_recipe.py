@@ -115,7 +115,9 @@ class _OfSmoothTerms(Whitened):
         law = gaussians(np.array(weights), centres @ matrix.T, covs)
         self.mixture = fit._replace(law=law).as_reference(self.hyperprior)
 
-    def _look_for_groups(self, approximation: Any, hyper: np.ndarray) -> None:
+    def _look_for_groups(
+        self, approximation: CurvatureApproximation, hyper: np.ndarray
+    ) -> None:
         """Give the effects of groups a move of their own if they may have two modes."""
         model, counter = self.pilots.request.model, Counter()
         if self._are_declared and groups.has_groups(model):

@@ -17,6 +17,7 @@ import scipy.sparse
 from mess_jax._base.arrays import flatten, tree_size
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot
+from mess_jax._moves.base import Model
 from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, reused, with_readings
 from mess_jax.likelihoods.predictor import Design
@@ -157,7 +158,7 @@ def _with_design(structure: Structure, design: Design) -> Structure:
 
 
 def whitening_of(
-    model: Any, hyper: jax.Array, seen: Observations, is_sparse: bool
+    model: Model, hyper: jax.Array, seen: Observations, is_sparse: bool
 ) -> Any:
     if seen.rows is None:
         seen = dataclasses.replace(seen, design=design_of(model))
@@ -173,7 +174,7 @@ def num_normals(model: Any, num_observations: int, is_sparse: bool) -> int:
     return (model.prior.white_size or model.prior.num_latent) + num_observations
 
 
-def design_of(model: Any) -> Design:
+def design_of(model: Model) -> Design:
     """Return the likelihood's design, or else one that reads each latent entry."""
     if glm := model.likelihood.glm:
         return glm.design

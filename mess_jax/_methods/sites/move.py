@@ -30,7 +30,17 @@ from mess_jax._kernel.noise import draw_for_sites, draw_uniforms
 from mess_jax._kernel.options import check_options
 from mess_jax._kernel.slicing import MESSInfo, Slice
 from mess_jax._kernel.transitions import half_turn_table
-from mess_jax._moves.base import Chain, Method, Model, Move, Moved, Point, Report, Step
+from mess_jax._moves.base import (
+    Carried,
+    Chain,
+    Method,
+    Model,
+    Move,
+    Moved,
+    Point,
+    Report,
+    Step,
+)
 from mess_jax._moves.fields import MARGIN, Field, UnsuitedError, site_fields
 from mess_jax._moves.search import chosen
 
@@ -94,7 +104,7 @@ class SiteStep(Step):
     def _name(self) -> str:
         return f"residual_{self.field.leaf}"
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         return {self._name: self.field.draw_residual(rng_key)}
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
@@ -145,7 +155,7 @@ class SiteStep(Step):
         return Chain(moved.point, value, carried), Report(info, evaluations)
 
     def _pass(
-        self, step: Callable, sites: _Sites, normal: jax.Array, *noise: Any
+        self, step: Callable, sites: _Sites, normal: jax.Array, *noise: PyTree
     ) -> _Sites:
         shape, dtype = sites.values.shape, sites.values.dtype
         # Reflecting the residual costs nothing, and keeps the field going its way.

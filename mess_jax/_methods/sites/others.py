@@ -1,7 +1,5 @@
 """An ellipse through all blocks of the position but the fields, which stay put."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -35,7 +33,7 @@ class OthersMove(Wrapper):
 
         return model.through(forward, Blocks(blocks))
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         flat = chain.point.position
         leaves = jax.tree.leaves(model.unravel(flat))
         others = flatten([x for i, x in enumerate(leaves) if i not in self.fields])

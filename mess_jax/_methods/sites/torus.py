@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import jax
 
-from mess_jax._base.arrays import flatten
+from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.indexing import corner
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import with_leaf
-from mess_jax._moves.base import Chain, Model, Moved, Point, Step, Wrapper
+from mess_jax._moves.base import Carried, Chain, Model, Moved, Point, Step, Wrapper
 from mess_jax._moves.fields import (
     UnsuitedError,
     block_of,
@@ -20,6 +20,7 @@ from mess_jax._moves.fields import (
     on_torus,
     site_fields,
 )
+from mess_jax._moves.reference import Reference
 from mess_jax.priors.kinds import Circulant
 
 
@@ -41,7 +42,7 @@ class TorusMove(Wrapper):
     def __str__(self) -> str:
         return f"on the field's torus, {self.move}"
 
-    def overridden(self, options: dict[str, Any], reference: Any) -> Self:
+    def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
         if reference is not None:
             raise ValueError(
                 "Expected no `reference` beside a plan that moves a field on its "
@@ -53,7 +54,7 @@ class TorusMove(Wrapper):
     def _name(self) -> str:
         return f"torus_{self.leaf}"
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         torus_key, step_key = jax.random.split(rng_key)
         block: Any = model.prior.blocks()[block_of(model.prior, self.leaf)]
         grid = jax.tree.leaves(model.unravel(point.position))[self.leaf]
@@ -61,7 +62,7 @@ class TorusMove(Wrapper):
         wide = self._widen(model, point, torus)
         return {self._name: torus} | super().start(model, wide, step_key)
 
-    def apply(self, model: Model, chain: Chain, shared: Any, noise: Any) -> Moved:
+    def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
         wide, torus = self.within(model), chain.carried[self._name]
         chain = chain._replace(point=self._widen(model, chain.point, torus))
         chain, report = self.move.apply(wide, chain, shared, noise)
