@@ -59,7 +59,7 @@ def accelerator(monkeypatch):
 
     monkeypatch.setattr(precision, "has_accelerator", lambda: True)
     monkeypatch.setattr(placement, "is_vectorized", lambda _: True)
-    reuse._slot.cache_clear()  # a compiled program is for one kind of device
+    reuse._slot.cache_clear()  # a program is traced at one precision
     yield
     reuse._slot.cache_clear()
 

@@ -96,7 +96,7 @@ def test_shard_map_gives_the_chains_of_vmap(solver, all_devices):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_the_step_lowers_for_cuda_with_no_callback(solver):
+def test_the_step_lowers_for_cuda_with_no_callback(solver, accelerator):
     algorithm = mess(ridges, mean=MEAN, cov=COV, solver=solver)
     export = jax.export.export(jax.jit(algorithm.step), platforms=["cuda"])
     module = export(KEY, algorithm.init(MEAN)).mlir_module()

@@ -92,6 +92,7 @@ def test_changed_data_are_not_served_from_the_cache(in_place, dtype):
     assert mean() < -1.5
 
 
+@harness.short
 def test_a_rebuilt_helper_or_solver_is_not_served_from_the_cache(float32):
     def jitted(y):
         return jax.jit(lambda x: -0.5 * jnp.sum((x - np.full(2, y)) ** 2))

@@ -16,6 +16,7 @@ from mess_jax._base.arrays import PyTree, flatten, float_dtype, require_untraced
 from mess_jax._base.precision import users_precision
 from mess_jax._base.tracing import fingerprint
 from mess_jax._kernel.transitions import Candidate
+from mess_jax._running import placement
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder, Transform
 from mess_jax.likelihoods.base import Likelihood
@@ -34,7 +35,8 @@ def get_program(
         return likelihood(prior.mean), some_distances(transition, prior.mean), draw
 
     make = functools.partial(Program, likelihood, prior)
-    return _reuse(likelihood, call_all, prior, lambda x: make(bool(x)))
+    owner = likelihood, bool(placement.accelerator(likelihood))
+    return _reuse(owner, call_all, prior, lambda x: make(bool(x)))
 
 
 def get_recorder(transform: Transform | None, position: PyTree) -> Recorder:

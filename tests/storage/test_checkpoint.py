@@ -320,5 +320,7 @@ def test_a_checkpoint_of_version_1_opens_whole_and_extends(tmp_path):
     for name, array in stored.items():
         expected = np.concatenate([segment[name] for segment in segments], axis=1)
         np.testing.assert_array_equal(array[:, :12], expected)
-    unbroken = job(num_samples=30)
-    chex.assert_trees_all_close(everything(result), everything(unbroken), atol=1e-9)
+    paused = shutil.copytree(HERE / "checkpoint_v1", tmp_path / "paused")
+    job(checkpoint=paused, num_samples=20)
+    resumed = job(checkpoint=paused, num_samples=30)
+    chex.assert_trees_all_equal(everything(resumed), everything(result))
