@@ -4,7 +4,6 @@ The unknowns are the process's values at the inputs. Its covariance is
 ``scale^2 exp(-|a - b|^2 / (2 length_scale^2))``, plus 1e-9 on the diagonal.
 """
 
-import functools
 from typing import Self
 
 import jax
@@ -115,16 +114,7 @@ class GPClassification(_GaussianProcess):
         return jnp.sum(jax.nn.log_sigmoid(self.labels * position))
 
     def _terms(self, position: jax.Array) -> jax.Array:
-        # This is `log_sigmoid` to rounding. On a CPU, XLA takes float64 logarithms one
-        # at a time, but vectorises this series for log(1 + t).
-        odds = self.labels * position
-        ratio = (tail := jnp.exp(-jnp.abs(odds))) / (2 + tail)
-        series = functools.reduce(
-            lambda total, order: 1 / order + ratio**2 * total,
-            range(33, 0, -2),
-            0 * ratio,
-        )
-        return jnp.minimum(odds, 0) - 2 * ratio * series
+        return jax.nn.log_sigmoid(self.labels * position)
 
     @classmethod
     def simulate(cls, seed: int = 0, *, dimension: int = 100) -> Self:
