@@ -8,15 +8,14 @@ import numpy as np
 import numpy.typing as npt
 
 from mess_jax import priors
-from mess_jax._base import indexing
 from mess_jax._base.arrays import integer, positive
 from mess_jax.problems._base import Problem, vector
 
 _PAPER_OBSERVATIONS = (-3.10502821, -3.33579816, 1.981741)
 _FIRST_OBSERVED = 4
-# Before 0.11, XLA runs each step of a long loop body as a call, so keep the body short.
-_IS_UNROLLED = jax.__version_info__ >= (0, 11)
-_MAX_ORDER = 20 if _IS_UNROLLED else 14  # beyond which LAPACK is worth calling
+# Up to this order, elimination in straight-line code is faster than a call of LAPACK.
+# Before JAX 0.11 it never is, since XLA runs each of its operations as a call.
+_MAX_ORDER = 20 if jax.__version_info__ >= (0, 11) else 0
 _DAMPING = 0.02
 _NOISE_SD = 0.5
 _SIMULATED_DIMENSION = 100
@@ -99,19 +98,8 @@ def _solve(matrix: jax.Array, wanted: slice) -> jax.Array:
     if len(matrix) > _MAX_ORDER:
         return jnp.linalg.solve(matrix, identity[0])[wanted]
     rest, size = jnp.concatenate([identity[wanted], matrix]), wanted.stop - wanted.start
-    if _IS_UNROLLED:
-        for k in range(len(matrix) - 1, 0, -1):
-            rest = rest[:-1, :k] - rest[:-1, k:] * (rest[-1, :k] / rest[-1, k])
-    else:
-
-        def eliminate(count: jax.Array, rest: jax.Array) -> jax.Array:
-            k = len(matrix) - count
-            pivots = indexing.row(rest, size + k)
-            return rest - jnp.outer(indexing.row(rest.T, k), pivots) / indexing.row(
-                pivots, k
-            )
-
-        rest = jax.lax.fori_loop(1, len(matrix), eliminate, rest)
+    for k in range(len(matrix) - 1, 0, -1):
+        rest = rest[:-1, :k] - rest[:-1, k:] * (rest[-1, :k] / rest[-1, k])
     return rest[:size, 0] / rest[size, 0]
 
 
