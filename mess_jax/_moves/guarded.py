@@ -36,7 +36,11 @@ def reach_for(distances: np.ndarray) -> float:
 
 
 class Reach:
-    """The same limit for a search among standard normals. It follows the best row."""
+    """The distance from the prior's mean within which a search for modes must stay.
+
+    It is measured among standard normals, and grows to leave room around the best row
+    so far.
+    """
 
     def __init__(self, reach: float) -> None:
         self._reach, self.best = reach, -np.inf
@@ -51,7 +55,10 @@ class Reach:
 
 @pytree
 class Guarded(Wrapper):
-    """It wraps a move whose proposals have heavy tails, or can diverge."""
+    """Keeps a move from points far out in the prior.
+
+    It wraps moves whose proposals have heavy tails, or can diverge.
+    """
 
     deviations: jax.Array  # infinite for an entry that is not to count
     reach: jax.Array

@@ -35,7 +35,11 @@ def of_normals(model: Model, transport: Transport) -> Model:
 
 @pytree
 class Transported(Wrapper):
-    """It must be the whole sweep, since no other move updates what it carries."""
+    """Makes a move on the standard normal variables of a transport.
+
+    It must be the whole sweep, since no other move updates the variables that it
+    carries.
+    """
 
     fit: Transport | None = None  # in place of the prior's own
 

@@ -93,7 +93,10 @@ def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
 
 
 def _whitened(pilots: Pilots, positions: np.ndarray, needed: float) -> Estimate | None:
-    """By pseudo-observations, if they take less work than `needed` evaluations."""
+    """Estimate the evidence in the variables that pseudo-observations whiten.
+
+    Return None unless that takes less work than `needed` evaluations.
+    """
     recipe = PseudoObservations(pilots)
     ratio = 1 + recipe.factorising_work / pilots.budget.particle_work
     if ratio * annealing.forecast(0) >= min(needed, _allowance(pilots)):
@@ -105,7 +108,10 @@ def _whitened(pilots: Pilots, positions: np.ndarray, needed: float) -> Estimate 
 
 
 def _further_draws(pilots: Pilots, plan: Plan) -> np.ndarray:
-    """Flat positions, with axes (chain, draw). The run's own may be transformed."""
+    """Draw further flat positions, with axes (chain, draw).
+
+    The run's own draws cannot serve, since the user may have transformed them.
+    """
     prior = pilots.request.prior
     size = max(prior.num_normals or 1, tree_size(prior.mean))
     count = min(_NUM_DRAWS, max(_MAX_ENTRIES // size, 1))

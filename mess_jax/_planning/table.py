@@ -84,10 +84,12 @@ class Queue:
 
 
 def in_order(pilots: Pilots) -> list[Kind]:
-    """From what the model declares, and what its values at prior draws show.
+    """List the recipes that suit a model, in the order in which to try them.
 
-    A recipe with two rows comes early where it suits the model, and else is a fallback.
-    Where paths are ruled out, ellipses around an approximation take their place.
+    The order follows from what the model declares, and from its values at prior draws.
+    A recipe with two rows comes early where it suits the model, and is otherwise a
+    fallback. Where paths are ruled out, ellipses around an approximation take their
+    place.
     """
     request = pilots.request
     prior, likelihood = request.prior, request.program.likelihood

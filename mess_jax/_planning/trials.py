@@ -22,10 +22,11 @@ class _Stage(enum.Enum):
 
 
 class Trial:
-    """`window` is the latest, and once the sweep is frozen all windows since as one.
+    """The trial of one recipe on the pilots.
 
-    `missed_share` is that of the posterior's mass at peaks which it has not visited.
-    `work` is what its windows have taken.
+    `window` is the latest window, and once the sweep is frozen it joins all windows
+    since then. `missed_share` is the share of the posterior's mass at peaks that the
+    trial has not visited. `work` is the work that its windows have taken.
     """
 
     window: Window
@@ -150,7 +151,10 @@ class Trial:
         return self.thinning(self.settled.sweeps_per_sample) <= self.most_thinning
 
     def thinning(self, sweeps_per_sample: float, share: float = 1) -> int:
-        """For a chain with that share of the usual work. Python's work is not known."""
+        """Choose the thinning of a chain that makes that share of the usual samples.
+
+        The work of a Python function is not known, and so does not limit the thinning.
+        """
         is_known = not self._pilots.request.program.calls_python
         work = is_known * self.window.work / share
         return decisions.thinning(share * sweeps_per_sample, work)
@@ -165,9 +169,10 @@ class Trial:
 
     @property
     def rank(self) -> tuple:
-        """Least for the fastest that has mixed. Among others, jump distances decide.
+        """Return a key that is least for the fastest trial that has mixed.
 
-        A sweep that mixes within each mode goes before one that mixes nowhere.
+        Among trials that have not mixed, one that mixes within each mode goes first,
+        and then the one with the longest jumps.
         """
         if self.has_mixed:
             return 0, not self.fits_in_the_job, self.remaining_work

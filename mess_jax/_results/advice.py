@@ -52,7 +52,7 @@ def warn(*messages: str) -> None:
 
 
 def about_old_options(cause: str) -> str:
-    """For a run that an earlier release began with an option that has no effect."""
+    """Word the warning for a run that an earlier release began with an idle option."""
     return f"The checkpoint's run goes on as it began. {cause}"
 
 

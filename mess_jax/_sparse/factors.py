@@ -152,7 +152,11 @@ class CholeskyFactor:
 
 
 def log_determinant(structure: Structure, coefficients: np.ndarray) -> float:
-    """For a sum of two terms it is a function of their ratio, which is tabulated."""
+    """Return the log determinant of a structure's matrix.
+
+    For a sum of two terms, it is a function of the ratio of their coefficients, and
+    that function is tabulated.
+    """
     if len(coefficients) != 2 or not np.all(coefficients > 0):
         return factor_of(structure, coefficients).log_determinant
     log_ratio, log_second = np.log([coefficients[0] / coefficients[1], coefficients[1]])
@@ -162,7 +166,11 @@ def log_determinant(structure: Structure, coefficients: np.ndarray) -> float:
 
 @functools.lru_cache(maxsize=256)
 def _table(structure: Structure, cell: int) -> np.polynomial.Chebyshev:
-    """It is analytic within pi of the real line, so this is exact to rounding."""
+    """Interpolate the log determinant over one interval of the log ratio.
+
+    The function is analytic within pi of the real line, so the interpolant is exact to
+    rounding.
+    """
     exact = np.vectorize(
         lambda x: CholeskyFactor(structure, np.exp([x, 0])).log_determinant, [float]
     )

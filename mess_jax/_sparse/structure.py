@@ -73,7 +73,7 @@ class Structure:
 
     @functools.cached_property
     def _name(self) -> str:
-        """It tells structures apart, also in the text of a trace."""
+        """A digest that tells structures apart, also in the text of a trace."""
         digest, ties = hashlib.sha256(), self.constraints
         entries = self.rows, self.columns, self.terms, self.values
         for array in (*entries, ties.indptr, ties.indices, ties.data):

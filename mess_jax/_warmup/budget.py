@@ -15,7 +15,8 @@ from mess_jax._warmup.decisions import NUM_DRAWS
 
 _SHARE = 0.4  # of the job, that planning may take
 _MAX_WORK = 3e11  # of a job with no `max_evaluations`: minutes, which a user will wait
-# Allowed whatever their work, since no large model could be sampled with fewer.
+# Even for an expensive model, the planner may run its pilot chains for 2,000 sweeps,
+# and may keep only every fifth draw. No large model could be sampled with fewer.
 _MIN_STEPS, _MIN_THIN = 2000, 5
 _SOLVER_ITERATIONS = 20  # assumed of a `while` loop in the likelihood
 _NUMPY_WORK = 2000  # for each evaluation of a particle
@@ -25,7 +26,11 @@ _work_of = remembered(count_work)
 
 
 class Budget:
-    """`evaluation_work` is that of the likelihood, and `draw_work` of a prior draw."""
+    """The work and the evaluations that planning may spend, and has spent.
+
+    `evaluation_work` is the work of one evaluation of the likelihood, and `draw_work`
+    is that of one draw from the prior.
+    """
 
     def __init__(
         self, request: Request, spent_before: int = 0, share: float = _SHARE
@@ -83,7 +88,7 @@ class Budget:
     def work_of_a_sweep(
         self, groups: Groups, step: Step, each: float, evaluations: float, rounds: float
     ) -> float:
-        """Count it from a window's programs, and charge for compiling a new one.
+        """Count a sweep's work from its programs, and charge for compiling new ones.
 
         The sweep takes those evaluations and rounds, and `each` is the work of one
         evaluation.

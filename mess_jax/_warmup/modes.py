@@ -43,7 +43,11 @@ class Peaks(NamedTuple):
 
 
 class Modes:
-    """The search is made when a first sweep has run. It is then cheap beside that."""
+    """The peaks of the posterior that the planner has found.
+
+    The search is made once a first sweep has run, since its cost is then small beside
+    that of the pilots.
+    """
 
     def __init__(self, pilots: Any) -> None:
         self._pilots, self._size = pilots, pilots.request.prior.num_normals or 0
@@ -54,11 +58,11 @@ class Modes:
         self._latest = self.rows  # the draws that were last held against them
 
     def summarize(self, positions: np.ndarray, _: np.ndarray) -> np.ndarray:
-        """What `missed_share` needs of a window."""
+        """Keep the part of a window's positions that `missed_share` needs."""
         return positions if 0 < self._size <= SMALL else positions[..., :0]
 
     def search_fully(self) -> None:
-        """From many starts, among which are the pilots and the peaks so far."""
+        """Search for peaks from many starts, the pilots and known peaks among them."""
         pilots, calls_python = self._pilots, self._pilots.request.program.calls_python
         known = self.weights.rows_at(pilots.chains.point.position, self._rng)
         most = tempering.search_evaluations(self._size, calls_python)

@@ -65,7 +65,7 @@ class Recipe:
         """Make the last choices, after which nothing adapts."""
 
     def options(self, is_fitted: bool = True) -> Options:
-        """Of its ellipses."""
+        """Choose the kernel's options for the recipe's ellipses."""
         options, self.reasons = choose_options(self.pilots, is_fitted)
         return options
 

@@ -53,7 +53,7 @@ class Stages:
         return stage
 
     def stage(self, arrays: dict[str, Any], evaluations: int, **facts: Any) -> Stage:
-        """For work that leaves the chains where they are."""
+        """Make the stage of some work that leaves the chains where they are."""
         return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
 
     @property

@@ -29,11 +29,11 @@ class Window:
 
     @property
     def num_steps(self) -> int:
-        """Of each chain."""
+        """The number of sweeps that each chain took."""
         return self.thin * self.draws.shape[1]
 
     def then(self, later: "Window") -> "Window":
-        """Both as one window. Their thinnings are powers of two."""
+        """Join this window and a later one. Their thinnings are powers of two."""
         thin, total = max(self.thin, later.thin), self.num_steps + later.num_steps
         while total > thin * MAX_DRAWS:
             thin *= 2
@@ -47,7 +47,7 @@ class Window:
 
     @functools.cached_property
     def settled(self) -> "Window":
-        """Without its first quarter, in which the chains may not have settled."""
+        """The window less its first quarter, in which chains may not have settled."""
         first = self.draws.shape[1] // 4
         arrays: dict[str, Any] = {k: getattr(self, k)[:, first:] for k in ARRAYS}
         return dataclasses.replace(self, **arrays)

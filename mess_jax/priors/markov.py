@@ -21,7 +21,7 @@ _LEAST_EDGES, _MOST_MARGINS = 3, 1.5  # in a Matern range, for a mesh to represe
 
 @pytree
 class Markov(Prior):
-    """Its precision is ``matrix / scale**2``."""
+    """A Gaussian field whose sparse precision is ``matrix / scale**2``."""
 
     mean: PyTree
     matrix: Matrix

@@ -132,7 +132,7 @@ def is_mirrored(entries: jax.Array, mirrors: jax.Array, scales: jax.Array) -> ja
 
 
 def _traced_symmetric_part(matrix: jax.Array) -> jax.Array:
-    """It is NaN unless the matrix is symmetric to rounding."""
+    """Return a matrix's symmetric part, or NaN unless it is symmetric to rounding."""
     roots = jnp.sqrt(jnp.abs(jnp.diag(jax.lax.stop_gradient(matrix))))
     is_valid = is_mirrored(matrix, matrix.T, jnp.outer(roots, roots))
     return jnp.where(is_valid, (matrix + matrix.T) / 2, jnp.nan)

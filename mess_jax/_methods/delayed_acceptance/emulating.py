@@ -49,7 +49,11 @@ class TemperedEmulator(Tempering):
         self._take(self._solve(self.rng.standard_normal((self.size, self._rank))))
 
     def next_beta(self) -> float:
-        """It waits a round for a lost emulator, and else grows by a least factor."""
+        """Return the next inverse temperature.
+
+        It stays the same for one round if the emulator's error is large. Otherwise it
+        grows by at least a fixed factor.
+        """
         self._has_waited = self.error > _LOST and not self._has_waited
         if self._has_waited:
             return self.beta

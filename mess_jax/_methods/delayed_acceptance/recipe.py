@@ -42,9 +42,10 @@ _PERSISTENCE = 0.9  # of what the emulator does not see, if fresh draws are reje
 
 
 class _DelayedAcceptance(Recipe, abc.ABC):
-    """Its pilots start at particles, and `reference` is a fit to those.
+    """A recipe that fits a cheap model to tempered particles.
 
-    If many proposals are rejected, it goes on to any move with smaller steps.
+    Its pilots start at those particles, and `reference` is a fit to them. If many
+    proposals are rejected, the recipe tries its next move, which takes smaller steps.
     """
 
     needs_starts, first_window, is_elliptical = True, _TRIAL, False

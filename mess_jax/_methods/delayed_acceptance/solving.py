@@ -43,7 +43,7 @@ class Batches:
         self._seed, self.number = int(rng.integers(2**31)), 0
 
     def positions(self, particles: np.ndarray) -> np.ndarray:
-        """Flat ones, for the present batch."""
+        """Return the flat positions that the particles have in the present batch."""
         rest = np.zeros((1, len(self.mean)))
         if not self.is_whole:
             rng = np.random.default_rng([self._seed, self.number])
@@ -55,7 +55,11 @@ class Batches:
     def solve(
         self, particles: np.ndarray, is_coarse: bool, is_new: bool = True
     ) -> Solves:
-        """If the batch is not new, the same particles have the same positions."""
+        """Run a solver at each particle.
+
+        If the batch is not new, each particle keeps the position that it had in the
+        last batch.
+        """
         self.number += is_new
         solver = self._simulator.coarse if is_coarse else self._simulator.solver
         pilots, split = self._pilots, self._pilots.request.recorder.split

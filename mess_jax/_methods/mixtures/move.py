@@ -150,7 +150,7 @@ class MixtureStep(Step):
         return Search(slice_, lambda offset: place(ellipse.at(offset)), finish, ahead)
 
     def _log_ratio(self, rows: jax.Array) -> jax.Array:
-        """Of the prior to q, up to a constant."""
+        """Return the log of the prior's density over that of q, up to a constant."""
         normals = self.source.location[None] + self.source.scales[None] * rows
         return -jnp.sum(normals**2, axis=1) / 2 - self.law.logdensity(rows, jnp)
 

@@ -22,7 +22,10 @@ _PATIENCE = 64  # times the guess for one peak, after which the particles give u
 
 
 class TemperedMixture(Recipe):
-    """Under a hierarchical prior it is a law of the prior's standard normals."""
+    """The recipe for ellipses within a mixture that is fitted to tempered particles.
+
+    Under a hierarchical prior, the mixture is a law of the prior's standard normals.
+    """
 
     name, is_flow = "a tempered mixture", False
 

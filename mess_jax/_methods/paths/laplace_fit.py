@@ -87,7 +87,7 @@ class LaplaceFitter:
     def _new_fit(
         self, rng: np.random.Generator, counter: Counter, hyper: Any, mode: np.ndarray
     ) -> LaplaceTransport:
-        """Its rows and their curvatures are right, and its means are still to come."""
+        """Fit the directions and their curvatures. The means are fitted later."""
         multiply, anchor = self._curvature(hyper, mode), None
         if self._num_readings:
             jacobian = self._jacobian(anchor := self._joined(hyper, mode))

@@ -54,7 +54,10 @@ def is_cheap(pilots: Pilots) -> bool:
 
 @remembered
 def _count_readings(pilots: Pilots) -> int:
-    """It is 0 unless JAX computes them, from at least twice as many unknowns."""
+    """Count the readings among which the fit can be made.
+
+    The count is 0 unless JAX computes them, from at least twice as many unknowns.
+    """
     program, prior = pilots.request.program, pilots.request.prior
     # A padded grid has more normals than sites, and a NumPyro site may be held twice.
     size = min(tree_size(prior.mean), prior.num_normals or 0)
@@ -129,7 +132,11 @@ class LaplacePaths(Recipe):
         return SHORT_WINDOW * (self._num_windows < _NUM_WINDOWS)
 
     def freeze(self) -> None:
-        """Where draws are cheap, a poor fit gives way to paths that fit to those."""
+        """Fix the step size, or give up a poor fit.
+
+        A fit is given up only for a likelihood in JAX, whose draws are cheap enough for
+        the other recipe of paths to fit itself to them.
+        """
         is_poor = QUARTER_TURN / self._path.step_size > _POOR
         if is_poor and not self.pilots.request.program.calls_python:
             raise UnsuitedError("The posterior is far from that fit.")

@@ -42,7 +42,10 @@ class Jacobian(NamedTuple):
 
     @classmethod
     def of_readings(cls, model: Model, anchor: jax.Array, places: tuple) -> "Jacobian":
-        """In the prior's normals at `anchor`, of which those at `places` are held."""
+        """Differentiate the readings in the prior's standard normals, at `anchor`.
+
+        The normals at `places` are held fixed.
+        """
 
         def read(white: jax.Array) -> jax.Array:
             white = _with_hyper(white, places, anchor[np.array(places, int)])

@@ -164,13 +164,17 @@ class HamiltonianMove(Move, Step):
             return value.total(z.dtype) - jnp.sum(z**2) / 2, (z, value)
 
         def gain_of(first: PathState, last: PathState) -> jax.Array:
-            """From differences, since log densities may be too large to subtract."""
+            """Return the gain in the log density along the path.
+
+            It is summed from differences, since the log densities themselves may be too
+            large to subtract.
+            """
             (end, value), kinetic = last.found, kinetic_gain(first, last)
             gain = value.minus(first.found[1]).astype(start.dtype) - kinetic
             return gain + jnp.sum((start - end) * (start + end)) / 2
 
         def has_diverged(first: PathState, last: PathState) -> jax.Array:
-            """Measured from the level of acceptance (Hoffman and Gelman, 2014)."""
+            """Whether the gain is far below acceptance (Hoffman and Gelman, 2014)."""
             return gain_of(first, last) < jnp.log(uniforms[2]) - _DIVERGENT
 
         # A batch would wait for its longest path, so its chains share these choices,

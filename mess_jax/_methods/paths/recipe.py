@@ -49,7 +49,7 @@ _SLIGHT = 4e4  # work that is small beside the overhead of any sweep
 
 
 class _Draws(NamedTuple):
-    """Of the prior's standard normals, with axes (chain, draw, entry)."""
+    """Draws of the prior's standard normals, with axes (chain, draw, entry)."""
 
     whites: np.ndarray
     gradients: np.ndarray  # of the log posterior
@@ -58,7 +58,10 @@ class _Draws(NamedTuple):
 
 
 class Paths(Recipe):
-    """`_steps` and `_scales` hold each pilot's own step size and scales."""
+    """The recipe for Hamiltonian paths around a fit to the pilots' draws and gradients.
+
+    `_steps` and `_scales` hold each pilot's own step size and scales.
+    """
 
     name, needs_starts, first_window = "Hamiltonian paths", True, SHORT_WINDOW
     least_evaluations, uses_gradient, is_elliptical = _FEW_STEPS, True, False

@@ -16,9 +16,10 @@ _JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
 
 @dataclasses.dataclass
 class StandardPath:
-    """It has no fit of its own, so only its step size is tuned.
+    """A Hamiltonian path that has no fit of its own, so that only its step is tuned.
 
-    It is a quarter turn, with `excess` more steps for each one after the first.
+    Its length is a quarter turn, with `excess` more steps for each step after the
+    first.
     """
 
     step_size: float = 0.5

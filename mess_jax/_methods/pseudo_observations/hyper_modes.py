@@ -78,7 +78,7 @@ class ModeSearch:
         return [mode for mode in self.modes if not mode.log_mass < least]
 
     def _starts(self, size: int) -> np.ndarray:
-        """The points farthest from any higher one, as in Preuss (2010)."""
+        """Choose the points that are farthest from any higher one (Preuss, 2010)."""
         count = 1 << (_POINTS * size - 1).bit_length()
         engine = qmc.Sobol(size, seed=0)
         normals = qmc.MultivariateNormalQMC(np.zeros(size), engine=engine)
@@ -99,7 +99,7 @@ class ModeSearch:
             self.modes.sort(key=lambda mode: -mode.log_mass)
 
     def _descend(self, row: np.ndarray, radius: float) -> np.ndarray:
-        """By COBYQA (Ragonneau, 2022), which stops on its way to a known mode."""
+        """Climb from a row by COBYQA (Ragonneau, 2022), and stop near a known mode."""
 
         def stop_if_known(intermediate_result: Any) -> None:
             if self._is_known(intermediate_result.x):

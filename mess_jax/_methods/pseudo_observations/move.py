@@ -97,7 +97,7 @@ class HierarchicalMove(Wrapper, Transport):
         return dataclasses.replace(self, move=move, hyper_move=hyper_move, **arrays)
 
     def within(self, model: Model) -> Model:
-        """It has the prior of z, whose likelihood is known only once h is."""
+        """Return a model with the prior of z, whose likelihood must wait for h."""
         size = num_normals(model, len(self.origins), self.is_sparse)
         return dataclasses.replace(
             model, prior=standard_normal(size, model.prior.dtype)

@@ -239,9 +239,11 @@ class Whitened(Recipe, abc.ABC):
 
 
 class PseudoObservations(Whitened):
-    """They come from EP, Laplace or the pilots' moments. The field takes ellipses.
+    """The recipe for ellipses on a field that pseudo-observations whiten.
 
-    `factorising_work` is that of whitening the field at new hyperparameters.
+    The pseudo-observations come from EP, from a Laplace fit or from the pilots'
+    moments. `factorising_work` is the work of whitening the field at new
+    hyperparameters.
     """
 
     name, shares = "pseudo-observations", (PRIOR_SHARE, JOINT_SHARE, JOINT_SHARE)

@@ -40,7 +40,7 @@ class Observations:
         return self.roots * (latent[self.rows] if is_sites else dot(self.rows, latent))
 
     def covariance(self, prior: Prior) -> jax.Array:
-        """That of H f under a prior."""
+        """Return the covariance of H f under a prior."""
         if self.rows is None:
             places = np.unique(self.design.matrix.indices)
             product = jax.vmap(Design(self.design.matrix[:, places]))

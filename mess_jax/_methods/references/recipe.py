@@ -56,7 +56,11 @@ class _FittedEllipses(Recipe):
 
 
 class MomentEllipses(_FittedEllipses):
-    """It is refitted after each window, until one holds enough effective samples."""
+    """The recipe for ellipses around the mean and covariance of the pilots' draws.
+
+    The fit is made again after each window, until a window holds enough effective
+    samples.
+    """
 
     name = "a moment fit"
 

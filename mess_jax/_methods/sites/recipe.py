@@ -34,7 +34,11 @@ _NARROW = 2.0  # a term's second difference, over a tenth of that ellipse
 
 
 class SiteMoves(Recipe):
-    """They are local, so an ellipse follows them for the long wavelengths."""
+    """The recipe for site moves.
+
+    Those are local, so each sweep ends with an ellipse through the whole field, which
+    moves its long wavelengths.
+    """
 
     name, first_window = "site moves", SHORT_WINDOW
     least_evaluations = SiteMove(0).max_evaluations(1)
