@@ -15,7 +15,7 @@ from benchmarks import measure
 from benchmarks.spatial import models
 from mess_jax._base.arrays import flatten
 from mess_jax._results import estimators
-from mess_jax._sparse.factors import Factor
+from mess_jax._sparse.factors import CholeskyFactor
 from mess_jax.likelihoods.predictor import Design
 
 NUM_SITES = 200
@@ -41,9 +41,9 @@ def run(
     name: str | int, seed: int, num_samples: int, is_shown: bool = False
 ) -> Outcome:
     """A number in place of a name is the side of a square of simulated counts."""
-    sizes, factorise = [], Factor.__init__
+    sizes, factorise = [], CholeskyFactor.__init__
 
-    def counted(self: Factor, *arguments: Any) -> None:
+    def counted(self: CholeskyFactor, *arguments: Any) -> None:
         factorise(self, *arguments)
         sizes.append(self.num_bytes // 12)
 
@@ -69,7 +69,7 @@ def run(
 
     with (
         measure.sampling_warnings() as caught,
-        mock.patch.object(Factor, "__init__", counted),
+        mock.patch.object(CholeskyFactor, "__init__", counted),
     ):
         result = mess_jax.sample(
             jax.random.key(seed),
