@@ -17,17 +17,23 @@ def attempt(
     run: Callable[[Request, Request], Made],
     numerics: Numerics,
 ) -> Made:
-    """Call `run` with a request, and with the same in the user's own dtype."""
+    """Run a job, and run it again for as long as it asks for larger numerics.
+
+    `run` gets the request to carry out, and the first request, whose dtypes are the
+    user's own.
+    """
     with job_scope():
+        own = request_for(numerics._replace(is_widened=False))
         while True:
-            request = own = request_for(numerics._replace(is_widened=False))
             with with_x64() if numerics.is_widened else contextlib.nullcontext():
-                if numerics.is_widened:
-                    try:
-                        request = request_for(numerics)
-                    except (TypeError, ValueError):  # a function needs its float32
-                        numerics = numerics._replace(is_widened=False, may_widen=False)
-                        continue
+                try:
+                    request = own if numerics == own.numerics else request_for(numerics)
+                except (TypeError, ValueError):
+                    if not numerics.is_widened:
+                        raise
+                    # One of the user's functions works only in float32.
+                    numerics = numerics._replace(is_widened=False, may_widen=False)
+                    continue
                 try:
                     return run(request, own)
                 except OutgrownError as error:

@@ -77,13 +77,8 @@ class _Kernel:
         if plan is None or reference is not None:
             make_source(prior, reference)  # report a mismatch at once
         self.prior = with_padding(prior, plan and plan.padding)
-        self._recipe: Plan | EllipseMove = (
-            EllipseMove(check_options(**options), reference)
-            if plan is None
-            else plan.overridden(options, reference)
-        )
-        self._options = check_options(**options)
-        self._is_plain = plan is None and reference is None
+        self._plan = plan and plan.overridden(options, reference)
+        self._ellipse = EllipseMove(check_options(**options), reference)
         if unused := why_unused(plan, options, reference):
             raise unused.error()
 
@@ -91,7 +86,7 @@ class _Kernel:
         model = Model(likelihood, self._prior_like(position))
         # What depends on a concrete prior alone is done now, and not in every step.
         with jax.ensure_compile_time_eval():
-            return model, self._recipe.bind(model)
+            return model, (self._plan or self._ellipse).bind(model)
 
     def _prior_like(self, position: PyTree) -> Prior:
         like = jax.tree.map(
@@ -114,11 +109,11 @@ class _Kernel:
                 "them, or call `mess(loglikelihood_fn, ...)`."
             )
         with users_precision():
-            is_plain = self._is_plain and not isinstance(state, SweepState)
-            if is_plain and not likelihood.looks_ahead:
-                prior = self._prior_like(state.position)
-                return plain.step(rng_key, state, likelihood, prior, self._options)
-            return self._move(rng_key, state, likelihood)
+            has_fit = self._plan or self._ellipse.reference
+            if has_fit or isinstance(state, SweepState) or likelihood.looks_ahead:
+                return self._move(rng_key, state, likelihood)
+            prior, options = self._prior_like(state.position), self._ellipse.options
+            return plain.step(rng_key, state, likelihood, prior, options)
 
     def _move(
         self, rng_key: jax.Array, state: MESSState | SweepState, likelihood: Likelihood

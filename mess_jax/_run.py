@@ -25,7 +25,6 @@ from mess_jax._results.result import Result
 from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
 from mess_jax._running.chains import Runner
 from mess_jax._running.groups import Job, chain_keys
-from mess_jax._running.numerics import OutgrownError, is_too_coarse
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot
 from mess_jax._running.recording import Watching
@@ -52,7 +51,7 @@ class Run:
     @functools.cached_property
     def _keys(self) -> tuple[jax.Array, jax.Array]:
         """Return a key for the starts, and one for a fit."""
-        start_key, _, fit_key = jax.random.split(self._request.rng_key, 3)
+        start_key, fit_key = jax.random.split(self._request.rng_key)
         return start_key, fit_key
 
     def complete(self) -> Result:
@@ -203,7 +202,9 @@ class Run:
                 progress.restart_clock()
                 for snapshot in chunks:
                     if is_unchecked and schedule.draws_before(snapshot.step):
-                        self._require_enough_digits(snapshot.on_host())
+                        chains = snapshot.on_host().chains
+                        found = chains, chains.value.rounded, snapshot.evaluations
+                        self._request.require_enough_digits(*found)
                         is_unchecked = False
                     if store:
                         store.save(schedule, snapshot, draws)
@@ -213,9 +214,3 @@ class Run:
             except KeyboardInterrupt:
                 return snapshot.on_host(), True
         return snapshot.on_host(), False
-
-    def _require_enough_digits(self, snapshot: Snapshot) -> None:
-        request, chains = self._request, snapshot.chains
-        found = chains, chains.value.rounded, request.evidence
-        if is_too_coarse(request.program, request.prior, *found):
-            raise OutgrownError(snapshot.evaluations)

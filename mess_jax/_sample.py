@@ -130,7 +130,7 @@ def sample(
         directory = None if checkpoint is None else Directory(checkpoint, request)
         with directory.opened() if directory else contextlib.nullcontext():
             result = Run(request, draws, directory, progress).complete()
-        return result if request is own else narrowed(result, own)
+        return narrowed(result, own) if request.numerics.is_widened else result
 
     return attempt(
         lambda numerics: check_request(**arguments, numerics=numerics),

@@ -14,9 +14,10 @@ class UnsuitedError(ValueError):
 
 
 class UnusablePriorError(ValueError):
-    """A prior is ambiguous, or is beyond a limit.
+    """A prior is ambiguous, or is beyond one of the package's limits.
 
-    Hyperparameters that give such a prior may not be treated as impossible.
+    Where `prior_fn` raises another `ValueError`, the model is taken to be undefined at
+    those hyperparameters, and they are rejected. This error must reach the user.
     """
 
 

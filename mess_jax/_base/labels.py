@@ -137,10 +137,11 @@ def require_clear_order(
     name: str,
     is_unchanged: Callable[[np.ndarray], bool] = lambda _: False,
 ) -> None:
-    """Refuse something flat beside a dictionary whose keys are not written in order.
+    """Refuse an unlabelled array that describes a dictionary with unsorted keys.
 
-    `is_unchanged` says whether the flat thing stays the same when its entries are put
-    in the given order. The order of the keys then does not matter.
+    The user may have ordered its entries as the keys are written, or as JAX sorts them.
+    `is_unchanged` says whether the array stays the same when its entries are put in a
+    given order. The order of the keys then does not matter.
     """
     if (order := _written_order(tree)) is not None and not is_unchanged(order):
         raise ValueError(

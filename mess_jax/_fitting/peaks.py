@@ -10,7 +10,9 @@ import scipy.special
 
 from mess_jax._fitting.weights import LogWeights
 
-SMALL = 32  # up to this number of directions, all are fitted
+# Up to this dimension, peaks are searched for, and a mixture is fitted in all
+# directions.
+SMALL = 32
 
 FEW_PEAKS, _POLISHED = 16, 64  # the peaks sought; the searches run to convergence
 _MAX_POLISHES = 6
@@ -129,12 +131,8 @@ class _Climbers:
             return self.heights - before
 
     def most_isolated(self, count: int) -> "_Climbers":
-        """Keep the `count` points farthest from any higher one, as in Preuss (2010)."""
-        points = self.chosen(np.argsort(-self.heights, kind="stable"))
-        stride = -(-len(points.rows) // _COMPARED)
-        distances = _to_higher(points.rows, stride).min(axis=1)
-        distances[~np.isfinite(points.heights)] = 0
-        return points.chosen(np.argsort(-distances, kind="stable")[:count])
+        """Keep the `count` points that are farthest from any higher one."""
+        return self.chosen(by_isolation(self.rows, self.heights)[:count])
 
     def peaks(self, height: LogWeights) -> "_Climbers":
         """Keep points with a valley before the nearest higher one (Ursem, 1999)."""
@@ -147,6 +145,17 @@ class _Climbers:
         floors = height(probes).reshape(-1, count).min(axis=0)
         is_peak = (floors < points.heights - _VALLEY) | (np.arange(count) == 0)
         return points.chosen(np.flatnonzero(is_peak))
+
+
+def by_isolation(rows: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Order the rows by falling distance from any higher row, as in Preuss (2010).
+
+    Rows whose height is not finite come last.
+    """
+    order = np.argsort(-heights, kind="stable")
+    distances = _to_higher(rows[order], -(-len(rows) // _COMPARED)).min(axis=1)
+    distances[~np.isfinite(heights[order])] = 0
+    return order[np.argsort(-distances, kind="stable")]
 
 
 def _to_higher(rows: np.ndarray, stride: int) -> np.ndarray:

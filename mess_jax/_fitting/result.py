@@ -45,9 +45,12 @@ class Counter:
     def left(self) -> float:
         return self._allowance - self.spent
 
-    def spend(self, count: int) -> None:
-        if self.spent + count > self._allowance:
+    def require_room(self, count: int) -> None:
+        if count > self.left:
             raise UnsuitedError("It ran out of evaluations.")
+
+    def spend(self, count: int) -> None:
+        self.require_room(count)
         self.spent += count
         self._show(self.spent)
 

@@ -98,7 +98,7 @@ class Options(Stored):
                 "program to solve.",
                 'Leave it out, or pass transition="angular".',
             )
-        uses_sinkhorn = self.needs_matrix and self.solver != "exact"
+        uses_sinkhorn = self.needs_matrix and self._chosen_solver == "sinkhorn"
         if chosen.get("epsilon") not in (None, DEFAULT_EPSILON) and not uses_sinkhorn:
             return Unused(
                 "`epsilon` has no effect, since Sinkhorn's solver is not used.",

@@ -63,12 +63,8 @@ class EllipseMove(Move):
     def __str__(self) -> str:
         origin = "the prior"
         if (law := self._mixture) is not None:
-            count, rank = law.means.shape
-            return (
-                "an independence proposal and an ellipse, from "
-                f"{'a flow with' if law.layers else 'a mixture of'} {count} "
-                f"components of rank {rank}; {self.options}"
-            )
+            proposals = "an independence proposal and an ellipse"
+            return f"{proposals}, from {law.description}; {self.options}"
         if self.reference is not None:
             origin = f"a fit of rank {self.reference.rank}"
             if self.prior_share:
@@ -82,7 +78,7 @@ class EllipseMove(Move):
     def method(self) -> Method:
         origin = "the prior" if self.reference is None else "a fit to the posterior"
         if (law := self._mixture) is not None:
-            origin = "a normalising flow" if law.layers else "a mixture"
+            origin = law.name
         size, details = self.options.num_proposals, f" around {origin}"
         if size > 1:
             details += f", with the {self.options.transition_name} transition"

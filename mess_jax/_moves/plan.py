@@ -52,7 +52,8 @@ class Plan(Stored):
     fingerprint: tuple | None = None  # of the data and the prior that it was made for
     # Whether `sample` may take its random numbers from NumPy, as in `variates.py`.
     uses_numpy: bool = static(default=False)
-    # Of a hierarchical prior's torus, if the posterior needed more than the prior has.
+    # The padding of a stationary field's torus under a hierarchical prior, if the
+    # posterior needed a larger torus than the prior came with.
     padding: int | None = static(default=None)
 
     def __repr__(self) -> str:

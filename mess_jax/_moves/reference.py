@@ -1,7 +1,7 @@
 """A fit to the posterior, and how it is joined to a prior."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,29 @@ from mess_jax._base.arrays import (
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.migrations import Stored
 from mess_jax._base.precision import dot, full_precision
+from mess_jax._kernel.options import Options
 from mess_jax._moves.sources import FittedSource, MixedSource, Source
 from mess_jax.priors.base import Prior
 
+if TYPE_CHECKING:
+    from mess_jax._moves.base import Step
+
 _MAX_ERROR = 0.02  # of the fit's coordinates, in its own standard deviations
 
-# A law that takes the place of a fit's Student-t one, and makes a step of its own. The
-# only one is the mixture of `_methods/mixtures/law.py`, which may not be imported here.
-Law: TypeAlias = Any
+
+class Law(Protocol):
+    """A distribution, such as a mixture, in place of a fit's single Student-t law."""
+
+    @property
+    def name(self) -> str:
+        """The kind of distribution, as a run's summary gives it."""
+
+    @property
+    def description(self) -> str:
+        """The kind and the size of the distribution, as a plan prints them."""
+
+    def step(self, source: FittedSource, options: Options) -> "Step":
+        """Return the step around this law, in the coordinates of that source."""
 
 
 @jax.tree_util.register_dataclass

@@ -17,6 +17,7 @@ from mess_jax._planning.table import Kind, Queue
 from mess_jax._planning.trials import Trial
 from mess_jax._warmup import decisions
 from mess_jax._warmup.pilots import Pilots
+from mess_jax._warmup.windows import Window
 
 
 class Comparison:
@@ -30,6 +31,7 @@ class Comparison:
         self._waiting: Trial | None = None  # of ellipses, between two of its turns
         self._rivals: list[Trial] = []  # all that have taken turns with long paths
         self._rng_of_rivals = pilots.rng
+        self._checked: Window | None = None  # by `_require_whole_posterior`
 
     def run(self) -> list[Trial]:
         """The trials, best first. The best is measured, unless the budget ran out."""
@@ -55,7 +57,7 @@ class Comparison:
                 self._waiting = None
                 self._end(trial)
             else:
-                require_whole_posterior(trials[0])
+                self._require_whole_posterior()
                 return trials
 
     @property
@@ -133,13 +135,19 @@ class Comparison:
             self._trials.append(trial)
             self._rank()
             if trial is self._trials[0] and trial.has_mixed:
-                require_whole_posterior(trial)  # before other trials go to waste
+                self._require_whole_posterior()  # before other trials go to waste
             return
         why = "that would cost more than it could save"
         if trial.has_long_paths:
             why = f"a path had grown to {trial.recipe.path_length:.0f} steps or more"
         name = trial.recipe.name
         self._pilots.notes[name] = f"Gave up {name}: {why}."
+
+    def _require_whole_posterior(self) -> None:
+        """Check the best trial's window, unless that window has been checked."""
+        if (best := self._trials[0]).window is not self._checked:
+            require_whole_posterior(best)
+            self._checked = best.window
 
     def _rank(self) -> None:
         for trial in self._trials:

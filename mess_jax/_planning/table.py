@@ -10,7 +10,7 @@ from mess_jax._methods.paths.laplace_recipe import LaplacePaths
 from mess_jax._methods.paths.recipe import Paths
 from mess_jax._methods.prior_ellipses import PriorEllipses
 from mess_jax._methods.pseudo_observations import smooth_recipe
-from mess_jax._methods.pseudo_observations.field_modes import rows_if_several_modes
+from mess_jax._methods.pseudo_observations.field_modes import fit_if_several_modes
 from mess_jax._methods.pseudo_observations.recipe import (
     PseudoObservations,
     suits_pseudo_observations,
@@ -97,7 +97,7 @@ def in_order(pilots: Pilots) -> list[Kind]:
     are_weak = decisions.are_data_weak(pilots.chains.value.rounded)
     is_smooth, allows_others = has_gradient(pilots), request.allows_other_moves
     has_terms = smooth_recipe.are_declared(request.model)
-    has_terms = has_terms or rows_if_several_modes(pilots) is not None
+    has_terms = has_terms or fit_if_several_modes(pilots) is not None
     table: list[tuple[Kind, Any]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),

@@ -52,7 +52,7 @@ def warn(*messages: str) -> None:
 
 
 def about_old_options(cause: str) -> str:
-    """Word the warning for a run that an earlier release began with an idle option."""
+    """Word the warning for an earlier release's run that ignored one of its options."""
     return f"The checkpoint's run goes on as it began. {cause}"
 
 

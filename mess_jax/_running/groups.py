@@ -64,7 +64,6 @@ class Groups:
         self.num_threads = 1  # the calls that may run at once
         self.round_work = 0.0  # of a round of a batch
         count, all_keys = len(keys[0]), keys[0]
-        self._num_chains = count
         wrap: Any = functools.partial(jax.random.wrap_key_data, impl=keys[1])
         self._like = jax.eval_shape(wrap, all_keys), rows_like(like, count)
         devices = placement.choose_devices(job.program.likelihood)[:count]
@@ -110,7 +109,7 @@ class Groups:
         block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)
         # XLA calls back from a pool with a thread for each core.
-        sharing = min(self._num_chains, placement.num_cores())
+        sharing = min(len(self._like[0]), placement.num_cores())
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*operands, block, chains, bounds, sharing)
 

@@ -22,7 +22,9 @@ from mess_jax.priors.base import Prior
 NUM_COMPARED = 4  # chains whose log-likelihoods are computed again in float64
 # The error of a log-likelihood that the draws can bear, and that the evidence can.
 _MAX_ERROR, _MAX_FOR_EVIDENCE = 0.1, 0.03
-_OF_THE_RANGE = 1e-3  # an error that chains which are still far apart can bear
+# Chains that are still far apart can bear an error of this share of the range of their
+# log-likelihoods.
+_SHARE_OF_RANGE = 1e-3
 FEW_NONFINITE = 0.005  # per sweep; fewer failures lie in the hyperprior's far tails
 
 
@@ -94,4 +96,4 @@ def is_too_coarse(
     with np.errstate(invalid="ignore"):
         errors = np.abs(np.asarray(chains.value.rounded)[:NUM_COMPARED] - exact)
     allowed = _MAX_FOR_EVIDENCE if evidence else _MAX_ERROR
-    return bool(np.any(errors > max(allowed, _OF_THE_RANGE * np.ptp(values))))
+    return bool(np.any(errors > max(allowed, _SHARE_OF_RANGE * np.ptp(values))))

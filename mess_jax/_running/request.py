@@ -7,10 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._moves.base import Model
+from mess_jax._moves.base import Chain, Model
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
-from mess_jax._running.numerics import NUM_COMPARED, Numerics, can_widen
+from mess_jax._running.numerics import (
+    NUM_COMPARED,
+    Numerics,
+    OutgrownError,
+    can_widen,
+    is_too_coarse,
+)
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder
 from mess_jax.priors.base import Prior
@@ -76,6 +82,16 @@ class Request:
         count = self.num_superchains or self.num_chains
         places = np.linspace(0, len(order) - 1, count).round().astype(int)
         return np.resize(order[places], self.num_chains)
+
+    def require_enough_digits(
+        self, chains: Chain, values: np.ndarray, evaluations: int
+    ) -> None:
+        """Ask for float64 if float32 is too coarse where the chains stand.
+
+        `values` are their recent log-likelihoods, and the job has made `evaluations`.
+        """
+        if is_too_coarse(self.program, self.prior, chains, values, self.evidence):
+            raise OutgrownError(evaluations)
 
     @property
     def allowance(self) -> float:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from mess_jax._base.arrays import Array, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnusablePriorError
+from mess_jax._base.tracing import remembered
 from mess_jax._running.numerics import OutgrownError
 from mess_jax.priors.base import Prior
 from mess_jax.priors.embedding import MAX_POINTS
@@ -71,11 +73,17 @@ def _has_torus(prior: Prior) -> bool:
 
 def _invalid(prior: Hierarchical, hypers: np.ndarray) -> np.ndarray:
     """Return the rows of hyperparameters at which the latent prior's draws are NaN."""
+    is_valid = _compiled_check(prior)
+    return hypers[[not is_valid(prior, row) for row in hypers.astype(prior.dtype)]]
 
-    @jit_for_a_few_calls
-    def is_valid(hyper: Array) -> jax.Array:
+
+@remembered
+def _compiled_check(_: Hierarchical) -> Callable[[Hierarchical, Array], jax.Array]:
+    """Make the check of one prior, whose compiled program is freed with that prior."""
+
+    def is_valid(prior: Hierarchical, hyper: Array) -> jax.Array:
         latent = prior.at(hyper)
         white = jnp.ones(latent.white_size, prior.dtype)
         return jnp.isfinite(latent.from_white(white)).all()
 
-    return hypers[[not is_valid(row) for row in hypers.astype(prior.dtype)]]
+    return jit_for_a_few_calls(is_valid)

@@ -8,11 +8,10 @@ from mess_jax._base import migrations
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._running.record import Draws, Schedule, Snapshot
-from mess_jax._storage import archive, codec, identity, journal
-from mess_jax._storage.directory import RUN, STATE, Directory, blaming
+from mess_jax._storage import archive, codec, identity
+from mess_jax._storage.directory import PLAN, RUN, STATE, Directory, blaming
 
 _SAVE_SECONDS = 20.0
-_PLAN = "plan.npz"
 
 
 class _Saved(NamedTuple):
@@ -59,8 +58,8 @@ class Checkpoint:
 
     def load_plan(self) -> tuple[Plan, int]:
         """Load the plan of a run that has begun, and the length of its warm-up."""
-        with blaming(self._directory.path / _PLAN):
-            header, arrays = self._directory.read(_PLAN)
+        with blaming(self._directory.path / PLAN):
+            header, arrays = self._directory.read(PLAN)
             plan = codec.decode_plan(header["plan"], arrays, self._request)
         self._directory.refuse(identity.find_changed_plan(self._request, plan))
         return plan, header["num_warmup"]
@@ -75,7 +74,7 @@ class Checkpoint:
         if self._request.plan is not None and self._saved.step < 0:
             tree, arrays = codec.encode_plan(plan)
             directory.write(
-                _PLAN, {"plan": tree, "num_warmup": schedule.num_warmup}, arrays
+                PLAN, {"plan": tree, "num_warmup": schedule.num_warmup}, arrays
             )
 
     def save(self, schedule: Schedule, snapshot: Snapshot, draws: Draws) -> None:
@@ -104,7 +103,7 @@ class Checkpoint:
         self._directory.write(STATE, header | now._asdict(), arrays)
         self._saved = now
         if saved.step < 0:
-            journal.discard(self._directory)
+            self._directory.discard_planning()
 
     def _require_sole_writer(self) -> None:
         """Raise if another run has written, before we took the lock or despite it."""

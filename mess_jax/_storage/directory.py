@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mess_jax._base.migrations import OLD_STAGES
 from mess_jax._running.numerics import Numerics, OutgrownError
 from mess_jax._running.request import Request
 from mess_jax._storage import archive, identity, lock
@@ -19,7 +19,7 @@ from mess_jax._storage.archive import CheckpointError
 from mess_jax._storage.termination import Saver
 
 RUN, STATE, _LOCK = "run.npz", "state.npz", "lock"
-_OURS = re.compile(r"state|plan|(stage|pilot|planning)-\d+")  # before any draw is kept
+PLAN, PLANNING, STAGE_SUFFIX = "plan.npz", "stage", "-{:04d}.npz"
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -126,15 +126,23 @@ class Directory:
             "that run to end, or choose another directory."
         )
 
+    def discard_planning(self) -> None:
+        """Delete the stages of planning, the latest first."""
+        for pattern in (PLANNING + STAGE_SUFFIX, *OLD_STAGES):
+            paths = self.path.glob(pattern.replace("{:04d}", "[0-9]*"))
+            for path in sorted(paths, reverse=True):
+                path.unlink()
+
     def _clear(self) -> None:
         """Delete a run that must begin again. It has kept no draws."""
         self._pending = None
         if self.run is not None:
             self.claim()
+            (self.path / STATE).unlink(missing_ok=True)
+            (self.path / PLAN).unlink(missing_ok=True)
+            self.discard_planning()
             # The file that identifies the run goes last, in case this is cut short.
-            ours = (x for x in self.path.glob("*.npz") if _OURS.fullmatch(x.stem))
-            for path in [*sorted(ours, reverse=True), self.path / RUN]:
-                path.unlink()
+            (self.path / RUN).unlink()
 
     def _write_pending(self) -> None:
         if (write := self._pending) is not None:

@@ -14,10 +14,9 @@ import numpy as np
 from mess_jax._base import migrations
 from mess_jax._running.record import Snapshot
 from mess_jax._storage import codec, identity
-from mess_jax._storage.directory import Directory, blaming
+from mess_jax._storage.directory import PLANNING, STAGE_SUFFIX, Directory, blaming
 
 _SAVE_SECONDS = 2.0
-_PLANNING, _SUFFIX = "stage", "-{:04d}.npz"
 
 
 class Stage(NamedTuple):
@@ -33,13 +32,13 @@ class Journal:
     `has_diverged` says that a stored stage was not the one asked for.
     """
 
-    def __init__(self, directory: Directory | None, name: str = _PLANNING) -> None:
-        self._directory, self._index, self._pattern = directory, -1, name + _SUFFIX
+    def __init__(self, directory: Directory | None, name: str = PLANNING) -> None:
+        self._directory, self._index, self._pattern = directory, -1, name + STAGE_SUFFIX
         self._num_stored = self._count(self._pattern)
         self.has_diverged = False
         self.earlier: Snapshot | None = None
         self._inherited: collections.deque = collections.deque()
-        for pattern in migrations.OLD_STAGES if name == _PLANNING else ():
+        for pattern in migrations.OLD_STAGES if name == PLANNING else ():
             if stages := [self._read(pattern, i) for i in range(self._count(pattern))]:
                 self.earlier, kept = migrations.from_old_planning(stages)
                 self._inherited = collections.deque(kept)
@@ -118,10 +117,3 @@ class Journal:
             snapshot = codec.decode_snapshot(header, arrays, like)
             arrays = codec.unprefixed("stage_", arrays)
             return header, Stage(snapshot, arrays, header["facts"])
-
-
-def discard(directory: Directory) -> None:
-    for pattern in (_PLANNING + _SUFFIX, *migrations.OLD_STAGES):
-        paths = directory.path.glob(pattern.replace("{:04d}", "*"))
-        for path in sorted(paths, reverse=True):
-            path.unlink()

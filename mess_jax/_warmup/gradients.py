@@ -49,7 +49,7 @@ def passes_check(pilots: Pilots) -> bool:
         found = pilots.fitted("a check of the gradient", check)
     except UnsuitedError:
         return False
-    if len(places := found.get("not_finite", ())):
+    if len(places := found.get("not_finite", np.zeros(0))):
         name = _name_of(pilots.request.prior.mean, places[0])
         pilots.notes[_TOPIC] = (
             f"The likelihood's gradient is NaN or infinite in {len(places):,} of its "

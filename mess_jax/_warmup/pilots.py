@@ -15,7 +15,7 @@ from mess_jax._moves.transports import Transport
 from mess_jax._results import advice
 from mess_jax._running.chains import Runner
 from mess_jax._running.groups import Job, chain_keys
-from mess_jax._running.numerics import NUM_COMPARED, OutgrownError, is_too_coarse
+from mess_jax._running.numerics import NUM_COMPARED
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import RowRecorder
@@ -126,14 +126,13 @@ class Pilots(Stages):
         job = Job(program, request.prior, step, recorder, sweep.max_evaluations, True)
         keys = chain_keys(self.rng, request.rng_key, self.num_chains)
         runner = Runner(job, keys, schedule, draws, like)
-        with (
-            groups := runner.groups
-        ).compiling() as kept:  # the run's own recorder, in case this wins
+        with runner.groups.compiling() as kept:
             if not chains.carried:
                 if like.carried:
                     chains = equip(
                         program, request.prior, step, chains, self.new_key(), self.rng
                     )
+                # The run's own recorder is compiled now, in case this sweep wins.
                 request.recorder.compile(*kept)
         first = Snapshot(0, _with_carried(chains, tuning or {}))
         arrays = dict(zip(ARRAYS, (*draws.samples, draws.logdensity), strict=True))
@@ -164,7 +163,7 @@ class Pilots(Stages):
         evaluations = max(last.evaluations / steps, 1)
         rounds = max(last.totals.rounds / steps, 1)
         work = budget.work_of_a_sweep(
-            groups, step, evaluation_work, evaluations, rounds
+            runner.groups, step, evaluation_work, evaluations, rounds
         )
         budget.num_steps += last.step
         budget.work += work * steps
@@ -173,18 +172,12 @@ class Pilots(Stages):
         rates = thin, evaluations, work, *failures
         fields: Any = *(made[name] for name in ARRAYS), *rates, last.on_host().chains
         window = Window(*fields)
-        self._require_enough_digits(window)
-        return window
-
-    def _require_enough_digits(self, window: Window) -> None:
-        request, budget = self.request, self.budget
         is_affordable = budget.evaluations_left > NUM_COMPARED
-        if not (request.can_widen and window.num_steps and is_affordable):
-            return
-        budget.evaluations += NUM_COMPARED
-        found = window.chains, window.settled.logdensity, request.evidence
-        if is_too_coarse(request.program, request.prior, *found):
-            raise OutgrownError(budget.evaluations)
+        if request.can_widen and window.num_steps and is_affordable:
+            budget.evaluations += NUM_COMPARED
+            values = window.settled.logdensity
+            request.require_enough_digits(window.chains, values, budget.evaluations)
+        return window
 
     def _whites(self, rng: np.random.Generator, count: int) -> np.ndarray:
         prior = self.request.prior

@@ -25,6 +25,8 @@ _DIVERGED = (
     "versions on the same kind of machine."
 )
 
+Arrays = dict[str, np.ndarray]
+
 
 class Stages:
     """A stage is a window of the pilots, a fit, or a batch of particles.
@@ -61,9 +63,7 @@ class Stages:
         """The evaluations that a fit, or the search for starts, may make."""
         return self.budget.evaluations_left / 2
 
-    def fitted(
-        self, label: str, fit: Callable[[Counter], dict[str, Any]]
-    ) -> dict[str, Any]:
+    def fitted(self, label: str, fit: Callable[[Counter], Arrays]) -> Arrays:
         """The arrays of a fit, which fails if it runs out of its allowance."""
 
         def compute(_: Stage | None) -> Iterator[Stage]:

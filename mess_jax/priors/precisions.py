@@ -2,13 +2,16 @@
 
 import abc
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mess_jax._base.indexing import UNCHECKED
 from mess_jax._base.nodes import pytree
 from mess_jax._base.precision import dot
+from mess_jax._sparse.operations import Matrix
 
 _POWER_STEPS = 600  # leave an error above 3% with a probability of about 1e-8 sqrt(n)
 _BOUND_STEPS = 20
@@ -56,6 +59,21 @@ class SparseOperator(PrecisionOperator):
     rows: jax.Array
     columns: jax.Array
     values: jax.Array
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Self:
+        """Take a matrix's entries, so that its products make no call to the host."""
+        structure, coefficients = matrix.structure, matrix.coefficients
+        order = np.argsort(structure.rows, kind="stable")
+        rows, columns = structure.rows[order], structure.columns[order]
+        values = structure.values[order].astype(coefficients.dtype)
+        entries, is_main = (
+            values * coefficients[structure.terms[order]],
+            rows == columns,
+        )
+        main = jax.ops.segment_sum(entries[is_main], rows[is_main], structure.size)
+        others = jnp.asarray(rows[~is_main]), jnp.asarray(columns[~is_main])
+        return cls(main, *others, entries[~is_main])
 
     def times(self, vector: jax.Array) -> jax.Array:
         products = self.values * vector.at[self.columns].get(**UNCHECKED)

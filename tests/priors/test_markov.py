@@ -17,6 +17,7 @@ from mess_jax import likelihoods, priors
 from mess_jax._methods.pseudo_observations.whitening import (
     Observations,
     SparseWhitening,
+    normals_given,
 )
 from mess_jax.likelihoods.predictor import Design
 from mess_jax.priors.kinds import gather_blocks
@@ -139,7 +140,7 @@ def test_sparse_algebra_gives_the_gaussian_posterior_and_its_evidence(
         seen = Observations(None, jnp.asarray(data), jnp.asarray(roots), Design(design))
         whitening = SparseWhitening.of(prior, seen)
         draws = jax.vmap(whitening.latent)(jnp.eye(size + 1, size))[0]
-        normals = whitening.normals(draws[0], jnp.ones(size))
+        normals = normals_given(whitening, draws[0], jnp.ones(size))
         return whitening.log_evidence(), draws, whitening.latent(normals)[0]
 
     log_z, (*draws, mean), again = given_a_traced_sd(make, found)

@@ -9,7 +9,6 @@ import scipy.special
 
 from mess_jax._fitting.peaks import SMALL
 from mess_jax._methods.mixtures.law import StudentMixture
-from mess_jax._methods.mixtures.move import pick
 
 _MAX_SPLITS = 4  # in a row, which gives up to 16 components
 _ITERATIONS = 12  # of EM
@@ -32,7 +31,7 @@ class Mixture(NamedTuple):
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         law, rows = self.law, rng.standard_normal((count, self.basis.shape[1]))
         freedom, normals = law.degrees_of_freedom, rows @ self.basis.T
-        indices = pick(law.log_weights[:, None], rng.random(count), np)
+        indices = law.pick(law.log_weights[:, None], rng.random(count), np)
         bases = normals * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
         points = law.forward(bases, np)[indices, np.arange(count)]
         return rows + (points - normals) @ self.basis
@@ -43,7 +42,7 @@ class Mixture(NamedTuple):
         """A Crank-Nicolson proposal in one component, reversible for the mixture."""
         law, each = self.law, np.arange(len(rows))
         bases, logs = law.inverse(rows @ self.basis.T, np)
-        indices = pick(logs, rng.random(len(rows)), np)
+        indices = law.pick(logs, rng.random(len(rows)), np)
         bases, freedom = bases[indices, each], law.degrees_of_freedom
         chi_squares = rng.chisquare(freedom + len(self.basis), len(rows))
         stretches = np.sqrt((freedom + np.sum(bases**2, axis=1)) / chi_squares)
@@ -55,11 +54,18 @@ class Mixture(NamedTuple):
 
     def with_prior(self) -> "Mixture":
         """Add a component like the prior, so that proposals can reach every tail."""
-        rank, layers = len(self.basis), self.law.layers
-        prior = gaussians(np.ones(1), np.zeros((1, rank)), np.eye(rank)[None])
-        prior = prior._replace(layers=tuple(0 * x[:, :1] for x in layers))
-        weights = [1 - _PRIOR_WEIGHT, _PRIOR_WEIGHT]
-        return self._replace(law=joined([self.law, prior], weights))
+        ones = np.ones(len(self.basis))
+        law = with_wide_component(self.law, 0 * ones, ones, _PRIOR_WEIGHT)
+        return self._replace(law=law)
+
+
+def with_wide_component(
+    law: StudentMixture, mean: np.ndarray, scales: np.ndarray, weight: float
+) -> StudentMixture:
+    """Add an uncorrelated component with that mean, those scales and that weight."""
+    added = gaussians(np.ones(1), np.asarray(mean)[None], np.diag(scales**2)[None])
+    added = added._replace(layers=tuple(0 * x[:, :1] for x in law.layers))
+    return joined([law, added], [1 - weight, weight])
 
 
 def informed_basis(rows: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:

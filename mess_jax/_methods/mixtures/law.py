@@ -35,6 +35,18 @@ class StudentMixture(NamedTuple):
     def degrees_of_freedom(self) -> int:
         return 4 + self.means.shape[1]
 
+    @property
+    def name(self) -> str:
+        return "a normalising flow" if self.layers else "a mixture"
+
+    @property
+    def description(self) -> str:
+        kind, (count, rank) = (
+            "a flow with" if self.layers else "a mixture of",
+            self.means.shape,
+        )
+        return f"{kind} {count} components of rank {rank}"
+
     def forward(self, base: Any, xp: Any) -> Any:
         """The images of the rows under each map, with axes (K, row, r)."""
         points = base[None]
@@ -62,6 +74,18 @@ class StudentMixture(NamedTuple):
         logs = self.inverse(points, xp)[1]
         top = logs.max(axis=0)
         return top + xp.log(xp.sum(xp.exp(logs - top[None]), axis=0))
+
+    @staticmethod
+    def pick(log_weights: Array, uniforms: Array, xp: ModuleType) -> Any:
+        """Pick a component for each uniform, given log weights with axes (K, row)."""
+        sums = xp.cumsum(xp.exp(log_weights - log_weights.max(axis=0)[None]), axis=0)
+        return xp.argmax(sums >= (1 - uniforms[None]) * sums[-1:], axis=0)
+
+    def component(self, index: Array) -> "StudentMixture":
+        """Return one component, as a mixture of its own."""
+        arrays = (array[index][None] for array in self[:4])
+        layers = tuple(array[:, index][:, None] for array in self.layers)
+        return StudentMixture._make([*arrays, layers])
 
     def step(self, source: FittedSource, options: Options) -> Step:
         """Return the step around this law, in the coordinates of that source."""

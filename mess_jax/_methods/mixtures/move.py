@@ -6,14 +6,13 @@ space. With a flow, that is transport elliptical slice sampling (Cabezas and Nem
 2023).
 """
 
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from mess_jax._base import variates
-from mess_jax._base.arrays import Array, PyTree
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import full_precision
@@ -24,10 +23,12 @@ from mess_jax._kernel.options import Options
 from mess_jax._kernel.shrink import Round
 from mess_jax._kernel.slicing import Slice
 from mess_jax._moves.base import Chain, Model, Moved, Step, metropolis
-from mess_jax._moves.reference import Law
 from mess_jax._moves.search import Search, chosen
 from mess_jax._moves.sources import FittedSource
 from mess_jax._moves.sweep import after
+
+if TYPE_CHECKING:
+    from mess_jax._methods.mixtures.law import StudentMixture
 
 
 class _MixtureNoise(NamedTuple):
@@ -44,7 +45,7 @@ class MixtureStep(Step):
     """`law` takes the place of the Student-t law of the source's coordinates."""
 
     source: FittedSource
-    law: Law
+    law: "StudentMixture"
     options: Options = static()
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
@@ -87,7 +88,7 @@ class MixtureStep(Step):
         """A draw from q, and its gain in the log of the prior over q."""
         law, source = self.law, self.source
         stretch = jnp.sqrt(law.degrees_of_freedom / noise.chi_squares)
-        (index,) = pick(law.log_weights[:, None], noise.choices[None], jnp)
+        (index,) = law.pick(law.log_weights[:, None], noise.choices[None], jnp)
         new = law.forward(stretch * noise.normals[None], jnp)[index, 0]
         ratios = self._log_ratio(jnp.stack([new, source.coordinates(position)]))
         fitted = (source.scales * new) @ source.directions
@@ -101,8 +102,8 @@ class MixtureStep(Step):
         with full_precision():
             here = source.coordinates(position)
             bases, logs = law.inverse(here[None], jnp)
-            (index,) = pick(logs, noise.choices[None], jnp)
-            base, own = bases[index, 0], _component(law, index)
+            (index,) = law.pick(logs, noise.choices[None], jnp)
+            base, own = bases[index, 0], law.component(index)
             origin = own.forward(base[None], jnp)[0, 0]
             rest = position - source.centre - (source.scales * here) @ source.directions
         spread = law.degrees_of_freedom + jnp.sum(base**2)
@@ -153,15 +154,3 @@ class MixtureStep(Step):
         """Return the log of the prior's density over that of q, up to a constant."""
         normals = self.source.location[None] + self.source.scales[None] * rows
         return -jnp.sum(normals**2, axis=1) / 2 - self.law.logdensity(rows, jnp)
-
-
-def _component(law: Law, index: jax.Array) -> Law:
-    arrays = (array[index][None] for array in law[:4])
-    layers = tuple(array[:, index][:, None] for array in law.layers)
-    return law._make([*arrays, layers])
-
-
-def pick(log_weights: Array, uniforms: Array, xp: ModuleType) -> Any:
-    """Pick a component for each uniform, given log weights with axes (K, row)."""
-    sums = xp.cumsum(xp.exp(log_weights - log_weights.max(axis=0)[None]), axis=0)
-    return xp.argmax(sums >= (1 - uniforms[None]) * sums[-1:], axis=0)

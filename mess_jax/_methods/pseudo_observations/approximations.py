@@ -19,7 +19,9 @@ from mess_jax._methods.references.laplace import fit_laplace
 from mess_jax._methods.references.propagation import propagate
 from mess_jax._moves.base import Model
 from mess_jax._moves.fields import site_fields
+from mess_jax._running import placement
 from mess_jax._running.program import Program
+from mess_jax._warmup.stages import Arrays, Stages
 from mess_jax.priors.base import Prior
 
 MAX_OBSERVED = 2048
@@ -37,6 +39,20 @@ class Approximation:
     ) -> tuple[np.ndarray, np.ndarray, FitAt]:
         """Return the observed rows, their fit at `hyper`, and a function to refit."""
         raise NotImplementedError
+
+    def recorded(self, stages: Stages, fit: Callable[[Counter], Arrays]) -> Arrays:
+        """Make a fit as a stage of planning, which a checkpoint keeps with `state`."""
+
+        def with_state(counter: Counter) -> Arrays:
+            calls_python = stages.request.program.calls_python
+            # The fit's matrices are too small to gain from threads.
+            with placement.share_cores(placement.num_cores(), calls_python):
+                return fit(counter) | self.state
+
+        label = f"pseudo-observations by {self.method}"
+        arrays = dict(stages.fitted(label, with_state))
+        self.state = {name: arrays.pop(name) for name in self.state}
+        return arrays
 
 
 def sole_field(model: Model) -> int | None:

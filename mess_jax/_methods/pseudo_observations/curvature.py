@@ -31,6 +31,7 @@ from mess_jax._methods.pseudo_observations.whitening import (
     whitening_of,
 )
 from mess_jax._moves.base import Model
+from mess_jax._warmup.stages import Stages
 from mess_jax.priors.hierarchy import hyperprior_of
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -41,9 +42,18 @@ _NUM_DRAWS = 8  # in a batch
 _MAX_ROUNDS = 30  # of any iteration
 # A positive second derivative below this share of the squared slope is rounding.
 _ROUNDING = 1e-3
-_PROBED = np.geomspace(
-    1, 300, 16
-)  # multiples of the nodes, in the search for convexity
+# A term may be convex only far from the fit. So its second derivative is taken at the
+# quadrature's nodes with the fit's standard deviation multiplied by each of these.
+_STRETCHES = np.geomspace(1, 300, 16)
+
+
+class HyperModes(NamedTuple):
+    """The modes of the hyperparameters that have mass, with the heaviest first."""
+
+    modes: np.ndarray
+    axes: np.ndarray  # for each mode, rows that are steps of one standard deviation
+    starts: np.ndarray  # flat positions, which take turns among the modes
+    num_found: np.ndarray  # of all modes, whether they have mass or not
 
 
 class _Fitted(NamedTuple):
@@ -92,16 +102,17 @@ class CurvatureApproximation(Approximation):
         seen = self._fitted(hyper, counter).seen
         return self._rows, seen, lambda moved: self._fitted(moved, counter).seen
 
-    @np.errstate(over="ignore", invalid="ignore")  # far out, the terms may be huge
-    def locate(self, counter: Counter) -> dict[str, Any]:
-        """Find the heaviest mode of h, and steps of one deviation from it.
+    def recorded_modes(self, stages: Stages) -> HyperModes:
+        """Run `locate` as a stage of planning."""
+        return HyperModes(**self.recorded(stages, lambda x: self.locate(x)._asdict()))
 
-        If there are other modes, `starts` has flat positions that take turns among
-        those with mass. If several have mass, `modes` and `all_axes` describe them.
-        """
+    @np.errstate(over="ignore", invalid="ignore")  # far out, the terms may be huge
+    def locate(self, counter: Counter) -> HyperModes:
+        """Find the modes of the hyperparameters, and fit the field at the heaviest."""
         self._settle(mean := np.asarray(flatten(self._hyperprior.mean)), counter)
         if not (size := white_size(self._hyperprior)):
-            return {"mode": mean, "axes": np.zeros((0, 0))}
+            starts = _positions(mean[None], [self.state["latent"]])
+            return HyperModes(mean[None], np.zeros((1, 0, 0)), starts, np.array(1))
         root = color(self._hyperprior, np.eye(size))
 
         def log_evidence(white: np.ndarray) -> float:
@@ -115,18 +126,14 @@ class CurvatureApproximation(Approximation):
         modes = (search := ModeSearch(self, log_evidence, settle)).run(size, counter)
         hypers = np.array([mean + mode.row @ root for mode in modes])
         axes = np.array([mode.axes @ root for mode in modes])
-        found = {"mode": hypers[0], "axes": axes[0]}
-        if len(search.modes) > 1:
-            fields = np.stack([mode.state["latent"] for mode in modes], axis=1)
-            starts = np.dstack([np.tile(hypers, (len(fields), 1, 1)), fields])
-            found["starts"] = np.vstack(list(starts))
-        return found | ({"modes": hypers, "all_axes": axes} if len(modes) > 1 else {})
+        starts = _positions(hypers, [mode.state["latent"] for mode in modes])
+        return HyperModes(hypers, axes, starts, np.array(len(search.modes)))
 
     def convexities(self, hyper: np.ndarray, counter: Counter) -> np.ndarray:
         """Find each term's largest second derivative, or 0 if it is concave."""
-        counter.spend(len(_PROBED) * len(_NODES))
+        counter.spend(len(_STRETCHES) * len(_NODES))
         mean, sd = self.state["mean"], self.state["sd"]
-        fits = (self._fit(hyper, mean, x * sd, np.ones(())) for x in _PROBED)
+        fits = (self._fit(hyper, mean, x * sd, np.ones(())) for x in _STRETCHES)
         return np.max([fit.convexities for fit in fits], axis=0)
 
     def _settle(self, hyper: np.ndarray, counter: Counter) -> None:
@@ -170,6 +177,12 @@ class CurvatureApproximation(Approximation):
         with differentiating("JAX cannot differentiate the terms twice."):
             mean, sd = self.state["mean"] + shift, self.state["sd"]
             return self._fit(hyper, mean, sd, np.array(easing))
+
+
+def _positions(hypers: np.ndarray, fields: list[np.ndarray]) -> np.ndarray:
+    """Join each row of hyperparameters to its draws of the field, in turns."""
+    draws = np.stack(fields, axis=1)
+    return np.vstack(list(np.dstack([np.tile(hypers, (len(draws), 1, 1)), draws])))
 
 
 def _fit(

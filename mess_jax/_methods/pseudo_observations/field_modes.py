@@ -6,20 +6,21 @@ smooth terms starts them at the modes, so it is also given a likelihood that dec
 terms, if this search finds some terms and several modes.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mess_jax._base.errors import FAILURES
 from mess_jax._base.tracing import remembered
-from mess_jax._fitting.result import Counter
-from mess_jax._methods.pseudo_observations.curvature import CurvatureApproximation
+from mess_jax._methods.pseudo_observations.curvature import (
+    CurvatureApproximation,
+    HyperModes,
+)
 from mess_jax._methods.pseudo_observations.hyper_modes import (
     MAX_SEARCHED,
-    guess_evaluations,
+    evaluations_of_a_search,
 )
 from mess_jax._methods.pseudo_observations.separation import separating_rows
-from mess_jax._running import placement
 from mess_jax._warmup.gradients import has_gradient
 from mess_jax._warmup.pilots import Pilots
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
@@ -28,26 +29,32 @@ from mess_jax.priors.kinds import Diagonal, Factor
 _FOUND = "The hyperparameters have several modes."
 
 
+class Undeclared(NamedTuple):
+    """The fit of a likelihood that declares no terms, and the modes that it showed."""
+
+    approximation: CurvatureApproximation
+    located: HyperModes
+
+
 @remembered
-def rows_if_several_modes(pilots: Pilots) -> np.ndarray | None:
-    """Return the functionals that the terms read, or None if one mode was found."""
+def fit_if_several_modes(pilots: Pilots) -> Undeclared | None:
+    """Search for modes of the hyperparameters. Return None unless there are several."""
     if not _is_worth_searching(pilots):
         return None
-    model = pilots.request.model
-
-    def search(counter: Counter) -> dict[str, Any]:
-        rows = separating_rows(model, np.asarray(pilots.chains.point.position), counter)
-        with placement.share_cores(placement.num_cores(), False):
-            found = CurvatureApproximation(model, False, rows).locate(counter)
-        return {"rows": rows} if "starts" in found else {}
-
+    model, positions = pilots.request.model, np.asarray(pilots.chains.point.position)
     try:
-        found = pilots.fitted("the modes of the hyperparameters", search)
+        found = pilots.fitted(
+            "the terms of the likelihood",
+            lambda counter: {"rows": separating_rows(model, positions, counter)},
+        )
+        approximation = CurvatureApproximation(model, False, found["rows"])
+        located = approximation.recorded_modes(pilots)
     except FAILURES:
         return None
-    if found:
-        pilots.notes["hyperparameters"] = _FOUND
-    return found.get("rows")
+    if located.num_found == 1:
+        return None
+    pilots.notes["hyperparameters"] = _FOUND
+    return Undeclared(approximation, located)
 
 
 def _is_worth_searching(pilots: Pilots) -> bool:
@@ -59,5 +66,5 @@ def _is_worth_searching(pilots: Pilots) -> bool:
     blocks = latent_blocks(request.prior)
     if all(isinstance(block, Diagonal | Factor) for block in blocks):
         return False
-    is_affordable = guess_evaluations(size) < pilots.allowance_of_a_stage
+    is_affordable = evaluations_of_a_search(size) < pilots.allowance_of_a_stage
     return is_affordable and not request.program.has_solver and has_gradient(pilots)

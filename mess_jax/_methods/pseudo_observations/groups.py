@@ -9,7 +9,6 @@ one colour take the step of the site moves at once, around their conditional pri
 
 import contextlib
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._kernel.ellipse import Ellipse
 from mess_jax._kernel.noise import draw_for_sites
 from mess_jax._methods.pseudo_observations.whitening import design_of
-from mess_jax._methods.sites.move import on_lattice
+from mess_jax._methods.sites.move import Terms, on_lattice
 from mess_jax._moves.base import Model
 from mess_jax._moves.fields import site_fields
 from mess_jax._sparse.operations import Matrix
@@ -30,6 +29,7 @@ from mess_jax._sparse.structure import Structure, beside, reused
 from mess_jax.likelihoods.predictor import Design
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
+from mess_jax.priors.precisions import SparseOperator
 
 _MAX_COLOURS, _NUM_ANGLES = 32, 9
 # For each pass, the most by which its ellipses are wider than the conditional prior.
@@ -37,8 +37,6 @@ _MAX_COLOURS, _NUM_ANGLES = 32, 9
 _WIDENINGS = 1, 1, 16
 _FOR_EACH_COLOUR = len(_WIDENINGS) * _NUM_ANGLES  # evaluations
 MAX_EVALUATIONS = _MAX_COLOURS * _FOR_EACH_COLOUR
-
-Terms = Callable[[jax.Array], jax.Array]
 
 
 class _Colours(NamedTuple):
@@ -67,19 +65,17 @@ def blocks_with_modes(
     `convexities` bound each term's second derivative. An effect has one mode, given the
     rest, if its conditional prior's precision exceeds what they add up to.
     """
-    design, blocks = (
-        design_of(model).matrix,
-        tuple(range(len(latent_blocks(model.prior)))),
-    )
+    design, blocks = design_of(model).matrix, latent_blocks(model.prior)
 
     @jax.jit
     def diagonal(hyper: jax.Array) -> jax.Array:
-        return _diagonal(_precision(model.prior.at(hyper), blocks))
+        precision = _precision(model.prior.at(hyper), tuple(range(len(blocks))))
+        return SparseOperator.of(precision).diagonal()
 
     precisions = np.asarray(diagonal(hyper.astype(model.prior.dtype)))
     is_flagged = (convexities @ design.power(2) > precisions) & (precisions > 0)
     places = np.flatnonzero(is_flagged & _is_partial(design))
-    ends = np.cumsum([tree_size(x.mean) for x in latent_blocks(model.prior)])
+    ends = np.cumsum([tree_size(x.mean) for x in blocks])
     return tuple(map(int, np.unique(np.searchsorted(ends, places, "right"))))
 
 
@@ -99,7 +95,8 @@ def move_groups(
     prior, design = model.prior.at(hyper), design_of(model)
     precision, terms_at = _precision(prior, blocks), _terms_given(model, hyper)
     colours = _colours(design, precision.structure, is_exact)
-    variances = 1 / _diagonal(precision).astype(start.dtype)
+    operator = SparseOperator.of(precision)
+    variances = 1 / operator.diagonal().astype(start.dtype)
 
     def move_colour(carry: tuple, given: tuple[_Colours, jax.Array]) -> tuple:
         (latent, predictor), (colour, key) = carry, given
@@ -110,7 +107,7 @@ def move_groups(
             own = jnp.where(weights == 0, 0, terms)
             return jax.ops.segment_sum(own, colour.columns, len(latent))
 
-        radii = variances * _times(precision, latent - flatten(prior.mean))
+        radii = variances * operator.times(latent - flatten(prior.mean))
         # An effect whose prior variance is zero, or is lost to rounding, stays put.
         is_moved = colour.is_member & (variances > 0) & jnp.isfinite(radii + variances)
         conditional = jnp.where(is_moved, radii, 0), jnp.where(is_moved, variances, 1)
@@ -168,24 +165,6 @@ def _precision(prior: Prior, blocks: tuple[int, ...]) -> Matrix:
                 parts[-1] = block.sparse_precision()[0]
     coefficients = jnp.hstack([x.coefficients for x in parts], dtype=prior.dtype)
     return Matrix(beside(*(x.structure for x in parts)), coefficients)
-
-
-def _entries(matrix: Matrix) -> jax.Array:
-    structure, coefficients = matrix.structure, matrix.coefficients
-    return structure.values.astype(coefficients.dtype) * coefficients[structure.terms]
-
-
-def _diagonal(matrix: Matrix) -> jax.Array:
-    structure = matrix.structure
-    entries = jnp.where(structure.rows == structure.columns, _entries(matrix), 0)
-    return jax.ops.segment_sum(entries, structure.rows, structure.size)
-
-
-def _times(matrix: Matrix, vector: jax.Array) -> jax.Array:
-    """Unlike `Matrix.times`, this makes no call to the host."""
-    structure = matrix.structure
-    products = _entries(matrix).astype(vector.dtype) * vector[structure.columns]
-    return jax.ops.segment_sum(products, structure.rows, structure.size)
 
 
 def _is_partial(design: scipy.sparse.csr_array) -> np.ndarray:

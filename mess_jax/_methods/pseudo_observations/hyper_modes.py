@@ -1,8 +1,8 @@
 """Find the modes of a few hyperparameters, with the field integrated out.
 
-A field may explain the data as signal or as noise, and each reading is a mode. So after
-the climb from the hyperprior's mean, others start from the most isolated of some points
-that cover the hyperprior. All points are in the hyperprior's standard normals.
+A field may explain the data as signal or as noise, and each explanation is a mode. So
+after the climb from the hyperprior's mean, others start from the most isolated of some
+points that cover the hyperprior. All points are in the hyperprior's standard normals.
 """
 
 import contextlib
@@ -10,12 +10,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.spatial
 from scipy.optimize import minimize
 from scipy.stats import qmc
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.newton import climb
+from mess_jax._fitting.peaks import by_isolation
 from mess_jax._fitting.result import Counter
 
 _RADII = 0.7, 0.2  # of a climb's first trust regions
@@ -24,12 +24,14 @@ _POINTS = 16  # that cover the hyperprior, for each hyperparameter
 _WIDER = 1.5  # the spread of those points, in the hyperprior's deviations
 _MORE_CLIMBS = 3
 _SAME = 0.5  # a climb that comes this near to a known mode would end there
-_HOPELESS = 30.0  # the fall in log density below the best, under the best's field
+# A climb is made with the field's fit at the best mode. If it ends this far below that
+# mode in log density, the field is not fitted anew there.
+_MAX_FALL = 30.0
 _NEGLIGIBLE = 0.001  # of the heaviest mode's mass
 
 
-def guess_evaluations(size: int) -> int:
-    """Roughly count those of a whole search among that many hyperparameters."""
+def evaluations_of_a_search(size: int) -> int:
+    """Guess the evaluations of a whole search among `size` hyperparameters."""
     return 2000 * size
 
 
@@ -70,7 +72,7 @@ class ModeSearch:
             best = self.modes[0]
             self._fit.state = best.state
             row = self._descend(start, _RADII[0])
-            if not self._is_known(row) and self._height(row) > best.height - _HOPELESS:
+            if not self._is_known(row) and self._height(row) > best.height - _MAX_FALL:
                 with contextlib.suppress(UnsuitedError):  # the field may not fit there
                     self._add_mode(row)
         self._fit.state = self.modes[0].state
@@ -78,15 +80,13 @@ class ModeSearch:
         return [mode for mode in self.modes if not mode.log_mass < least]
 
     def _starts(self, size: int) -> np.ndarray:
-        """Choose the points that are farthest from any higher one (Preuss, 2010)."""
+        """Choose the points that are farthest from any higher one."""
         count = 1 << (_POINTS * size - 1).bit_length()
         engine = qmc.Sobol(size, seed=0)
         normals = qmc.MultivariateNormalQMC(np.zeros(size), engine=engine)
         rows = np.vstack([self.modes[0].row, _WIDER * normals.random(count)])
         heights = np.array([np.inf, *map(self._height, rows[1:])])
-        distances = scipy.spatial.distance.cdist(rows, rows)
-        nearest = np.where(heights > heights[:, None], distances, np.inf).min(axis=1)
-        order = np.argsort(-nearest, kind="stable")
+        order = by_isolation(rows, heights)
         return rows[order[np.isfinite(heights[order])][:_MORE_CLIMBS]]
 
     def _add_mode(self, row: np.ndarray) -> None:

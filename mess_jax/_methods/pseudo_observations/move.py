@@ -24,6 +24,7 @@ from mess_jax._methods.pseudo_observations.whitening import (
     Observations,
     Whitening,
     design_of,
+    normals_given,
     num_normals,
     whitening_of,
 )
@@ -49,6 +50,8 @@ from mess_jax.priors.kinds import standard_normal
 # In standard deviations of h: the two distances at which pseudo-observations are
 # fitted, and how far they are extrapolated.
 KNOTS = 1.5, 4.0, 10.0
+# A proposal of h that is NaN counts as a failure if it is within this many standard
+# deviations of the chain, since the posterior may then be cut off.
 _NEAR_THE_CHAIN = 2.0
 _TABLE = "origins", "offsets", "log_roots", "expansion_point", "whitening_matrix"
 _FOR_GROUPS = 2**31  # folded into the field's key, beyond any index of a split
@@ -142,7 +145,7 @@ class HierarchicalMove(Wrapper, Transport):
         hyperprior = _of_hyper(model).prior
         white, z = jnp.split(z, [hyperprior.white_size or 0])
         hyper = hyperprior.from_white(white)
-        return self._position(hyper, self._whiten(model, hyper), z)
+        return self._checked_position(hyper, self._whiten(model, hyper), z)
 
     def inverse(self, model: Model, position: jax.Array, key: jax.Array) -> jax.Array:
         keys, hyper = jax.random.split(key), position[: len(self.expansion_point)]
@@ -152,7 +155,7 @@ class HierarchicalMove(Wrapper, Transport):
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
         hyper, latent = jnp.split(point.position, [len(self.expansion_point)])
         whitening = self._whiten(model, hyper)
-        z = whitening.normals(latent, self.within(model).prior.draw(rng_key))
+        z = normals_given(whitening, latent, self.within(model).prior.draw(rng_key))
         return super().start(model, Point(z, None), rng_key) | _pack(z, whitening)
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
@@ -211,17 +214,15 @@ class HierarchicalMove(Wrapper, Transport):
         held = chain.carried["z"]
 
         def weigh(
-            hyper: jax.Array, whitening: Whitening, z: jax.Array, is_new: bool = True
+            position: Callable, hyper: jax.Array, whitening: Whitening, z: jax.Array
         ) -> Value:
-            forward: Any = functools.partial(
-                self._position, hyper, whitening, is_new=is_new
-            )
+            forward = functools.partial(position, hyper, whitening)
             value = model.through(forward, model.prior).likelihood.at(z)
             return value._replace(payload=(value, z, whitening))
 
         # The field is made anew from z, so that no rounding builds up.
         like = jax.eval_shape(lambda: self._whiten(model, hyper))
-        value = weigh(hyper, _unpack(chain.carried, like), held, is_new=False)
+        value = weigh(_position, hyper, _unpack(chain.carried, like), held)
         if self.hyper_move is None:
             return value.payload, report_of(jnp.array(True), held.dtype, jnp.int32(1))
         # Where t is wrong, neither h nor the field can move far alone, so some
@@ -234,7 +235,9 @@ class HierarchicalMove(Wrapper, Transport):
 
         def propose(proposal: PyTree) -> Value:
             flat = flatten(proposal)
-            value = weigh(flat, self._whiten(model, flat), offered)
+            value = weigh(
+                self._checked_position, flat, self._whiten(model, flat), offered
+            )
             # A failure far from both the fit and the chain cuts nothing off, and so is
             # not counted.
             place = self._place(flat)
@@ -275,22 +278,28 @@ class HierarchicalMove(Wrapper, Transport):
     def _whiten(self, model: Model, hyper: jax.Array) -> Any:
         return whitening_of(model, hyper, self.observations(hyper), self.is_sparse)
 
-    def _position(
-        self, hyper: jax.Array, whitening: Whitening, z: jax.Array, is_new: bool = True
-    ) -> tuple:
-        """The flat position, and log Z(h) / t(f), which is NaN if rounding spoils f.
+    def _checked_position(
+        self, hyper: jax.Array, whitening: Whitening, z: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return what `_position` does, with a NaN weight if rounding spoils the field.
 
         Rounding is judged at fixed normals. So it depends on h alone, and the field's
         step cannot lead to a state that the step of h would refuse. A chain's own h was
-        judged when it was new.
+        judged when it was proposed.
         """
-        latent = whitening.latent(z)[0]
-        misfit = jnp.sum(whitening.seen.residuals(latent) ** 2) / 2
-        if is_new:
-            fixed = 2**0.5 * jnp.cos(jnp.arange(len(z), dtype=z.dtype) ** 2)
-            is_accurate = whitening.latent(fixed)[1] < self.max_error
-            misfit = jnp.where(is_accurate, misfit, jnp.nan)
-        return jnp.append(hyper, latent), whitening.log_evidence() + misfit
+        position, log_weight = _position(hyper, whitening, z)
+        fixed = 2**0.5 * jnp.cos(jnp.arange(len(z), dtype=z.dtype) ** 2)
+        is_accurate = whitening.latent(fixed)[1] < self.max_error
+        return position, jnp.where(is_accurate, log_weight, jnp.nan)
+
+
+def _position(
+    hyper: jax.Array, whitening: Whitening, z: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the flat position, and the log of its weight Z(h) / t(f)."""
+    latent = whitening.latent(z)[0]
+    misfit = jnp.sum(whitening.seen.residuals(latent) ** 2) / 2
+    return jnp.append(hyper, latent), whitening.log_evidence() + misfit
 
 
 def log_ratio_to_student(freedom: int, z: jax.Array) -> jax.Array:

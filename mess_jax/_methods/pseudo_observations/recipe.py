@@ -9,7 +9,6 @@ import abc
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,7 +35,6 @@ from mess_jax._moves.ellipse import PRIOR_SHARE, EllipseMove
 from mess_jax._moves.occasional import Repeated
 from mess_jax._moves.reference import Reference
 from mess_jax._moves.sweep import Sweep
-from mess_jax._running import placement
 from mess_jax._warmup import decisions
 from mess_jax._warmup.gradients import has_gradient
 from mess_jax._warmup.pilots import Pilots
@@ -197,22 +195,8 @@ class Whitened(Recipe, abc.ABC):
             observed = conditional.following(*fits, hyper, axes, matrix)
             return {k: x for k, x in observed._asdict().items() if x is not None}
 
-        arrays = self.fitted(approximation, observe)
+        arrays = approximation.recorded(self.pilots, observe)
         return Observed(arrays.pop("rows", None), **arrays)
-
-    def fitted(self, approximation: Approximation, fit: Callable) -> dict[str, Any]:
-        """Make a fit, which a checkpoint keeps with the approximation's state."""
-
-        def with_state(counter: Counter) -> dict[str, Any]:
-            calls_python = self.pilots.request.program.calls_python
-            # Its matrices are too small for threads.
-            with placement.share_cores(placement.num_cores(), calls_python):
-                return fit(counter) | approximation.state
-
-        label = f"pseudo-observations by {approximation.method}"
-        arrays = dict(self.pilots.fitted(label, with_state))
-        approximation.state = {name: arrays.pop(name) for name in approximation.state}
-        return arrays
 
     def trace_whitening(self) -> tuple[Any, Any]:
         """Return the trace of a factorisation, and the shapes of its result."""

@@ -26,7 +26,10 @@ _FLAT = 1e-5  # of the largest eigenvalue; directions below that are not read
 def separating_rows(
     model: Model, positions: np.ndarray, counter: Counter
 ) -> np.ndarray:
-    """Return rows as in `Observations`, which must serve at two flat positions."""
+    """Return the functionals that the terms read, in the form of `Observations.rows`.
+
+    They are found at the first of the flat positions, and checked at the second.
+    """
     first = tree_size(hyperprior_of(model.prior).mean)
     size = positions.shape[1] - first
 

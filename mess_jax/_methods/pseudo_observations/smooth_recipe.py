@@ -1,7 +1,5 @@
 """Pseudo-observations of smooth terms, which make the field nearly standard normal."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -9,23 +7,25 @@ from mess_jax._base.arrays import flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.work import count_work
 from mess_jax._fitting.result import Counter
-from mess_jax._methods.mixtures.fit import gaussians
+from mess_jax._methods.mixtures.fit import gaussians, with_wide_component
 from mess_jax._methods.paths.move import HamiltonianMove
 from mess_jax._methods.paths.standard import StandardPath
 from mess_jax._methods.pseudo_observations import groups
 from mess_jax._methods.pseudo_observations.approximations import (
     MAX_OBSERVED,
+    Approximation,
     sole_field,
 )
 from mess_jax._methods.pseudo_observations.conditional import Observed
 from mess_jax._methods.pseudo_observations.curvature import CurvatureApproximation
-from mess_jax._methods.pseudo_observations.field_modes import rows_if_several_modes
+from mess_jax._methods.pseudo_observations.field_modes import fit_if_several_modes
 from mess_jax._methods.pseudo_observations.recipe import MAX_ELLIPSES, REFITS, Whitened
 from mess_jax._methods.pseudo_observations.whitening import design_of, num_normals
 from mess_jax._moves.base import Model, Move
 from mess_jax._moves.ellipse import PRIOR_SHARE, EllipseMove
 from mess_jax._moves.occasional import Repeated
 from mess_jax._warmup.pilots import Pilots
+from mess_jax._warmup.stages import Arrays
 from mess_jax._warmup.windows import Window
 from mess_jax.priors.hierarchy import latent_blocks
 from mess_jax.priors.kinds import Diagonal
@@ -59,12 +59,12 @@ class _OfSmoothTerms(Whitened):
     def __init__(self, pilots: Pilots) -> None:
         model = pilots.request.model
         self._spread = np.zeros(0)  # points with the covariance of h at its mode
-        self._are_declared = are_declared(model)
-        rows = None if self._are_declared else rows_if_several_modes(pilots)
-        kinds = _kinds_of_algebra(model) if self._are_declared else [False]
-        super().__init__(
-            pilots, [CurvatureApproximation(model, x, rows) for x in kinds]
-        )
+        self._undeclared = None if are_declared(model) else fit_if_several_modes(pilots)
+        if self._undeclared:
+            super().__init__(pilots, [self._undeclared.approximation])
+        else:
+            kinds = _kinds_of_algebra(model)
+            super().__init__(pilots, [CurvatureApproximation(model, x) for x in kinds])
 
     def update(self, coordinates: np.ndarray) -> None:
         """The curvature at the mode is less noisy than a short window, so it counts."""
@@ -76,22 +76,29 @@ class _OfSmoothTerms(Whitened):
             coordinates = np.hstack([coordinates, repeated])
         super().update(coordinates)
 
-    def by(self, approximation: Any) -> Observed:
+    def by(self, approximation: Approximation) -> Observed:
+        assert isinstance(approximation, CurvatureApproximation)
         if self.index < REFITS[-1] and self.hyperprior.white_size is not None:
-            found = self.fitted(approximation, approximation.locate)
-            self.index, mode = REFITS[-1], found["mode"]
-            if "modes" in found:
-                self._cover_modes(found["modes"], found["all_axes"])
-            elif self.fits[0]:
-                points = self._fit_to_modes(mode[None], found["axes"][None])
-                self._spread = points - points.mean(axis=0)
-            own = [np.append(mode, x) for x in approximation.state["latent"]]
-            shape = self.chains.point.position.shape
-            starts = np.resize(found.get("starts", own), shape)
-            self._look_for_groups(approximation, mode)
-            if self.pilots.request.starts is None:
-                self.move_to(self._among_modes(starts) if self.group_blocks else starts)
+            self._start_at_the_modes(approximation)
         return super().by(approximation)
+
+    def _start_at_the_modes(self, approximation: CurvatureApproximation) -> None:
+        """Fit the hyperparameters at their modes, and move the pilots there."""
+        pilots, known = self.pilots, self._undeclared
+        modes, axes, starts, _ = (
+            known.located if known else approximation.recorded_modes(pilots)
+        )
+        self.index = REFITS[-1]
+        if len(modes) > 1:
+            self._cover_modes(modes, axes)
+        elif self.fits[0]:
+            points = self._fit_to_modes(modes, axes)
+            self._spread = points - points.mean(axis=0)
+        if not known:
+            self._look_for_groups(approximation, modes[0])
+        if pilots.request.starts is None:
+            starts = np.resize(starts, self.chains.point.position.shape)
+            self.move_to(self._among_modes(starts) if self.group_blocks else starts)
 
     def _fit_to_modes(self, modes: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """Fit h to points with each mode's covariance, and return their coordinates."""
@@ -108,41 +115,46 @@ class _OfSmoothTerms(Whitened):
         """
         self._fit_to_modes((modes + modes.mean(axis=0)) / 2, axes)
         fit, matrix = self.fits[0].fit, self.fits[0].whitening_matrix
-        centres = np.vstack([modes, flatten(self.hyperprior.mean)]) - fit.mean
-        roots = np.vstack([axes @ matrix.T, np.diag(1 / fit.scales)[None]])
-        weights = [(1 - PRIOR_SHARE) / len(modes)] * len(modes) + [PRIOR_SHARE]
+        roots, weights = axes @ matrix.T, np.full(len(modes), 1 / len(modes))
         covs = roots.swapaxes(1, 2) @ roots
-        law = gaussians(np.array(weights), centres @ matrix.T, covs)
+        at_modes = gaussians(weights, (modes - fit.mean) @ matrix.T, covs)
+        centre = (flatten(self.hyperprior.mean) - fit.mean) @ matrix.T
+        law = with_wide_component(at_modes, centre, 1 / fit.scales, PRIOR_SHARE)
         self.mixture = fit._replace(law=law).as_reference(self.hyperprior)
 
     def _look_for_groups(
         self, approximation: CurvatureApproximation, hyper: np.ndarray
     ) -> None:
         """Give the effects of groups a move of their own if they may have two modes."""
-        model, counter = self.pilots.request.model, Counter()
-        if self._are_declared and groups.has_groups(model):
-            convexities = approximation.convexities(hyper, counter)
-            self.pilots.budget.evaluations += counter.spent
-            if convexities.any():
-                self.group_blocks = groups.blocks_with_modes(model, hyper, convexities)
+        model = self.pilots.request.model
+        if not groups.has_groups(model):
+            return
+        convexities = self.pilots.fitted(
+            "the convexity of the terms",
+            lambda counter: {"largest": approximation.convexities(hyper, counter)},
+        )["largest"]
+        if convexities.any():
+            self.group_blocks = groups.blocks_with_modes(model, hyper, convexities)
 
     def _among_modes(self, starts: np.ndarray) -> np.ndarray:
         """Spread the pilots among the groups' modes, so that R-hat sees a stuck one."""
-        pilots, counts = self.pilots, []
+        pilots, keys = self.pilots, [self.pilots.new_key() for _ in starts]
 
-        def move(position: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        def move(position: jax.Array, key: jax.Array) -> tuple[jax.Array, int]:
             given = pilots.request.model, self.group_blocks, position, key
             change, count = groups.move_groups(*given, is_exact=False)
-            counts.append(count)
-            return position.at[self._size :].add(change), None
+            return position.at[self._size :].add(change), count
 
-        @jit_for_a_few_calls
-        def spread(start: jax.Array, key: jax.Array) -> jax.Array:
-            return jax.lax.scan(move, start, jax.random.split(key, _SPREADING))[0]
+        def spread(counter: Counter) -> Arrays:
+            rows, step = starts.astype(self.prior.dtype), jit_for_a_few_calls(move)
+            for index, key in enumerate(keys):
+                for each in jax.random.split(key, _SPREADING):
+                    counter.require_room(groups.MAX_EVALUATIONS)
+                    rows[index], count = step(rows[index], each)
+                    counter.spend(int(count))
+            return {"rows": rows}
 
-        rows = [spread(x.astype(self.prior.dtype), pilots.new_key()) for x in starts]
-        pilots.budget.evaluations += len(starts) * _SPREADING * counts[0]
-        return np.array(rows)
+        return pilots.fitted("starts among the groups' modes", spread)["rows"]
 
 
 class SmoothTerms(_OfSmoothTerms):

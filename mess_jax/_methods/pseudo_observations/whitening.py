@@ -97,10 +97,6 @@ class Whitening(NamedTuple):
         errors = jnp.abs(seen.residuals(latent) - (weights - u))
         return latent, jnp.max(errors / (1 + 0.01 * jnp.abs(u).max()))
 
-    def normals(self, latent: jax.Array, noise: jax.Array) -> jax.Array:
-        """Turn `noise`, a draw of the normals, into one given f."""
-        return noise + self.step_for(latent - self.latent(noise)[0])
-
     def step_for(self, change: jax.Array) -> jax.Array:
         """Return the shortest step of the normals that makes that change in f."""
         return jnp.append(self.prior.whiten(change), -self.seen.of(change))
@@ -145,11 +141,15 @@ class SparseWhitening(NamedTuple):
         error = jnp.spacing(jnp.abs(self.parts).max()) / 2
         return self.mean + self.precision.backward(self.shift + normals), error
 
-    def normals(self, latent: jax.Array, noise: jax.Array) -> jax.Array:
-        return noise + self.step_for(latent - self.latent(noise)[0])
-
     def step_for(self, change: jax.Array) -> jax.Array:
         return self.precision.forward(self.precision.times(change))
+
+
+def normals_given(
+    whitening: Whitening | SparseWhitening, latent: jax.Array, noise: jax.Array
+) -> jax.Array:
+    """Turn `noise`, a draw of the whitening's normals, into one given the field."""
+    return noise + whitening.step_for(latent - whitening.latent(noise)[0])
 
 
 @reused

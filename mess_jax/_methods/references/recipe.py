@@ -102,7 +102,8 @@ class ApproximationEllipses(_FittedEllipses):
             asked = "ep" if _suits_ep(pilots) else "laplace"
         if isinstance(asked, str):
             compute = functools.partial(self._fit, asked, pilots.new_key())
-            fit = Fit(**pilots.fitted(f"the fit by {asked}", compute))
+            found = pilots.fitted(f"the fit by {asked}", compute)
+            fit = Fit(found["mean"], found["functionals"], found["scales"])
             asked = fit.as_reference(self.prior)
         self.reference = asked
 

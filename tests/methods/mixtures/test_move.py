@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax._methods.mixtures import move as mixture_step
 from mess_jax._methods.mixtures.fit import Mixture, gaussians
 from mess_jax._methods.mixtures.law import StudentMixture
 from mess_jax._methods.mixtures.population import Population
@@ -52,8 +51,9 @@ def test_a_step_leaves_the_posterior_invariant(is_flow, dtype):
 
 @pytest.mark.long
 def test_the_harness_rejects_components_that_ignore_the_state(monkeypatch):
-    pick = mixture_step.pick
-    monkeypatch.setattr(mixture_step, "pick", lambda logs, *x: pick(0 * logs, *x))
+    pick = StudentMixture.pick
+    broken = staticmethod(lambda logs, *x: pick(0 * logs, *x))
+    monkeypatch.setattr(StudentMixture, "pick", broken)
     assert score(kernel(False)) > LIMIT
 
 

@@ -123,7 +123,7 @@ def test_the_search_finds_the_terms_of_readings_between_sites():
         )
     )
     exact = exact_means(waves[:-1], lambda x: design @ covariance(times, x) @ design.T)
-    assert np.linalg.norm((found["mode"] - exact) @ np.linalg.inv(found["axes"])) < 2
+    assert np.linalg.norm((found.modes[0] - exact) @ np.linalg.inv(found.axes[0])) < 2
 
 
 def test_the_search_is_not_misled_by_the_wide_tails_of_a_numpyro_site(float32):
@@ -137,7 +137,7 @@ def test_the_search_is_not_misled_by_the_wide_tails_of_a_numpyro_site(float32):
 
     front = mess_jax.from_numpyro(model)
     model = Model(front.likelihood, front.prior)
-    start = front.constrain(model.unravel(located(model)["starts"][0]))
+    start = front.constrain(model.unravel(located(model).starts[0]))
     exact = exact_means(waves, partial(covariance, times))
     np.testing.assert_allclose(
         np.log([start["length"], start["noise"]]), exact, atol=0.5
