@@ -79,7 +79,7 @@ class Run:
         snapshot = snapshot._replace(chains=chains)
         recorder = self._watching if request.recorder.front else request.recorder
         bound = plan.sweep.max_evaluations
-        job = Job(program, request.prior, step, recorder, bound, plan.uses_numpy)
+        job = Job(program, request.prior, step, recorder, bound)
         schedule = Schedule(
             request.num_chains, request.num_samples, num_warmup, plan.thin
         )

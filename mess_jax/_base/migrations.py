@@ -53,9 +53,11 @@ _ADDED: dict[str, dict[str, Any]] = {
         "group_blocks": (),
     },
     "Occasional": {"otherwise": None},
-    "Plan": {"fingerprint": None, "uses_numpy": False, "padding": None},
+    "Plan": {"fingerprint": None, "padding": None},
     "SiteMove": {"margin": 0.97, "num_proposals": 4, "max_rounds": 12},
 }
+# Fields that a stored class has lost.
+_DROPPED = {"Plan": ("uses_numpy",)}
 # Fields that a stored class has renamed.
 _RENAMED = {
     "EllipseMove": {"leap_share": "independence_share"},
@@ -85,7 +87,8 @@ def current_name(name: str) -> str:
 
 def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     """Convert the stored fields of the class `name` to its current fields."""
-    renamed, fields = _RENAMED.get(name, {}), dict(fields)
+    renamed, dropped = _RENAMED.get(name, {}), _DROPPED.get(name, ())
+    fields = {k: x for k, x in fields.items() if k not in dropped}
     if name == "Result" and "_is_nested" in fields:  # there were always eight
         fields["_num_superchains"] = 8 * fields.pop("_is_nested")
     fields = _ADDED.get(name, {}) | {renamed.get(k, k): x for k, x in fields.items()}

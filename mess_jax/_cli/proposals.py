@@ -1,6 +1,5 @@
 """Show the paper's result: a larger M takes fewer rounds, and moves further."""
 
-import dataclasses
 import functools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 
 from mess_jax._cli.settings import MAIN_JOB
-from mess_jax._moves.plan import plain_plan
 from mess_jax._results.advice import SamplingWarning
 from mess_jax._results.result import Result
 from mess_jax._results.summary import summarize
@@ -56,17 +54,13 @@ def compare_sizes(problem: Problem, main: Result, seed: int, count: int) -> None
 
 
 def _run_on(problem: Problem, main: Result, seed: int, size: int) -> Result:
-    """Go on from the main run's last draws, with another M.
-
-    The kernel is given as a plan, since a short planned run compiles sooner.
-    """
-    plan = dataclasses.replace(plain_plan(problem.prior.mean), uses_numpy=True)
+    """Go on from the main run's last draws, with another M."""
     return sample(
         jax.random.key(seed),
         problem.loglikelihood,
         prior=problem.prior,
         initial_positions=main.samples[:, -1],
-        plan=plan,
+        num_warmup=0,
         num_proposals=size,
         thin=_THIN,
         progress=False,

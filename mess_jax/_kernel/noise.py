@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._kernel.ellipse import TWO_PI
 
 
@@ -60,7 +59,7 @@ def draw_uniforms(
     rounds = math.ceil(16 / math.log2(1 + num_proposals))
     width, precision = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant
     size = 2 * key_size + 3 + rounds * num_proposals
-    bits = variates.bits(rng_key, (size,), f"uint{width}")
+    bits = jax.random.bits(rng_key, (size,), f"uint{width}")
     keys = bits[: 2 * key_size].astype(jnp.uint32).reshape(2, key_size)
     numbers = (bits[2 * key_size :] >> (width - precision)).astype(dtype) / 2**precision
     uniforms = Uniforms(
@@ -81,7 +80,7 @@ def draw_for_sites(
     The generator is much of a site move's cost. So these have float32's resolution.
     """
     sizes = math.prod(shape), math.prod(observed)
-    words = variates.words(rng_key, (sum(sizes) + sum(sizes) % 2,), np.uint32)
+    words = _words(rng_key, -(-sum(sizes) // 2))
     first = words[: sizes[0]].reshape(shape)
     second = words[-sizes[1] :].reshape(observed)
 
@@ -96,10 +95,17 @@ def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.A
     """Sum exponentials of 2 degrees each, as JAX's `chisquare` compiles for seconds."""
     pairs, odd = divmod(freedom, 2)
     pairs_key, odd_key = jax.random.split(rng_key)
-    total = 2 * jnp.sum(variates.exponential(pairs_key, (pairs,), dtype))
+    total = 2 * jnp.sum(jax.random.exponential(pairs_key, (pairs,), dtype))
     if odd:
-        total += variates.normal(odd_key, (), dtype) ** 2
+        total += jax.random.normal(odd_key, (), dtype) ** 2
     return jnp.where(total > 0, total, _half_step(dtype))
+
+
+def _words(rng_key: jax.Array, num_pairs: int) -> jax.Array:
+    """Draw 32-bit words, two from each Threefry call, where `bits` takes one."""
+    data = jax.random.bits(rng_key, (2,), np.uint32)
+    key = jax.random.wrap_key_data(data, impl="threefry2x32")
+    return jax.random.key_data(jax.random.split(key, num_pairs)).T.ravel()
 
 
 def _half_step(dtype: np.dtype) -> float:

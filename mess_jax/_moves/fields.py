@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, is_concrete, precision_remedy
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.indexing import corner
@@ -84,7 +83,7 @@ class Field:
     def draw_residual(self, rng_key: jax.Array) -> jax.Array:
         """Draw r by a polynomial in P, so that no second matrix is factorised."""
         root = jnp.sqrt(self.variances)
-        white = variates.normal(rng_key, root.shape, root.dtype)
+        white = jax.random.normal(rng_key, root.shape, root.dtype)
 
         def mapped(vector: jax.Array) -> jax.Array:
             return 2 / 0.99 * root * self.precision.times(root * vector) - vector

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast, flatten
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree
@@ -82,7 +81,7 @@ class Guarded(Wrapper):
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         keys, dtype = map_rows(jax.random.split, rng_keys), self.reach.dtype
         shared, noise = self.move.draw(model, keys[:, 0])
-        uniforms = map_rows(lambda key: variates.uniform(key, (), dtype), keys[:, 1])
+        uniforms = map_rows(lambda key: jax.random.uniform(key, (), dtype), keys[:, 1])
         return shared, (noise, uniforms)
 
     def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.lanes import of_first
 from mess_jax._base.mapping import split_rows
@@ -33,7 +32,7 @@ class Occasional(Wrapper):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
         keys = split_rows(rng_keys, 2 + (self.otherwise is not None))
-        is_taken = jax.vmap(lambda key: variates.uniform(key, (), float) < self.share)
+        is_taken = jax.vmap(lambda key: jax.random.uniform(key, (), float) < self.share)
         drawn = [self.move.draw(model, keys[:, 0]), (None, None)]
         if self.otherwise is not None:
             drawn[1] = self.otherwise.draw(model, keys[:, 2])
@@ -74,7 +73,7 @@ class Repeated(Wrapper):
         keys, shape = split_rows(rng_keys, self.count + 1), (len(rng_keys), self.count)
         shared, noise = self.move.draw(model, keys[:, 1:].ravel())
         noise = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), noise)
-        uniforms = jax.vmap(lambda key: variates.uniform(key, (), float))(keys[:, 0])
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, (), float))(keys[:, 0])
         return shared, (noise, uniforms)
 
     def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:

@@ -50,8 +50,6 @@ class Plan(Stored):
     # Flat positions to start from, where the moves are of no use near the prior.
     starts: jax.Array | None = None
     fingerprint: tuple | None = None  # of the data and the prior that it was made for
-    # Whether `sample` may take its random numbers from NumPy, as in `variates.py`.
-    uses_numpy: bool = static(default=False)
     # The padding of a stationary field's torus under a hierarchical prior, if the
     # posterior needed a larger torus than the prior came with.
     padding: int | None = static(default=None)

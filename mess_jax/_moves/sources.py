@@ -7,7 +7,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot
@@ -143,7 +142,9 @@ class MixedSource(FittedSource):
 
     def draw(self, rng_key: jax.Array) -> tuple[list[jax.Array], PyTree]:
         choice_key, rng_key = jax.random.split(rng_key)
-        is_prior = variates.uniform(choice_key, (), self.prior.dtype) < self.prior_share
+        is_prior = (
+            jax.random.uniform(choice_key, (), self.prior.dtype) < self.prior_share
+        )
         chosen = dataclasses.replace(self, scales=jnp.where(is_prior, 1, self.scales))
         parts, extra = FittedSource.draw(chosen, rng_key)
         return parts, (is_prior, extra)

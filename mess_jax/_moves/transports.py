@@ -10,7 +10,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
 from mess_jax._base.nodes import pytree
 
 
@@ -28,7 +27,7 @@ class Transport:
 
     def inverse(self, model: Any, position: jax.Array, key: jax.Array) -> jax.Array:
         """A draw of z given the position, since many z may give one position."""
-        noise = variates.normal(key, (model.prior.num_normals,), model.prior.dtype)
+        noise = jax.random.normal(key, (model.prior.num_normals,), model.prior.dtype)
         return model.prior.to_white(position, noise)
 
     def under(self, model: Any) -> Self:

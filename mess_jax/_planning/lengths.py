@@ -54,7 +54,6 @@ def finish(
         warnings=tuple(warnings),
         starts=winner.chains.point.position if winner.recipe.needs_starts else None,
         fingerprint=fingerprint(request, winner.chains),
-        uses_numpy=True,
         padding=request.numerics.padding,
     )
     members = np.arange(request.num_chains) % pilots.num_chains

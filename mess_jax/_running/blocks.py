@@ -3,8 +3,7 @@
 Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
 prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
 chain has a key folded from `i`, and blocks start at multiples of their size. So the
-draws do not depend on where a run is paused. Where NumPy makes the random numbers, each
-block has a generator of its own, seeded by the chain's key and the block's place.
+draws do not depend on where a run is paused.
 """
 
 import dataclasses
@@ -14,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.indexing import row, set_row
 from mess_jax._base.mapping import map_rows, vectorized
@@ -47,18 +45,15 @@ class Lane(NamedTuple):
 
 
 def draw_block(
-    model: Model, step: Step, keys: jax.Array, base: Any, size: int, numbers: list
+    model: Model, step: Step, keys: jax.Array, base: Any, size: int
 ) -> Block:
-    """Draw, for each chain's key, the noise of the block that starts at step `base`.
-
-    If NumPy has supplied `numbers`, they replace JAX's random numbers.
-    """
+    """Draw, for each chain's key, the noise of the block that starts at step `base`."""
 
     def draw(key: jax.Array) -> Block:
         return step.draw(model, map_rows(lambda x: jax.random.fold_in(key, x), steps))
 
     steps = base + jnp.arange(size, dtype=base.dtype)
-    return variates.call_with(functools.partial(map_rows, draw), keys, numbers)
+    return map_rows(draw, keys)
 
 
 def advance(

@@ -150,7 +150,7 @@ class Runner:
             if held := self._unfinished.pop(group.lanes.start, None):
                 return held
             with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
-                block = calls.draw_block(group, base)
+                block = calls.draw_block(*group.operands, group.keys, np.int32(base))
                 return block if self.groups.is_remote else jax.block_until_ready(block)
 
         bases = range(start - start % size, stop, size)

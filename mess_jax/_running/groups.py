@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._base.trees import num_bytes, rows_like
 from mess_jax._base.work import count_work
 from mess_jax._moves.base import Chain, Step
 from mess_jax._running import memory, placement
 from mess_jax._running.batching import count_groups
-from mess_jax._running.blocks import Block, Span
+from mess_jax._running.blocks import Span
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder, RowRecorder, Watching
 from mess_jax.priors.base import Prior
@@ -31,7 +30,6 @@ class Job(NamedTuple):
     step: Step
     recorder: Recorder | RowRecorder | Watching
     max_evaluations: Callable[[int], int]  # as in `Move`
-    uses_numpy: bool = False  # as in `Plan`
 
 
 class Group(NamedTuple):
@@ -41,12 +39,11 @@ class Group(NamedTuple):
     device: Any  # or the sharding that the likelihood asks for
     operands: tuple[Prior, Step]
     keys: jax.Array
-    seed: list[int]  # the data of those keys
 
 
 class Calls(NamedTuple):
-    draw_block: Callable[[Group, int], Block]
-    advance: Any
+    draw_block: jax.stages.Compiled
+    advance: jax.stages.Compiled
     keep: Any
 
 
@@ -82,20 +79,11 @@ class Groups:
             self.stay_on_device = num_bytes(like) < room
         self.width = -(-count // num_groups)  # chains in the first group
 
-        # A user's own sampler of the prior may use a key twice.
-        is_local = not is_batched and job.program.likelihood.sharding is None
-        self._uses_numpy = job.uses_numpy and is_local and bool(job.prior.num_normals)
-        self.members, chains = [], np.arange(count, dtype=np.int32)
-        for index, own_chains in enumerate(np.array_split(chains, num_groups)):
-            lanes, place = (
-                slice(own_chains[0], own_chains[-1] + 1),
-                index % len(devices),
-            )
-            own = placement.put(wrap(all_keys[own_chains]), devices[place])
-            seed = all_keys[own_chains].ravel().tolist()
-            self.members.append(
-                Group(lanes, devices[place], operands[place], own, seed)
-            )
+        self.members = []
+        for index, chains in enumerate(np.array_split(np.arange(count), num_groups)):
+            lanes, place = slice(chains[0], chains[-1] + 1), index % len(devices)
+            own = placement.put(wrap(all_keys[lanes]), devices[place])
+            self.members.append(Group(lanes, devices[place], operands[place], own))
 
     def trace(self, index: int = 0) -> Iterator[Any]:
         """Trace the programs that draw a group's block of noise and that use it."""
@@ -105,17 +93,14 @@ class Groups:
     def _trace(self, operands: tuple, sharding: Any, width: int) -> Iterator[Any]:
         program = self._job.program
         keys, chains = rows_like(self._like, width, sharding)
-        yield (draw := self._trace_draw(operands, keys, []))
+        draw = program.draw_block.trace(*operands, keys, np.int32(0), self.block_size)
+        yield draw
         block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)
         # XLA calls back from a pool with a thread for each core.
         sharing = min(len(self._like[0]), placement.num_cores())
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*operands, block, chains, bounds, sharing)
-
-    def _trace_draw(self, operands: tuple, keys: Any, numbers: list) -> Any:
-        arguments = *operands, keys, np.int32(0), self.block_size, numbers
-        return self._job.program.draw_block.trace(*arguments)
 
     def compile(self) -> None:
         """Compile the programs, unless that has been done."""
@@ -136,12 +121,12 @@ class Groups:
             for kind in dict.fromkeys(kinds):
                 group = self.members[index := kinds.index(kind)]
                 programs = self.trace(index)
-                draw = self._compile_draw(pool, first := next(programs), group)
+                draw = pool.submit((first := next(programs)).lower().compile)
                 advance = pool.submit((second := next(programs)).lower().compile)
                 keep = self._job.recorder.compile(second.out_info[1], group.keys)
                 if not index:
                     yield second.out_info[1], group.keys
-                compiled[kind] = Calls(draw, advance.result(), keep)
+                compiled[kind] = Calls(draw.result(), advance.result(), keep)
         finally:
             pool.shutdown(wait=False)  # so that Ctrl-C does not wait for the compiler
         devices = [group.device for group in self.members]
@@ -150,23 +135,6 @@ class Groups:
         )
         self.round_work = count_work(second.jaxpr) if self.width > 1 else 0.0
         self.calls = [compiled[kind] for kind in kinds]
-
-    def _compile_draw(
-        self, pool: concurrent.futures.Executor, traced: jax.stages.Traced, like: Group
-    ) -> Callable[[Group, int], Block]:
-        makers = variates.needs(traced.jaxpr) if self._uses_numpy else []
-        if makers:
-            traced = self._trace_draw(
-                like.operands, like.keys, [x.like for x in makers]
-            )
-        compiled = pool.submit(traced.lower().compile)
-
-        def draw(group: Group, base: int) -> Block:
-            rng = np.random.default_rng([*group.seed, base, self.block_size])
-            noise = group.keys, np.int32(base), [make(rng) for make in makers]
-            return compiled.result()(*group.operands, *noise)
-
-        return draw
 
 
 def chain_keys(

@@ -10,7 +10,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls, quick_compile_options
 from mess_jax._base.mapping import map_rows, vectorized
@@ -213,9 +212,6 @@ def _draw_start(_: Model, source: Source, rng_key: jax.Array, index: int) -> jax
 
 
 def _start(
-    model: Model, step: Step, key: jax.Array, point: Point, index: int, numbers: list
-) -> dict[str, Any]:
-    def start(key: jax.Array) -> Carried:
-        return step.start(model, point, jax.random.fold_in(key, index))
-
-    return variates.call_with(start, key, numbers)
+    model: Model, step: Step, key: jax.Array, point: Point, index: int
+) -> Carried:
+    return step.start(model, point, jax.random.fold_in(key, index))

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import stack, take
 from mess_jax._moves.base import Chain, Model, Step
@@ -127,8 +126,9 @@ def _about_terms(program: Program, prior: Prior, positions: Any) -> str:
 def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:
     """Return the chains with zeros in place of what `step` carries."""
     key, count = jax.eval_shape(_any_key), len(chains.point.position)
-    first = _first_row(chains)
-    like = program.start.eval_shape(prior, step, key, *first)
+    like = program.start.eval_shape(
+        prior, step, key, take(chains.point, 0), np.int32(0)
+    )
     carried = {k: np.zeros((count, *x.shape), x.dtype) for k, x in like.items()}
     return chains._replace(carried=carried)
 
@@ -139,18 +139,13 @@ def equip(
     step: Step,
     chains: Chain,
     rng_key: jax.Array,
-    rng: np.random.Generator | None = None,
 ) -> Chain:
-    """Initialise what `step` carries, with random numbers from `rng` if given."""
-    first = _first_row(chains)
-    traced = program.start.trace(prior, step, rng_key, *first)
-    if not traced.out_info:
+    """Draw the auxiliary variables that `step` carries, given each chain's position."""
+    if not with_room(program, prior, step, chains).carried:
         return chains._replace(carried={})
-    makers = variates.needs(traced.jaxpr) if rng else []
     indices = np.arange(len(chains.point.position), dtype=np.int32)
-    numbers = stack([make(rng) for make in makers] for _ in indices)
-    shared, rows = (prior, step, rng_key), (chains.point, indices, numbers)
-    carried = program.for_rows(program.start, shared, *rows)
+    shared = prior, step, rng_key
+    carried = program.for_rows(program.start, shared, chains.point, indices)
     if any(np.isnan(array).any() for array in carried.values()):
         raise UnsuitedError(
             "No standard normal variables were found that give a chain's position. "
@@ -158,11 +153,6 @@ def equip(
             "very smooth covariance."
         )
     return chains._replace(carried=carried)
-
-
-def _first_row(chains: Chain) -> tuple:
-    """Return example values of `Program.start`'s last arguments, for tracing."""
-    return take(chains.point, 0), np.int32(0), []
 
 
 def _any_key() -> jax.Array:

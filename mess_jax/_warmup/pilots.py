@@ -123,15 +123,13 @@ class Pilots(Stages):
         schedule = Schedule(self.num_chains, -(-num_steps // thin), 0, thin)
         shape = self.num_chains, schedule.num_samples
         draws = allocate_draws(program.chain_like, recorder.like, *shape)
-        job = Job(program, request.prior, step, recorder, sweep.max_evaluations, True)
+        job = Job(program, request.prior, step, recorder, sweep.max_evaluations)
         keys = chain_keys(self.rng, request.rng_key, self.num_chains)
         runner = Runner(job, keys, schedule, draws, like)
         with runner.groups.compiling() as kept:
             if not chains.carried:
                 if like.carried:
-                    chains = equip(
-                        program, request.prior, step, chains, self.new_key(), self.rng
-                    )
+                    chains = equip(program, request.prior, step, chains, self.new_key())
                 # The run's own recorder is compiled now, in case this sweep wins.
                 request.recorder.compile(*kept)
         first = Snapshot(0, _with_carried(chains, tuning or {}))

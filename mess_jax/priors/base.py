@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import (
     Array,
     PyTree,
@@ -73,7 +72,7 @@ class Prior(abc.ABC):
     def draw(self, rng_key: jax.Array) -> jax.Array:
         """A flat draw with mean zero."""
         assert self.white_size is not None
-        return self.color(variates.normal(rng_key, (self.white_size,), self.dtype))
+        return self.color(jax.random.normal(rng_key, (self.white_size,), self.dtype))
 
     def whiten_gradient(self, gradient: jax.Array) -> jax.Array:
         """Apply the transpose of `color`."""

@@ -42,7 +42,7 @@ class Case(NamedTuple):
     target: harness.Target
     thin: int = 40  # sweeps, after which a draw is as good as independent
 
-    def sample(self, uses_numpy=False, **options):
+    def sample(self, **options):
         """The flat draws, with axes (chain, draw, entry)."""
         plan = harness.plan_of(*self.moves, position=self.position)
         with warnings.catch_warnings(
@@ -52,7 +52,7 @@ class Case(NamedTuple):
                 jax.random.key(0),
                 self.likelihood,
                 prior=self.prior,
-                plan=dataclasses.replace(plan, uses_numpy=uses_numpy),
+                plan=plan,
                 progress=False,
                 **options,
             ).samples

@@ -22,9 +22,14 @@ def tightly_guarded(move):
 
 def test_the_harness_rejects_a_limit_that_is_not_drawn(monkeypatch):
     plan = plan_of(tightly_guarded(harness.ellipse(2)))
-    monkeypatch.setattr(
-        guarded.variates, "uniform", lambda key, _, dtype: jnp.ones((), dtype)
-    )
+    draw = Guarded.draw
+
+    def with_fixed_limit(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(guarded, "map_rows", lambda _, keys: jnp.ones(len(keys)))
+            return draw(*arguments)
+
+    monkeypatch.setattr(Guarded, "draw", with_fixed_limit)
     assert (
         harness.invariance_score(mess_jax.mess(ridges, mean=MEAN, cov=COV, plan=plan))
         > LIMIT

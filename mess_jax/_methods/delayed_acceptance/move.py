@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.mapping import split_rows
 from mess_jax._base.nodes import pytree
@@ -60,7 +59,7 @@ class _Delayed(Wrapper):
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
         keys = split_rows(rng_keys, 2)
-        drops = jax.vmap(lambda key: variates.exponential(key, (), model.prior.dtype))
+        drops = jax.vmap(lambda key: jax.random.exponential(key, (), model.prior.dtype))
         return None, (keys[:, 0], -drops(keys[:, 1]))
 
     def apply(self, model: Model, chain: Chain, shared: None, noise: PyTree) -> Moved:

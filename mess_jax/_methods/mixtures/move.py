@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
@@ -61,7 +60,7 @@ class MixtureStep(Step):
                 draw_chi_squared(keys[2], freedom, dtype),
                 draw_chi_squared(keys[3], freedom + len(source.scales), dtype),
             ]
-            numbers = variates.uniform(keys[4], (3,), dtype)
+            numbers = jax.random.uniform(keys[4], (3,), dtype)
             rests = draws - normals @ source.directions
             noise = _MixtureNoise(normals, rests, jnp.stack(chi_squares), numbers[1:])
             return uniforms, jnp.log1p(-numbers[0]), noise

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, cast
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
@@ -148,7 +147,7 @@ class HamiltonianMove(Move, Step):
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[None, PyTree]:
         def draw_path(key: jax.Array) -> tuple[jax.Array, jax.Array]:
             size = len(self.scales)
-            normals = variates.normal(key, (size + 3,), model.prior.dtype)
+            normals = jax.random.normal(key, (size + 3,), model.prior.dtype)
             return normals[:size], jax.scipy.special.ndtr(normals[size:])
 
         return None, map_rows(draw_path, rng_keys)

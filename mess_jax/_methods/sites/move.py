@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base import variates
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.indexing import UNCHECKED, corner, pad_to
 from mess_jax._base.mapping import map_rows, vectorized
@@ -118,7 +117,7 @@ class SiteStep(Step):
             noise = draw_for_sites(lattice_key, passes + shape, passes + observed)
             if not self.move.does_shrink:
                 return noise, None
-            axes = variates.normal(axis_key, shape, model.prior.dtype)
+            axes = jax.random.normal(axis_key, shape, model.prior.dtype)
             return noise, (axes, shrinking_key)
 
         return None, map_rows(draw_one, rng_keys)
