@@ -40,6 +40,8 @@ _MOVED_CLASSES = {
     ("_moves.noncentred", "NonCentred"): ("_moves.transported", "Transported"),
     ("_moves.transport", "Transport"): ("_methods.mixtures.law", "StudentMixture"),
     ("_moves.transports", "Centred"): ("_methods.paths.centred", "Centred"),
+    ("priors.sparse", "SparsePrecision"): ("priors.pickled", "SparsePrecision"),
+    ("priors.sparse", "_Chunks"): ("priors.pickled", "Discarded"),
 }
 # Fields that a stored class has gained, with the values that its release assumed.
 _ADDED: dict[str, dict[str, Any]] = {
@@ -144,6 +146,15 @@ def upgraded_carried(carried: dict[str, Any], version: int) -> dict[str, Any]:
     return sums and {"sums_unit": np.ones_like(sums["sums_shift"])} | sums
 
 
+def is_carried_stale(version: int) -> bool:
+    """Whether a run of that format must draw its moves' auxiliary variables anew.
+
+    Format 4 may have had another square root of a fixed sparse precision, so that its
+    standard normals would now give another position.
+    """
+    return version == 4
+
+
 def upgraded_draws(arrays: dict[str, Any]) -> dict[str, Any]:
     """Upgrade a segment of draws. Before format 5, none was marked as diverging."""
     return {"diverging": np.zeros(arrays["logdensity"].shape, bool)} | arrays
@@ -198,4 +209,6 @@ def install_old_paths() -> None:
     for (old, name), (new, successor) in _MOVED_CLASSES.items():
         path = f"mess_jax.{old}"
         module = sys.modules.setdefault(path, types.ModuleType(path))
-        setattr(module, name, getattr(sys.modules[f"mess_jax.{new}"], successor))
+        setattr(
+            module, name, getattr(importlib.import_module(f"mess_jax.{new}"), successor)
+        )

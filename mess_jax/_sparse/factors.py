@@ -24,10 +24,10 @@ _latest: collections.OrderedDict = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def lu_without_pivoting(matrix: Any, ordering: str) -> Any:
+def _lu_without_pivoting(matrix: Any) -> Any:
     """Factorise by SuperLU. Only a singular matrix raises `ArithmeticError`."""
     try:
-        return splu(matrix, ordering, **WITHOUT_PIVOTING)
+        return splu(matrix, "NATURAL", **WITHOUT_PIVOTING)
     except (MemoryError, RuntimeError) as error:
         if "singular" in str(error):
             raise ArithmeticError from error
@@ -49,7 +49,7 @@ class _SuperLU:
         lower = plan.pattern.copy()
         lower.data = values
         whole = (lower + scipy.sparse.tril(lower, -1).T).tocsc()
-        found = lu_without_pivoting(whole, "NATURAL")
+        found = _lu_without_pivoting(whole)
         self.pivots = found.U.diagonal() * np.all(found.perm_r == found.perm_c)
         self.order = plan.order[np.argsort(found.perm_c)]
         self._unit, self._scales = found.L, abs(self.pivots) ** -0.5

@@ -7,6 +7,7 @@ import numpy as np
 from mess_jax._base import migrations
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
+from mess_jax._running.averages import split_sums
 from mess_jax._running.record import Draws, Schedule, Snapshot
 from mess_jax._storage import archive, codec, identity
 from mess_jax._storage.directory import PLAN, RUN, STATE, Directory, blaming
@@ -43,6 +44,8 @@ class Checkpoint:
         if header["version"] == 1 and snapshot.step == 0:  # it has no images yet
             point = self._for_each(program.locate, point.position)
         chains = snapshot.chains._replace(point=point)
+        if migrations.is_carried_stale(header["version"]):
+            chains = chains._replace(carried=split_sums(chains)[1])
         directory.refuse(identity.find_changed_likelihood(self._request, chains))
         if value.remainder is None and program.chain_like.value.remainder is not None:
             chains = chains._replace(value=self._for_each(program.value_at, point))

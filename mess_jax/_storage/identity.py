@@ -20,6 +20,7 @@ from mess_jax._moves.reference import Reference, reference_arrays
 from mess_jax._running.request import Request
 from mess_jax._running.reuse import some_distances
 from mess_jax._storage import archive, codec
+from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
 _CHAINS_CHECKED = 4
 _GIVEN = "a given one"
@@ -81,10 +82,16 @@ def find_changed_plan(run: Request, stored: Plan) -> str | None:
     return None if is_same else "it has plan = another given one"
 
 
-def signatures(run: Request, probe: np.ndarray) -> dict[str, Signature]:
-    """Return the part compared within rounding. `probe` is any flat position."""
-    prior = run.prior
-    deviations, mean = prior.deviations(prior.dtype), np.asarray(flatten(prior.mean))
+def signatures(
+    run: Request, probe: np.ndarray, deviations: np.ndarray | None = None
+) -> dict[str, Signature]:
+    """Return the part of a run's identity that is compared within rounding.
+
+    `probe` is any flat position. `deviations` are the units of the unknowns, which by
+    default are the prior's standard deviations.
+    """
+    prior, mean = run.prior, np.asarray(flatten(run.prior.mean))
+    deviations = prior.deviations(prior.dtype) if deviations is None else deviations
     units = np.where(deviations > 0, deviations, 1)
     plain, scaled = (
         np.asarray(run.program.covariance(prior, each.astype(mean.dtype)))
@@ -140,7 +147,12 @@ def find_difference(
     for name, value in settings(run).items():
         if stored_settings.get(name) != value:
             return f"it has {name} = {stored_settings.get(name)}, and this call {value}"
-    for name, ours in signatures(run, stored["probe"]).items():
+    # A sparse prior's deviations are estimated from draws, which change with the order
+    # of elimination. So the stored estimates serve as the units of the comparison.
+    blocks = *hyperprior_of(run.prior).blocks(), *latent_blocks(run.prior)
+    is_estimated = any(block.is_markov for block in blocks)
+    deviations = stored.get("prior_deviations") if is_estimated else None
+    for name, ours in signatures(run, stored["probe"], deviations).items():
         if name in _OPTIONAL and name not in stored:
             continue
         if name not in stored and name.startswith("reference_transport"):

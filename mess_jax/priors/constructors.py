@@ -159,10 +159,10 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
         require_clear_order(mean, "`precision`")
         dtype = arrays.float_dtype(mean, precision)
         mean = _mean(mean, precision.shape[0], dtype, "`precision`")
+        one = jnp.ones((), dtype)
         if arrays.is_concrete(precision):
-            matrix = sparse.checked_matrix(precision, "precision")
-            return _checked(sparse.SparsePrecision.of(mean, matrix))
-        return Markov(mean, sparse.traced_precision(precision), jnp.ones((), dtype))
+            return _checked(Markov(mean, sparse.fixed_precision(precision, dtype), one))
+        return Markov(mean, sparse.traced_precision(precision), one)
     precision, labels = aligned(precision, mean, "precision", is_square=True)
     precision = matrices.square_matrix(precision, "precision")
     require_clear_rows(mean, precision, labels, "`precision`", is_square=True)
@@ -292,12 +292,7 @@ def hierarchical(hyperprior: PyTree, prior_fn: Callable[[PyTree], PyTree]) -> Pr
 def _checked(prior: Prior) -> Prior:
     """Cast the prior to its mean's dtype, after checking that the dtype can hold it."""
     prior.require_resolved(prior.dtype)
-
-    def convert(leaf: Any) -> jax.Array:
-        is_index = np.ndim(leaf) > 0 and leaf.dtype == np.int32 and prior.is_markov
-        return jnp.asarray(leaf, np.int32 if is_index else prior.dtype)
-
-    return jax.tree.map(convert, prior)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, prior.dtype), prior)
 
 
 def _aligned_leaves(variances: PyTree, mean: PyTree) -> PyTree:

@@ -15,6 +15,7 @@ from mess_jax._sparse.operations import Matrix
 from mess_jax._sparse.structure import Structure, kronecker, reused
 from mess_jax.priors.base import Prior, log_size
 from mess_jax.priors.mesh import Mesh
+from mess_jax.priors.precisions import SparseOperator
 
 _LEAST_EDGES, _MOST_MARGINS = 3, 1.5  # in a Matern range, for a mesh to represent it
 
@@ -43,6 +44,11 @@ class Markov(Prior):
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.zeros_like(white), log_size(self.scale, white)
+
+    def precision(self) -> SparseOperator | None:
+        if self.matrix.structure.constraints.shape[0]:
+            return None
+        return SparseOperator.of(self.sparse_precision()[0])
 
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
         structure, variance = self.matrix.structure, self.scale**2
@@ -77,6 +83,9 @@ class Matern(Markov):
     def whiten(self, draw: jax.Array) -> jax.Array:
         roots = np.sqrt(self.mesh.masses).astype(draw.dtype)
         return self.matrix.times(draw) / (roots * self.scale.astype(draw.dtype))
+
+    def precision(self) -> None:
+        """A Matern field is too smooth for a site to move by itself."""
 
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
         """It is K C^-1 K, so its determinant needs only the small factor of K."""

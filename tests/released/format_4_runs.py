@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import mess_jax
 from mess_jax import likelihoods, priors
@@ -89,6 +90,22 @@ def _groups():
     return of_effects, {"prior": prior}
 
 
+def with_a_hub():
+    """A ring of sites that all touch one more, so that its row is dense."""
+    links = np.roll(np.eye(150), 1, axis=1)
+    links[70] = 0.01
+    return 3 * np.eye(150) - links - links.T
+
+
+def first_six(x):
+    return terms(x[:6], None).sum()
+
+
+def _dense_row():
+    precision = scipy.sparse.csr_array(with_a_hub())
+    return first_six, {"prior": priors.from_precision(0.0, precision)}
+
+
 NOISY = {"field": (np.zeros(300), 1.0), "noise": (-5.0, 0.1)}
 # For each case: its dtype, words of its printed plan, and a function that gives the
 # likelihood and the keywords of `sample`.
@@ -107,6 +124,7 @@ CASES = {
             {"prior": {k: priors.diagonal(*x) for k, x in NOISY.items()}},
         ),
     ),
+    "dense_row": ("float64", "Hamiltonian", _dense_row),
     "centred": ("float32", "partly centred", _groups),
     "around_laplace": ("float32", "around a fit of rank 2", lambda: (broad, PLANE)),
     "around_ep": ("float64", "around a fit of rank 6", _pointwise),
@@ -154,6 +172,7 @@ _RECIPES = {
     "torus": "SiteMoves",
     "glm": "SmoothTerms",
     "options_beside_paths": "Paths",
+    "dense_row": "Paths",
 }
 
 # Calls that a later release would run in another way, but for their checkpoints.

@@ -158,6 +158,9 @@ _SCORES = {
     "format_4/sparse": _of_hierarchy(_sparse_cov),
     "format_4/adjoint": _of_linear(np.eye(6), np.tri(6), READINGS, 0.05**2),
     "format_4/readings": _noise_of_readings,
+    "format_4/dense_row": _of_linear(
+        np.linalg.inv(format_4_runs.with_a_hub()), np.eye(6, 150), READINGS, 1 / 4
+    ),
     "format_4/centred": _effects,
     "format_4/around_laplace": broad,
     "format_4/around_ep": sites,
