@@ -88,7 +88,7 @@ class _Cholmod:
         inverse = np.ones(size) if is_supernodal else self._system(6, np.ones(size))
         roots = np.ravel(cholmod.diag(self._factor)) if is_supernodal else 1
         self.pivots = roots**2 / inverse
-        self._scales = np.sqrt(inverse)
+        self._scales = np.sqrt(abs(inverse))
 
     def solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
         if is_transposed:

@@ -9,7 +9,6 @@ import pytest
 
 import mess_jax
 from mess_jax import likelihoods
-from mess_jax._moves import guarded
 from mess_jax._moves.guarded import GROWTH, Guarded
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, plan_of, ridges
@@ -25,9 +24,8 @@ def test_the_harness_rejects_a_limit_that_is_not_drawn(monkeypatch):
     draw = Guarded.draw
 
     def with_fixed_limit(*arguments):
-        with monkeypatch.context() as patch:
-            patch.setattr(guarded, "map_rows", lambda _, keys: jnp.ones(len(keys)))
-            return draw(*arguments)
+        shared, (noise, uniforms) = draw(*arguments)
+        return shared, (noise, jnp.ones_like(uniforms))
 
     monkeypatch.setattr(Guarded, "draw", with_fixed_limit)
     assert (

@@ -206,7 +206,7 @@ def test_groups_pass_the_harness_but_not_if_they_ignore_their_neighbours(
     is_broken, dtype, monkeypatch
 ):
     if is_broken:
-        monkeypatch.setattr(groups, "_times", lambda q, x: groups._diagonal(q) * x)
+        monkeypatch.setattr(groups.SparseOperator, "times", lambda q, x: q.main * x)
     model = Model(GLM, make_prior("dense"))
 
     def end(start, key):
