@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
 from mess_jax._base.tables import OTHER_KINDS, is_pandas, numbers_of
 
@@ -36,6 +37,7 @@ def eagerly() -> AbstractContextManager[object]:
 
 
 def require_untraced(*trees: PyTree) -> None:
+    """Raise `TypeError` if JAX is tracing, or if any of the trees holds a tracer."""
     if is_tracing() or not is_concrete(trees):
         raise TypeError(
             "This function runs in Python and reads its own results, so it cannot be "
@@ -61,7 +63,11 @@ def flatten(tree: PyTree) -> jax.Array:
 
 
 def float_dtype(*trees: PyTree) -> np.dtype:
-    """Return the arrays' widest float dtype, ignoring integers and weak types."""
+    """Return the widest float dtype among the leaves, and at least float32.
+
+    Integers and weakly typed values are ignored. If no leaf is left, the result is
+    JAX's default float. It is float64 only if x64 is enabled.
+    """
     dtypes = [
         leaf.dtype
         for leaf in jax.tree.leaves(trees)
@@ -74,8 +80,12 @@ def float_dtype(*trees: PyTree) -> np.dtype:
     )
 
 
-def real_array(value: Any, name: str) -> Any:
-    """Check for a finite, real array. Return a NumPy copy of it, or a tracer."""
+def real_array(value: object, name: str) -> Any:
+    """Return `value` as an array of finite real numbers, or raise.
+
+    A concrete value is copied to a NumPy array. A traced value stays traced, and is not
+    checked for being finite.
+    """
     array = read_numbers(value, name)
     if isinstance(array, np.ndarray) and not np.isfinite(array).all():
         places = np.argwhere(~np.isfinite(np.atleast_1d(array)))
@@ -87,7 +97,7 @@ def real_array(value: Any, name: str) -> Any:
     return array
 
 
-def read_numbers(value: Any, name: str) -> Any:
+def read_numbers(value: object, name: str) -> Any:
     """Read any array, list or table of real numbers, which need not be finite."""
     require_unmasked(value, name)
     if is_pandas(value):
@@ -121,7 +131,10 @@ def require_unmasked(value: object, name: str) -> None:
 
 
 def precision_remedy(dtype: np.dtype) -> str:
-    """Return a clause that suggests float64, to follow another remedy, or ""."""
+    """Return a clause that suggests float64, to end the advice in an error message.
+
+    The clause is empty unless `dtype` is float32.
+    """
     if dtype != np.float32:
         return ""
     return ", or use float64: `jax.config.update('jax_enable_x64', True)`"
@@ -130,7 +143,7 @@ def precision_remedy(dtype: np.dtype) -> str:
 def real_tree(tree: PyTree, name: str) -> PyTree:
     """Convert to a pytree of float arrays. A nested list of numbers is one array."""
 
-    def convert(leaf: Any) -> jax.Array:
+    def convert(leaf: object) -> jax.Array:
         array, dtype = real_array(leaf, name), float_dtype(leaf)
         if is_concrete(array) and np.any(np.abs(array) > np.finfo(dtype).max):
             raise ValueError(
@@ -155,7 +168,7 @@ def is_list_of_numbers(node: object) -> bool:
     )
 
 
-def cast(tree: PyTree, dtype: Any) -> PyTree:
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
@@ -230,7 +243,7 @@ def require_callable(value: object, name: str) -> None:
         )
 
 
-def real_scalar(value: Any, source: str) -> jax.Array:
+def real_scalar(value: object, source: str) -> jax.Array:
     """Convert the result of a user's function to a float scalar, or raise."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
         got = type(value).__name__
@@ -251,7 +264,7 @@ def real_scalar(value: Any, source: str) -> jax.Array:
 
 
 def typed_key(rng_key: jax.Array) -> jax.Array:
-    """Return one typed key, as `jax.random.key` makes, from a typed or raw key."""
+    """Convert a single raw or typed key to a typed key, as `jax.random.key` makes."""
     dtype = getattr(rng_key, "dtype", None)
     if dtype == np.uint32 and rng_key.ndim == 1:
         return jax.random.wrap_key_data(rng_key)

@@ -1,35 +1,39 @@
-"""Start sooner: compile brief programs with less optimisation, and import lazily."""
+"""Shorten start-up, by optimising short-lived programs less and importing lazily."""
 
 import functools
 import importlib
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import jax
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import is_known_to_xla
 
+_Result = TypeVar("_Result")
 
-def quick_compile_options(level: int) -> dict[str, Any]:
-    """Return `compiler_options` for `jax.jit` on a CPU.
 
-    `level` is LLVM's, whose default is 3. Level 1 compiles a fifth sooner, and its
-    steps run as fast.
+def quick_compile_options(level: int) -> dict[str, int]:
+    """Return `compiler_options` that make `jax.jit` compile faster on a CPU.
+
+    `level` is LLVM's optimisation level, whose default is 3. Level 1 takes a fifth less
+    time to compile, and the sampler's steps run just as fast.
     """
-    options: dict[str, Any] = {"xla_backend_optimization_level": level}
+    options: dict[str, int] = {"xla_backend_optimization_level": level}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return {name: x for name, x in options.items() if is_known_to_xla(name, x)}
 
 
 def jit_for_a_few_calls(
-    function: Callable[..., Any], level: int = 0
-) -> Callable[..., Any]:
+    function: Callable[..., _Result], level: int = 0
+) -> Callable[..., _Result]:
     """Jit with quick compilation. The result cannot be called in another `jit`."""
 
+    # This is put off until the first call, because it starts JAX's backend.
     @functools.cache
-    def jitted() -> Callable[..., Any]:  # at first use, since this starts the backend
+    def jitted() -> Callable[..., _Result]:
         is_cpu = jax.default_backend() == "cpu"
         return jax.jit(
             function, compiler_options=quick_compile_options(level) if is_cpu else None
@@ -38,19 +42,23 @@ def jit_for_a_few_calls(
     return lambda *arguments: jitted()(*arguments)
 
 
-def map_over_keys(function: Callable[[jax.Array], Any], count: int) -> Any:
-    """Stack `function`'s results for `count` fixed keys, in one program run once."""
+def map_over_keys(function: Callable[[jax.Array], PyTree], count: int) -> PyTree:
+    """Apply `function` to `count` fixed random keys, and stack the results.
 
-    def mapped() -> Any:
+    All the calls are compiled into one program, which is run once.
+    """
+
+    def mapped() -> PyTree:
         return jax.lax.map(function, jax.random.split(jax.random.key(0), count))
 
     return jit_for_a_few_calls(mapped)()
 
 
 def blackjax(module: str) -> ModuleType:
-    """Import ``blackjax.<module>`` at first use, since that starts JAX's backend.
+    """Import ``blackjax.<module>`` when it is first needed.
 
-    Each spawned worker of an executor imports mess_jax, and would claim a GPU's memory.
+    Importing BlackJAX starts JAX's backend. Each spawned worker of an executor imports
+    mess_jax, so an import at the top of a module would make each claim a GPU's memory.
     """
     # The first use may be inside a trace, which must not capture BlackJAX's constants.
     with jax.ensure_compile_time_eval():

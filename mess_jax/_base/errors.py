@@ -10,18 +10,23 @@ import numpy as np
 
 
 class UnsuitedError(ValueError):
-    """A move, fit or recipe does not suit the model. Its first sentence says why."""
+    """A move, fit or recipe does not suit the model.
+
+    The first sentence of the message says why.
+    """
 
 
 class UnusablePriorError(ValueError):
     """A prior is ambiguous, or is beyond one of the package's limits.
 
-    Where `prior_fn` raises another `ValueError`, the model is taken to be undefined at
-    those hyperparameters, and they are rejected. This error must reach the user.
+    If `prior_fn` raises any other `ValueError`, the model is taken to be undefined at
+    those hyperparameters, and they are rejected. This error must instead reach the
+    user.
     """
 
 
-FAILURES = UnsuitedError, np.linalg.LinAlgError  # after which another method may serve
+# These errors mean that one method has failed, and that another may still work.
+FAILURES = UnsuitedError, np.linalg.LinAlgError
 
 
 def reason(error: Exception) -> str:
@@ -60,7 +65,11 @@ _USE_ARRAYS = (
 
 @contextlib.contextmanager
 def explaining_tracers(remedy: str = _USE_HOST) -> Iterator[None]:
-    """Put the remedy before an error that a tracer caused, and keep its type."""
+    """Add advice to the message of an error that a tracer caused, and re-raise it.
+
+    The message then begins with `remedy`, or with advice on pandas if a pandas object
+    is to blame. The error keeps its type.
+    """
     try:
         yield
     except Exception as error:

@@ -5,9 +5,13 @@ from typing import Any
 import jax
 import jax.extend.backend
 import numpy as np
+from jax.typing import ArrayLike
 
 # Options for `.at[indices]`, where the indices are known to be in range.
-UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+UNCHECKED: dict[str, Any] = {
+    "mode": "promise_in_bounds",
+    "wrap_negative_indices": False,
+}
 
 
 def row(array: jax.Array, index: jax.Array) -> jax.Array:
@@ -22,11 +26,12 @@ def set_row(array: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
     )
 
 
-def pad_to(array: jax.Array, shape: tuple[int, ...], value: Any = 0) -> jax.Array:
+def pad_to(array: jax.Array, shape: tuple[int, ...], value: ArrayLike = 0) -> jax.Array:
+    """Pad the end of each axis with `value`, so that the array has the given shape."""
     widths = [(0, b - a, 0) for a, b in zip(array.shape, shape, strict=True)]
     return jax.lax.pad(array, np.asarray(value, array.dtype), widths)
 
 
 def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """Return the index that undoes `pad_to`."""
+    """Return the index of an array's leading block of this shape, to undo `pad_to`."""
     return tuple(map(slice, shape))

@@ -11,7 +11,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 
 @functools.cache
@@ -79,15 +79,26 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
 
 
 def is_interpolation(equation: JaxprEqn) -> bool:
-    """True if the equation is `jnp.interp`. The fallback is to read its body."""
+    """Return whether the equation is a call of `jnp.interp`.
+
+    The fallback is False, and the caller then reads the operations inside the call.
+    """
     if equation.params.get("name") != "_interp":
         return False
     names = body_of(equation.params["jaxpr"]).debug_info
     return "lax_numpy" in getattr(names, "func_src_info", "")
 
 
-def with_other_ends(jaxpr: Jaxpr, inputs: list, outputs: list, equations: list) -> Any:
-    """Copy a jaxpr with new inputs, outputs and equations, and drop their names."""
+def with_other_ends(
+    jaxpr: Jaxpr,
+    inputs: list[Var],
+    outputs: list[Var | Literal],
+    equations: list[JaxprEqn],
+) -> Jaxpr:
+    """Copy a jaxpr with new inputs, outputs and equations.
+
+    The names of the old arguments and results are dropped from its debugging record.
+    """
     names = jaxpr.debug_info
     if hasattr(names, "_replace"):
         names = names._replace(arg_names=None, result_paths=None)

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 
 from mess_jax._base.arrays import PyTree, is_concrete, is_list_of_numbers, read_numbers
 from mess_jax._base.trees import path_name
@@ -12,7 +13,7 @@ from mess_jax._base.trees import path_name
 Labels: TypeAlias = tuple[str, ...] | None
 
 
-def labels_of(value: Any, axis: int = 0) -> Labels:
+def labels_of(value: object, axis: int = 0) -> Labels:
     """Return the labels along an axis, or None if they are absent or 0 to n - 1."""
     found = all_labels(value, axis)
     return None if found is None or are_numbers_in_order(found) else found
@@ -51,8 +52,8 @@ def entry_name(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
 
 
-def name_at(name: str, place: Any, shape: tuple[int, ...]) -> str:
-    """Name the entry at a place of a flattened array."""
+def name_at(name: str, place: int | np.integer, shape: tuple[int, ...]) -> str:
+    """Return the name, such as ``x[1,2]``, of the entry at a flat index of an array."""
     return entry_name(name, tuple(map(int, np.unravel_index(place, shape))))
 
 
@@ -61,7 +62,8 @@ def aligned(
 ) -> tuple[Any, Labels]:
     """Return `value` with its rows in the order of `owner`'s entries, and the labels.
 
-    If only one of the two has names, the rows stay in the order given.
+    If `is_square`, the columns are reordered too. Unless both `value` and `owner` have
+    labels, the rows stay in the order given.
     """
     rows = labels_of(value)
     columns = labels_of(value, 1) if is_square else None
@@ -88,10 +90,12 @@ def require_same_order(found: Labels, wanted: Labels, name: str, owner: str) -> 
 
 
 def places_among(found: Labels, wanted: Labels, name: str) -> np.ndarray | None:
-    """Find each of a design's columns among a prior's entries. None keeps their order.
+    """Return the index among a prior's entries of each column of a design matrix.
 
-    Entries may lack a column, as do areas with no data. The columns may have the prefix
-    that `pandas.get_dummies` gives them.
+    `found` labels the columns, and `wanted` labels the entries. The result is None if
+    the columns are to keep their order. An entry may have no column, as for an area
+    with no data. The columns' labels may have the prefix that `pandas.get_dummies`
+    adds.
     """
     if found is None or wanted is None or found == wanted:
         return None
@@ -102,7 +106,7 @@ def places_among(found: Labels, wanted: Labels, name: str) -> np.ndarray | None:
         if are_distinct and places.keys() >= set(labels):
             return np.array([places[label] for label in labels])
     if are_numbers_in_order(found) or are_numbers_in_order(wanted):
-        return None  # those are no labels of the user's
+        return None  # The labels 0 to n - 1 are a default, not the user's choice.
     raise ValueError(
         f"Expected the columns of `{name}` to have labels of the prior's, "
         f"{_show(wanted)}, each once, got {_show(found)}. Rename them, or put them in "
@@ -111,12 +115,13 @@ def places_among(found: Labels, wanted: Labels, name: str) -> np.ndarray | None:
 
 
 def _written_order(tree: PyTree) -> np.ndarray | None:
-    """Return the places of a pytree's flat entries, in the order of its written keys.
+    """Return a pytree's flat indices, in the order in which its keys were written.
 
-    JAX flattens a dictionary by its sorted keys. This is None if the two orders agree.
+    JAX flattens a dictionary by its sorted keys. The result is None if the two orders
+    agree.
     """
 
-    def paths(node: Any, path: tuple) -> list[tuple]:
+    def paths(node: PyTree, path: KeyPath) -> list[KeyPath]:
         children = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
         if len(children) == 1 and not children[0][0]:
             return [path]

@@ -1,7 +1,10 @@
-"""Rare branches for a batch of chains, where `cond` under `vmap` would run both."""
+"""Branches that stay cheap for a batch of chains.
+
+Under `vmap`, `cond` runs both branches if its condition differs between chains. These
+helpers let a batch skip a branch that is rarely needed.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +22,7 @@ def unless(is_fine: jax.Array, value: PyTree, fallback: Callable[[], PyTree]) ->
     """
     traced, like = jax.make_jaxpr(fallback, return_shape=True)()
 
-    def branch(is_fine: jax.Array, value: PyTree, inputs: list) -> PyTree:
+    def branch(is_fine: jax.Array, value: PyTree, inputs: list[jax.Array]) -> PyTree:
         def run() -> PyTree:
             leaves = jax.core.eval_jaxpr(body_of(traced), inputs)
             return jax.tree.unflatten(jax.tree.structure(like), leaves)
@@ -29,14 +32,17 @@ def unless(is_fine: jax.Array, value: PyTree, fallback: Callable[[], PyTree]) ->
     for_each = custom_vmap(branch)
 
     @for_each.def_vmap
-    def _(size: int, is_batched: list, *operands: Any) -> tuple[PyTree, PyTree]:
+    def _(
+        size: int, is_batched: list[PyTree], *operands: PyTree
+    ) -> tuple[PyTree, PyTree]:
         def for_chain(index: jax.Array) -> PyTree:
             own = jax.tree.map(
                 lambda x, has_rows: x[index] if has_rows else x, [*operands], is_batched
             )
             return for_each(*own) if is_batched[0] else branch(*own)
 
-        # If all share the flag, then all need the fallback, and take it together.
+        # If the flag is not batched, every chain needs the fallback, so the chains run
+        # it together under `vmap`.
         rows = jnp.arange(size)
         found = (
             jax.lax.map(for_chain, rows) if is_batched[0] else jax.vmap(for_chain)(rows)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-# Modules that pickles name by an earlier path.
+# The old path of each module that pickles may name, and its current path.
 _MOVED = {
     "_core.kernel": "_kernel.step",
     "_core.reference": "_moves.reference",
@@ -33,8 +33,8 @@ _MOVED = {
     "_slice.options": "_kernel.options",
     "_transitions.matrix": "_kernel.matrix",
 }
-# Stored classes that left their module by themselves, or were replaced. Each old module
-# and name has its new module and name.
+# Stored classes that moved without the rest of their module, or were replaced. Each old
+# module and class name maps to the current module and class name.
 _MOVED_CLASSES = {
     ("_kernel", "SweepState"): ("_mess", "SweepState"),
     ("_moves.noncentred", "NonCentred"): ("_moves.transported", "Transported"),
@@ -43,8 +43,8 @@ _MOVED_CLASSES = {
     ("priors.sparse", "SparsePrecision"): ("priors.pickled", "SparsePrecision"),
     ("priors.sparse", "_Chunks"): ("priors.pickled", "Discarded"),
 }
-# Fields that a stored class has gained, with the values that its release assumed.
-_ADDED: dict[str, dict[str, Any]] = {
+# Fields that a stored class has gained, with the values that older releases assumed.
+_ADDED: dict[str, dict[str, object]] = {
     "HamiltonianMove": {"acceptance": 0.85},
     "HierarchicalMove": {
         "is_sparse": False,
@@ -100,12 +100,18 @@ def upgraded(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     return _with_inner_move(name, fields) if is_old else fields
 
 
-def _made(name: str, *fields: Any) -> Any:
+def _made(name: str, *fields: object) -> object:
+    """Construct the stored class called `name` from its fields."""
     return Stored.kinds[name](*fields)
 
 
-def _with_path_apart(move: Any) -> dict[str, Any]:
-    """A path used to hold its centring, and an ellipse that began some of its steps."""
+def _with_path_apart(move: object) -> dict[str, object]:
+    """Return the fields of a `Transported` move, given its stored path move.
+
+    An old path move held its centring, and an ellipse that began some of its steps. The
+    centring becomes the `fit`, and the ellipse becomes an `Occasional` move before the
+    path.
+    """
     if "ellipse" not in (held := vars(move)):
         return {"move": move, "fit": None}
     first = _made("Occasional", held.pop("ellipse"), held.pop("ellipse_share"))
@@ -115,7 +121,11 @@ def _with_path_apart(move: Any) -> dict[str, Any]:
 
 
 def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """These moves used to hold the settings of a kernel of their own."""
+    """Convert the old fields of a move in `_HELD_COUNTS` to its current fields.
+
+    These moves used to hold the settings of a kernel of their own. Those settings
+    become an inner move, which is wrapped in `Repeated`.
+    """
     count = int(fields.pop(_HELD_COUNTS[name]))
     if name == "EmulatedMove":
         scales, _ = fields["reference"]._scales, fields.pop("jitter", None)
@@ -133,8 +143,10 @@ def _with_inner_move(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"move": _made("Repeated", move, count, share)}
 
 
-def upgraded_carried(carried: dict[str, Any], version: int) -> dict[str, Any]:
-    """Upgrade what the chains of a checkpoint carry.
+def upgraded_carried(
+    carried: dict[str, np.ndarray], version: int
+) -> dict[str, np.ndarray]:
+    """Upgrade the arrays that a checkpoint's chains carry from one step to the next.
 
     Before format 4, the running sums were in units of 1, and moves carried other
     auxiliary variables. Those are dropped, and a run draws them anew given the
@@ -149,21 +161,23 @@ def upgraded_carried(carried: dict[str, Any], version: int) -> dict[str, Any]:
 def is_carried_stale(version: int) -> bool:
     """Whether a run of that format must draw its moves' auxiliary variables anew.
 
-    Format 4 may have had another square root of a fixed sparse precision, so that its
-    standard normals would now give another position.
+    A run in format 4 may have used a different square root of a fixed sparse precision.
+    Its stored standard normals would then map to a different position now.
     """
     return version == 4
 
 
-def upgraded_draws(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Upgrade a segment of draws. Before format 5, none was marked as diverging."""
+def upgraded_draws(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Upgrade a segment of draws. Formats before 5 did not record divergences."""
     return {"diverging": np.zeros(arrays["logdensity"].shape, bool)} | arrays
 
 
-def upgraded_label(label: str, arrays: dict[str, Any]) -> str:
-    """Upgrade the label of a stage of planning that holds these arrays.
+def upgraded_label(label: str, arrays: dict[str, np.ndarray]) -> str:
+    """Return the current form of the label of a stored stage of planning.
 
-    It used to begin with a number or end in a sweep, and to count paths as steps.
+    An old label could begin with a number or end with the name of a sweep, and both are
+    dropped. It also called Hamiltonian paths "steps". A stage ran paths if its `arrays`
+    hold a gradient.
     """
     label = re.sub(
         r"^\d+ (?!steps|paths)|(?<= steps) of .*", "", label, flags=re.DOTALL
@@ -172,11 +186,14 @@ def upgraded_label(label: str, arrays: dict[str, Any]) -> str:
     return re.sub(r"(?<=\d) steps$", " paths", label) if has_paths else label
 
 
-def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]:
+def from_old_planning(
+    stages: list[tuple[dict[str, Any], Any]],
+) -> tuple[Any, list[tuple[str, Any, bool]]]:
     """Return an earlier release's pilot chains, and its stages that can be reused.
 
-    Those are the batches of solves and the emulators, each as (label, stage, is_done).
-    The pilots' count of evaluations leaves those solves out.
+    `stages` has the header and the contents of each stored stage. The reusable stages
+    are the batches of solves and the emulators, each returned as (label, stage,
+    is_done). The pilots' count of evaluations leaves out the stages labelled "solves".
     """
     counts = [stage.snapshot.evaluations for _, stage in stages]
     spent, kept = counts[-1] if stages[0][0]["version"] == 2 else sum(counts), []
@@ -192,7 +209,8 @@ def from_old_planning(stages: list[tuple[dict, Any]]) -> tuple[Any, list[tuple]]
 class Stored:
     """A class whose name and fields are stored in checkpoints and pickles."""
 
-    kinds: ClassVar[dict[str, Any]] = {}  # all such classes, by name
+    # Every stored class, by its name.
+    kinds: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         Stored.kinds[cls.__name__] = cls
@@ -202,6 +220,7 @@ class Stored:
 
 
 def install_old_paths() -> None:
+    """Make the old paths of modules and classes importable, so that pickles open."""
     for old, new in _MOVED.items():
         package = f"mess_jax.{old.partition('.')[0]}"
         sys.modules.setdefault(package, types.ModuleType(package))

@@ -5,6 +5,7 @@ import sys
 
 
 def publish(module_name: str) -> None:
+    """Set `__module__` on the classes and functions in a module's `__all__`."""
     module = sys.modules[module_name]
     for name in module.__all__:
         member = getattr(module, name)

@@ -13,12 +13,17 @@ from mess_jax._base.arrays import Array
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Multiply two arrays at full precision, even on an accelerator."""
     with full_precision():
         return jnp.dot(a, b)
 
 
 def stretched(vector: Array, basis: Array, factors: Array) -> Any:
-    """Scale a vector, or each row, along the orthonormal rows of `basis`."""
+    """Scale a vector by `factors` along the orthonormal rows of `basis`.
+
+    Directions orthogonal to the basis are unchanged. If `vector` is a matrix, each of
+    its rows is scaled.
+    """
     with full_precision():
         along = basis @ vector if vector.ndim == 1 else vector @ basis.T
         return vector + ((factors - 1) * along) @ basis
@@ -29,11 +34,13 @@ def has_accelerator() -> bool:
 
 
 def users_precision() -> AbstractContextManager[object]:
-    """Return the context for a user's function, and for all of a run.
+    """Return the context that sets the precision of matrix products for a run.
 
-    Unless the user has chosen a precision, an accelerator gets the highest, since it
-    would round a product's factors to three digits and so change the posterior. A CPU
-    never does, and JAX 0.12 multiplies up to ten times slower if asked for the highest.
+    It applies to the user's functions too. A precision that the user has chosen is
+    kept. Otherwise an accelerator gets the highest, since it would round a product's
+    factors to three digits and so change the posterior. A CPU keeps the default, since
+    it never rounds them, and JAX 0.12 multiplies up to ten times slower on a CPU if
+    asked for the highest.
     """
     chosen = jax.config.values["jax_default_matmul_precision"]
     usual = "highest" if has_accelerator() else "default"

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from mess_jax._base.arrays import Array
+
 # The globals of these libraries hold no data of the user's, and are not searched.
 _LIBRARIES = sys.stdlib_module_names | {
     *("blackjax", "chex", "jax", "jaxlib", "mess_jax", "numpy", "numpyro", "optax"),
@@ -26,7 +28,7 @@ _WIDE = np.float64, np.int64, np.uint64, np.complex128
 _PLAIN = frozenset({bool, bytes, complex, float, int, str, type(None)})
 
 
-def refresh_data(*sources: Any) -> None:
+def refresh_data(*sources: object) -> None:
     """Clear JAX's caches if they hold a stale copy of an array in `sources`."""
     # JAX finds its copy by a weak reference to the original.
     arrays = [
@@ -46,7 +48,8 @@ def refresh_data(*sources: Any) -> None:
         )
 
 
-def _as_traced(array: np.ndarray) -> Any:
+def _as_traced(array: np.ndarray) -> Array:
+    """Return the values that a newly traced function would read for this array."""
     return jaxpr_as_fun(jax.make_jaxpr(lambda: array)())()[0]
 
 
@@ -56,17 +59,21 @@ def _has_other_dtype(array: np.ndarray) -> bool:
 
 def _has_changed(array: np.ndarray) -> bool:
     if (copy := _as_traced(array)).dtype == array.dtype:
-        return False  # JAX reads the array itself
+        return False  # JAX reads the array itself, and has made no copy.
     with np.errstate(over="ignore"):
         return not np.array_equal(copy, array.astype(copy.dtype), equal_nan=True)
 
 
-def reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
-    """Yield the arrays found in attributes, containers, closures and used globals."""
-    seen: dict[int, Any] = {}
+def reachable_arrays(sources: object) -> Iterator[np.ndarray]:
+    """Yield the NumPy arrays that can be reached from `sources`.
+
+    The search follows attributes, containers, closures, and the global variables that
+    the user's code names.
+    """
+    seen: dict[int, object] = {}
     names: set[str] = set()
-    namespaces: dict[int, dict[str, Any]] = {}
-    waiting = [sources]
+    namespaces: dict[int, dict[str, object]] = {}
+    waiting: list[Any] = [sources]
     while waiting:
         if type(node := waiting.pop()) not in _PLAIN and id(node) not in seen:
             seen[id(node)] = node
@@ -91,7 +98,8 @@ def reachable_arrays(sources: Any) -> Iterator[np.ndarray]:
                 waiting += (list(vars(each).values()) for each in classes)
             elif not issubclass(kind, Executor | types.FrameType):
                 waiting += gc.get_referents(node)
-        if not waiting:  # look up the names that the code uses in the user's modules
+        if not waiting:
+            # Look up, in the user's modules, the names that the code uses.
             spaces = (x for x in namespaces.values() if _is_users(x.get("__name__")))
             found = (space.get(name) for space in spaces for name in names & set(space))
             waiting = [x for x in found if type(x) not in _PLAIN and id(x) not in seen]

@@ -10,7 +10,8 @@ _CATEGORIES = (
     "convert them with `.astype(float)`."
 )
 _TIMES = "Subtract an origin and divide by a unit, such as one day."
-# What a dtype of each kind holds, and how to make numbers of it.
+# For each non-numeric kind of NumPy dtype, the words that describe it in an error
+# message, and advice on converting it to numbers.
 OTHER_KINDS = {
     **dict.fromkeys("OSTU", ("text, categories or other objects", _CATEGORIES)),
     **dict.fromkeys("mM", ("dates or times", _TIMES)),

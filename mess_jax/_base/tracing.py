@@ -5,26 +5,31 @@ import hashlib
 import re
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import body_of, scan_layout, with_body, with_other_ends
 
+_Trace = TypeVar("_Trace")
+_Result = TypeVar("_Result")
+
+# The primitives that only call another traced function.
 CALLS = frozenset(
     {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 )
 
 
-def remembered(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def remembered(function: Callable[[_Trace], _Result]) -> Callable[[_Trace], _Result]:
     """Cache a function of a trace, without keeping the trace's data alive."""
-    results: Any = weakref.WeakKeyDictionary()
+    results: weakref.WeakKeyDictionary[_Trace, _Result] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)
-    def cached(traced: Any) -> Any:
+    def cached(traced: _Trace) -> _Result:
         if traced not in results:
             results[traced] = function(traced)
         return results[traced]
@@ -32,14 +37,14 @@ def remembered(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return cached
 
 
-def bodies(equation: JaxprEqn) -> list[Any]:
+def bodies(equation: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
     """Return the traced functions that an operation, such as a loop, calls."""
     return [
         x for x in jax.tree.leaves(list(equation.params.values())) if hasattr(x, "eqns")
     ]
 
 
-def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def bind(equation: JaxprEqn, operands: Sequence[object]) -> list[Any]:
     """Apply an equation's operation to other operands, and list the results."""
     results = equation.primitive.bind(*operands, **equation.params)
     return list(results) if equation.primitive.multiple_results else [results]
@@ -54,10 +59,11 @@ def equations(traced: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
 
 
 def computations(traced: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
-    """Yield all operations but those of checks, such as `equinox.error_if`.
+    """Yield all operations except those of run-time checks, like `equinox.error_if`.
 
-    A check is a choice between returning its operands as they are and calling Python,
-    which then raises. So Python is not called in any evaluation that counts.
+    A check is a `cond` in which one branch returns its operands unchanged, and another
+    calls Python in order to raise an error. An evaluation that succeeds therefore never
+    makes that call.
     """
     for equation in body_of(traced).eqns:
         inner = bodies(equation)
@@ -93,7 +99,7 @@ def pruned(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=kept[::-1])
 
 
-def fingerprint(traced: ClosedJaxpr) -> tuple[bytes, tuple]:
+def fingerprint(traced: ClosedJaxpr) -> tuple[bytes, tuple[object, ...]]:
     """Return a checksum of a trace's operations and data, and its Python callbacks."""
     digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
     constants = list(traced.consts)
@@ -122,18 +128,18 @@ def calls_python(equation: JaxprEqn) -> bool:
 class Dependence:
     """Follows what each value depends on, through calls, branches and loops.
 
-    This class labels each value with a set: the union of its operands' labels. A
-    subclass may have other labels, and other rules for single operations.
+    This class labels each value with a set, which is the union of its operands' labels.
+    A subclass may use another type of label, and its own rules for single operations.
     """
 
-    def run(self, traced: Any, inputs: Sequence[Any]) -> list[Any]:
+    def run(self, traced: Jaxpr | ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
         """Label a traced function's results, given the labels of its arguments."""
         jaxpr = body_of(traced)
         constants = map(self.constant, getattr(traced, "consts", ()))
         known = dict(zip(jaxpr.constvars, constants, strict=False))
         known |= zip(jaxpr.invars, inputs, strict=True)
 
-        def read(x: Any) -> Any:
+        def read(x: Var | Literal) -> Any:
             return self.constant(x.val) if isinstance(x, Literal) else known[x]
 
         for equation in jaxpr.eqns:
@@ -142,9 +148,11 @@ class Dependence:
         return list(map(read, jaxpr.outvars))
 
     def constant(self, value: Any) -> Any:
+        """Return the label of a constant."""
         return frozenset()
 
     def join(self, *labels: Any) -> Any:
+        """Return the label of a value that depends on values with all these labels."""
         return frozenset().union(*labels)
 
     def control(self, name: str, label: Any) -> Any:
@@ -156,6 +164,7 @@ class Dependence:
         return [self.join(*operands)] * len(equation.outvars)
 
     def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Label an operation's results, looking inside any call, branch or loop."""
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
@@ -174,9 +183,13 @@ class Dependence:
         return self.operation(equation, operands)
 
     def _loop(
-        self, body: Any, inputs: list[Any], num_constants: int, num_carried: int
+        self,
+        body: Jaxpr | ClosedJaxpr,
+        inputs: list[Any],
+        num_constants: int,
+        num_carried: int,
     ) -> list[Any]:
-        """Repeat the body until the labels of what it carries stop changing."""
+        """Label a loop's results, by repeating its body until the labels settle."""
         carried, inputs = slice(num_constants, num_constants + num_carried), [*inputs]
         while True:
             outputs = self.run(body, inputs)
@@ -187,22 +200,29 @@ class Dependence:
 
 
 class Flow(Dependence):
-    """Finds which named arguments reach each value of a function of a dictionary.
+    """Finds which entries of a function's dictionary argument each value depends on.
 
-    A loop or a call counts as one operation, except after `looking_inside`. `operands`
-    lists each operation with the arguments that reach each of its operands.
+    A loop or a call counts as one operation, except in the flow that `looking_inside`
+    returns. `operands` lists each operation, with the names of the entries on which
+    each of its operands depends. `result` has the shapes of the function's result.
     """
 
     def __init__(
-        self, traced: Any, names: list, result: Any, looks_inside: bool = False
+        self,
+        traced: ClosedJaxpr,
+        names: list[Any],
+        result: PyTree,
+        looks_inside: bool = False,
     ) -> None:
         self.traced = with_body(traced, pruned(body_of(traced)))
         self.result, self._names, self._looks_inside = result, names, looks_inside
-        self.operands: list[tuple[JaxprEqn, list[frozenset]]] = []
+        self.operands: list[tuple[JaxprEqn, list[frozenset[Any]]]] = []
         self._outputs = self.run(self.traced, [frozenset({name}) for name in names])
 
     @classmethod
-    def of(cls, function: Callable[[dict], Any], inputs: dict) -> "Flow":
+    def of(
+        cls, function: Callable[[dict[Any, PyTree]], PyTree], inputs: dict[Any, PyTree]
+    ) -> "Flow":
         traced, result = jax.make_jaxpr(function, return_shape=True)(inputs)
         return cls(traced, sorted(inputs), result)
 
@@ -216,7 +236,7 @@ class Flow(Dependence):
         piece = with_other_ends(jaxpr, jaxpr.invars, outputs, jaxpr.eqns)
         return Flow(with_body(self.traced, piece), self._names, self.result[key])
 
-    def sources(self, key: str) -> dict[Any, frozenset]:
+    def sources(self, key: str) -> dict[Any, frozenset[Any]]:
         """Map each entry of ``result[key]`` to the arguments it may depend on."""
         return {
             name: self.join(*(self._outputs[i] for i in jax.tree.leaves(entry)))
@@ -228,6 +248,7 @@ class Flow(Dependence):
         follow = super().apply if self._looks_inside else self.operation
         return follow(equation, operands)
 
-    def _places(self) -> Any:
+    def _places(self) -> PyTree:
+        """Return the result's pytree, with each leaf replaced by its flat index."""
         structure: Any = jax.tree.structure(self.result)
         return structure.unflatten(range(structure.num_leaves))

@@ -38,7 +38,7 @@ def split_like(like: PyTree, rows: Array) -> PyTree:
     return jax.tree.unflatten(structure, shaped)
 
 
-def path_name(path: Any) -> str:
+def path_name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
@@ -49,6 +49,7 @@ def layout(tree: PyTree) -> tuple[tuple[str, tuple[int, ...]], ...]:
 
 
 def zeros(like: PyTree, *leading: int) -> PyTree:
+    """Return zeros laid out as `like`, with extra leading axes of the given sizes."""
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
 
 
@@ -65,7 +66,8 @@ def concatenate(trees: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def with_leaf(tree: PyTree, index: int, leaf: Any) -> PyTree:
+def with_leaf(tree: PyTree, index: int, leaf: Array) -> PyTree:
+    """Return a copy of the tree in which the leaf at `index` is replaced."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
 

@@ -11,18 +11,23 @@ from mess_jax._base.arrays import PyTree
 
 
 class Value(NamedTuple):
-    """Log-likelihoods. `remainder` holds the digits of a host's that float32 loses."""
+    """One or more log-likelihoods, each held as the sum of two parts.
+
+    `rounded` is the main part. A likelihood that runs on the host may compute more
+    digits than float32 holds, and `remainder` then keeps what the rounding lost.
+    `payload` holds intermediate results, which are kept if the proposal is accepted.
+    """
 
     rounded: Any
     remainder: Any = None
-    payload: Any = None  # intermediate results, kept if the proposal is accepted
+    payload: PyTree = None
 
     def exact(self) -> np.ndarray:
         """Return the sum of the parts in float64. They must be concrete."""
         return np.sum(jax.device_get(jax.tree.leaves(self[:2])), axis=0, dtype=float)
 
     def total(self, dtype: DTypeLike) -> jax.Array:
-        """Return the sum of the parts in that dtype, for a gradient."""
+        """Return the sum of the parts in `dtype`, for taking a gradient."""
         rest = 0 if self.remainder is None else self.remainder.astype(dtype)
         return self.rounded.astype(dtype) + rest
 
@@ -33,17 +38,22 @@ class Value(NamedTuple):
     def where(self, is_kept: jax.Array, otherwise: float) -> "Value":
         return self._replace(rounded=jnp.where(is_kept, self.rounded, otherwise))
 
-    def weighted(self, log_weight: Any, position: PyTree) -> "Value":
-        """Add a change of variables' log weight, and keep it and the position."""
+    def weighted(self, log_weight: jax.Array, position: PyTree) -> "Value":
+        """Add the log weight of a change of variables to the remainder.
+
+        The payload keeps the old remainder, the log weight and the position, so that
+        `unweighted` can recover them.
+        """
         rest = log_weight if self.remainder is None else log_weight + self.remainder
         return Value(self.rounded, rest, (self.remainder, log_weight, position))
 
-    def unweighted(self) -> tuple["Value", Any, Any]:
+    def unweighted(self) -> tuple["Value", jax.Array, PyTree]:
         """Undo `weighted`: return the value, the log weight and the position."""
         remainder, log_weight, position = self.payload
         return Value(self.rounded, remainder), log_weight, position
 
     def minus(self, other: "Value") -> jax.Array:
+        """Subtract `other` part by part, so that the remainders' digits are kept."""
         difference = self.rounded - other.rounded
         if self.remainder is None:
             return difference

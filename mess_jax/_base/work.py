@@ -1,11 +1,11 @@
 """Estimate a program's work from its operations, so that no timing affects a run.
 
-A unit is about a nanosecond on one core. The count is rough, and never affects the
-target distribution: only which sweep is used, and how long a hopeless run may take.
+A unit of work is about a nanosecond on one core. The estimate is rough, and never
+affects the target distribution. It decides only which sweep is used, and how long a
+hopeless run may take.
 """
 
 import math
-from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
@@ -15,9 +15,13 @@ from mess_jax._base.tracing import bodies, equations, pruned
 
 # The fixed cost of any operation. From JAX 0.11 on, a small loop is one kernel.
 _OPERATION = 5 if jax.__version_info__ >= (0, 11) else 20
-ROUND_WORK = 60 * _OPERATION  # the cost of a round apart from its evaluations
-_COMPILING = 3e6  # the cost of compiling any one operation
-_CALLBACK = 1e6  # a Python likelihood, of whose cost nothing is known
+# The cost of a round of proposals, apart from its evaluations of the likelihood.
+ROUND_WORK = 60 * _OPERATION
+# The cost of compiling any one operation.
+_COMPILING = 3e6
+# The cost assumed for a call of a Python likelihood, whose true cost is unknown.
+_CALLBACK = 1e6
+# The cost for each entry of an array, for operations that differ from the default.
 _PER_ENTRY = {
     **dict.fromkeys(["cos", "erf", "erf_inv", "exp", "expm1", "lgamma", "log"], 2.0),
     **dict.fromkeys(["log1p", "logistic", "pow", "sin", "tan", "tanh"], 2.0),
@@ -26,6 +30,7 @@ _PER_ENTRY = {
     **dict.fromkeys(["convert_element_type", "slice", "squeeze", "transpose"], 0.0),
     "sort": 20.0,
 }
+# The coefficient of n^3 in the cost of each factorisation of an n x n matrix.
 _CUBIC = {"cholesky": 0.04, "lu": 0.08, "qr": 0.3, "eigh": 1.0, "svd": 2.0}
 
 
@@ -47,7 +52,9 @@ def _work(equation: JaxprEqn, iterations: float) -> float:
         parts = [count_work(each, iterations) for each in inner]
         repeats = iterations if name == "while" else params.get("length", 1)
         return min(parts) if name == "cond" else repeats * sum(parts)
-    shapes: list[Any] = [getattr(x.aval, "shape", ()) for x in equation.invars]
+    shapes: list[tuple[int, ...]] = [
+        getattr(x.aval, "shape", ()) for x in equation.invars
+    ]
     size = sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
     if name.endswith("_callback") and name != "debug_callback":
         return _CALLBACK
@@ -62,7 +69,7 @@ def _work(equation: JaxprEqn, iterations: float) -> float:
         return 1000 + 0.3 * math.prod(shapes[0]) + 0.04 * size * shapes[0][-1]
     if name == "fft":
         return size * math.log2(1 + math.prod(params["fft_lengths"]))
-    if name.startswith("scatter"):  # in place
+    if name.startswith("scatter"):  # It works in place, so only the updates count.
         size = math.prod(shapes[2])
     if name.startswith("reduce"):
         size = math.prod(shapes[0])

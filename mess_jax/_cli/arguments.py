@@ -1,4 +1,4 @@
-"""The flags, and the problem that they describe."""
+"""Define the command line's flags, and build the problem that they describe."""
 
 import argparse
 import inspect
@@ -14,7 +14,7 @@ from mess_jax._kernel.options import DEFAULT_NUM_PROPOSALS, SOLVERS, TRANSITIONS
 from mess_jax._planning.table import METHODS
 from mess_jax._running.request import PLANNERS
 
-PROBLEMS: dict[str, Any] = {
+PROBLEMS: dict[str, type[problems.Problem]] = {
     "solute-transport": problems.SoluteTransport,
     "blind-deconvolution": problems.BlindDeconvolution,
     "gp-regression": problems.GPRegression,
@@ -27,7 +27,7 @@ PROBLEMS: dict[str, Any] = {
 PAPERS_PROBLEM = "solute-transport"
 
 # The defaults of the flags that set the sampler by hand, used if any of them is given.
-BY_HAND: dict[str, Any] = {
+BY_HAND: dict[str, int | str | None] = {
     "num_proposals": DEFAULT_NUM_PROPOSALS,
     "transition": "angular",
     "solver": "auto",
@@ -142,7 +142,7 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _array_in(archive: Any, name: str) -> np.ndarray:
+def _array_in(archive: np.lib.npyio.NpzFile, name: str) -> np.ndarray:
     try:
         return archive[name]
     except ValueError as error:

@@ -21,9 +21,13 @@ from mess_jax._storage.archive import CheckpointError
 from mess_jax._storage.directory import how_begun
 
 _MAIN_JOB = "Running the paper's kernel, multiproposal elliptical slice sampling."
+# The printed tables cover at most this many unknowns, starting from the first.
 _LEADING = 10
+# The exit status by which shells report Ctrl-C.
 _INTERRUPTED = 130
-_LEAST_DRAWS = 100  # of a chain, from which to estimate an effective sample size
+# The values of M are compared only if each chain has at least this many draws from
+# which to estimate an effective sample size.
+_LEAST_DRAWS = 100
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 
 def check(path: Path) -> None:
+    """Raise unless Matplotlib is installed and the path names a supported format."""
     if importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs Matplotlib. Run `pip install matplotlib`.")
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -16,6 +17,7 @@ def check(path: Path) -> None:
 
 
 def save(path: Path, title: str, samples: np.ndarray, truth: np.ndarray | None) -> None:
+    """Plot each unknown's 90% interval, and a trace and histogram of the widest."""
     from matplotlib.figure import Figure
 
     samples = samples.reshape(*samples.shape[:2], -1)

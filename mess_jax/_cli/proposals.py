@@ -14,7 +14,10 @@ from mess_jax._results.summary import summarize
 from mess_jax._sample import sample
 from mess_jax.problems import Problem
 
-_OTHER_SIZES, _THIN = (1, 16), 20  # of the shorter runs beside the main one
+# The values of M for the shorter runs that are compared with the main run.
+_OTHER_SIZES = (1, 16)
+# The shorter runs keep one draw in this many steps.
+_THIN = 20
 _HEADINGS = (
     ("Proposals in", "a round (M)"),
     ("Rounds", "per step"),
@@ -30,12 +33,15 @@ parallel, the time follows the rounds. On one core it follows the evaluations.
 
 
 def compare_sizes(problem: Problem, main: Result, seed: int, count: int) -> None:
-    """Print a row for each M. Its figures are medians of the first `count` unknowns."""
+    """Run other values of M, and print each one's cost per effective sample.
+
+    The effective sample size is the median over the first `count` unknowns.
+    """
     print(_INTRODUCTION)
     for line in zip(*_HEADINGS, strict=True):
         _print_row(*line)
     # The shorter runs spend most of their time compiling, which they do side by side.
-    # They are too short to pass the checks of convergence, and need not.
+    # They are too short to pass the convergence checks, so the warnings are hidden.
     run = functools.partial(_run_on, problem, main, seed)
     with (
         warnings.catch_warnings(action="ignore", category=SamplingWarning),
@@ -54,7 +60,7 @@ def compare_sizes(problem: Problem, main: Result, seed: int, count: int) -> None
 
 
 def _run_on(problem: Problem, main: Result, seed: int, size: int) -> Result:
-    """Go on from the main run's last draws, with another M."""
+    """Continue from the main run's last draws, with `size` proposals a round."""
     return sample(
         jax.random.key(seed),
         problem.loglikelihood,

@@ -1,9 +1,10 @@
-"""The transition LP, solved exactly.
+"""An exact solver of the linear program (LP) for the transition matrix.
 
-The vertices of its feasible set are the permutations without fixed points, so it is an
-assignment problem. optax's solver is not used, because it has no mask and fails the
-type check of `shard_map`. Here only pending rows cost time: a few valid candidates
-among many are cheap, and an unused fallback is free, even under `vmap`.
+The vertices of the LP's feasible set are the permutations without fixed points, so it
+is an assignment problem. optax's solver is not used, because it has no mask and fails
+the type check of `shard_map`. Here only the rows that are to be assigned cost time. So
+a few valid candidates among many are cheap, and the solver costs nothing as a fallback
+that is not needed, even under `vmap`.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,7 @@ class _Matching(NamedTuple):
 class _Search(NamedTuple):
     column: jax.Array  # the nearest column not yet visited
     visited: jax.Array
-    length: jax.Array  # of the shortest known path to each column
+    length: jax.Array  # the length of the shortest known path to each column
     previous: jax.Array  # the column before it on that path, or _FREE
 
 
@@ -37,11 +38,11 @@ def assignment_matrix(
     Parameters
     ----------
     gains
-        (B, B), finite.
+        A B x B matrix of finite gains.
     allowed
-        (B, B), the entries that may be 1. They must admit a complete matching.
+        A B x B mask of the entries that may be 1. They must admit a complete matching.
     pending
-        (B,), the rows to assign. The others stay zero.
+        A mask of length B of the rows to assign. The other rows stay zero.
     """
     size = len(gains)
     costs = jnp.where(allowed, -gains, jnp.inf)
@@ -58,6 +59,7 @@ def assignment_matrix(
 
 
 def _assign_next_row(costs: jax.Array, matching: _Matching) -> _Matching:
+    """Match the first pending row, along a shortest augmenting path."""
     pending, owner, price = matching
     row = jnp.argmax(pending).astype(jnp.int32)
     # Under vmap, a finished chain passes through here too; its loops must not run.

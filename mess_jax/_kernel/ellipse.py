@@ -12,14 +12,15 @@ TWO_PI = 2 * math.pi
 
 
 class Ellipse(NamedTuple):
-    """`centre + radius cos(offset) + axis sin(offset)`, stored relative to offset 0.
+    """The curve `centre + radius cos(offset) + axis sin(offset)`.
 
-    A point is the origin plus a step that vanishes with the offset, so float32 can
-    resolve a slice far narrower than the ellipse.
+    The ellipse stores its `origin`, the point at offset 0, in place of its centre. A
+    point is computed as the origin plus a step that vanishes with the offset, so
+    float32 can resolve a slice far narrower than the ellipse.
     """
 
     origin: PyTree
-    radius: PyTree  # the origin less the centre
+    radius: PyTree  # the origin minus the centre
     axis: PyTree
 
     @classmethod
@@ -30,9 +31,12 @@ class Ellipse(NamedTuple):
         return self.weighted(*weights(offset))
 
     def weighted(self, inward: jax.Array, sideways: jax.Array) -> PyTree:
+        """Return `origin + inward * radius + sideways * axis`. See `weights`."""
+
         def point(origin: jax.Array, radius: jax.Array, axis: jax.Array) -> jax.Array:
-            # One product for each sum leaves the compiler a single way to fuse them,
-            # so a point comes out the same when it is tested and when it is accepted.
+            # Each sum has only one product, so the compiler has only one way to fuse
+            # the multiplications and additions. A point therefore rounds the same way
+            # when it is tested and when it is accepted.
             partial = origin + inward.astype(origin.dtype) * radius
             return partial + sideways.astype(origin.dtype) * axis
 

@@ -12,7 +12,9 @@ from mess_jax._base import arrays
 from mess_jax._kernel.assignment import assignment_matrix
 from mess_jax._kernel.sinkhorn import sinkhorn_matrix
 
-MAX_PROPOSALS = 1000  # the solvers take O(M^2) memory and up to O(M^3) time a step
+# The most proposals, M, that the solvers accept. They take O(M^2) memory and up to
+# O(M^3) time in each step.
+MAX_PROPOSALS = 1000
 
 
 def transition_matrix(
@@ -84,11 +86,14 @@ def solve(
     epsilon: float,
     snap: bool = False,
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the matrix, and True if Sinkhorn fell back. Non-finite distances are 0.
+    """Return the transition matrix, and whether the exact solver replaced Sinkhorn's.
 
-    The LP often has several optima. In a step, the distances' rounding errors depend on
-    which candidate is the current state, so they must not pick among them: `snap` puts
-    the distances on a grid far coarser than those errors.
+    Distances that are not finite count as 0.
+
+    The linear program often has several optima. In a step, the distances' rounding
+    errors depend on which candidate is the current state, so those errors must not
+    decide among the optima. `snap` therefore rounds the distances to a grid far coarser
+    than the errors.
     """
     size = len(valid)
     valid &= valid.sum() >= 2

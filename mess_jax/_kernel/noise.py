@@ -1,7 +1,7 @@
 """The random numbers of a step.
 
-A call to the generator costs as much as a round of a cheap likelihood, and a good part
-of the compile time. So one call serves most of a step.
+A call to the random number generator takes as long as a round of a cheap likelihood,
+and a good part of the compile time. So one call draws most of a step's numbers.
 
 JAX's loop-free generators are quicker but unsafe here: on JAX 0.10 Philox does not
 compile for several devices, and XLA's CPU compiler can hang on four-word Threefry.
@@ -18,13 +18,20 @@ from mess_jax._kernel.ellipse import TWO_PI
 
 
 class Uniforms(NamedTuple):
-    """All the random numbers of a step, except those of its ellipse."""
+    """All the random numbers of a step, except those that draw its ellipse.
 
-    log_level: jax.Array  # of the slice, relative to the current likelihood
-    angle: jax.Array  # of the current state, in (0, 2 pi]
-    choice: jax.Array  # for the transition
-    early_rounds: jax.Array  # (rounds, M), enough for most steps
-    later_key: jax.Array  # for any further round
+    `log_level` is the log of the slice's level, relative to the current likelihood.
+    `angle` is the angle of the current state, in (0, 2 pi]. `choice` is the uniform
+    with which the transition chooses a proposal. `early_rounds` has a row of M uniforms
+    for each of the first rounds, which is enough for most steps. Any further round
+    draws its uniforms from `later_key`.
+    """
+
+    log_level: jax.Array
+    angle: jax.Array
+    choice: jax.Array
+    early_rounds: jax.Array
+    later_key: jax.Array
 
     def aimed_at_a_quarter_turn(self, is_aimed: jax.Array) -> "Uniforms":
         """Where `is_aimed`, put the first round's proposal a quarter turn away."""
@@ -34,7 +41,10 @@ class Uniforms(NamedTuple):
         )
 
     def unless_nan(self, axis: jax.Array) -> "Uniforms":
-        """An invalid traced prior draws NaN. Nothing is then above the level."""
+        """Make the level NaN if `axis` has a NaN, so that no proposal is accepted.
+
+        A traced prior with invalid parameters draws such an axis.
+        """
         log_level = jnp.where(jnp.isnan(axis.sum()), jnp.nan, self.log_level)
         return self._replace(log_level=log_level)
 
@@ -43,7 +53,8 @@ class Uniforms(NamedTuple):
         table = self.early_rounds
 
         def draw() -> jax.Array:
-            # The key is random and has no other use, so its neighbours are fresh too.
+            # The key is random and has no other use, so adding the round's number to
+            # its data gives another unused key.
             data = jax.random.key_data(self.later_key) + number.astype(jnp.uint32)
             key = _key_like(data, self.later_key)
             return jax.random.uniform(key, table.shape[1:], table.dtype)
@@ -75,9 +86,11 @@ def draw_uniforms(
 def draw_for_sites(
     rng_key: jax.Array, shape: tuple[int, ...], observed: tuple[int, ...]
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Draw standard normals, and for the observed sites log-uniforms and coin flips.
+    """Draw the random numbers of a move that updates each site separately.
 
-    The generator is much of a site move's cost. So these have float32's resolution.
+    Returns standard normals of the given `shape`, and then log-uniforms and fair coin
+    flips of the shape `observed`. Generating them is much of such a move's cost, so
+    they have only the resolution of float32.
     """
     sizes = math.prod(shape), math.prod(observed)
     words = _words(rng_key, -(-sum(sizes) // 2))
@@ -92,7 +105,11 @@ def draw_for_sites(
 
 
 def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.Array:
-    """Sum exponentials of 2 degrees each, as JAX's `chisquare` compiles for seconds."""
+    """Draw a chi-squared variable with `freedom` degrees of freedom.
+
+    JAX's `chisquare` takes seconds to compile. This instead sums exponentials, each of
+    which gives two degrees of freedom, and adds a squared normal if `freedom` is odd.
+    """
     pairs, odd = divmod(freedom, 2)
     pairs_key, odd_key = jax.random.split(rng_key)
     total = 2 * jnp.sum(jax.random.exponential(pairs_key, (pairs,), dtype))
@@ -102,14 +119,17 @@ def draw_chi_squared(rng_key: jax.Array, freedom: int, dtype: np.dtype) -> jax.A
 
 
 def _words(rng_key: jax.Array, num_pairs: int) -> jax.Array:
-    """Draw 32-bit words, two from each Threefry call, where `bits` takes one."""
+    """Draw `2 * num_pairs` random 32-bit words.
+
+    This keeps both words of each Threefry call, whereas `jax.random.bits` gets one.
+    """
     data = jax.random.bits(rng_key, (2,), np.uint32)
     key = jax.random.wrap_key_data(data, impl="threefry2x32")
     return jax.random.key_data(jax.random.split(key, num_pairs)).T.ravel()
 
 
 def _half_step(dtype: np.dtype) -> float:
-    """Return the value that replaces a uniform of exactly 0: half a grid step."""
+    """Return half the spacing of the uniforms, which replaces a draw of exactly 0."""
     return float(jnp.finfo(dtype).eps) / 2
 
 

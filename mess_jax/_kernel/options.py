@@ -2,8 +2,10 @@
 
 import dataclasses
 import difflib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
+
+from jax.typing import ArrayLike
 
 from mess_jax._base import precision
 from mess_jax._base.arrays import integer, positive
@@ -11,14 +13,15 @@ from mess_jax._base.migrations import Stored
 from mess_jax._kernel import transitions
 from mess_jax._kernel.matrix import MAX_PROPOSALS
 
-Transition = str | Callable[[transitions.Candidate, transitions.Candidate], Any]
+Transition = str | Callable[[transitions.Candidate, transitions.Candidate], ArrayLike]
 
 DEFAULT_NUM_PROPOSALS, DEFAULT_EPSILON = 4, 0.05
 TRANSITIONS = ("uniform", "angular", "euclidean")
 SOLVERS = ("auto", "sinkhorn", "exact")
 # The options that say how to choose among the valid proposals of a round.
 OF_THE_TRANSITION = frozenset(["transition", "solver", "epsilon"])
-# The exact solver takes a time that is cubic in M. On a CPU it wins up to here.
+# The largest M for which the exact solver is faster than Sinkhorn's on a CPU. The exact
+# solver's time is cubic in M.
 _MAX_FOR_EXACT = 64
 
 
@@ -80,10 +83,11 @@ class Options(Stored):
         is_faster = is_small and not precision.has_accelerator()
         return "exact" if is_faster and self.epsilon == DEFAULT_EPSILON else "sinkhorn"
 
-    def why_unused(self, chosen: dict[str, Any]) -> Unused | None:
-        """Say which of the options that the user chose has no effect among these.
+    def why_unused(self, chosen: Mapping[str, object]) -> Unused | None:
+        """Explain why an option in `chosen` has no effect, or return None.
 
-        A user who asks for M = 1 may name any transition, since they all agree there.
+        `chosen` holds the options that the user set. A user who asks for M = 1 may name
+        any transition, since all transitions agree when there is one proposal.
         """
         names = sorted(OF_THE_TRANSITION & chosen.keys())
         if names and self.num_proposals == 1 and "num_proposals" not in chosen:
@@ -114,7 +118,7 @@ def check_options(
     solver: str = "auto",
     epsilon: float = DEFAULT_EPSILON,
     max_rounds: int = 100,
-    **unknown: Any,
+    **unknown: object,
 ) -> Options:
     reject_unknown(unknown, ["mean", "cov", "prior", "reference", "plan"])
     if not callable(transition) and not _is_among(transition, TRANSITIONS):
@@ -151,7 +155,7 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def reject_unknown(keywords: Iterable[str], others: Iterable[str]) -> None:
-    """Refuse any keyword that is neither an option nor among the others."""
+    """Raise `TypeError` for a keyword that is neither an option nor in `others`."""
     known = [*others, *Options.__dataclass_fields__]
     for name in keywords:
         if name not in known:

@@ -4,7 +4,7 @@ Angles are offsets from the current state, which therefore sits at 0.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,19 @@ Evaluate = Callable[[jax.Array], tuple[Value, jax.Array]]
 
 
 class Round(NamedTuple):
-    """The latest round, and the bracket from which the next would draw."""
+    """The latest round of proposals, and the bracket from which the next would draw.
+
+    `offsets`, `values` and `valid` have an entry for each of the M proposals: its
+    angle, its log-likelihood, and whether it lies on the slice. `number` counts the
+    rounds so far, and `num_nonfinite` counts their log-likelihoods of NaN or +inf.
+    """
 
     number: jax.Array
     lower: jax.Array
     upper: jax.Array
-    offsets: jax.Array  # (M,)
-    values: Value  # (M,)
-    valid: jax.Array  # (M,), whether each lies on the slice
+    offsets: jax.Array
+    values: Value
+    valid: jax.Array
     num_nonfinite: jax.Array
 
     @classmethod
@@ -48,13 +53,18 @@ class Round(NamedTuple):
         offsets = self.upper - uniforms * (self.upper - self.lower)
         return jnp.maximum(offsets, self.lower)
 
-    def next(self, evaluate: Evaluate, uniforms: Callable[[Any], jax.Array]) -> "Round":
+    def next(
+        self, evaluate: Evaluate, uniforms: Callable[[jax.Array], jax.Array]
+    ) -> "Round":
         """Propose M angles in the bracket, and test them."""
         offsets = self.propose(uniforms(self.number))
         return self.then(offsets, *evaluate(offsets))
 
     def then(self, offsets: jax.Array, values: Value, valid: jax.Array) -> "Round":
-        """Return the next round, with the bracket shrunk as if it had failed."""
+        """Return the round that follows this one, given its evaluated proposals.
+
+        The bracket is shrunk as if all those proposals were rejected.
+        """
         nonfinite = jnp.sum(~(values.rounded < jnp.inf), dtype=jnp.int32)
         return Round(
             self.number + 1,
@@ -80,7 +90,7 @@ def find_slice(
     evaluate: Evaluate,
     uniforms: Callable[[jax.Array], jax.Array],
     start: Round,
-    max_rounds: int,
+    max_rounds: int | jax.Array,
 ) -> Round:
     """Run rounds until one has a valid proposal, or `max_rounds` have passed.
 

@@ -1,7 +1,8 @@
-"""The transition LP with an entropy term, by Sinkhorn scaling.
+"""Sinkhorn's solver of the transition's linear program, with an entropy term added.
 
-A nearly doubly stochastic matrix would bias the chain, and scaling is slow to gain its
-last digits. So it stops early, and an exact correction sets the sums to 1.
+A matrix that is only nearly doubly stochastic would bias the chain, and Sinkhorn
+scaling is slow to gain the last digits. So the scaling stops early, and an exact
+correction sets the row and column sums to 1.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 
 from mess_jax._base.mapping import varying_like
 
-_TOLERANCE = 5e-3  # on the row sums, before the correction
+# Scaling stops once every row sum is this close to 1. The correction does the rest.
+_TOLERANCE = 5e-3
 _SCALINGS_PER_SWEEP = 16
 _MAX_SWEEPS = 100
 
@@ -36,8 +38,9 @@ def sinkhorn_matrix(
     logits -= logits.max(axis=0, keepdims=True)
 
     def sweep(carry: _Sweep) -> _Sweep:
-        # The matrix is kept as logarithms, which no epsilon can underflow. Within a
-        # sweep the factors stay moderate, so they need no exponentials.
+        # Between sweeps the matrix is kept as logarithms, so that it cannot underflow
+        # however small epsilon is. Within a sweep the scale factors stay moderate, so
+        # they are used directly, with no further exponentials.
         matrix = jnp.exp(carry.log_matrix)
 
         def scale(_: int, factors: jax.Array) -> jax.Array:

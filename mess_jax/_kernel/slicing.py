@@ -1,7 +1,7 @@
 """The slice of a given ellipse, on which every elliptical move takes its step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from mess_jax._kernel.transitions import Proposals
 class MESSInfo(NamedTuple):
     """What happened in a step. Every field is a scalar.
 
-    In a sweep of several moves, the counts are sums, and the rest describe the last.
+    In a sweep of several moves, the counts are summed over the moves, and the other
+    fields describe the last move.
 
     Attributes
     ----------
@@ -65,11 +66,11 @@ class Slice(NamedTuple):
     ellipse: Ellipse
     unravel: Callable[[jax.Array], PyTree]
     evaluate: Callable[[jax.Array], Value]
-    correction: Callable[[jax.Array], Any]
+    correction: Callable[[jax.Array], jax.Array | float]
     value: Value
     uniforms: Uniforms
     options: Options
-    max_rounds: Any
+    max_rounds: int | jax.Array
 
     def find(self) -> Round:
         """Run rounds until one has angles that lie on the slice."""
@@ -77,7 +78,11 @@ class Slice(NamedTuple):
         return find_slice(self._try, self.uniforms.of_round, start, self.max_rounds)
 
     def choose(self, last: Round) -> tuple[jax.Array, Value, MESSInfo]:
-        """Choose among those angles, and return the offset and its value."""
+        """Let the transition choose among the valid proposals of the last round.
+
+        Returns the chosen offset, its log-likelihood, and a record of the step. If no
+        proposal is valid, the offset is 0 and the state stays where it is.
+        """
         proposals = Proposals(
             last.offsets, last.valid, self.uniforms.angle, self.ellipse, self.unravel
         )
@@ -105,7 +110,7 @@ class Slice(NamedTuple):
         )
 
     def next_round(self, last: Round) -> Round:
-        """One round of `find`, for a driver that has the loop itself."""
+        """Run one round of `find`, for a caller that runs the loop itself."""
         return last.next(self._try, self.uniforms.of_round)
 
     def _try(self, offsets: jax.Array) -> tuple[Value, jax.Array]:
@@ -114,7 +119,8 @@ class Slice(NamedTuple):
     def test(self, offsets: jax.Array, values: Value) -> tuple[Value, jax.Array]:
         """Return the values at some offsets, and whether each lies on the slice."""
         value, values = self.value, values.like(self.value)
-        # A difference, so that a huge constant cannot swallow the level.
+        # Compare the change in log-likelihood with the level. If the level were added
+        # to a huge log-likelihood instead, rounding would lose it.
         gains = jnp.where(jnp.isfinite(value.rounded), values.minus(value), jnp.inf)
         gains = gains.astype(offsets.dtype) + self.correction(offsets)
         return values, (gains > self.uniforms.log_level) & jnp.isfinite(values.rounded)

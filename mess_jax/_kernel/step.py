@@ -40,7 +40,11 @@ class MESSState(NamedTuple):
 
 
 def init(position: PyTree, likelihood: Likelihood, prior: Prior | None) -> MESSState:
-    """Evaluate the likelihood at a start, and check it at draws from any prior."""
+    """Return a chain's first state, and check the likelihood at random positions.
+
+    The positions come from the prior if it is given and concrete, and otherwise from a
+    standard normal.
+    """
     refresh_data(likelihood, prior)
     state = MESSState(position, likelihood(position))
     check_likelihood(likelihood, typical_positions(prior, position))

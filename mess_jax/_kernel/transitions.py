@@ -1,17 +1,20 @@
 """Pick the next state among the proposals that lie on the slice.
 
-A rule is exact if it is a doubly stochastic function of the *set* of candidates, the
-current state among them. Nothing it looks at may tell which one that is.
+The candidates are the valid proposals and the current state. A rule leaves the
+posterior invariant if its transition matrix is doubly stochastic and depends only on
+the *set* of candidates. So the matrix must use nothing that reveals which candidate is
+the current state.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from mess_jax._base.arrays import PyTree, real_scalar
 from mess_jax._base.mapping import vectorized
@@ -19,8 +22,13 @@ from mess_jax._base.precision import users_precision
 from mess_jax._kernel.ellipse import TWO_PI, Ellipse
 from mess_jax._kernel.matrix import solve
 
+_Count = TypeVar("_Count", int, jax.Array)
+
+# `_argsort` ranks up to this many keys by comparing all pairs, and sorts any more.
 _MAX_COUNTED_KEYS = 17
-_MAX_PAIR_ENTRIES = 2**16  # of positions, held at once while distances are taken
+# A user's distances are computed in batches of rows, so that the pairs in a batch hold
+# about this many entries of positions at most.
+_MAX_PAIR_ENTRIES = 2**16
 
 
 class Candidate(NamedTuple):
@@ -31,12 +39,12 @@ class Candidate(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """The last round of a step."""
+    """The proposals of a step's last round, and the ellipse on which they lie."""
 
-    offsets: jax.Array  # (M,), angles measured from the current state
-    valid: jax.Array  # (M,), whether each lies on the slice
-    angle: jax.Array  # of the current state
-    ellipse: Ellipse  # of flat positions
+    offsets: jax.Array  # the M angles, measured from the current state
+    valid: jax.Array  # whether each proposal lies on the slice
+    angle: jax.Array  # the angle of the current state
+    ellipse: Ellipse  # its points are flat vectors, which `unravel` makes positions
     unravel: Callable[[jax.Array], PyTree]
 
 
@@ -53,9 +61,11 @@ def first_valid(_: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.Arra
 
 
 def half_turn(uniform: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.Array]:
-    """Move past half of the candidates, in either direction if their number is odd.
+    """Pick the candidate that is halfway round from the current state, by rank.
 
-    This solves the LP for the angular distance and for any norm; see docs/algorithm.md.
+    With the candidates in order of angle, this moves on by half their number. If the
+    number is odd, a fair coin rounds that half up or down. This solves the transition's
+    linear program for the angular distance and for any norm; see docs/algorithm.md.
     """
     labels, rank, count = _sort_candidates(proposals)
     half = _half(count, (uniform < 0.5).astype(count.dtype))
@@ -64,10 +74,11 @@ def half_turn(uniform: jax.Array, proposals: Proposals) -> tuple[jax.Array, jax.
 
 @functools.cache
 def half_turn_table(num_proposals: int) -> np.ndarray:
-    """Tabulate the half turn for proposals in order of angle, for many ellipses.
+    """Tabulate the choice of `half_turn`, so that many ellipses can look it up.
 
-    Bit 0 of an index is a fair coin, and bit j says whether proposal j is valid. The
-    entry is the winner, or 0 for the current state if there is none.
+    The proposals are numbered from 1 in order of angle. Bit 0 of an index is a fair
+    coin, and bit j says whether proposal j is valid. The entry is the number of the
+    chosen proposal, or 0 for the current state if no proposal is valid.
     """
     table = np.zeros(2 << num_proposals, np.int32)
     for index in range(len(table)):
@@ -76,7 +87,7 @@ def half_turn_table(num_proposals: int) -> np.ndarray:
     return table
 
 
-def _half(count: Any, coin: Any) -> Any:
+def _half(count: _Count, coin: _Count) -> _Count:
     return (count + coin) // 2
 
 
@@ -85,7 +96,7 @@ Distances = Callable[[jax.Array, Proposals], jax.Array]
 
 @dataclasses.dataclass(frozen=True)
 class Solved:
-    """Draw from the current state's row of the matrix that a solver finds."""
+    """A rule that solves for the transition matrix, and draws from the state's row."""
 
     distances: Distances
     solver: str
@@ -109,9 +120,11 @@ class Solved:
 
 
 def _sort_candidates(proposals: Proposals) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return labels by increasing angle, the current state's rank, and the valid count.
+    """Sort the candidates by increasing angle, with the invalid proposals last.
 
-    Label 0 is the current state and label j + 1 is proposal j. Invalid ones come last.
+    Returns their labels in that order, the rank of the current state, and the number of
+    valid candidates, which includes the current state. Label 0 is the current state and
+    label j + 1 is proposal j.
     """
     offsets = jnp.where(proposals.valid, proposals.offsets, jnp.inf)
     labels = _argsort(jnp.pad(offsets, (1, 0)))
@@ -120,8 +133,11 @@ def _sort_candidates(proposals: Proposals) -> tuple[jax.Array, jax.Array, jax.Ar
 
 
 def _argsort(keys: jax.Array) -> jax.Array:
-    """A stable argsort. A few keys are ranked by counting, because a sort would stop
-    XLA from compiling the loop around it into one CPU function."""
+    """Return the indices that sort the keys, with ties kept in order.
+
+    A few keys are ranked by counting those that precede each, because a sort would stop
+    XLA from compiling the loop around it into one CPU function.
+    """
     if len(keys) > _MAX_COUNTED_KEYS:
         return jnp.argsort(keys)
     index = jnp.arange(len(keys), dtype=jnp.int32)
@@ -157,7 +173,7 @@ def euclidean_distances(offsets: jax.Array, proposals: Proposals) -> jax.Array:
 class CustomDistances:
     """Computes the user's `distance_fn(a, b)` for all pairs of candidates."""
 
-    distance_fn: Callable[[Candidate, Candidate], Any]
+    distance_fn: Callable[[Candidate, Candidate], ArrayLike]
 
     def __call__(self, offsets: jax.Array, proposals: Proposals) -> jax.Array:
         # Measure angles from the lowest one. If measured from the current state's, that

@@ -28,9 +28,13 @@ from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.hierarchy import latent_blocks
 from mess_jax.priors.kinds import gather_blocks
 
-_MAX_ENTRIES = 2**29  # of a matrix: 23,170 x 23,170
-_AT_ONCE = 2**22  # entries of the draws that are computed at once
-_TOO_FAR = 3  # times the distance from the mean that the prior's own draws have
+# The most entries that a square root of the covariance may have: 23,170 x 23,170.
+_MAX_ENTRIES = 2**29
+# The draws are computed in batches of about this many entries.
+_AT_ONCE = 2**22
+# A warning is given if the samples lie more than about this many times as far from the
+# prior's mean as the prior's own draws do.
+_TOO_FAR = 3
 
 
 def predict(
@@ -47,19 +51,20 @@ def predict(
     rng_key
         A JAX key.
     samples
-        ``result.samples``, with no `transform`.
+        ``result.samples`` of a run that had no `transform`.
     prior
         The run's prior, with the new sites after the sampled ones: at the end of an
-        array of the same name, along any of its axes, or in a further array. The prior
-        of a single array may also be of one flat vector. A dense prior takes up to
-        23,170 sites.
+        array of the same name, along any of its axes, or in a further array. If the
+        samples are a single array, the prior may also describe one flat vector. A
+        dense prior takes up to 23,170 sites.
     progress
         Whether to show progress on standard error.
 
     Returns
     -------
     numpy.ndarray
-        With axes (chain, draw, new site), in the order of the flattened prior.
+        The draws, with axes (chain, draw, new site). The new sites are in the order of
+        the flattened prior.
 
     Examples
     --------
@@ -88,7 +93,8 @@ def predict(
     # Draws with the same hyperparameters share their factorisations.
     values, labels = np.unique(hyper, axis=0, return_inverse=True)
     groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))
-    # JAX and NumPy take turns, and the idle one's busy-waiting would slow the other.
+    # JAX and NumPy take turns. Limit the threads of linear algebra, since those of the
+    # idle library would busy-wait and slow the other.
     with (
         job_scope(),
         placement.share_cores(min(len(values), placement.num_cores()) or 1, False),
@@ -107,14 +113,18 @@ def predict(
 
 
 class _Field:
-    """The prior's independent blocks with new sites. The others do not affect them."""
+    """The independent blocks of the prior that contain new sites.
+
+    The other blocks are left out, since they do not affect the new sites.
+    """
 
     def __init__(self, prior: Any, draws: PyTree) -> None:
         self._prior = prior
 
         mean = prior.mean if prior.is_gaussian else prior.latent_mean
         places = sampled_places(draws, mean)
-        # For each such block: the columns of a flat draw that it holds, and its places.
+        # For each block with new sites, this holds the columns of a flat draw that
+        # belong to the block, and the indices of those sites within the block.
         self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         start, self.width = 0, 1
         for index, block in enumerate(latent_blocks(prior)):
@@ -138,6 +148,7 @@ class _Field:
     def conditionals(
         self, hyper: np.ndarray, rows: np.ndarray, eps: float
     ) -> list[Conditional]:
+        """Condition each block on the draws in `rows`, at these hyperparameters."""
         # Wait here, where Ctrl-C can interrupt, and not inside NumPy, where it cannot.
         blocks = jax.block_until_ready(self._blocks(hyper.astype(self._prior.dtype)))
         pairs = zip(blocks, self._known.values(), strict=True)
@@ -175,7 +186,7 @@ def _require_within_limits(block: Prior, num_known: int) -> None:
 
 
 def _about_distances(distances: np.ndarray, size: int) -> Iterator[str]:
-    """Warn if the draws are implausibly far from the prior's mean.
+    """Yield a warning if the draws are implausibly far from the prior's mean.
 
     Under the prior, `distances` are chi-squared with at most `size` degrees of freedom.
     """

@@ -1,8 +1,11 @@
 """Condition draws from a Gaussian prior on some of their entries.
 
-A draw is ``mean + color(white)``. The known entries are ``rows @ white`` plus rounding,
-so `white` gets the smallest change that explains them (Matheron's rule; see Wilson et
-al., 2020). No covariance is formed, since squaring would magnify the rounding errors.
+A draw is ``mean + color(white)``, where `white` is standard normal and `color` applies
+a square root of the covariance. The known entries differ from their mean by ``rows @
+white`` plus rounding errors, where `rows` are their rows of that square root. A new
+`white` is drawn, and given the smallest change that reproduces the known entries
+(Matheron's rule; see Wilson et al., 2020). No covariance is formed, since squaring
+would magnify the rounding errors.
 """
 
 import dataclasses
@@ -16,7 +19,8 @@ from mess_jax._fitting.subspace import BATCH, color, white_size, whiten
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior
 
-_GROWTH = 8  # the factor by which the noise grows from one factorisation to the next
+# The factor by which `_choose_noise` raises the noise from one trial to the next.
+_GROWTH = 8
 
 
 class Conditional:
@@ -29,7 +33,9 @@ class Conditional:
         self, prior: Prior, places: np.ndarray, draws: np.ndarray, eps: float
     ) -> None:
         """`eps` is the machine epsilon of the dtype in which the draws were made."""
-        if isinstance(prior, Dense):  # its shortcut is another square root
+        if isinstance(prior, Dense):
+            # The low-rank shortcut is a different square root from the triangular
+            # factor whose rows are used here, so turn it off.
             prior = dataclasses.replace(prior, shortcut=None)
         self._prior, self._rows = prior, _rows_of_root(prior, places)
         self._mean = np.asarray(flatten(prior.mean), float)
@@ -54,11 +60,13 @@ class Conditional:
         return found[:, self._new]
 
     def _choose_noise(self, rounding: np.ndarray, eps: float) -> None:
-        """Treat the draws' own rounding as observation noise, if that explains them.
+        """Choose the observation noise that stands for rounding errors, and factorise.
 
-        Where the prior has almost no variance, they may instead show the rounding of
-        the covariance under which they were drawn. Then take the likeliest noise up to
-        that level. Too little noise would magnify their errors.
+        The noise is the size of the draws' own rounding, if that explains them. In
+        directions where the prior has almost no variance, the draws may instead show
+        the rounding of the covariance under which they were drawn. Then the noise of
+        highest likelihood up to that level is taken. Too little noise would magnify the
+        draws' errors.
         """
         size, deviations = len(self._rows), np.linalg.norm(self._rows, axis=1)
         noise = np.maximum(rounding, 4 * np.finfo(float).eps * deviations + 1e-300)
@@ -71,7 +79,10 @@ class Conditional:
             self._factorise(best)
 
     def _factorise(self, noise: np.ndarray) -> float:
-        """Factorise. Return -2 times the draws' mean log density, up to a constant."""
+        """Store the QR factors for this noise, and update `distances`.
+
+        Returns -2 times the draws' mean log density, up to a constant.
+        """
         matrix = np.vstack([self._rows.T, np.diag(noise)])
         self._reflectors, self._triangle = scipy.linalg.qr(matrix, mode="raw")
         self._noise = noise
@@ -91,7 +102,10 @@ class Conditional:
 
 
 def _rows_of_root(prior: Prior, places: np.ndarray) -> np.ndarray:
-    """Return those rows of `color`'s matrix, less any trailing columns of zeros."""
+    """Return the rows at `places` of the square root that `color` applies.
+
+    Trailing columns of zeros may be left out.
+    """
     if not len(places):
         return np.zeros((0, 0))
     if isinstance(prior, Dense):

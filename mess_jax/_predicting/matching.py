@@ -1,4 +1,4 @@
-"""Find the sampled sites among those of a wider prior."""
+"""Find the sampled sites among those of a prior that also has new sites."""
 
 import math
 from typing import Any
@@ -11,7 +11,11 @@ from mess_jax._base.trees import layout
 
 
 def split_draws(samples: PyTree, prior: Any) -> tuple[np.ndarray, PyTree]:
-    """Split the samples into flat rows of any hyperparameters, and the field."""
+    """Split the samples into the hyperparameters and the draws of the field.
+
+    The hyperparameters have one flat row for each draw. Under a Gaussian prior, those
+    rows are empty.
+    """
     leaves = jax.tree.leaves(samples)
     shapes = {getattr(leaf, "shape", ())[:2] for leaf in leaves}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 2:

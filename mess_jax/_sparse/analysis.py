@@ -1,7 +1,8 @@
-"""Order a structure's unknowns so that its factor is sparse, and count that factor."""
+"""Order the unknowns so that the Cholesky factor is sparse, and count its entries."""
 
 import importlib.util
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,14 +14,25 @@ from mess_jax._sparse.structure import Structure, reused
 
 HAS_CHOLMOD = importlib.util.find_spec("cvxopt") is not None
 WITHOUT_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-_LARGE = 250_000  # entries of a factor, from which CHOLMOD saves minutes of a run
+# If a factor has more entries than this, CHOLMOD saves minutes of a run, so a warning
+# suggests installing it.
+_LARGE = 250_000
+# There must be enough free memory to hold this many factors at once.
 _FACTORS_AT_ONCE = 4
-_MAX_FOR_SUPERLU = 2**31 // 30  # entries; it counts 30 times as many in 32 bits
+# The most entries that a factor by SuperLU may have. SuperLU holds a count of 30 times
+# as many in a 32-bit integer.
+_MAX_FOR_SUPERLU = 2**31 // 30
 
 
 @reused
 class Analysis:
-    """`pattern` is the CSC matrix in the new `order`, and `weights` give its values."""
+    """The part of a factorisation that all the matrices of a structure share.
+
+    `order` lists the unknowns in an order that keeps the factor sparse, and `places` is
+    its inverse. `pattern` is the sparsity pattern of the reordered matrix's lower
+    triangle, in CSC format, and ``weights @ coefficients`` gives its values.
+    `num_entries` and `num_bytes` give the size of one factor.
+    """
 
     def __init__(self, structure: Structure) -> None:
         size, ends = structure.size, (structure.rows, structure.columns)
@@ -42,8 +54,9 @@ class Analysis:
             f"Factorising a sparse precision of {size:,} unknowns",
             "Use a coarser mesh, or fewer times.",
         )
-        # The bytes that the latest factors may take: what was just asked for, or else a
-        # small share of the memory that is free within any container's limit.
+        # The cache of recent factors may take this many bytes. It is the larger of the
+        # amount just checked and an eighth of the memory that is free within any
+        # container's limit.
         self.room = max(_FACTORS_AT_ONCE * self.num_bytes, available_memory() // 8)
         if self.num_entries > _LARGE and not HAS_CHOLMOD:
             warnings.warn(
@@ -58,11 +71,15 @@ class Analysis:
         places = np.searchsorted(keys, (columns * size + rows)[is_lower])
         entries = structure.values[is_lower], (places, structure.terms[is_lower])
         self.weights = scipy.sparse.csr_array(entries, (len(keys), structure.num_terms))
-        self.spare: list = []  # CHOLMOD's symbolic factors, for reuse
+        # CHOLMOD's matrices and their symbolic factors, kept in pairs for reuse.
+        self.spare: list[tuple[Any, Any]] = []
 
 
 def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
-    """Use SuperLU's ordering. Dense rows would slow it, and simply come last."""
+    """Return SuperLU's minimum degree ordering of the unknowns.
+
+    Dense rows would slow the search, so they are left out of it and put last.
+    """
     is_dense = np.diff(graph.indptr) > max(10 * np.sqrt(graph.shape[0]), 16)
     if not len(rest := np.flatnonzero(~is_dense)):
         return np.flatnonzero(is_dense)
@@ -77,7 +94,8 @@ def _count_entries(lower: scipy.sparse.coo_array) -> int:
     """Count the Cholesky factor's entries from its elimination tree (Liu, 1990).
 
     Row i of the factor covers the tree's paths from that row's own entries up to i
-    (Gilbert, Ng and Peyton, 1994). The libraries tell this only after they allocate.
+    (Gilbert, Ng and Peyton, 1994). CHOLMOD and SuperLU report the count only after
+    they have allocated the factor.
     """
     size = lower.shape[0]
     by_row = scipy.sparse.csr_array((lower.row + 1.0, lower.coords), lower.shape)
@@ -96,14 +114,16 @@ def _count_entries(lower: scipy.sparse.coo_array) -> int:
         (np.ones(size), (parents[:-1], nodes)), (size + 1,) * 2
     )
     visited = depth_first_order(tree, size, return_predecessors=False)
-    # In this order, each entry adds its path as far as the ancestor of the one before.
+    # With a row's entries in depth-first order, each entry adds its path up the tree as
+    # far as the lowest ancestor that it shares with the previous entry.
     places = np.argsort(visited)[lower.col]
     order = np.lexsort([places, lower.row])
     rows, places = lower.row[order], places[order]
     pairs = np.flatnonzero(np.diff(rows) == 0)
     first, last, least = places[pairs] + 1, places[pairs + 1], depths[visited]
     total = size + np.sum(least[last] + 1)
-    for level in range(size.bit_length()):  # minima over ranges of 2^level nodes
+    # In each pass, `least` holds the least depth in each range of 2^level nodes.
+    for level in range(size.bit_length()):
         own = (last - first + 1) >> level == 1
         total -= np.minimum(least[first[own]], least[last[own] + 1 - 2**level]).sum()
         least = np.minimum(least, np.roll(least, -(2**level)))

@@ -1,4 +1,4 @@
-"""Cholesky factors by CHOLMOD or SuperLU, of which the latest are remembered.
+"""Cholesky factors by CHOLMOD or SuperLU, with a cache of the most recent ones.
 
 With Q = L L', `forward` applies L^-1 and `backward` its transpose. Both take and give
 vectors in the unknowns' own order, so that the two libraries agree to rounding.
@@ -8,23 +8,28 @@ import collections
 import functools
 import threading
 import weakref
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import SuperLU, splu, spsolve_triangular
 
 from mess_jax._sparse.analysis import HAS_CHOLMOD, WITHOUT_PIVOTING, Analysis
 from mess_jax._sparse.structure import Structure
 
-_FOR_EACH_THREAD = 3  # factors: of a chain's state, of its proposal, and of its prior
-_SUPERNODAL = 25  # entries in a typical column of a factor, from which that is faster
-_latest: collections.OrderedDict = collections.OrderedDict()
+# The cache keeps this many factors for each thread: one for a chain's state, one for
+# its proposal, and one for its prior.
+_FOR_EACH_THREAD = 3
+# CHOLMOD's supernodal method is faster if the columns of the factor have more than this
+# many entries on average.
+_SUPERNODAL = 25
+_latest: collections.OrderedDict[tuple[Structure, bytes], "CholeskyFactor"] = (
+    collections.OrderedDict()
+)
 _lock = threading.Lock()
 
 
-def _lu_without_pivoting(matrix: Any) -> Any:
+def _lu_without_pivoting(matrix: scipy.sparse.csc_array) -> SuperLU:
     """Factorise by SuperLU. Only a singular matrix raises `ArithmeticError`."""
     try:
         return splu(matrix, "NATURAL", **WITHOUT_PIVOTING)
@@ -39,10 +44,10 @@ def _lu_without_pivoting(matrix: Any) -> Any:
 
 
 class _SuperLU:
-    """It factorises as L D L', where `pivots` are the diagonal of D.
+    """A factorisation L D L' by SciPy's SuperLU. `pivots` is the diagonal of D.
 
-    It keeps L as an array. SciPy's own factor object would leak all its memory if it
-    were dropped on another thread than the one that made it.
+    L is kept as a sparse array. SciPy's own factor object would leak all its memory if
+    it were dropped on another thread than the one that made it.
     """
 
     def __init__(self, plan: Analysis, values: np.ndarray) -> None:
@@ -53,10 +58,12 @@ class _SuperLU:
         self.pivots = found.U.diagonal() * np.all(found.perm_r == found.perm_c)
         self.order = plan.order[np.argsort(found.perm_c)]
         self._unit, self._scales = found.L, abs(self.pivots) ** -0.5
-        self._unit.sum_duplicates()  # now, since several threads may solve with it
+        # Put L in canonical form now, since several threads may later solve with it.
+        self._unit.sum_duplicates()
 
     def solve(self, vector: np.ndarray, is_transposed: bool) -> np.ndarray:
-        options = {"unit_diagonal": True, "overwrite_A": True}  # which saves a copy
+        # Allowing SciPy to overwrite the matrix saves a copy of it.
+        options = {"unit_diagonal": True, "overwrite_A": True}
         if is_transposed:
             scaled = self._scales * vector
             return spsolve_triangular(self._unit.T, scaled, lower=False, **options)
@@ -64,7 +71,11 @@ class _SuperLU:
 
 
 class _Cholmod:
-    """Its supernodal form is L L', and the one for a very sparse factor is L D L'."""
+    """A factorisation by CHOLMOD, through cvxopt.
+
+    CHOLMOD's supernodal method gives L L'. A very sparse factor is instead computed as
+    L D L'.
+    """
 
     def __init__(self, plan: Analysis, values: np.ndarray) -> None:
         from cvxopt import cholmod, matrix, spmatrix
@@ -96,7 +107,10 @@ class _Cholmod:
         return self._scales * self._system(4, vector)
 
     def _system(self, number: int, vector: np.ndarray) -> np.ndarray:
-        """In cvxopt's numbering, 4, 5 and 6 invert L, L' and D, and 7 permutes."""
+        """Solve the system that has this number in cvxopt's `cholmod.solve`.
+
+        Numbers 4, 5 and 6 invert L, L' and D, and 7 applies the permutation.
+        """
         from cvxopt import cholmod, matrix
 
         cholmod.solve(self._factor, column := matrix(vector), sys=number)
@@ -104,11 +118,14 @@ class _Cholmod:
 
 
 class CholeskyFactor:
-    """The factor of a structure's matrix. It raises `ArithmeticError` if there is none.
+    """The Cholesky factor of a structure's matrix at the given coefficients.
 
-    Constraints remove some directions from the white noise, and add to the determinant
-    (Rue and Held, 2005, section 2.3.3). Without them the matrix may be singular. So its
-    diagonal is doubled at one unknown of each, which a stretch of the noise undoes.
+    The constructor raises `ArithmeticError` if the matrix is not positive definite.
+
+    Linear constraints remove some directions from the white noise, and add a term to
+    the log determinant (Rue and Held, 2005, section 2.3.3). The matrix may be singular
+    without its constraints. So one diagonal entry is doubled for each constraint, at an
+    unknown that it involves, and the white noise is stretched to undo that change.
     """
 
     def __init__(self, structure: Structure, coefficients: np.ndarray) -> None:
@@ -121,7 +138,7 @@ class CholeskyFactor:
         if not np.all(self._solver.pivots > 0):
             raise ArithmeticError
         self.log_determinant = np.log(self._solver.pivots).sum()
-        self._stretch: tuple = ()
+        self._stretch: tuple[np.ndarray, ...] = ()
         if len(anchors):
             picks = roots[:, None] * (anchors[:, None] == np.arange(structure.size))
             rows = [self._solve(x, False) for x in np.vstack([ties.toarray(), picks])]
@@ -154,8 +171,8 @@ class CholeskyFactor:
 def log_determinant(structure: Structure, coefficients: np.ndarray) -> float:
     """Return the log determinant of a structure's matrix.
 
-    For a sum of two terms, it is a function of the ratio of their coefficients, and
-    that function is tabulated.
+    For a sum of two terms with positive coefficients, a common scale can be taken out.
+    The rest depends only on the ratio of the coefficients, and is interpolated.
     """
     if len(coefficients) != 2 or not np.all(coefficients > 0):
         return factor_of(structure, coefficients).log_determinant
@@ -178,7 +195,7 @@ def _table(structure: Structure, cell: int) -> np.polynomial.Chebyshev:
 
 
 def factor_of(structure: Structure, coefficients: np.ndarray) -> CholeskyFactor:
-    """Factorise, unless the factor is among the latest."""
+    """Return the factor at these coefficients, from the cache if it is there."""
     key = structure, coefficients.tobytes()
     with _lock:
         if key in _latest:
@@ -196,7 +213,7 @@ def factor_of(structure: Structure, coefficients: np.ndarray) -> CholeskyFactor:
 
 
 def forget() -> None:
-    """Free the factors and what they were made from, as when a run has ended."""
+    """Free the cached factors and analyses, as when a run has ended."""
     with _lock:
         _latest.clear()
     Analysis.cache_clear()  # type: ignore[attr-defined]

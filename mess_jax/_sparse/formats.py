@@ -7,27 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from mess_jax._base.arrays import is_concrete
+from mess_jax._base.arrays import Array, is_concrete
 
 
 class TracedPatternError(TypeError):
-    """The places of a sparse matrix's entries are traced."""
+    """A sparse matrix has traced indices, or has batch or dense axes."""
 
 
-def is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: object) -> bool:
     return scipy.sparse.issparse(matrix) or type(matrix).__name__ in ("BCOO", "BCSR")
 
 
 def as_scipy(matrix: Any) -> Any:
-    """Convert a fixed BCOO or BCSR matrix, and leave any other as it is."""
+    """Convert a concrete BCOO or BCSR matrix to SciPy's. Return others unchanged."""
     if scipy.sparse.issparse(matrix) or not is_sparse(matrix):
         return matrix
     rows, columns, values = entries_of(matrix)
     return scipy.sparse.coo_array((values, (rows, columns)), matrix.shape)
 
 
-def entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Return the rows, columns and values of a JAX matrix, less its padding."""
+def entries_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, Array]:
+    """Return the rows, columns and values of a JAX matrix, without its padding."""
     starts = getattr(matrix, "indptr", None)
     if not is_concrete((matrix.indices, starts)) or matrix.data.ndim != 1:
         raise TracedPatternError(

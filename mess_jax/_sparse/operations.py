@@ -1,12 +1,12 @@
-"""A structure's matrix in JAX, through one primitive that calls the host.
+"""Operations on a structure's matrix in JAX, by one primitive that calls the host.
 
-It is linear in its vector, and JAX can differentiate, transpose and batch it in that.
-It has no derivative in the coefficients. A matrix that is not definite gives NaN.
+The primitive takes the coefficients and a vector. It is linear in the vector, and JAX
+can differentiate, transpose and batch it in that argument. It has no derivative in the
+coefficients. A matrix that is not positive definite gives NaN.
 """
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,10 @@ from mess_jax._sparse.analysis import Analysis
 from mess_jax._sparse.structure import Structure
 
 _TRANSPOSES = {"forward": "backward", "backward": "forward", "times": "times"}
-_CALL_WORK, _FACTORISING = 5e4, 20  # of any call; for each entry of a factor
+# The fixed cost of a call to the host, in the units of `_base/work.py`.
+_CALL_WORK = 5e4
+# The cost of factorising, for each entry of the factor.
+_FACTORISING = 20
 _primitive = Primitive("sparse_matrix")
 
 
@@ -59,7 +62,11 @@ class _Operation:
 
     @property
     def work(self) -> float:
-        """Count as `work.py` does. A factor's one determinant pays for factorising."""
+        """The estimated cost of one call, in the units of `_base/work.py`.
+
+        A factor's determinant is taken once, so the cost of factorising is charged to
+        that operation. The determinant of up to two terms is not charged for it.
+        """
         if self.name == "times":
             return _CALL_WORK + 5 * len(self.structure.values)
         is_new = self.name == "log_determinant" and self.structure.num_terms > 2
@@ -76,8 +83,10 @@ class _Operation:
         return results
 
 
-@functools.lru_cache(maxsize=32)  # each step of a sweep begins where the last one ended
-def _result(operation: _Operation, *arrays: bytes) -> Any:
+# Results are cached because each step of a sweep begins where the last one ended, and
+# so repeats some of its calls.
+@functools.lru_cache(maxsize=32)
+def _result(operation: _Operation, *arrays: bytes) -> np.ndarray | float:
     structure, name = operation.structure, operation.name
     coefficients, vector = map(np.frombuffer, arrays)
     if not np.isfinite(coefficients).all():
@@ -98,8 +107,12 @@ def forget_factors() -> None:
     factors.forget()
 
 
-def _abstract(_: Any, vector: Array, *, operation: _Operation) -> Any:
-    _ = operation.work  # a factor that would not fit is refused now
+def _abstract(
+    _: object, vector: jax.core.ShapedArray, *, operation: _Operation
+) -> jax.core.ShapedArray:
+    # Estimating the work analyses the structure. So a factor that would not fit in
+    # memory is refused now, while tracing.
+    _ = operation.work
     return vector
 
 
@@ -108,20 +121,27 @@ def _lowered(coefficients: Array, vector: Array, *, operation: _Operation) -> ja
     return call_python(operation, like, coefficients, vector)
 
 
-def _no_derivative(*_: Any, **__: Any) -> None:
+def _no_derivative(*_: object, **__: object) -> None:
     raise NotImplementedError("A sparse factor has no derivative in its matrix.")
 
 
 def _transposed(
-    cotangent: Any, coefficients: Any, _: Any, *, operation: _Operation
-) -> tuple:
+    cotangent: jax.Array | ad.Zero,
+    coefficients: jax.Array,
+    _: object,
+    *,
+    operation: _Operation,
+) -> tuple[None, jax.Array]:
     operation = _Operation(operation.structure, _TRANSPOSES[operation.name])
     cotangent = ad.instantiate_zeros(cotangent)
     return None, _primitive.bind(coefficients, cotangent, operation=operation)
 
 
 def _batched(
-    _: Any, arrays: tuple, axes: tuple, **params: Any
+    _: object,
+    arrays: tuple[jax.Array, ...],
+    axes: tuple[int | None, ...],
+    **params: _Operation,
 ) -> tuple[jax.Array, int | None]:
     if all(axis is None for axis in axes):
         return _primitive.bind(*arrays, **params), None

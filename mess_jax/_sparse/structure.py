@@ -7,22 +7,27 @@ since a precision whose entries were rounded to float32 may not even be definite
 import dataclasses
 import functools
 import hashlib
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import scipy.sparse
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.errors import UnsuitedError
 
 MAX_ENTRIES = 2**27
-reused = functools.lru_cache(maxsize=32)  # each trace of a prior asks for the same
+# A decorator that caches results, since each trace of a prior asks for the same ones.
+reused = functools.lru_cache(maxsize=32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Structure:
-    """Entry k adds ``values[k] * coefficients[terms[k]]`` at its row and column.
+    """A family of sparse symmetric matrices, one for each vector of coefficients.
 
-    A Gaussian with such a precision is conditioned on ``constraints @ x = 0``.
+    Entry k adds ``values[k] * coefficients[terms[k]]`` to the matrix at ``rows[k]`` and
+    ``columns[k]``. A Gaussian with such a precision is conditioned on ``constraints @ x
+    = 0``, where `constraints` has a column for each unknown.
     """
 
     rows: np.ndarray
@@ -30,11 +35,15 @@ class Structure:
     terms: np.ndarray
     values: np.ndarray
     num_terms: int
-    constraints: Any  # sparse, with a column for each unknown
+    constraints: scipy.sparse.csr_array
 
     @classmethod
-    def of(cls, *matrices: Any, constraints: Any = None) -> Self:
-        """The sums of these matrices, each with a coefficient."""
+    def of(
+        cls,
+        *matrices: scipy.sparse.sparray | Array,
+        constraints: scipy.sparse.sparray | np.ndarray | None = None,
+    ) -> Self:
+        """Return the family of linear combinations of these matrices."""
         parts = [scipy.sparse.coo_array(matrix) for matrix in matrices]
         entries = [
             (x.row, x.col, np.full(x.nnz, i), x.data) for i, x in enumerate(parts)
@@ -45,13 +54,22 @@ class Structure:
 
     @classmethod
     def of_entries(cls, rows: np.ndarray, columns: np.ndarray, size: int) -> Self:
-        """The symmetric parts of the matrices with a coefficient at each place."""
+        """Return the family with a coefficient for each given row and column.
+
+        Each matrix is made symmetric by averaging it with its transpose.
+        """
         rest = np.arange(len(rows)), np.full(len(rows), 0.5)
         entries = [(rows, columns, *rest), (columns, rows, *rest)]
         return cls.joined(entries, len(rows), scipy.sparse.csr_array((0, size)))
 
     @classmethod
-    def joined(cls, entries: list, num_terms: int, constraints: Any) -> Self:
+    def joined(
+        cls,
+        entries: Sequence[tuple[np.ndarray, ...]],
+        num_terms: int,
+        constraints: scipy.sparse.sparray | np.ndarray,
+    ) -> Self:
+        """Make a structure from groups of (rows, columns, terms, values)."""
         *indices, values = zip(*entries, strict=True)
         rows, columns, terms = (np.hstack(x, dtype=np.int32) for x in indices)
         constraints = scipy.sparse.csr_array(constraints)
@@ -92,7 +110,7 @@ class Structure:
 
 @reused
 def beside(*parts: Structure) -> Structure:
-    """Join structures along a diagonal. Their coefficients follow one another."""
+    """Join structures into a block diagonal one, with their coefficients in order."""
     entries, size, count = [], 0, 0
     for x in parts:
         entries.append((size + x.rows, size + x.columns, count + x.terms, x.values))
@@ -103,7 +121,10 @@ def beside(*parts: Structure) -> Structure:
 
 @reused
 def kronecker(a: Structure, b: Structure) -> Structure:
-    """Take Kronecker products. The coefficients are the flat outer product."""
+    """Return the structure of the Kronecker products of `a`'s and `b`'s matrices.
+
+    Its coefficients are the flattened outer product of theirs.
+    """
     _require_few_entries(len(a.values) * len(b.values))
     rows = np.add.outer(b.size * a.rows, b.rows).ravel()
     columns = np.add.outer(b.size * a.columns, b.columns).ravel()
@@ -113,8 +134,11 @@ def kronecker(a: Structure, b: Structure) -> Structure:
     return Structure.joined(entries, a.num_terms * b.num_terms, constraints)
 
 
-def with_readings(prior: Structure, design: Any) -> Structure:
-    """Add A' diag(w) A, for a CSR design A. The last coefficients are w."""
+def with_readings(prior: Structure, design: scipy.sparse.csr_array) -> Structure:
+    """Return the structure of Q + A' diag(w) A, for a prior's Q and a design matrix A.
+
+    Its coefficients are those of the prior, followed by the weights w.
+    """
     counts = np.diff(design.indptr).astype(np.int64)
     _require_few_entries(len(prior.values) + np.sum(counts**2))
     readings = np.repeat(np.arange(len(counts)), counts**2)

@@ -1,7 +1,7 @@
 """The Poisson benchmark of Aristoff and Bangerth (arXiv:2102.07263)."""
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from mess_jax._base.arrays import positive
 from mess_jax.likelihoods.base import stands_for
 from mess_jax.problems._base import Problem, vector
 
-_CELLS, _SQUARES, _READINGS = 32, 8, 13  # along a side
+# Along each side of the domain, the numbers of mesh cells, of squares on which the
+# coefficient is constant, and of readings.
+_CELLS, _SQUARES, _READINGS = 32, 8, 13
 _SOURCE, _NOISE_SD = 10.0, 0.05
 _PRIOR_MEAN, _PRIOR_SD = 4.0, 2.0
 
@@ -48,7 +50,7 @@ class AristoffBangerth(Problem):
 
     @staticmethod
     def solve(position: np.ndarray) -> np.ndarray:
-        """The readings without noise, by bilinear elements on a 32 x 32 mesh."""
+        """Compute the noise-free readings, by bilinear elements on a 32 x 32 mesh."""
         assemble, read = _operators()
         size = (_CELLS - 1) ** 2
         with np.errstate(over="ignore"):
@@ -70,7 +72,7 @@ class AristoffBangerth(Problem):
 
     @classmethod
     def simulate(cls, seed: int = 0, *, noise_sd: float = _NOISE_SD) -> Self:
-        """Noisy readings of a plate with one soft and one stiff inclusion."""
+        """Simulate noisy readings of a plate with one soft and one stiff inclusion."""
         truth = np.zeros((_SQUARES, _SQUARES))
         truth[1:3, 1:3], truth[5:7, 5:7] = np.log(0.1), np.log(10)
         noise = np.random.default_rng(seed).standard_normal(_READINGS**2)
@@ -79,9 +81,14 @@ class AristoffBangerth(Problem):
 
 
 @functools.cache
-def _operators() -> tuple[Any, Any]:
-    """Return sparse maps from the 64 values to lower bands, and from u to readings."""
-    side = _CELLS - 1  # of the inner nodes, which are numbered with x fastest
+def _operators() -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+    """Return the two sparse matrices that `solve` applies.
+
+    The first maps the 64 values of the coefficient to the lower bands of the stiffness
+    matrix. The second maps u at the inner nodes to the readings.
+    """
+    # The number of inner nodes along a side. They are numbered with x running fastest.
+    side = _CELLS - 1
     y, x = np.indices((_CELLS, _CELLS)).reshape(2, -1)
     square = y * _SQUARES // _CELLS * _SQUARES + x * _SQUARES // _CELLS
     corners = [(x + i - 1, y + j - 1) for j in (0, 1) for i in (0, 1)]

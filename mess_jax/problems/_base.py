@@ -1,7 +1,7 @@
 """What the problems share: their interface and the checks of their data."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,14 +13,17 @@ from mess_jax.priors import Prior
 
 
 class Problem(abc.ABC):
-    """A posterior: ``sample(key, problem.loglikelihood, prior=problem.prior)``.
+    """A prior and a log-likelihood, which together define a posterior.
+
+    Sample it with ``sample(key, problem.loglikelihood, prior=problem.prior)``.
 
     Attributes
     ----------
     prior
         The Gaussian prior of the unknowns.
     truth
-        The unknowns behind simulated data, and None for the user's own.
+        The values of the unknowns from which the data were simulated, or None if the
+        data were not made by `simulate`.
 
     Examples
     --------
@@ -38,7 +41,10 @@ class Problem(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def simulate(cls, seed: int = 0) -> Self:
-        """The problem with data drawn from the model by NumPy's `default_rng(seed)`."""
+        """Make the problem with data drawn from the model.
+
+        The random numbers come from NumPy's `default_rng(seed)`.
+        """
 
     def _with_truth(self, truth: np.ndarray) -> Self:
         self.truth = truth
@@ -46,8 +52,12 @@ class Problem(abc.ABC):
 
 
 def vector(
-    value: Any, name: str, size: int | None = None, each: str = ""
+    value: npt.ArrayLike, name: str, size: int | None = None, each: str = ""
 ) -> np.ndarray:
+    """Return `value` as a finite float vector, of length `size` if that is given.
+
+    `each` says what an entry stands for, in the error message.
+    """
     array = real_array(value, name).astype(float)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -60,8 +70,8 @@ def vector(
     return array
 
 
-def rows(value: Any, name: str) -> np.ndarray:
-    """A matrix with a row for each observation. A vector is a single column."""
+def rows(value: npt.ArrayLike, name: str) -> np.ndarray:
+    """Return a float matrix with a row for each observation. A vector is one column."""
     array = real_array(value, name).astype(float)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
@@ -71,7 +81,7 @@ def rows(value: Any, name: str) -> np.ndarray:
     return array.reshape(len(array), -1)
 
 
-def same_rows(inputs: npt.ArrayLike, values: Any, name: str) -> None:
+def same_rows(inputs: npt.ArrayLike, values: npt.ArrayLike, name: str) -> None:
     """Refuse two tables that list the same observations in different orders."""
     wanted, found = labels_of(inputs), labels_of(values)
     if wanted and found and sorted(wanted) == sorted(found):
@@ -79,7 +89,7 @@ def same_rows(inputs: npt.ArrayLike, values: Any, name: str) -> None:
 
 
 def signs(labels: npt.ArrayLike, size: int) -> np.ndarray:
-    """Labels given as 0/1, -1/+1 or booleans, as -1/+1."""
+    """Convert labels given as 0/1, -1/+1 or booleans to -1/+1."""
     array = vector(labels, "labels", size)
     found = set(np.unique(array).tolist())
     if not (found <= {0, 1} or found <= {-1, 1}):

@@ -37,7 +37,8 @@ class BlindDeconvolution(Problem):
     Attributes
     ----------
     blur_cov, signal_mean, signal_cov, noise_cov
-        The model's Gaussians, the signal's given its known values.
+        The parameters of the Gaussian distributions of the blur, the signal and the
+        noise. The signal's mean and covariance are conditional on its known values.
 
     Examples
     --------
@@ -87,7 +88,11 @@ def _correlation(length: float, power: float) -> np.ndarray:
 
 
 def _condition(cov: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The map from known values to the mean, and the covariance that remains."""
+    """Condition a zero-mean Gaussian on its entries at the indices `known`.
+
+    Returns the matrix that maps their values to the conditional mean, and the
+    conditional covariance.
+    """
     gain = np.linalg.solve(cov[np.ix_(known, known)], cov[known]).T
     return gain, cov - gain @ cov[known]
 

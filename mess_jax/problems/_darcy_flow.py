@@ -20,7 +20,8 @@ from mess_jax.likelihoods.base import stands_for
 from mess_jax.problems._base import Problem, rows, same_rows, vector
 
 _LENGTH_SCALE = 0.25
-_MAX_BANDED = 100  # cells a side, up to which a banded solve is quicker
+# Up to this many cells along a side, a banded solver is quicker than a sparse one.
+_MAX_BANDED = 100
 _NOISE_SD = 0.004
 _SIMULATED_DIMENSION = 128
 
@@ -38,7 +39,8 @@ class DarcyFlow(Problem):
     readings
         The pressures measured there.
     dimension
-        The number of cells along each side. Positions have this shape, squared.
+        The number of cells along each side. A position has the shape
+        ``(dimension, dimension)``.
     noise_sd
         The standard deviation of the readings' noise.
 
@@ -77,11 +79,14 @@ class DarcyFlow(Problem):
 
     @property
     def solve(self) -> Callable[[np.ndarray], np.ndarray]:
-        """A picklable function from a field of any size to the pressures read."""
+        """A picklable function from a field of any size to its noise-free readings."""
         return functools.partial(_solve, self.locations)
 
     def coarse_solver(self, factor: int) -> Callable[[np.ndarray], np.ndarray]:
-        """`solve` on a grid whose cells are means of `factor` x `factor` cells."""
+        """Return a cheaper `solve`, which works on a coarser grid.
+
+        It first averages the field over blocks of `factor` x `factor` cells.
+        """
         if len(self.prior.mean) % integer(factor, "factor"):
             raise ValueError(
                 f"Expected a `factor` that divides the grid's {len(self.prior.mean)} "
@@ -102,7 +107,10 @@ class DarcyFlow(Problem):
     def simulate(
         cls, seed: int = 0, *, dimension: int = 16, noise_sd: float = _NOISE_SD
     ) -> Self:
-        """Nine readings of a field on 128 x 128 cells, the same for any dimension."""
+        """Simulate nine readings of a field on 128 x 128 cells.
+
+        The readings are the same for every `dimension`.
+        """
         rng = np.random.default_rng(seed)
         fine = _prior(_SIMULATED_DIMENSION)
         white = rng.standard_normal(fine.white_size or 0).astype(fine.dtype)
@@ -144,6 +152,7 @@ def _prior(dimension: int) -> priors.Prior:
 
 
 def _pressure(field: np.ndarray) -> np.ndarray:
+    """Solve for the pressure in each cell, given the log-permeability field."""
     size = len(field)
     # A face conducts like its two half cells in series. The outside has no resistance.
     resistance = np.pad(np.exp(-field.astype(float)) / 2, 1)
@@ -165,13 +174,16 @@ def _pressure(field: np.ndarray) -> np.ndarray:
     )
     try:
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    except RuntimeError:  # it is singular
+    except RuntimeError:  # The matrix is singular.
         return np.full((size, size), np.nan)
     return factors.solve(load).reshape(size, size)
 
 
 def _read(pressure: np.ndarray, locations: np.ndarray) -> np.ndarray:
-    """Interpolate, with mirror cells that make the pressure zero on the boundary."""
+    """Interpolate the pressure linearly at the locations.
+
+    A border of mirrored cells of opposite sign makes the pressure zero on the boundary.
+    """
     padded = np.pad(pressure, 1, mode="edge")
     padded[[0, -1], :] *= -1
     padded[:, [0, -1]] *= -1

@@ -33,16 +33,16 @@ class _GaussianProcess(Problem):
 
 
 class GPRegression(_GaussianProcess):
-    """Targets are the process plus Gaussian noise.
+    """Gaussian process regression: each target is the process plus Gaussian noise.
 
     Parameters
     ----------
     inputs, targets
-        A row and a value for each observation.
+        A row of inputs and a target value for each observation.
     length_scale, scale
-        Of its squared exponential kernel: the distance, and the standard deviation.
+        The length scale and the standard deviation of the squared exponential kernel.
     noise_variance
-        Of the noise.
+        The variance of the noise in each target.
 
     Examples
     --------
@@ -73,7 +73,7 @@ class GPRegression(_GaussianProcess):
 
     @classmethod
     def simulate(cls, seed: int = 0, *, dimension: int = 200) -> Self:
-        """`dimension` inputs, uniform in the ten-dimensional unit cube."""
+        """Simulate `dimension` targets, at inputs uniform on [0, 1]^10."""
         rng = np.random.default_rng(seed)
         inputs = rng.random((integer(dimension, "dimension"), 10))
         truth = _draw(rng, inputs, 1.0, 1.0)
@@ -82,14 +82,16 @@ class GPRegression(_GaussianProcess):
 
 
 class GPClassification(_GaussianProcess):
-    """The process gives the log odds of labels, which are 0/1, -1/+1 or booleans.
+    """Gaussian process classification: the process gives each label's log odds.
+
+    The labels are 0/1, -1/+1 or booleans.
 
     Parameters
     ----------
     inputs, labels
-        A row and a label for each observation.
+        A row of inputs and a label for each observation.
     length_scale, scale
-        Of its squared exponential kernel: the distance, and the standard deviation.
+        The length scale and the standard deviation of the squared exponential kernel.
 
     Examples
     --------
@@ -118,7 +120,7 @@ class GPClassification(_GaussianProcess):
 
     @classmethod
     def simulate(cls, seed: int = 0, *, dimension: int = 100) -> Self:
-        """`dimension` inputs, uniform in the unit square."""
+        """Simulate `dimension` labels, at inputs uniform in the unit square."""
         rng = np.random.default_rng(seed)
         inputs = rng.random((integer(dimension, "dimension"), 2))
         truth = _draw(rng, inputs, 0.3, 3.0)
@@ -134,9 +136,9 @@ class CoxProcess(_GaussianProcess):
     inputs, counts
         The bins' centres, and their counts.
     length_scale, scale
-        Of its squared exponential kernel: the distance, and the standard deviation.
+        The length scale and the standard deviation of the squared exponential kernel.
     offset
-        By default the log of the mean count.
+        The constant added to the process. By default it is the log of the mean count.
 
     Examples
     --------
@@ -179,7 +181,10 @@ class CoxProcess(_GaussianProcess):
 
     @classmethod
     def simulate(cls, seed: int = 0, *, dimension: int = 811) -> Self:
-        """`dimension` bins of 50 days, with the settings of the coal-mining data."""
+        """Simulate counts in `dimension` bins of 50 days.
+
+        The settings are those of the coal-mining data.
+        """
         rng = np.random.default_rng(seed)
         centres = 25.5 + 50 * np.arange(integer(dimension, "dimension"))
         truth, offset = _draw(rng, centres[:, None], 13500, 1.0), np.log(191 / 811)

@@ -14,7 +14,9 @@ from mess_jax.problems._base import Problem, rows, same_rows, signs
 
 
 class LogisticRegression(Problem):
-    """``design @ position`` gives the log odds of 0/1, -1/+1 or boolean labels.
+    """Logistic regression, in which ``design @ position`` gives the log odds.
+
+    The labels are 0/1, -1/+1 or booleans.
 
     Parameters
     ----------
@@ -44,7 +46,10 @@ class LogisticRegression(Problem):
 
     @classmethod
     def simulate(cls, seed: int = 0, *, dimension: int = 10) -> Self:
-        """100 standard normal rows, and `dimension` coefficients of sd 0.5."""
+        """Simulate 100 labels from a standard normal design matrix.
+
+        The `dimension` true coefficients are drawn with a standard deviation of 0.5.
+        """
         rng = np.random.default_rng(seed)
         design = rng.standard_normal((100, integer(dimension, "dimension")))
         truth = 0.5 * rng.standard_normal(dimension)

@@ -13,8 +13,8 @@ from mess_jax.problems._base import Problem, vector
 
 _PAPER_OBSERVATIONS = (-3.10502821, -3.33579816, 1.981741)
 _FIRST_OBSERVED = 4
-# Up to this order, elimination in straight-line code is faster than a call of LAPACK.
-# Before JAX 0.11 it never is, since XLA runs each of its operations as a call.
+# For matrices up to this order, unrolled Gaussian elimination is faster than a call of
+# LAPACK. Before JAX 0.11 it never is, since XLA runs each operation as its own call.
 _MAX_ORDER = 20 if jax.__version_info__ >= (0, 11) else 0
 _DAMPING = 0.02
 _NOISE_SD = 0.5
@@ -57,7 +57,7 @@ class SoluteTransport(Problem):
         self._index, self._sign = _layout(self.dimension)
 
     def index(self, row: int, column: int) -> int:
-        """Where the entry ``A[row, column]``, above the diagonal, is in a position."""
+        """Return the index in a position of ``A[row, column]``, above the diagonal."""
         if not 0 <= row < column < self.dimension:
             raise ValueError(
                 f"Expected 0 <= row < column < {self.dimension}, got ({row}, {column})."
@@ -74,7 +74,10 @@ class SoluteTransport(Problem):
 
     @classmethod
     def simulate(cls, seed: int = 0, *, dimension: int = 10) -> Self:
-        """Observe a matrix of order 100 or more. Seed 0 gives the paper's data."""
+        """Simulate observations from a matrix of order 100, or `dimension` if larger.
+
+        The unknowns are the matrix's leading block. Seed 0 gives the paper's data.
+        """
         rng = np.random.default_rng(seed)
         order = max(integer(dimension, "dimension"), _SIMULATED_DIMENSION)
         deviations = np.sqrt(_variances(order))
@@ -90,9 +93,10 @@ class SoluteTransport(Problem):
 def _solve(matrix: jax.Array, wanted: slice) -> jax.Array:
     """Return the `wanted` entries of the first column of the matrix's inverse.
 
-    The matrix has a positive symmetric part, and so needs no pivoting. Elimination runs
-    from the last unknown, whose couplings are weakest, and a border of unit rows turns
-    the wanted unknowns into multiples of the first.
+    The matrix has a positive definite symmetric part, and so needs no pivoting.
+    Elimination starts from the last unknown, whose couplings are weakest. The `wanted`
+    rows of the identity are stacked on the matrix, so that elimination expresses each
+    wanted unknown as a multiple of the first unknown.
     """
     identity = np.eye(len(matrix), dtype=matrix.dtype)
     if len(matrix) > _MAX_ORDER:
@@ -109,7 +113,7 @@ def _variances(dimension: int) -> np.ndarray:
 
 
 def _layout(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Arrays such that ``A = position[index] * sign``."""
+    """Return arrays `index` and `sign` such that ``A = position[index] * sign``."""
     i, j = np.triu_indices(dimension, 1)
     index = np.zeros((dimension, dimension), np.int32)
     index[i, j] = index[j, i] = np.arange(len(i))
