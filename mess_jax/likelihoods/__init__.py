@@ -1,8 +1,9 @@
-"""What you know about a likelihood, which lets the sampler evaluate it faster.
+"""Wrappers that declare a likelihood's structure, so that it is evaluated faster.
 
 Each wrapper returns an ordinary function of one position, which the kernel knows how
-to evaluate at M points of an ellipse. They nest, as in ``linear(f, host(g))``. Hand the
-wrapper itself to the kernel: inside another function it is correct but no faster.
+to evaluate at M points of an ellipse. Wrappers can be nested, as in
+``linear(f, host(g))``. Pass the wrapper itself to the kernel. If you call it inside
+another function, it is still correct, but no faster.
 """
 
 from mess_jax._base.names import publish

@@ -1,8 +1,7 @@
-"""A likelihood in plain Python that also returns its gradient, as by an adjoint."""
+"""A likelihood in plain Python that also returns its gradient, as adjoint codes do."""
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,10 @@ from mess_jax.likelihoods.on_host import NEEDED, Host, Number, Reader
 
 @dataclasses.dataclass(frozen=True)
 class HostWithGradient(Host):
-    """JAX differentiates it once, by the gradient that the same call returned."""
+    """A Python likelihood whose function returns both the value and the gradient.
+
+    JAX can take its first derivative, for which it uses that gradient.
+    """
 
     has_gradient = True
 
@@ -26,7 +28,9 @@ class HostWithGradient(Host):
             return Host.at(self, point)
 
         @value_at.defjvp
-        def with_change(points: tuple, steps: tuple) -> tuple[Value, Value]:
+        def with_change(
+            points: tuple[PyTree], steps: tuple[PyTree]
+        ) -> tuple[Value, Value]:
             (value, gradient), _ = self._results(points[0], NEEDED)
             change = dot(gradient, flatten(steps[0])).astype(value.rounded.dtype)
             return value, jax.tree.map(jnp.zeros_like, value)._replace(rounded=change)
@@ -38,23 +42,24 @@ class HostWithGradient(Host):
         shapes = tuple(map(np.shape, leaves))
         return _Pair(Number(float_dtype(point)), structure, shapes)
 
-    def _value(self, point: PyTree, result: Any) -> Value:
+    def _value(self, point: PyTree, result: PyTree) -> Value:
         return result[0]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Pair:
-    """Reads a value and its gradient into one row."""
+    """A `Reader` that joins a log-likelihood and its gradient into one flat row."""
 
     number: Number
-    structure: Any  # this and the shapes are those of a position
+    # The tree structure of a position, and the shapes of its arrays.
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (1 + sum(map(math.prod, self.shapes)),)
 
-    def read(self, result: Any) -> np.ndarray:
+    def read(self, result: object) -> np.ndarray:
         if not (isinstance(result, tuple | list) and len(result) == 2):
             raise ValueError(
                 "Expected a pair of the log-likelihood and its gradient, got "

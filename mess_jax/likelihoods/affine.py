@@ -1,8 +1,9 @@
 """Prove that a function is affine, by reading the operations that JAX traces.
 
-A numerical test would miss a kink or cap that its probes do not reach, and cannot run a
-traced function. So an operation counts as nonlinear unless it is listed here, or JAX
-can transpose it. Only opaque operations, such as callbacks, are tested numerically.
+A numerical test would miss a kink or a cap that its test points do not reach, and
+cannot run a function that closes over traced values. So an operation counts as
+nonlinear unless it is listed here, or JAX can transpose it. Opaque operations, such as
+callbacks, cannot be read, and are left to the numerical test in `probing.py`.
 """
 
 import itertools
@@ -21,6 +22,7 @@ from mess_jax._base.tracing import Dependence, bind, bodies, calls_python, equat
 # the nonlinear operation that the string names.
 _Dependence = bool | str
 
+# Operations that are linear in all their operands together, apart from any indices.
 _LINEAR = frozenset(
     """
     add add_any all_gather bcoo_extract bcoo_todense bcoo_transpose bcsr_extract
@@ -31,17 +33,22 @@ _LINEAR = frozenset(
     stop_gradient sub tile transpose unstack
     """.split()  # noqa: SIM905
 )
+# Products, which are linear if only one operand depends on the position.
 _LINEAR_IN_ANY_ONE = frozenset(
     """
     bcoo_dot_general bcoo_dot_general_sampled bcsr_dot_general conv_general_dilated
     coo_matmat coo_matvec csr_matmat csr_matvec dot_general mul
     """.split()  # noqa: SIM905
 )
+# Solves, which are linear in their last operand, the right-hand side.
 _LINEAR_IN_LAST = frozenset({"spsolve", "triangular_solve", "tridiagonal_solve"})
 
 
 def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> bool:
-    """Refuse a nonlinear map. Return False if opaque operations leave it unproved."""
+    """Raise if `forward_fn` is not affine, and return whether it is proved to be.
+
+    The result is False if the function has opaque operations, which cannot be read.
+    """
     traced = jax.make_jaxpr(lambda x: forward_fn(x))(position)
     for dependence in _Affinity().run(traced, [True] * len(traced.in_avals)):
         if isinstance(dependence, str):
@@ -61,7 +68,9 @@ def require_affine(forward_fn: Callable[[PyTree], PyTree], position: PyTree) -> 
 
 
 class _Affinity(Dependence):
-    def constant(self, value: Any) -> _Dependence:
+    """Labels each value of a traced function with how it depends on the position."""
+
+    def constant(self, value: object) -> _Dependence:
         return False
 
     def join(self, *labels: _Dependence) -> _Dependence:
@@ -70,26 +79,33 @@ class _Affinity(Dependence):
     def control(self, name: str, label: _Dependence) -> _Dependence:
         return label and name
 
-    def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def apply(
+        self, equation: JaxprEqn, operands: list[_Dependence]
+    ) -> list[_Dependence]:
         if not any(operands):
             return [False] * len(equation.outvars)
-        # `jnp.interp` compares its values only to treat infinite ones.
+        # `jnp.interp` is linear in the values that it interpolates. It compares them
+        # only to handle infinite ones.
         if is_interpolation(equation) and not any(operands[:2]):
             return [self.join(*operands)]
         name = equation.primitive.name
         if name in ("custom_vmap_call", "shard_map"):
             return self.run(bodies(equation)[0], operands)
-        if name in ("reduce", "reduce_window"):  # both arguments are partial results
+        if name in ("reduce", "reduce_window"):
+            # Either argument of the reduction's body may be a partial result.
             joined = [self.join(*operands)] * len(operands)
             return self.run(bodies(equation)[0], joined)
         return super().apply(equation, operands)
 
-    def operation(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def operation(
+        self, equation: JaxprEqn, operands: list[_Dependence]
+    ) -> list[_Dependence]:
         name = equation.primitive.name
         if name in ("device_put", "optimization_barrier"):
             return operands
         if name == "custom_linear_solve":
-            # The operator must be fixed, but the tolerance may follow the vector.
+            # The matrix must not depend on the position, but the solver's tolerance may
+            # depend on the right-hand side.
             lengths = equation.params["const_lengths"]
             is_fixed = not any(operands[: lengths[0]])
             result = self.join(*operands[sum(lengths) :], is_fixed or name)
@@ -99,11 +115,16 @@ class _Affinity(Dependence):
 
 
 def is_linear(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
+    """Return True if an operation is linear in the operands that vary.
+
+    An operand varies if its label in `operands` is true. An opaque operation is assumed
+    to be linear.
+    """
     name, params = equation.primitive.name, equation.params
     if name == "convert_element_type":
         return jnp.issubdtype(params["new_dtype"], jnp.inexact)
     if name == "scatter":
-        return params["update_jaxpr"] is None  # `.at[].apply` has one
+        return params["update_jaxpr"] is None  # `.at[].apply` sets it to a function.
     if name == "scatter-mul":
         return not operands[2] or (not operands[0] and params["unique_indices"])
     if name == "integer_pow":
@@ -118,13 +139,17 @@ def is_linear(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
 
 
 def _is_opaque(equation: JaxprEqn) -> bool:
+    """Return True if the operation calls Python or foreign code."""
     return calls_python(equation) or equation.primitive.name == "ffi_call"
 
 
 def _can_transpose(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
-    """True if JAX can transpose it in the varying operands, so it is linear in them."""
+    """Return True if JAX can transpose the operation in the operands that vary.
 
-    def transposed(values: list[jax.Array]) -> Any:
+    JAX can do so only if the operation is linear in them.
+    """
+
+    def transposed(values: list[jax.Array]) -> tuple[jax.Array, ...]:
         def results(*varying: jax.Array) -> list[jax.Array]:
             rest = iter(varying)
             pairs = zip(values, operands, strict=True)
@@ -141,6 +166,6 @@ def _can_transpose(equation: JaxprEqn, operands: list[_Dependence]) -> bool:
         jax.eval_shape(
             transposed, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
         )
-    except Exception:  # a rule may refuse in any way
+    except Exception:  # A transposition rule may raise any kind of error.
         return False
     return True

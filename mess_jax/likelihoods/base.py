@@ -1,4 +1,4 @@
-"""How the kernel asks a likelihood for the values at M angles."""
+"""The interface through which the kernel evaluates a likelihood at M proposals."""
 
 import abc
 import dataclasses
@@ -10,47 +10,64 @@ import jax
 
 from mess_jax._base.arrays import LogDensityFn, PyTree, real_scalar, require_callable
 from mess_jax._base.errors import explaining_tracers
+from mess_jax._base.labels import Labels
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.precision import users_precision
 from mess_jax._base.value import Value
 
 Method = TypeVar("Method")
+# A function from an offset, such as an angle on an ellipse, to the point there.
 Curve = Callable[[jax.Array], PyTree]
 
 
 class Likelihood(abc.ABC):
     """A log-likelihood that knows how to evaluate a round of proposals."""
 
-    # An affine map such that the likelihood depends only on a position's image. If
-    # there is one, the points handed to the methods lie in its image.
+    # Subclasses override the attributes of type `Any` with read-only properties, which
+    # a type checker would refuse for a more exact type.
+
+    # An affine map such that the likelihood depends on a position only through its
+    # image, or None. If there is a map, the points that the methods take are images
+    # under it. Only `__call__` and `check` still deal in positions.
     forward_fn: Any = None
-    is_on_host: bool = False  # whether Python evaluates it, while JAX waits
-    has_gradient: bool = True  # unless it is known that JAX cannot differentiate it
-    num_workers: Any = 1  # the evaluations in Python that can be under way at once
-    looks_ahead: Any = False  # whether idle workers evaluate the rounds that may follow
-    simulator: Any = None  # the likelihood as a solver and a function of its outputs
-    pointwise: Any = None  # the likelihood as a sum over the sites of a position
-    glm: Any = None  # the likelihood as terms of a linear predictor
-    sharding: Any = None  # where a chain must live, if the likelihood chooses devices
+    # Whether Python evaluates the likelihood, while JAX waits.
+    is_on_host: bool = False
+    # False if it is known that JAX cannot differentiate the likelihood.
+    has_gradient: bool = True
+    # The number of evaluations in Python that can run at once.
+    num_workers: Any = 1
+    # Whether idle workers evaluate later rounds of proposals in advance, by `ahead`.
+    looks_ahead: Any = False
+    # The likelihood as a `Simulator` (a solver and a function of its outputs), or None.
+    simulator: Any = None
+    # The likelihood as a `Pointwise` (a sum of one term for each site), or None.
+    pointwise: Any = None
+    # The likelihood as a `Glm` (a sum of terms of a linear predictor), or None.
+    glm: Any = None
+    # The sharding that a chain's arrays must have if the likelihood chooses the
+    # devices, or None.
+    sharding: Any = None
 
     def __call__(self, position: PyTree) -> jax.Array:
-        """The log-likelihood of one position."""
+        """Return the log-likelihood of one position."""
         return self.at(position).rounded
 
     @abc.abstractmethod
     def at(self, point: PyTree) -> Value:
-        """The value at one point."""
+        """Return the log-likelihood at one point."""
 
     @abc.abstractmethod
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        """The value at `curve(offset)` for each of M offsets."""
+        """Return the log-likelihood at `curve(offset)` for each of M offsets."""
 
     def ahead(
         self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
     ) -> tuple[Value, jax.Array]:
-        """Run `along` on the wanted rows of offsets, and flag the rows it completed.
+        """Evaluate several rounds of proposals at once, as `along` does for one.
 
-        Only the first row is sure to be needed, so only its errors are raised.
+        `offsets` has a row for each round, and `is_wanted` flags the rows to evaluate.
+        Return the values, and a flag for each row that was completed. Only the first
+        row is sure to be needed, so only errors in that row are raised.
         """
         raise NotImplementedError
 
@@ -58,18 +75,24 @@ class Likelihood(abc.ABC):
         """Recover the full value at a point from the rounded part that a state kept."""
         return Value(logdensity)
 
-    def with_columns(self, labels: tuple) -> "Likelihood":
-        """Line any design up with the labels of the prior's arrays."""
+    def with_columns(self, labels: tuple[Labels, ...]) -> "Likelihood":
+        """Return the likelihood with any design's columns in the order of `labels`.
+
+        `labels` holds the labels of each of the prior's latent arrays.
+        """
         return self
 
     def check(self, draw: Callable[[], PyTree]) -> int:
-        """Test the user's claims at positions from `draw`. Return the evaluations."""
+        """Test what the user declared about the likelihood, at positions from `draw`.
+
+        Return the number of evaluations that the test took.
+        """
         return 0
 
 
 @dataclasses.dataclass(frozen=True)
 class Plain(Likelihood):
-    """An ordinary JAX function, under `vmap`."""
+    """A log-likelihood that is an ordinary JAX function, vectorised by `vmap`."""
 
     function: LogDensityFn
 
@@ -82,14 +105,21 @@ class Plain(Likelihood):
 
 
 class Posterior(abc.ABC):
-    """A likelihood and a prior that a front end made of a model in its own terms."""
+    """A likelihood and a prior that a front end, such as `from_numpyro`, has built.
+
+    The methods translate between the sampler's positions and the variables of the
+    user's model.
+    """
 
     likelihood: Likelihood
     prior: Any
-    is_random: bool  # whether `constrain` uses its key
-    is_invertible: bool  # whether `constrain` loses nothing of a position
-    improper: list[str]  # the unknowns whose priors are not normalised
-    # For each unknown, how many of its entries follow from its constraints.
+    # Whether `constrain` uses its random key.
+    is_random: bool
+    # Whether a position can be recovered from what `constrain` returns.
+    is_invertible: bool
+    # The names of the unknowns whose priors are improper.
+    improper: list[str]
+    # For each unknown, the number of its entries that its constraints determine.
     num_determined: dict[str, int]
 
     @abc.abstractmethod
@@ -106,7 +136,7 @@ class Posterior(abc.ABC):
 
     @abc.abstractmethod
     def observed_terms(self, values: PyTree) -> dict[str, jax.Array]:
-        """The log-likelihood of each observation, given what `constrain` returned."""
+        """Return each observation's log-likelihood, given the result of `constrain`."""
 
     @abc.abstractmethod
     def held_at_edges(self, values: PyTree) -> dict[str, jax.Array]:
@@ -114,11 +144,19 @@ class Posterior(abc.ABC):
 
     @abc.abstractmethod
     def warnings(self, positions: PyTree, is_slow: bool) -> Iterator[str]:
-        """Yield warnings about rows of positions; `is_slow` if the chains were slow."""
+        """Yield warnings about the draws, which are the rows of `positions`.
+
+        `is_slow` says whether the chains mixed slowly.
+        """
 
 
-def unpack(function: Any, cov: Any, prior: PyTree) -> tuple[Likelihood, PyTree]:
-    """The likelihood, and the `prior` argument that goes with it."""
+def unpack(
+    function: LogDensityFn | Posterior, cov: object, prior: PyTree
+) -> tuple[Likelihood, PyTree]:
+    """Return the likelihood and the prior that an entry point's arguments give.
+
+    A `Posterior` supplies both. Otherwise the argument `prior` is returned as it is.
+    """
     if not isinstance(function, Posterior):
         return as_likelihood(function), prior
     if cov is not None or prior is not None:
@@ -130,6 +168,7 @@ def unpack(function: Any, cov: Any, prior: PyTree) -> tuple[Likelihood, PyTree]:
 
 
 def as_likelihood(function: LogDensityFn) -> Likelihood:
+    """Return a user's function as a `Likelihood`, wrapping it if it is not one."""
     require_callable(function, "loglikelihood_fn")
     if inspect.ismethod(function) and hasattr(function, "stands_for"):
         return as_likelihood(function.stands_for(function.__self__))
@@ -137,7 +176,11 @@ def as_likelihood(function: LogDensityFn) -> Likelihood:
 
 
 def stands_for(make: Callable[[Any], LogDensityFn]) -> Callable[[Method], Method]:
-    """Mark a method as the same function as the wrapper ``make(self)``."""
+    """Return a decorator that marks a method as equivalent to ``make(self)``.
+
+    Given the bound method, `as_likelihood` uses the wrapper ``make(self)`` in its
+    place.
+    """
 
     def mark(method: Any) -> Any:
         method.stands_for = make

@@ -6,25 +6,27 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from mess_jax._base.arrays import PyTree, eagerly, is_concrete
 from mess_jax._base.stale import reachable_arrays
 from mess_jax.likelihoods.base import Likelihood
 
-_MAX_POSITIONS = 3  # that are tried, for one at which the likelihood is finite
+# The most positions that are tried in search of one with a finite log-likelihood.
+_MAX_POSITIONS = 3
 
 
 def check_likelihood(likelihood: Likelihood, draw: Callable[[], PyTree]) -> int:
-    """Test the likelihood at positions from `draw`, and return the evaluations."""
+    """Test the likelihood at positions from `draw`, and count the evaluations made."""
     return likelihood.check(draw) + _require_masks_heeded(likelihood, draw)
 
 
 def _require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) -> int:
-    """Refuse a likelihood that reads what lies under the mask of a masked array.
+    """Refuse a likelihood that depends on the hidden entries of a masked array.
 
-    JAX drops a mask without a word. Whether the hidden values then count depends on the
+    JAX silently drops the mask. Whether the hidden entries then matter depends on the
     user's code, so the likelihood is evaluated with two different values in their
-    place.
+    place. Return the number of evaluations.
     """
     masked = [
         array
@@ -41,7 +43,7 @@ def _require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) ->
                 with _hiding(masked, choose):
                     values.append(jax.block_until_ready(likelihood(position)))
         if not is_concrete(values):
-            return 0  # a function of traced values cannot be tried
+            return 0  # A function that closes over traced values cannot be tested.
         if not np.isfinite(values).any():
             continue
         rounding = 4 * float(np.finfo(values[0].dtype).eps)
@@ -58,14 +60,20 @@ def _require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) ->
 
 
 @contextlib.contextmanager
-def _hiding(masked: list[Any], choose: Callable[[Any], Any]) -> Iterator[None]:
-    """Hide the least or the greatest visible value under each mask, for a while."""
+def _hiding(
+    masked: list[Any], choose: Callable[[npt.ArrayLike], object]
+) -> Iterator[None]:
+    """Within this context, overwrite the hidden entries of each masked array.
+
+    `choose` picks the new value from the array's visible values, or from 0 and 1 if
+    there are fewer than two distinct ones.
+    """
     hidden = [array.data[array.mask] for array in masked]
     try:
         for array in masked:
             visible = np.unique(array.compressed())
             array.data[array.mask] = choose(visible if len(visible) > 1 else [0, 1])
-        jax.clear_caches()  # a jitted helper holds a copy of its data
+        jax.clear_caches()  # A jitted helper would keep a copy of the old data.
         yield
     finally:
         for array, values in zip(masked, hidden, strict=True):

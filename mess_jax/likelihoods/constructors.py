@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mess_jax._base.arrays import LogDensityFn, PyTree, integer, require_callable
+from mess_jax._base.arrays import Array, LogDensityFn, PyTree, integer, require_callable
 from mess_jax._base.internals import will_fork
 from mess_jax.likelihoods.adjoint import HostWithGradient
 from mess_jax.likelihoods.base import as_likelihood
@@ -25,8 +24,9 @@ def linear(
 ) -> LogDensityFn:
     """``x -> loglikelihood_fn(forward_fn(x))``, for a linear or affine `forward_fn`.
 
-    The map is applied to a step's ellipse, not to every proposal. It may return any
-    pytree of real or complex arrays. A map that is not affine is refused on first use.
+    The map is applied to the vectors that define a step's ellipse, and not to every
+    proposal. It may return any pytree of real or complex arrays. A map that is not
+    affine is refused on first use.
 
     Parameters
     ----------
@@ -48,14 +48,14 @@ def linear(
     return Linear(as_likelihood(loglikelihood_fn), forward_fn)
 
 
-def pointwise(terms_fn: Callable[[PyTree], Any]) -> LogDensityFn:
+def pointwise(terms_fn: Callable[[PyTree], Array]) -> LogDensityFn:
     """``x -> terms_fn(x).sum()``, where each site of a field has a term of its own.
 
     `terms_fn` takes the whole position, and returns an array shaped like one of its
-    arrays. Term i depends on entry i of that array alone, and freely on the other
-    arrays; an unobserved site's term is 0. A term that depends on another site is
-    refused on first use. `sample` plans such a likelihood, and can move all sites at
-    once.
+    arrays. Term i may depend on entry i of that array but on no other entry of it, and
+    in any way on the other arrays. An unobserved site's term is 0. A term that depends
+    on another site is refused on first use. `sample` makes a plan for such a
+    likelihood, and can move all sites at once.
 
     Parameters
     ----------
@@ -75,20 +75,23 @@ def pointwise(terms_fn: Callable[[PyTree], Any]) -> LogDensityFn:
     return Pointwise(terms_fn)
 
 
-def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Any]) -> LogDensityFn:
+def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Array]) -> LogDensityFn:
     """``terms_fn(predictor, hyper).sum()``, for a predictor that is linear in a field.
 
-    `sample` plans such a likelihood, and uses sparse algebra where the prior allows.
+    `sample` makes a plan for such a likelihood, and uses sparse algebra where the prior
+    allows.
 
     Parameters
     ----------
     design
-        A pytree like the position, or under a hierarchical prior like its "latent"
-        part, with a dense or sparse matrix for each array. The predictor is the sum of
-        their products with the flattened arrays.
+        A pytree with a dense or sparse matrix for each array of the position. Under a
+        hierarchical prior, it matches only the position's "latent" part. The predictor
+        is the sum of the products of each matrix with its flattened array.
     terms_fn
-        Maps the predictor and "hyper", which is None without a hierarchy, to a vector
-        of log-likelihoods. Term i is a smooth function of predictor i alone.
+        Maps the predictor and the position's "hyper" part to a vector of
+        log-likelihoods. The second argument is None unless the prior is hierarchical.
+        Term i must be a smooth function of entry i of the predictor, and of no other
+        entry.
 
     Returns
     -------
@@ -104,7 +107,7 @@ def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Any]) -> LogDens
 
 
 def host(
-    python_fn: Callable[[PyTree], Any],
+    python_fn: Callable[[PyTree], object],
     executor: Executor | None = None,
     num_workers: int | None = None,
     jac: bool = False,
@@ -114,20 +117,21 @@ def host(
     Parameters
     ----------
     python_fn
-        Maps a position of NumPy arrays to a number, always the same for one position.
-        Its float64 value counts in full, whatever the position's dtype.
+        Maps a position of NumPy arrays to a number, which must always be the same for
+        the same position. The number is not limited to float32 precision, even if the
+        position is float32.
     executor
-        Receives the M proposals of a round together: a thread pool, a pool of spawned
-        processes, or Dask's ``client.get_executor()``. By default the function is
-        called on one position at a time, so it need not be thread-safe.
+        A thread pool, a pool of spawned processes, or Dask's ``client.get_executor()``.
+        The M proposals of a round are submitted to it together. By default the function
+        is called on one position at a time, so it need not be thread-safe.
     num_workers
-        How many calls the executor runs at once. Workers that would be idle then
-        evaluate the rounds that follow if the present one fails. The draws stay the
-        same.
+        How many calls the executor runs at once. If this is given, workers that would
+        be idle evaluate in advance the rounds that will be needed if the present round
+        accepts no proposal. That does not change the draws.
     jac
         Whether the function returns a pair, as for SciPy's ``minimize``: the value, and
-        its gradient laid out like the position. `sample` plans such a likelihood. A
-        wrong gradient costs only speed.
+        its gradient laid out like the position. `sample` makes a plan for such a
+        likelihood. A wrong gradient slows the sampler, but does not bias the draws.
 
     Returns
     -------
@@ -155,19 +159,21 @@ def simulator(
     num_workers: int | None = None,
     coarse_fn: Callable[[PyTree], PyTree] | None = None,
 ) -> LogDensityFn:
-    """``x -> loglikelihood_fn(python_fn(x))``, where only the second is JAX.
+    """``x -> loglikelihood_fn(python_fn(x))``, where `python_fn` need not be JAX.
 
-    `sample` plans such a likelihood, and screens proposals with a cheap model of the
-    outputs, so that few need a solve. The draws are exact however poor that model is.
+    `sample` makes a plan for such a likelihood. It screens proposals with a cheap model
+    of the outputs, so that few of them need a call of `python_fn`. The draws are exact
+    however poor that model is.
 
     Parameters
     ----------
     python_fn
         Maps a position of NumPy arrays to an array, or a dictionary or tuple of them,
-        always of the same shapes. A NaN marks a failed solve, which counts as
-        impossible. An unknown noise level is returned as one more output.
+        always of the same shapes. A NaN marks a failed solve, and the position is then
+        treated as having zero likelihood. If the noise level is unknown, return it as
+        one more output.
     loglikelihood_fn
-        Maps those outputs to the log-likelihood.
+        A JAX function that maps those outputs to the log-likelihood.
     executor, num_workers
         As for `host`.
     coarse_fn
@@ -227,7 +233,7 @@ def sharded(loglikelihood_fn: LogDensityFn, mesh: Mesh) -> LogDensityFn:
     loglikelihood_fn
         The log-likelihood of one position.
     mesh
-        The devices.
+        The mesh of devices, as from `jax.make_mesh`.
 
     Returns
     -------
@@ -244,11 +250,13 @@ def sharded(loglikelihood_fn: LogDensityFn, mesh: Mesh) -> LogDensityFn:
             f"Expected `mesh` to be a `jax.sharding.Mesh`, got {type(mesh).__name__}. "
             "Make one with `jax.make_mesh((jax.device_count(),), ('proposals',))`."
         )
-    # A fresh mesh has automatic axes, which keep the sharding out of the state's type.
+    # Rebuild the mesh so that its axes are of JAX's automatic kind, which keeps the
+    # sharding out of the types of the state's arrays.
     return Sharded(as_likelihood(loglikelihood_fn), Mesh(mesh.devices, mesh.axis_names))
 
 
 def _check_workers(executor: object, num_workers: object) -> int | None:
+    """Check the executor and the number of workers, and return that number or None."""
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "Expected `executor` to be a `concurrent.futures.Executor`, got "

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, describe, float_dtype, is_concrete
+from mess_jax._base.arrays import Array, PyTree, describe, float_dtype, is_concrete
 from mess_jax._base.callbacks import call_python
 from mess_jax._base.internals import count_workers
 from mess_jax._base.mapping import vectorized
@@ -17,18 +17,23 @@ from mess_jax._base.value import Value
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.workers import Solver, nesting_level
 
-_COARSE = 2.0**13  # from here on, float32 has steps of 0.001 or more
-_SKIPPED, NEEDED, _SPECULATIVE = map(np.int8, range(3))  # a point's role in a call
+# From this magnitude on, float32 numbers are about 0.001 or more apart, so a
+# log-likelihood is stored with the remainder that rounding loses.
+_COARSE = 2.0**13
+# The roles that a point can have in a callback. A skipped point is not evaluated. A
+# needed point is evaluated, and any error is raised. A speculative point is evaluated
+# in case a later round needs it, and an error only leaves it without a result.
+_SKIPPED, NEEDED, _SPECULATIVE = map(np.int8, range(3))
 
 
 class Reader(Protocol):
-    """How a Python function's results become arrays. It must be hashable."""
+    """Converts a Python function's results to arrays. A reader must be hashable."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of what `read` returns."""
 
-    def read(self, result: Any) -> Any:
+    def read(self, result: object) -> float | np.ndarray:
         """Convert one result to float64, or raise an error that says what is wrong."""
 
     def pack(self, rows: np.ndarray) -> PyTree:
@@ -37,7 +42,10 @@ class Reader(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class OnHost(Likelihood):
+    """The base class of likelihoods that call a Python function from compiled code."""
+
     solver: Solver
+    # The argument `num_workers`, or None if the user left it out.
     given_workers: int | None
 
     is_on_host, has_gradient = True, False
@@ -61,7 +69,8 @@ class OnHost(Likelihood):
     def ahead(
         self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
     ) -> tuple[Value, jax.Array]:
-        # Round by round, so that each point and value is rounded as in a serial run.
+        # Compute the points and the values one round at a time, so that they have the
+        # same rounding errors as in a run that does not look ahead.
         points = jax.lax.map(vectorized(curve), offsets)
         roles = jnp.where(is_wanted, _SPECULATIVE, _SKIPPED).at[0].set(NEEDED)
         results, is_done = self._results(
@@ -76,9 +85,16 @@ class OnHost(Likelihood):
 
     @abc.abstractmethod
     def _value(self, point: PyTree, result: PyTree) -> Value:
-        """The value at one point, from what the reader packed."""
+        """Return the log-likelihood at one point, given the packed result there."""
 
-    def _results(self, points: PyTree, roles: Any) -> tuple[PyTree, jax.Array]:
+    def _results(
+        self, points: PyTree, roles: Array | np.int8
+    ) -> tuple[PyTree, jax.Array]:
+        """Call the Python function at the points, whether they are concrete or traced.
+
+        `roles` gives the role of each point, and its axes are the leading axes of
+        `points`. Return the packed results, and flags for the points that have one.
+        """
         first = jax.tree.map(lambda leaf: leaf[(0,) * roles.ndim], points)
         callback = _Callback(self.solver, self.reader(first), nesting_level())
         if is_concrete((points, roles)):
@@ -93,7 +109,7 @@ class Host(OnHost):
     """A likelihood whose Python function returns the log-likelihood itself."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "solver" not in state:  # as the first release pickled it
+        if "solver" not in state:  # The first release pickled other fields.
             solver = Solver(state["function"], state["executor"])
             state = {"solver": solver, "given_workers": None}
         vars(self).update(state)
@@ -120,15 +136,19 @@ class Host(OnHost):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Callback:
+    """The function that JAX calls on the host to evaluate an array of points."""
+
     solver: Solver
     reader: Reader
+    # The nesting level of the caller, from `nesting_level`.
     level: int
 
     def __call__(self, points: PyTree, roles: Any) -> tuple[PyTree, np.ndarray]:
-        """Return the results and flag which exist. Only needed points raise errors.
+        """Return the packed results, and flags for the points that have one.
 
-        A `vmap` over chains adds leading axes, and all points are submitted together.
-        The function never sees a point that is not finite, whose result is NaN.
+        An error is raised only if it occurs at a needed point. A `vmap` over chains
+        adds leading axes, and all points are submitted together. A point that is not
+        finite is never passed to the user's function, and its result is NaN.
         """
         points, roles = jax.tree.map(np.asarray, (points, roles))
         rows = np.zeros(roles.shape + self.reader.shape)
@@ -151,12 +171,12 @@ class _Callback:
 
 @dataclasses.dataclass(frozen=True)
 class Number:
-    """Reads a log-likelihood."""
+    """A `Reader` for a function that returns the log-likelihood as one number."""
 
     dtype: np.dtype
     shape: tuple[int, ...] = ()
 
-    def read(self, result: Any) -> float:
+    def read(self, result: object) -> float:
         if isinstance(result, tuple | list) and len(result) == 2:
             raise ValueError(
                 "Expected the log-likelihood to return a real scalar, got a pair. If "
@@ -169,11 +189,14 @@ class Number:
                 f"{type(result).__name__} of {describe(array)}. Return one number, and "
                 "-inf where the solver fails."
             )
-        # Masked arithmetic masks where plain arithmetic would give NaN.
+        # NumPy's masked arrays give a masked result where plain ones would give NaN.
         return math.nan if np.ma.is_masked(result) else float(array)
 
     def pack(self, rows: np.ndarray) -> Value:
-        """Return the values, with the remainder that float32 loses of large ones."""
+        """Return the values in `dtype`, with any remainder that float32 loses.
+
+        The remainder is kept only for values of magnitude `_COARSE` or more.
+        """
         if self.dtype != np.float32:
             return Value(rows)
         with np.errstate(over="ignore", invalid="ignore"):

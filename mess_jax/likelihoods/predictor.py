@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from mess_jax._base.arrays import (
+    Array,
     PyTree,
     eagerly,
     flatten,
@@ -21,7 +22,7 @@ from mess_jax._base.arrays import (
     real_array,
 )
 from mess_jax._base.indexing import UNCHECKED
-from mess_jax._base.labels import all_labels, places_among
+from mess_jax._base.labels import Labels, all_labels, places_among
 from mess_jax._base.precision import dot
 from mess_jax._base.value import Value
 from mess_jax._sparse.formats import as_scipy, is_sparse
@@ -31,7 +32,10 @@ from mess_jax.likelihoods.terms import Pointwise
 
 
 class Design:
-    """A checked copy of a dense or sparse matrix for each latent array."""
+    """The design of a linear predictor, with one matrix for each latent array.
+
+    It holds checked copies of the user's dense or sparse matrices.
+    """
 
     def __init__(self, matrices: PyTree) -> None:
         if not is_concrete(matrices):
@@ -52,8 +56,12 @@ class Design:
         self.matrix = scipy.sparse.hstack(parts, format="csr")
 
     @reused
-    def with_columns(self, labels: tuple) -> "Design":
-        """Return the design with its columns in the order of those labels."""
+    def with_columns(self, labels: tuple[Any, ...]) -> "Design":
+        """Return the design with its columns in the order of the prior's labels.
+
+        `labels` holds the labels of each latent array. An entry that has no column in
+        the design gets a column of zeros.
+        """
         parts = list(self._parts)
         for index, pair in enumerate(zip(self.labels, labels, strict=False)):
             if (places := places_among(*pair, "design")) is not None:
@@ -65,17 +73,21 @@ class Design:
         return Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))
 
     def __call__(self, latent: jax.Array) -> jax.Array:
-        """Return the predictor for a flat vector."""
+        """Return the linear predictor, given the flattened latent arrays."""
         parts = jnp.split(latent, np.cumsum(jax.tree.leaves(self.widths))[:-1])
         return functools.reduce(jnp.add, map(_product, self._parts, parts))
 
 
 @dataclasses.dataclass(frozen=True)
 class Glm(Likelihood):
-    """A position's image is its predictor and any hyperparameters."""
+    """A log-likelihood that is a sum of one term for each entry of a linear predictor.
+
+    `forward_fn` maps a position to the pair of its predictor and its hyperparameters,
+    which are None unless the prior is hierarchical. `at` takes such a pair.
+    """
 
     design: Design
-    terms_fn: Callable[[jax.Array, PyTree], Any]
+    terms_fn: Callable[[jax.Array, PyTree], Array]
 
     @property
     def glm(self) -> "Glm":
@@ -108,7 +120,7 @@ class Glm(Likelihood):
 
     along = Plain.along
 
-    def with_columns(self, labels: tuple) -> "Glm":
+    def with_columns(self, labels: tuple[Labels, ...]) -> "Glm":
         return Glm(self.design.with_columns(labels), self.terms_fn)
 
     def check(self, draw: Callable[[], PyTree]) -> int:
@@ -117,6 +129,7 @@ class Glm(Likelihood):
         return self._given(hyper).check(lambda: self.forward_fn(draw())[0])
 
     def _given(self, hyper: PyTree) -> Pointwise:
+        """Return the likelihood as a function of the predictor, with `hyper` fixed."""
         return Pointwise(lambda predictor: self.terms_fn(predictor, hyper))
 
 
@@ -125,7 +138,10 @@ def _is_matrix(node: object) -> bool:
 
 
 def _require_same_rows(matrices: list[Any]) -> None:
-    """Refuse tables of the same rows in two orders, since the terms have only one."""
+    """Refuse tables that have the same row labels in different orders.
+
+    Rows are matched to the terms by their order, so the orders must agree.
+    """
     indices = [matrix.index for matrix in matrices if hasattr(matrix, "iloc")]
     for index in indices[1:]:
         first = indices[0]
@@ -137,7 +153,12 @@ def _require_same_rows(matrices: list[Any]) -> None:
             )
 
 
-def _checked(matrix: Any) -> Any:
+def _checked(matrix: Any) -> np.ndarray | scipy.sparse.csr_array:
+    """Return a float64 copy of a design matrix, after checking that it is finite.
+
+    A vector becomes one column. The copy is sparse if the matrix was, or if at most a
+    tenth of its entries are nonzero.
+    """
     if scipy.sparse.issparse(matrix := as_scipy(matrix)):
         matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
         real_array(matrix.data, "design")
@@ -149,6 +170,7 @@ def _checked(matrix: Any) -> Any:
 
 
 def _product(matrix: Any, vector: jax.Array) -> jax.Array:
+    """Multiply a fixed NumPy or SciPy matrix by a vector, in JAX."""
     if not scipy.sparse.issparse(matrix):
         return dot(matrix.astype(vector.dtype), vector)
     entries, result = matrix.tocoo(), jnp.zeros(matrix.shape[0], vector.dtype)

@@ -8,17 +8,21 @@ import numpy as np
 from mess_jax._base.arrays import PyTree, is_concrete
 from mess_jax.likelihoods.affine import require_affine
 
-_MAX_DEFECT = 0.03  # of the image's variation: an iterative solver needs some room
+# The error allowed in a map whose operations are all affine, as a fraction of the
+# variation among the images. It leaves room for the error of an iterative solver.
+_MAX_DEFECT = 0.03
 
 
 def require_affine_values(
     forward_fn: Callable[[PyTree], PyTree], draw: Callable[[], PyTree]
 ) -> None:
-    """A point of an ellipse must map to the same point of the ellipse's image.
+    """Raise unless `forward_fn` is affine, judged by its operations and its values.
 
-    This catches what the operations do not show, such as a solver that stops early.
-    A map that closes over traced values cannot be tested. If the operations do not
-    prove the map affine, it must pass this test almost to rounding error.
+    A point on an ellipse must map to the corresponding point on the ellipse's image.
+    This catches faults that the operations do not show, such as a solver that stops
+    early. If the operations do not prove the map affine, it must pass this test almost
+    to rounding error. The values of a map that closes over traced values cannot be
+    tested.
     """
 
     def combine(centre: PyTree, first: PyTree, second: PyTree) -> PyTree:
@@ -33,7 +37,7 @@ def require_affine_values(
         return
     for leaves in zip(*map(jax.tree.leaves, images), strict=True):
         *known, found = values = np.asarray(leaves).astype(complex)
-        # A map may leave the entries of no interest infinite or NaN.
+        # Skip infinite and NaN entries, which a map may return where they are not used.
         is_read = np.isfinite(values).all(axis=0)
         with np.errstate(invalid="ignore"):
             defect, variation, size = (

@@ -1,12 +1,14 @@
-"""Find a likelihood's readings: the few numbers through which it sees a large field.
+"""Find a likelihood's readings: the few numbers through which it depends on a field.
 
-A forward map makes fewer numbers of more, and a nonlinear function then compares them
-with the data. So the readings are the narrowest arrays that come before the last
-nonlinear operations on many numbers. A wrong guess costs only speed.
+Typically a forward map reduces a large field to a few predictions, and a nonlinear
+function then compares those with the data. So the readings are taken to be the
+narrowest (smallest) intermediate arrays that come before the last nonlinear operations
+on more than `FEW` numbers. A wrong guess slows the sampler, but does not bias the
+draws.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +19,17 @@ from mess_jax._base.arrays import PyTree
 from mess_jax._base.tracing import CALLS, Dependence, bind
 from mess_jax.likelihoods.affine import is_linear
 
-FEW = 8  # numbers, up to which an array is a parameter or a sum, and not a field
+# An array with at most this many entries counts as a parameter or a sum, not a field.
+FEW = 8
 
 
-def readings_of(loglikelihood: Callable[[PyTree], Any], position: PyTree) -> jax.Array:
-    """Return them as one real vector, which is empty if there are none."""
+def readings_of(
+    loglikelihood: Callable[[PyTree], jax.Array], position: PyTree
+) -> jax.Array:
+    """Return the likelihood's readings at `position`, as one real vector.
+
+    The vector is empty if there are no readings.
+    """
     search, leaves = _ReadingSearch(), jax.tree.leaves(position)
     traced = jax.make_jaxpr(lambda x: loglikelihood(x))(position)
     (result,) = search.run(traced, [search.narrowest(x, frozenset()) for x in leaves])
@@ -32,30 +40,40 @@ def readings_of(loglikelihood: Callable[[PyTree], Any], position: PyTree) -> jax
 
 
 class _ReadingLabel(NamedTuple):
-    """A value, and two sets of indices into the search's arrays."""
+    """An intermediate value, with two sets of indices into `_ReadingSearch.arrays`."""
 
-    value: Any
-    narrowest: frozenset = frozenset()  # through which it depends on the fields
-    readings: frozenset = frozenset()  # which were narrowest at a nonlinear operation
+    value: jax.Array
+    # The narrowest arrays through which the value depends on the fields.
+    narrowest: frozenset[int] = frozenset()
+    # The arrays that were the narrowest at a nonlinear operation before the value.
+    readings: frozenset[int] = frozenset()
 
 
 class _ReadingSearch(Dependence):
-    """It evaluates each operation, and takes a loop or a branch as one."""
+    """Evaluates a traced likelihood, and tracks the readings behind each value.
+
+    A loop or a branch is treated as a single operation.
+    """
 
     def __init__(self) -> None:
-        self.arrays: list[Any] = []
-        self._read: frozenset = frozenset()  # those that have met a nonlinear operation
+        # The candidates, each of which was the narrowest array when it was computed.
+        self.arrays: list[jax.Array] = []
+        # The indices of the candidates that have reached a nonlinear operation.
+        self._read: frozenset[int] = frozenset()
 
-    def constant(self, value: Any) -> _ReadingLabel:
+    def constant(self, value: jax.Array) -> _ReadingLabel:
         return _ReadingLabel(value)
 
-    def narrowest(self, value: Any, readings: frozenset) -> _ReadingLabel:
+    def narrowest(self, value: jax.Array, readings: frozenset[int]) -> _ReadingLabel:
+        """Label a value as a new narrowest array, unless it has too few entries."""
         if value.size <= FEW:
             return _ReadingLabel(value)
         self.arrays.append(value)
         return _ReadingLabel(value, frozenset({len(self.arrays) - 1}), readings)
 
-    def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def apply(
+        self, equation: JaxprEqn, operands: list[_ReadingLabel]
+    ) -> list[_ReadingLabel]:
         if equation.primitive.name in CALLS:
             return super().apply(equation, operands)
         wide = self.join(*(x.narrowest for x in operands if np.size(x.value) > FEW))

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -24,19 +24,25 @@ from mess_jax.likelihoods.on_host import OnHost
 from mess_jax.likelihoods.workers import Solver, nesting_level
 
 MAX_OUTPUTS = 10**7
-_ATTEMPTS = 20  # solves that are tried, to learn the shapes of the outputs
+# The most solves that are tried in order to learn the shapes of the outputs.
+_ATTEMPTS = 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
-    """The layout of a solver's outputs, which travel as one real vector."""
+    """The layout of a solver's outputs, and a `Reader` that flattens them.
 
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], bool], ...]  # shapes, and which are complex
+    The outputs pass to JAX as one real vector, in which a complex number takes two
+    entries.
+    """
+
+    structure: jax.tree_util.PyTreeDef
+    # For each array, its shape and whether it is complex.
+    leaves: tuple[tuple[tuple[int, ...], bool], ...]
     dtype: np.dtype
 
     @classmethod
-    def of(cls, result: Any, dtype: np.dtype) -> Self:
+    def of(cls, result: object, dtype: np.dtype) -> Self:
         arrays, structure = _arrays(result)
         leaves = tuple((x.shape, x.dtype.kind == "c") for x in arrays)
         outputs = cls(structure, leaves, dtype)
@@ -51,7 +57,7 @@ class Outputs:
     def shape(self) -> tuple[int]:
         return (sum(math.prod(shape) * (1 + twice) for shape, twice in self.leaves),)
 
-    def read(self, result: Any) -> np.ndarray:
+    def read(self, result: object) -> np.ndarray:
         arrays, structure = _arrays(result)
         if _is_bare_nan(arrays):
             return np.full(self.shape, np.nan)
@@ -72,6 +78,7 @@ class Outputs:
             return rows.astype(self.dtype)
 
     def unravel(self, flat: jax.Array) -> PyTree:
+        """Rebuild the solver's pytree of outputs from a flat vector."""
         leaves, start = [], 0
         for shape, is_complex in self.leaves:
             part = flat[start : start + math.prod(shape) * (1 + is_complex)]
@@ -83,10 +90,13 @@ class Outputs:
 
 @dataclasses.dataclass(frozen=True)
 class Simulator(OnHost):
+    """A likelihood that applies a JAX function to the outputs of a Python solver."""
+
     loglikelihood_fn: LogDensityFn
     coarse: Solver | None
-    # JAX must know the shapes before it runs anything, so one solve shows them.
-    _outputs: dict[Any, Outputs] = dataclasses.field(
+    # The layout of the outputs, for each layout and dtype of a position. JAX must know
+    # the shapes before it runs anything, so they are learned from one solve.
+    _outputs: dict[Hashable, Outputs] = dataclasses.field(
         default_factory=dict, compare=False, repr=False
     )
 
@@ -117,7 +127,10 @@ class Simulator(OnHost):
         return self._outputs[_key(point)]
 
     def of_outputs(self, point: PyTree) -> Callable[[jax.Array], jax.Array]:
-        """The log-likelihood of flat outputs, for positions like this one."""
+        """Return the log-likelihood as a function of the solver's flattened outputs.
+
+        `point` is a position, whose layout determines the layout of the outputs.
+        """
         outputs = self.reader(point)
 
         def loglikelihood(flat: jax.Array) -> jax.Array:
@@ -128,6 +141,7 @@ class Simulator(OnHost):
         return loglikelihood
 
     def coarse_outputs(self, point: PyTree) -> jax.Array:
+        """Return the flattened outputs of the coarse solver at one point."""
         assert self.coarse is not None
         self.reader(point)
         coarse = dataclasses.replace(self, solver=self.coarse)
@@ -138,7 +152,10 @@ class Simulator(OnHost):
         return Value(jnp.where(jnp.isnan(result).any(), jnp.nan, value))
 
     def _learn(self, position: PyTree) -> bool:
-        """Solve at `position`, and return True if that showed the outputs' shapes."""
+        """Solve at `position`, and record the shapes of the outputs.
+
+        Return False if the solver returned a single NaN, which shows no shapes.
+        """
         point = jax.tree.map(np.array, position)
         with self.solver.submit([point], nesting_level()) as (result,):
             outputs = result()
@@ -148,17 +165,21 @@ class Simulator(OnHost):
         return True
 
 
-def _key(position: PyTree) -> Any:
+def _key(position: PyTree) -> Hashable:
+    """Return a position's layout and dtype, as a key of `Simulator._outputs`."""
     position = jax.tree.map(
         lambda x: x if hasattr(x, "shape") else np.array(x), position
     )
     return layout(position), float_dtype(position)
 
 
-def _arrays(result: Any) -> tuple[list[np.ndarray], Any]:
-    """Flatten a result to double precision. Lists become arrays, masked entries NaN."""
+def _arrays(result: object) -> tuple[list[np.ndarray], jax.tree_util.PyTreeDef]:
+    """Return a solver's result as arrays in double precision, and its tree structure.
 
-    def convert(leaf: Any) -> np.ndarray:
+    A list becomes one array, and masked entries become NaN.
+    """
+
+    def convert(leaf: object) -> np.ndarray:
         array = np.asanyarray(leaf)
         if array.dtype.kind not in "biufc":
             raise ValueError(

@@ -1,11 +1,9 @@
-"""Give a term whose slope is NaN a slope of zero.
+"""Replace NaN by zero in the gradient of a sum of terms.
 
-A term can be finite, and even constant, while JAX finds a slope of NaN for it. That is
-so for ``jnp.where(missing, 0, ...)`` over NaN data, and for a count whose exposure is
-zero. One such slope would spread to every entry of a field's gradient.
+A term can be finite, and even constant, while JAX finds a derivative of NaN for it.
+That happens for ``jnp.where(missing, 0, ...)`` over NaN data, and for a count whose
+exposure is zero. One such derivative would spread to every entry of a field's gradient.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 
 from mess_jax._base.arrays import PyTree
 
-# It is the identity, and its transpose replaces NaN by zero.
+# This primitive is the identity, and its transpose replaces NaN by zero.
 _tangent = Primitive("without_nan_slopes")
 _tangent.def_impl(lambda x: x)
 _tangent.def_abstract_eval(lambda x: x)
@@ -25,10 +23,10 @@ batching.defvectorized(_tangent)
 
 @jax.custom_jvp
 def without_nan_slopes(point: PyTree) -> PyTree:
-    """Return the point. A reverse-mode derivative in it has 0 in place of NaN."""
+    """Return the point unchanged, but replace NaN by 0 in its reverse-mode gradient."""
     return point
 
 
 @without_nan_slopes.defjvp
-def _(points: tuple, tangents: tuple) -> tuple[PyTree, Any]:
+def _(points: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
     return points[0], jax.tree.map(_tangent.bind, tangents[0])

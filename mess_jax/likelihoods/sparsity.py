@@ -1,7 +1,8 @@
 """Decide from the traced operations whether each term depends on its own site alone.
 
-A numerical test can miss a coupling that a large term hides, or another unknown turns
-on. So each entry of each value is labelled with the sites that can reach it.
+A numerical test can miss a dependence on another site, if a large term hides it or if
+it appears only for some values of another unknown. So each entry of each intermediate
+value is labelled with the sites on which it can depend.
 """
 
 import functools
@@ -13,11 +14,15 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from mess_jax._base.arrays import is_concrete
+from mess_jax._base.arrays import Array, is_concrete
 from mess_jax._base.tracing import Dependence, bind
 
-_MAX_SITES = 2**24  # float32 holds the labels, and counts exactly up to here
-_MAX_PRODUCT = 2**27  # pairs of entries that are compared in a product of matrices
+# The limit on the number of sites. The labels are stored in float32, which holds
+# integers exactly only up to this size.
+_MAX_SITES = 2**24
+# The most pairs of entries that are compared to label a product with a constant matrix.
+_MAX_PRODUCT = 2**27
+# Operations in which each entry of the result depends only on the matching entries.
 _ELEMENTWISE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
@@ -29,7 +34,8 @@ _ELEMENTWISE = frozenset(
     stop_gradient sub tan tanh xor zeta
     """.split()  # noqa: SIM905
 )
-# Operations that only move entries, with how many of their operands are not indices.
+# Operations that only move entries. Each name maps to the positions of the operands
+# that hold data and not indices, or to None if all operands hold data.
 _MOVES = dict.fromkeys(
     """
     broadcast_in_dim concatenate expand_dims pad reshape rev slice split squeeze stack
@@ -46,21 +52,35 @@ _MOVES = dict.fromkeys(
 class Verdict(NamedTuple):
     """How the traced operations say the terms depend on one array of the position."""
 
+    # Whether any term can depend on the array.
     is_used: bool
-    is_certain: bool  # False if the coupling may come from an operation not listed here
-    coupling: tuple[int, int] | None  # a term, and another site that can reach it
+    # False if `coupling` may be spurious, because an operation could not be followed or
+    # the array is too large.
+    is_certain: bool
+    # The indices of a term and of another site on which it can depend, or None.
+    coupling: tuple[int, int] | None
 
 
 class _Label(NamedTuple):
-    """`sites` holds the last site that reaches each entry, counted from 1, and the
-    first, counted from the end. Both are 0 for none, and merge by their maximum."""
+    """The sites on which each entry of an intermediate value can depend.
+
+    `sites` has a leading axis of length 2, followed by the value's shape. For each
+    entry, `sites[0]` holds the last such site, counted from 1, and `sites[1]` holds the
+    first, counted from the end. Both are 0 if there is no such site, so two labels
+    merge by taking their maximum. `sites` is None if no entry depends on a site.
+    """
 
     sites: np.ndarray | None = None
-    value: Callable[[], Any] | None = None  # of a constant, computed on demand
+    # If the value is a known constant, a function that computes it on demand.
+    value: Callable[[], Array] | None = None
 
 
 def judge(traced: ClosedJaxpr, leaf: int) -> Verdict:
-    """Decide whether traced terms, shaped like array `leaf`, are pointwise in it."""
+    """Decide whether each traced term depends on no site of an array but its own.
+
+    `leaf` is the array's index among the leaves of the position. The terms have the
+    same shape as the array.
+    """
     shape = traced.in_avals[leaf].shape
     if (size := math.prod(shape)) >= _MAX_SITES:
         return Verdict(True, False, (0, 0))
@@ -79,17 +99,23 @@ def judge(traced: ClosedJaxpr, leaf: int) -> Verdict:
 
 
 class _Reach(Dependence):
+    """Labels each value of a traced function with the sites on which it can depend.
+
+    `is_certain` becomes False at an operation that cannot be followed. Each entry of
+    its results is then assumed to depend on all the sites that its operands depend on.
+    """
+
     is_certain = True
 
-    def constant(self, value: Any) -> _Label:
+    def constant(self, value: Array) -> _Label:
         return _Label(value=(lambda: value) if is_concrete(value) else None)
 
-    def apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def apply(self, equation: JaxprEqn, operands: list[_Label]) -> list[_Label]:
         if equation.primitive.name in ("cond", "scan", "while"):
             return self.operation(equation, operands)
         return super().apply(equation, operands)
 
-    def operation(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def operation(self, equation: JaxprEqn, operands: list[Any]) -> list[_Label]:
         count = len(equation.outvars)
         if all(x.value for x in operands) and not equation.effects:
             results = functools.cache(
@@ -118,9 +144,12 @@ class _Reach(Dependence):
 
 
 def _follow(
-    equation: JaxprEqn, sites: list[Any], values: list[Any]
-) -> list[Any] | None:
-    """The labels of the results, or None for an operation that is not listed."""
+    equation: JaxprEqn, sites: list[np.ndarray], values: list[Any]
+) -> list[np.ndarray] | None:
+    """Return the `sites` of an operation's results, or None if no rule here applies.
+
+    The arguments `sites` and `values` hold the two fields of each operand's label.
+    """
     name, params = equation.primitive.name, equation.params
     shape = getattr(equation.outvars[0].aval, "shape", ())
     if name in _ELEMENTWISE:
@@ -158,9 +187,15 @@ def _follow(
 
 
 def _product(
-    numbers: Any, sites: list[Any], values: list[Any], shape: tuple
-) -> list[Any] | None:
-    """Label a matrix product. The zeros of a constant factor carry no dependence."""
+    numbers: jax.lax.DotDimensionNumbers,
+    sites: list[np.ndarray],
+    values: list[Callable[[], Array] | None],
+    shape: tuple[int, ...],
+) -> list[np.ndarray] | None:
+    """Return the `sites` of a matrix product, or None if it is too large to follow.
+
+    An entry that is multiplied by a zero of a constant factor passes on no dependence.
+    """
     summed, batch = numbers
 
     def arranged(array: np.ndarray, side: int) -> np.ndarray:
@@ -188,11 +223,12 @@ def _product(
 
 
 def _expand(sites: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast the `sites` of a label to those of a value with the given shape."""
     padded = sites.reshape(2, *[1] * (len(shape) + 1 - sites.ndim), *sites.shape[1:])
     return np.broadcast_to(padded, (2, *shape))
 
 
-def _bind(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _bind(equation: JaxprEqn, operands: list[Array]) -> list[jax.Array]:
     """Run one operation now, even inside a trace."""
     with jax.ensure_compile_time_eval():
         return bind(equation, operands)

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from mess_jax._base.arrays import PyTree, describe, eagerly, is_concrete
+from mess_jax._base.arrays import LogDensityFn, PyTree, describe, eagerly, is_concrete
 from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.internals import body_of, with_body
 from mess_jax._base.labels import name_at
@@ -21,18 +20,22 @@ from mess_jax.likelihoods.base import Plain
 from mess_jax.likelihoods.slopes import without_nan_slopes
 from mess_jax.likelihoods.sparsity import judge
 
-_STRETCHES = (1, -1, 5, -5)  # of the probes, to reach both sides of a threshold
+# The numerical test moves away from the midpoint of two draws by these multiples of
+# half their difference, so as to reach both sides of any threshold in the terms.
+_STRETCHES = (1, -1, 5, -5)
 
 
 @dataclasses.dataclass(frozen=True)
 class Pointwise(Plain):
     """A sum of one term for each site. `function` returns the array of terms."""
 
-    # Whether a numerical test may decide where the traced operations do not.
+    # Whether the terms were declared to be pointwise. If so, a numerical test is
+    # trusted where the traced operations prove nothing.
     is_declared = True
 
-    _found: dict[tuple, tuple[int, ...]] = dataclasses.field(
-        default_factory=dict, compare=False, repr=False, init=False
+    # The result of `fields` for each layout of a position.
+    _found: dict[tuple[tuple[str, tuple[int, ...]], ...], tuple[int, ...]] = (
+        dataclasses.field(default_factory=dict, compare=False, repr=False, init=False)
     )
 
     @property
@@ -40,6 +43,7 @@ class Pointwise(Plain):
         return self
 
     def terms(self, position: PyTree) -> jax.Array:
+        """Return the terms at a position, after checking their shape and dtype."""
         with explaining_tracers(), users_precision():
             terms = self.function(position)
         is_array = isinstance(terms, jax.Array | np.ndarray)
@@ -60,21 +64,29 @@ class Pointwise(Plain):
         return self._survey(draw)
 
     def fields(self, like: PyTree, draw: Callable[[], PyTree]) -> tuple[int, ...]:
-        """The leaves of the position in which the terms are pointwise."""
+        """Return the indices of the position's leaves in which the terms are pointwise.
+
+        `like` gives the layout of a position, and `draw` gives positions to test at.
+        """
         if layout(like) not in self._found:
             self._survey(draw, like)
         return self._found[layout(like)]
 
     def is_certain(self, like: PyTree, leaf: int) -> bool:
-        """True if the user declared, or the trace proves, that `leaf` is pointwise."""
+        """Return True if the terms are declared or proved to be pointwise in `leaf`."""
         return self.is_declared or not judge(self._trace(like), leaf).coupling
 
-    def _trace(self, like: PyTree) -> Any:
+    def _trace(self, like: PyTree) -> ClosedJaxpr:
+        """Trace the terms, and drop the operations that they do not need."""
         traced = jax.make_jaxpr(lambda x: self.terms(x))(like)
         return with_body(traced, pruned(body_of(traced)))
 
     def _survey(self, draw: Callable[[], PyTree], like: PyTree = None) -> int:
-        """Find the fields, and return the evaluations that it took."""
+        """Find and record the leaves in which the terms are pointwise.
+
+        Return the number of evaluations that this took. Raise if declared terms depend
+        on other sites and are pointwise in no leaf.
+        """
         with eagerly():
             like = draw() if like is None else like
             probe = _Probe(self._trace(like), draw)
@@ -95,9 +107,12 @@ class Pointwise(Plain):
 
 @dataclasses.dataclass(frozen=True)
 class Inferred(Pointwise):
-    """Terms that are tested for being pointwise when a plan asks. `total` sums them."""
+    """Terms that may be pointwise, which is tested only when `fields` is called.
 
-    total: Callable[[PyTree], Any]
+    `total` maps a position to the sum of the terms.
+    """
+
+    total: LogDensityFn
 
     is_declared = False
 
@@ -118,12 +133,17 @@ class Declared(Inferred):
         return (0,)
 
 
-def _alike(terms: Any, position: PyTree) -> list[int]:
+def _alike(
+    terms: jax.Array | np.ndarray | jax.core.ShapedArray, position: PyTree
+) -> list[int]:
+    """Return the indices of the position's leaves that have the shape of the terms."""
     leaves = jax.tree.leaves(position)
     return [i for i, leaf in enumerate(leaves) if np.shape(leaf) == terms.shape]
 
 
-def _describe_coupling(name: str, shape: tuple, sites: tuple[int, int]) -> str:
+def _describe_coupling(
+    name: str, shape: tuple[int, ...], sites: tuple[int, int]
+) -> str:
     own, other = (name_at(name or "x", site, shape) for site in sites)
     return (
         "Expected each term to depend on its own site alone, but the term of "
@@ -133,19 +153,23 @@ def _describe_coupling(name: str, shape: tuple, sites: tuple[int, int]) -> str:
 
 
 class _Probe:
-    """Changes some sites, and sees whether the others' terms change.
+    """A numerical test that changes some sites and looks for changes in other terms.
 
-    Any two sites differ in some bit of their indices, so changing the sites with a bit
-    set, and then those without, for each bit in turn, tests every pair.
+    Any two sites differ in some bit of their indices. For each bit in turn, the test
+    changes the sites that have the bit set, and then those that do not, and so it
+    covers every pair of sites. `count` is the number of evaluations so far.
     """
 
     def __init__(self, traced: ClosedJaxpr, draw: Callable[[], PyTree]) -> None:
         self.traced, self._draw, self.count = traced, draw, 0
 
     def try_field(self, leaf: int) -> tuple[bool, tuple[int, int] | None]:
-        """Return whether the terms use this leaf, and any coupled term and site."""
+        """Return whether the terms depend on this leaf, and any coupling found.
+
+        A coupling is the indices of a term and of another site that changes it.
+        """
         if not is_concrete(self.traced.consts):
-            return True, None  # a function of traced values cannot be tried
+            return True, None  # A function of traced values cannot be tested.
         is_used, sites = False, np.arange(self.traced.in_avals[leaf].size)
         num_bits = max((len(sites) - 1).bit_length(), 1)
         bits = [sites >> bit & 1 > 0 for bit in range(num_bits)]
@@ -162,7 +186,11 @@ class _Probe:
     def _changes_under(
         self, pair: list[list[np.ndarray]], leaf: int, stretch: float
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from the sites to change to the terms that then differ."""
+        """Return a function that maps a mask of sites to a mask of affected terms.
+
+        The base position is the midpoint of the two draws in `pair`, plus `stretch`
+        times half their difference. A site is changed by reflecting it in the midpoint.
+        """
 
         def terms(is_changed: np.ndarray) -> np.ndarray:
             self.count += 1
@@ -178,7 +206,9 @@ class _Probe:
         return lambda x: ~np.isclose(terms(x), base, rounding, 0, equal_nan=True)
 
 
-def _find_culprit(term: int, is_suspect: np.ndarray, changes: Callable) -> int:
+def _find_culprit(
+    term: int, is_suspect: np.ndarray, changes: Callable[[np.ndarray], np.ndarray]
+) -> int:
     """Find a site that changes the term, by bisection among the suspected sites."""
     suspects, sites = np.flatnonzero(is_suspect), np.arange(len(is_suspect))
     low, high = 0, len(suspects)

@@ -11,20 +11,26 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.errors import explaining_tracers
+from mess_jax._base.labels import Labels
 from mess_jax._base.precision import full_precision
 from mess_jax._base.trees import take
 from mess_jax._base.value import Value
 from mess_jax.likelihoods.affine import require_affine
 from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.probing import require_affine_values
+from mess_jax.likelihoods.simulation import Simulator
+from mess_jax.likelihoods.terms import Pointwise
 
 
 def _of_inner(name: str) -> Any:
+    """Return a property that reads the attribute `name` of the wrapped likelihood."""
     return property(lambda self: getattr(self.inner, name))
 
 
 @dataclasses.dataclass(frozen=True)
 class Delegating(Likelihood):
+    """The base class of wrappers, which passes calls on to the likelihood `inner`."""
+
     inner: Likelihood
 
     forward_fn = _of_inner("forward_fn")
@@ -44,23 +50,25 @@ class Delegating(Likelihood):
     def recall(self, point: PyTree, logdensity: jax.Array) -> Value:
         return self.inner.recall(point, logdensity)
 
-    def with_columns(self, labels: tuple) -> Likelihood:
+    def with_columns(self, labels: tuple[Labels, ...]) -> Likelihood:
         return dataclasses.replace(self, inner=self.inner.with_columns(labels))
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         return self.inner.check(draw)
 
     @property
-    def pointwise(self) -> Any:
+    def pointwise(self) -> Pointwise | None:
         return None if self.forward_fn else self.inner.pointwise
 
     @property
-    def simulator(self) -> Any:
+    def simulator(self) -> Simulator | None:
         return None if self.forward_fn else self.inner.simulator
 
 
 @dataclasses.dataclass(frozen=True)
 class Linear(Delegating):
+    """The likelihood `inner`, applied to the image of a position under `affine_fn`."""
+
     affine_fn: Callable[[PyTree], PyTree]
 
     looks_ahead, ahead = _of_inner("looks_ahead"), _of_inner("ahead")
@@ -79,24 +87,27 @@ class Linear(Delegating):
         return self.inner.check(lambda: self._checked(draw()))
 
     def _checked(self, position: PyTree) -> PyTree:
+        """Apply `affine_fn`, after checking from its operations that it is affine."""
         with explaining_tracers():
             require_affine(self.affine_fn, position)
-        with full_precision():  # the errors of an image add up along a chain
+        # Use full precision, since the errors in an image accumulate along a chain.
+        with full_precision():
             return self.affine_fn(position)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mapped(Delegating):
-    """The likelihood at other points, with its values adjusted.
+    """The likelihood `inner`, evaluated at transformed points and then adjusted.
 
-    `place` gives the other point, and whatever else `adjust` takes after the value.
-    `map_rows` applies it to the proposals of a round.
+    `place` maps a point to a pair: the point at which to evaluate `inner`, and extra
+    data. `adjust` maps the value of `inner` and those data to the final value.
+    `map_rows` applies `place` to all the proposals of a round.
     """
 
-    place: Callable[[PyTree], tuple[PyTree, Any]]
-    adjust: Callable[[Value, Any], Value]
-    map_rows: Callable[[Any, Any], Any]
-    forward_fn: Any = None
+    place: Callable[[PyTree], tuple[PyTree, PyTree]]
+    adjust: Callable[[Value, PyTree], Value]
+    map_rows: Callable[[Callable[[jax.Array], PyTree], jax.Array], PyTree]
+    forward_fn: Callable[[PyTree], PyTree] | None = None
 
     looks_ahead = _of_inner("looks_ahead")
 
@@ -123,6 +134,8 @@ class Mapped(Delegating):
 
 @dataclasses.dataclass(frozen=True)
 class Batched(Delegating):
+    """The likelihood `inner`, evaluated on at most `batch_size` proposals at a time."""
+
     batch_size: int
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
@@ -142,6 +155,8 @@ class Batched(Delegating):
 
 @dataclasses.dataclass(frozen=True)
 class Sharded(Delegating):
+    """The likelihood `inner`, with each round's proposals spread over a device mesh."""
+
     mesh: Mesh
 
     @property
@@ -149,7 +164,8 @@ class Sharded(Delegating):
         return NamedSharding(self.mesh, PartitionSpec())
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        # Each device makes its own points, so only M scalars travel in a round.
+        # Each device computes its own points from their offsets, so only M scalars pass
+        # between devices in a round.
         axes = self.mesh.axis_names
 
         def evaluate(share: jax.Array) -> Value:
@@ -160,7 +176,7 @@ class Sharded(Delegating):
             mesh=self.mesh,
             in_specs=PartitionSpec(axes),
             out_specs=PartitionSpec(),
-            check_vma=False,  # the user's own loops need not pass the check
+            check_vma=False,  # Loops in the user's code need not pass this check.
         )
         padded = jnp.pad(offsets, (0, -len(offsets) % self.mesh.size))
         return take(spread(padded), slice(len(offsets)))

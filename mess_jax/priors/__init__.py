@@ -5,8 +5,8 @@ of priors, such as ``{"w": prior_w, "c": prior_c}``, is a prior with independent
 
 A `mean` is a scalar, a flat vector or a pytree laid out like the position. Matrices
 act on the position flattened by `jax.flatten_util.ravel_pytree`, which orders a
-dictionary by its sorted keys. One with labels, such as a pandas `DataFrame`, is lined
-up with the mean's keys or labels.
+dictionary by its sorted keys. A matrix with labels, such as a pandas `DataFrame`, is
+reordered to match the mean's keys or labels.
 """
 
 from mess_jax._base.names import publish

@@ -26,6 +26,7 @@ from mess_jax.priors.kinds import Diagonal, gather_blocks
 
 
 def resolve_prior(mean: PyTree, cov: Any, prior: PyTree) -> Prior:
+    """Return the prior that the arguments `mean`, `cov` and `prior` specify."""
     if (cov is None) == (prior is None):
         raise ValueError(
             "Expected exactly one of `cov` and `prior`, got "
@@ -43,6 +44,7 @@ def resolve_prior(mean: PyTree, cov: Any, prior: PyTree) -> Prior:
 
 
 def _from_covariance(mean: PyTree, cov: Any) -> Prior:
+    """Return a dense prior if `cov` is a matrix, and otherwise a diagonal one."""
     if any(map(is_prior, jax.tree.leaves(cov, is_leaf=is_prior))):
         raise TypeError(
             "Expected `cov` to be variances or a matrix, got a prior object. Pass it "
@@ -52,7 +54,8 @@ def _from_covariance(mean: PyTree, cov: Any) -> Prior:
         return constructors.diagonal(mean, cov)
     array = real_array(cov, "cov")
     make = constructors.dense if array.ndim >= 2 else constructors.diagonal
-    # A scalar keeps its weak type, and a table its labels.
+    # A scalar or a labelled table is passed on as it was given, since converting it to
+    # an array would lose the scalar's weak type or the table's labels.
     is_kept = array.ndim == 0 or labels_of(cov) or labels_of(cov, 1)
     return make(mean, cov if is_kept else array)
 
@@ -71,7 +74,11 @@ def place(
 
 
 def _is_unchanged_by(prior: Prior, order: np.ndarray) -> bool:
-    """False if putting a flat prior's entries in that order is known to change it."""
+    """Return False if permuting a flat prior's entries is known to change the prior.
+
+    The test multiplies the covariance by a random vector, in both orders. A prior that
+    is traced, or that can only be sampled, is not tested.
+    """
     with eagerly():
         if not (is_concrete(prior) and prior.white_size):
             return True
@@ -84,7 +91,10 @@ def _is_unchanged_by(prior: Prior, order: np.ndarray) -> bool:
 
 
 def lined_up(likelihood: Any, prior: Prior) -> Any:
-    """Return the likelihood, with any labelled design in the order of the prior."""
+    """Return the likelihood, with its design's columns in the order of the prior.
+
+    Only a `glm` likelihood whose design has labelled columns can change.
+    """
     if not (likelihood.glm and any(likelihood.glm.design.labels)):
         return likelihood
     latent = jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)))
@@ -97,6 +107,7 @@ def lined_up(likelihood: Any, prior: Prior) -> Any:
 
 
 def check_position(position: PyTree, name: str = "position") -> PyTree:
+    """Return a user's position as a pytree of float arrays, or raise if invalid."""
     if is_state(position):
         raise TypeError(
             f"Expected `{name}` to be a position, got a {type(position).__name__}. "
@@ -106,13 +117,15 @@ def check_position(position: PyTree, name: str = "position") -> PyTree:
 
 
 def is_state(value: object) -> bool:
+    """Return True if the value looks like a sampler's state, not a position."""
     return hasattr(value, "position") and hasattr(value, "logdensity")
 
 
 def typical_positions(prior: Prior | None, like: PyTree) -> Callable[[], PyTree]:
-    """Return a function that gives reproducible draws on which to test a function.
+    """Return a function that draws reproducible positions at which to test a function.
 
-    They come from the prior if it is known and concrete, else from a standard normal.
+    The positions are laid out as `like`. They come from the prior if it is given and
+    concrete, and otherwise from a standard normal distribution.
     """
     rng = np.random.default_rng(0)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, cast, is_concrete
+from mess_jax._base.arrays import Array, PyTree, cast, is_concrete
 from mess_jax._base.labels import Labels
 from mess_jax._base.lanes import unless
 from mess_jax._base.precision import dot
@@ -19,17 +19,29 @@ from mess_jax.priors.matrices import covariance_factor, precision_of, traced_fac
 from mess_jax.priors.precisions import DenseOperator
 from mess_jax.priors.resolution import factor_deviations
 
-_MIN_BAND_ROWS, _MAX_BANDS = 192, 4
-_MIN_SHORTCUT_SIZE, _ROWS_PER_RANK, _MAX_RANK = 256, 16, 128
+# The factor is split into as many bands of at least `_MIN_BAND_ROWS` rows as fit, up to
+# `_MAX_BANDS`. A smaller factor is one band.
+_MIN_BAND_ROWS = 192
+_MAX_BANDS = 4
+# The fewest rows of a covariance for which a low-rank shortcut is sought.
+_MIN_SHORTCUT_SIZE = 256
+# The rank of the shortcut is the number of rows divided by `_ROWS_PER_RANK`, up to
+# `_MAX_RANK`.
+_ROWS_PER_RANK = 16
+_MAX_RANK = 128
 
 
 class _Shortcut(NamedTuple):
-    """The square root ``floor * I + basis.T @ diag(excess) @ basis``."""
+    """A square root of a covariance that is of low rank plus a jitter.
 
-    is_valid: Any
-    floor: Any
-    excess: Any
-    basis: Any
+    The square root is ``floor * I + basis.T @ diag(excess) @ basis``. If `is_valid` is
+    false, the covariance is not known to have that form, and the other fields are zero.
+    """
+
+    is_valid: bool | jax.Array
+    floor: float | jax.Array
+    excess: Array
+    basis: Array
 
 
 @functools.partial(
@@ -40,22 +52,28 @@ class _Shortcut(NamedTuple):
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense(Prior):
-    """A lower triangular factor, in bands of rows that leave out most of its zeros.
+    """A prior with a full covariance, stored as a lower triangular factor.
 
-    A smooth kernel plus a jitter is, to rounding error, of low rank plus a multiple of
-    the identity, and then a draw takes a shortcut. Whether it does is decided when the
-    code runs, so that new hyperparameters never change the prior's shapes.
+    The factor is split into bands of rows. Each band stops at its last diagonal entry,
+    which leaves out most of the zeros.
+
+    The matrix of a smooth kernel plus a jitter is, to rounding error, a matrix of low
+    rank plus a multiple of the identity. A draw then uses the cheaper square root in
+    `shortcut`. The choice between the two is made when the compiled code runs, so that
+    new hyperparameters never change the shapes of the prior's arrays.
     """
 
     mean: PyTree
-    bands: tuple[jax.Array, ...]  # each transposed
+    bands: tuple[jax.Array, ...]  # Each band is stored transposed.
     shortcut: _Shortcut | None
     labels: Labels = None
-    # The covariance, if traced. It is not a pytree leaf, so no loop carries it.
+    # The covariance, which is kept only if it is traced. It is not a pytree leaf, so no
+    # loop carries it.
     cov: jax.Array | None = None
 
     @classmethod
     def of(cls, mean: PyTree, cov: Any, labels: Labels) -> Self:
+        """Factor a concrete or traced covariance, and return the prior."""
         size = len(cov)
         if is_concrete(cov):
             factor, kept = covariance_factor(cov), None
@@ -87,7 +105,7 @@ class Dense(Prior):
         return xp.hstack(padded).T
 
     def rows_of_factor(self, places: np.ndarray) -> np.ndarray:
-        """Return those rows of a concrete factor, up to column `places.max()`."""
+        """Return the given rows of a concrete factor, up to column `places.max()`."""
         width = places.max() + 1
         rows = np.zeros((len(places), width), self.dtype)
         for band in map(np.asarray, self.bands):
@@ -115,7 +133,11 @@ class Dense(Prior):
         return jax.lax.cond(shortcut.is_valid > 0, by_shortcut, by_bands)
 
     def whiten(self, draw: jax.Array) -> jax.Array:
-        """Whiten by substitution, unless the factor is singular or `color` skips it."""
+        """Return the shortest vector that `color` maps to a flat draw.
+
+        If `color` uses the shortcut, this inverts the shortcut. Otherwise it uses
+        forward substitution, or least squares if the factor is singular.
+        """
         factor = jnp.asarray(self.factor(), draw.dtype)
         shortcut = cast(self.shortcut, draw.dtype)
         tiny = 100 * jnp.finfo(draw.dtype).eps
@@ -144,6 +166,11 @@ class Dense(Prior):
 
 
 def _find_shortcut(cov: Any) -> _Shortcut:
+    """Try to write a covariance as a matrix of low rank plus a jitter.
+
+    The result is marked invalid if the covariance is traced, or if that form does not
+    reproduce it to rounding error.
+    """
     size = len(cov)
     rank = min(size // _ROWS_PER_RANK, _MAX_RANK)
     none = _Shortcut(False, 0, np.zeros(rank), np.zeros((rank, size)))
@@ -152,8 +179,9 @@ def _find_shortcut(cov: Any) -> _Shortcut:
     eps = np.finfo(cov.dtype if cov.dtype.kind == "f" else float).eps
     cov, tolerance = cov.astype(np.float64), max(4 * float(eps), 1e-13)
     basis = np.random.default_rng(0).standard_normal((size, rank))
-    # Subspace iteration on the covariance less its jitter. A subspace larger than the
-    # low rank holds a vector with only jitter, so its least eigenvalue is the jitter.
+    # Run subspace iteration on the covariance minus its jitter. A subspace whose
+    # dimension exceeds the low rank contains a direction whose only variance is the
+    # jitter, so the smallest eigenvalue within the subspace is the jitter.
     basis = np.linalg.qr(cov @ basis)[0]
     for _ in range(2):
         product = cov @ basis

@@ -1,9 +1,9 @@
-"""What every Gaussian prior offers: a mean and a way to draw."""
+"""The base class of all priors, which have a mean and a way to draw."""
 
 import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,10 @@ from mess_jax._sparse.structure import Structure
 from mess_jax.priors import resolution
 from mess_jax.priors.precisions import DenseOperator, PrecisionOperator
 
-_MAX_DENSE, _MAX_ERROR = 512, 0.01
+# The most unknowns of a dense prior whose precision may be used in sparse algebra.
+_MAX_DENSE = 512
+# The largest error in the log density that rounding such a precision may cause.
+_MAX_ERROR = 0.01
 
 
 class Prior(abc.ABC):
@@ -47,9 +50,11 @@ class Prior(abc.ABC):
     """
 
     mean: PyTree
-    labels: Labels = None  # of the entries, if they came with any
+    # The names of the entries, if the user's arrays had labels.
+    labels: Labels = None
     is_gaussian = True
-    is_markov: Any = False  # whether it is given by a sparse precision
+    # Whether the prior is specified by a sparse precision matrix.
+    is_markov: bool = False
 
     def sample(self, rng_key: jax.Array) -> PyTree:
         """Draw one position from the prior."""
@@ -63,14 +68,17 @@ class Prior(abc.ABC):
     @property
     @abc.abstractmethod
     def white_size(self) -> int | None:
-        """How many standard normals make a draw; None if there is no `color`."""
+        """The length of the vector of standard normals that `color` takes.
+
+        It is None for a prior that does not implement `color`.
+        """
 
     def color(self, white: jax.Array) -> jax.Array:
         """Apply a square root of the covariance to a flat vector."""
         raise NotImplementedError
 
     def draw(self, rng_key: jax.Array) -> jax.Array:
-        """A flat draw with mean zero."""
+        """Return a flat draw from the prior, minus the prior's mean."""
         assert self.white_size is not None
         return self.color(jax.random.normal(rng_key, (self.white_size,), self.dtype))
 
@@ -80,12 +88,20 @@ class Prior(abc.ABC):
         return jax.vjp(self.color, white)[1](gradient)[0]
 
     def signature(self, units: jax.Array) -> jax.Array:
-        """Return a flat vector that identifies the covariance, whatever its factor."""
+        """Return a flat vector that identifies the covariance, whatever its factor.
+
+        It is the product of the covariance with a fixed vector, whose entries are first
+        divided by `units`.
+        """
         probe = 2 + jnp.cos(jnp.arange(len(units), dtype=units.dtype))
         return self.color(self.whiten_gradient(probe / units))
 
     def deviations(self, dtype: np.dtype) -> np.ndarray:
-        """Each entry's standard deviation, or an estimate, for a concrete prior."""
+        """Return each entry's standard deviation. The prior must be concrete.
+
+        By default they are estimated from a few fixed draws, and are zero if those
+        draws turn out to be traced.
+        """
         with jax.ensure_compile_time_eval():
             keys = jax.random.split(jax.random.key(0), resolution.NUM_PROBES)
             draws = [self.draw(key) for key in keys]
@@ -94,7 +110,11 @@ class Prior(abc.ABC):
         return np.sqrt(np.mean(np.square(np.asarray(draws, float)), axis=0))
 
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
-        """Return the precision, and the log of its determinant. NaN if inexact."""
+        """Return the precision as a sparse matrix, and the log of its determinant.
+
+        By default, a small dense precision is converted. Both results are then NaN if
+        rounding its entries would change the log density too much.
+        """
         size = tree_size(self.mean)
         dense = self.precision() if size <= _MAX_DENSE else None
         if not isinstance(dense, DenseOperator):
@@ -111,14 +131,18 @@ class Prior(abc.ABC):
         return Matrix(structure, entries.ravel()), jnp.linalg.slogdet(entries)[1]
 
     def warnings(self, is_read: np.ndarray | None) -> Iterator[str]:
-        """Say if its concrete parameters are beyond what it represents well.
+        """Yield a message for each parameter value that the prior represents badly.
 
-        `is_read` flags the entries that the data read, where those are known.
+        The parameters must be concrete. `is_read` flags the entries on which the
+        likelihood depends, and is None if those are not known.
         """
         return iter(())
 
     def precision(self) -> PrecisionOperator | None:
-        """Products with the inverse of the covariance, where they are cheap."""
+        """Return an operator that multiplies by the precision, or None.
+
+        Only priors for which that product is cheap provide the operator.
+        """
         return None
 
     def whiten(self, draw: jax.Array) -> jax.Array:
@@ -136,13 +160,18 @@ class Prior(abc.ABC):
         return ravel_pytree(self.mean)[0] + self.color(white)
 
     def to_white(self, position: jax.Array, noise: jax.Array) -> jax.Array:
-        """Turn `noise`, a draw of the standard normals, into one given the position."""
+        """Draw the standard normals conditional on the position that they map to.
+
+        `noise` is an unconditional draw of the normals, which is corrected so that
+        `from_white` maps it to the flat `position`.
+        """
         return noise + self.whiten(position - self.from_white(noise))
 
     def white_moments(self, white: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the shift and the log scale that are applied to each standard normal.
 
-        A sampler is exact with any values, but needs the right ones to centre an entry.
+        A sampler uses them to move an entry from the non-centred parameterisation to
+        the centred one. Wrong values defeat that, but leave the sampler exact.
         """
         return jnp.zeros_like(white), jnp.zeros_like(white)
 
@@ -153,14 +182,21 @@ class Prior(abc.ABC):
         return dot(roots, roots.T)
 
     def at(self, hyper: Array) -> "Prior":
-        """The Gaussian prior of the latent part, given any flat hyperparameters."""
+        """Return the Gaussian prior of the latent part, given flat hyperparameters.
+
+        A prior that has no hyperparameters returns itself.
+        """
         return self
 
     def blocks(self) -> list["Prior"]:
-        """Independent parts, in the order of the flattened position."""
+        """Return the independent parts, in the order of the flattened position."""
         return [self]
 
     def require_resolved(self, dtype: np.dtype) -> None:
+        """Raise if `dtype` cannot represent the prior's spread around its mean.
+
+        Traced values are not checked.
+        """
         if is_concrete(dataclasses.replace(self, mean=None)):  # type: ignore[type-var]
             leaves, mean = jax.tree.leaves(self.mean), None
             if is_concrete(leaves):
@@ -168,12 +204,13 @@ class Prior(abc.ABC):
             resolution.require_resolved(mean, self.deviations(dtype), dtype)
 
     def require_order(self, position: PyTree) -> None:
+        """Raise if the position's labels are not the prior's, in the same order."""
         if self.labels or labels_of(position):
             ours = self.labels or names_of(self.mean)
             require_same_order(names_of(position), ours, "the position", "the prior's")
 
     def like(self, position: PyTree) -> Self:
-        """The same prior in the layout and the dtype of `position`."""
+        """Return the same prior in the layout and the dtype of `position`."""
         if tree_size(self.mean) != tree_size(position):
             raise ValueError(
                 f"Expected a position of size {tree_size(self.mean)}, the prior's, "
@@ -191,7 +228,10 @@ class Prior(abc.ABC):
 
 
 def log_size(scale: jax.Array, like: jax.Array) -> jax.Array:
-    """Return log|scale| for `white_moments`. It and its gradient are finite at zero."""
+    """Return log|scale| in the shape and the dtype of `like`, for `white_moments`.
+
+    A scale of zero is treated as 1, so that the result and its gradient stay finite.
+    """
     safe = jnp.where(scale == 0, 1, jnp.abs(scale)).astype(like.dtype)
     return jnp.broadcast_to(jnp.log(safe), like.shape)
 

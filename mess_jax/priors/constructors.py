@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from mess_jax._base import arrays
 from mess_jax._base.arrays import PyTree
@@ -38,7 +39,7 @@ def dense(mean: PyTree, cov: Any) -> Prior:
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -61,12 +62,13 @@ def diagonal(mean: PyTree, variances: PyTree) -> Prior:
     mean
         A scalar, a flat vector, or a pytree like the position.
     variances
-        Likewise. If both are scalars, the prior fits a position of any shape.
+        The variances, in any of the forms that `mean` may take. If both are scalars,
+        the prior fits a position of any shape.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -110,13 +112,13 @@ def from_factor(mean: PyTree, factor: Any) -> Prior:
     mean
         A scalar, a flat vector, or a pytree like the position.
     factor
-        n x r: a *lower* Cholesky factor, or a Karhunen-Loeve basis whose columns are
-        scaled by their standard deviations.
+        An n x r matrix, such as a *lower* Cholesky factor, or a Karhunen-Loeve basis
+        whose columns are scaled by their standard deviations.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -143,13 +145,14 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
     mean
         A scalar, a flat vector, or a pytree like the position.
     precision
-        Dense, or sparse and then never made dense: in any `scipy.sparse` format, or a
-        BCOO or BCSR matrix, whose values may be traced.
+        A dense or sparse matrix. A sparse one is never made dense. It may be in any
+        `scipy.sparse` format, or be a JAX BCOO or BCSR matrix, whose values may be
+        traced.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -173,10 +176,10 @@ def from_precision(mean: PyTree, precision: Any) -> Prior:
 
 
 def stationary(
-    covariance_fn: Callable[[Any], Any],
+    covariance_fn: Callable[[np.ndarray], npt.ArrayLike],
     shape: int | Sequence[int],
     spacing: float | Sequence[float] = 1.0,
-    mean: Any = 0.0,
+    mean: npt.ArrayLike = 0.0,
 ) -> Prior:
     """A stationary field on a regular grid, drawn by FFT in O(n log n).
 
@@ -197,7 +200,7 @@ def stationary(
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -228,13 +231,14 @@ def from_sampler(mean: PyTree, draw_fn: Callable[[jax.Array], PyTree]) -> Prior:
     mean
         A scalar, a flat vector, or a pytree like the position.
     draw_fn
-        Maps a key to a Gaussian draw with mean *zero*; this cannot be checked. Make it
-        a `jax.tree_util.Partial` to pass its parameters through `jit`.
+        Maps a key to a draw. The draw must be Gaussian with mean *zero*, which cannot
+        be checked. Make the function a `jax.tree_util.Partial` to pass its parameters
+        through `jit`.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -263,21 +267,23 @@ def from_sampler(mean: PyTree, draw_fn: Callable[[jax.Array], PyTree]) -> Prior:
 def hierarchical(hyperprior: PyTree, prior_fn: Callable[[PyTree], PyTree]) -> Prior:
     """A prior with unknown parameters, such as a length scale.
 
-    A position is ``{"hyper": ..., "latent": ...}``, and the likelihood sees both. It
-    needs a plan, which `sample` makes unasked.
+    A position is ``{"hyper": ..., "latent": ...}``, and the likelihood receives both
+    parts. Sampling with such a prior needs a plan, which `sample` makes by default.
 
     Parameters
     ----------
     hyperprior
-        The prior of "hyper": any of this module's, or a pytree of them.
+        The prior of "hyper", which is any Gaussian prior from this module, or a pytree
+        of them.
     prior_fn
-        A JAX function from "hyper" to the prior of "latent", or a pytree of priors. Any
-        but `from_sampler` will do, and its mean may depend on "hyper" too.
+        A JAX function that maps "hyper" to the prior of "latent", or to a pytree of
+        priors. It may return any Gaussian prior except one from `from_sampler`, and
+        that prior's mean may depend on "hyper" too.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -296,6 +302,7 @@ def _checked(prior: Prior) -> Prior:
 
 
 def _aligned_leaves(variances: PyTree, mean: PyTree) -> PyTree:
+    """Reorder each array of variances to match the labels of its array of means."""
     structure: Any = jax.tree.structure(mean)
     if structure != jax.tree.structure(variances):
         return variances
@@ -307,12 +314,20 @@ def _is_scalar(tree: PyTree) -> bool:
 
 
 def _detail(tree: PyTree) -> tuple[int, bool, int]:
-    """Ranks pytrees by how much they say about a position's layout."""
+    """Return a key that ranks pytrees by how much they say about a position's layout.
+
+    A tree with more entries ranks higher. Ties go to a container over a bare array, and
+    then to the array with more axes.
+    """
     is_array = isinstance(tree, jax.Array)
     return arrays.tree_size(tree), not is_array, tree.ndim if is_array else 0
 
 
 def _mean(mean: PyTree, size: int, dtype: np.dtype, owner: str) -> PyTree:
+    """Return a checked mean with `size` entries, repeating a scalar to that length.
+
+    `owner` names the argument that sets the size, for the error message.
+    """
     mean = arrays.cast(arrays.real_tree(mean, "mean"), dtype)
     if _is_scalar(mean):
         return jnp.full(size, mean)

@@ -9,14 +9,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import scipy.fft
 
 from mess_jax._base.arrays import describe, float_dtype, is_concrete, real_array
 from mess_jax._base.errors import UnusablePriorError
 
+# The factor by which the shortest side of a torus grows when the embedding fails.
 _GROWTH = 1.5
-MAX_POINTS = 2**24  # or eight times the smallest torus, if that is more
+# The most points to which a torus may grow. `amplitudes` allows eight times the points
+# of the smallest torus, if that is more.
+MAX_POINTS = 2**24
+# The error allowed in a traced covariance, as a fraction of the variance, in float32 or
+# under `fixed_torus`.
 _FIXED_TOLERANCE = 1e-4
+# The padding that `fixed_torus` has set, or None outside that context.
 _padding: contextvars.ContextVar[int | None] = contextvars.ContextVar(
     "padding", default=None
 )
@@ -24,7 +31,11 @@ _padding: contextvars.ContextVar[int | None] = contextvars.ContextVar(
 
 @contextlib.contextmanager
 def fixed_torus(padding: int) -> Iterator[None]:
-    """Fix a traced covariance's torus at `padding` times its grid; NaN if too small."""
+    """Within this context, embed traced covariances in a torus of a fixed size.
+
+    Each side of the torus is about `padding` times that of the grid. If that is too
+    small for a valid embedding, the amplitudes are NaN, and no error is raised.
+    """
     token = _padding.set(padding)
     try:
         yield
@@ -33,12 +44,15 @@ def fixed_torus(padding: int) -> Iterator[None]:
 
 
 def amplitudes(
-    covariance_fn: Callable[[Any], Any], shape: tuple[int, ...], spacing: np.ndarray
+    covariance_fn: Callable[[np.ndarray], npt.ArrayLike],
+    shape: tuple[int, ...],
+    spacing: np.ndarray,
 ) -> Any:
-    """Square roots of the spectrum of a torus on which the covariance is valid.
+    """Return the square roots of the covariance's spectrum on a large enough torus.
 
-    Negative eigenvalues are clipped once that changes no covariance by more than
-    1e-8 of the variance (1e-6 in float32). Until then the torus grows.
+    The torus grows until setting the negative eigenvalues to zero changes no covariance
+    by more than 1e-8 of the variance (1e-6 in float32). If the covariance is traced,
+    the torus cannot grow.
     """
     double = float_dtype() == np.float64
     extent = np.maximum(2 * (np.array(shape) - 1), 1) * spacing
@@ -60,7 +74,8 @@ def amplitudes(
         error = -spectrum[spectrum < 0].sum() / row.flat[0]
         if error <= tolerance:
             return np.sqrt(np.maximum(spectrum, 0))
-        # The side that is shortest in space is the one that wraps around.
+        # The covariance wraps around most along the side that is shortest in distance,
+        # so lengthen that side first.
         shortest = extent[np.array(shape) > 1].min()
         extent = np.maximum(extent, _GROWTH * shortest)
         larger = _torus(shape, extent / spacing)
@@ -76,6 +91,10 @@ def amplitudes(
 
 
 def _torus(shape: tuple[int, ...], sides: np.ndarray) -> tuple[int, ...]:
+    """Round the lengths `sides` to a shape for which FFTs are fast.
+
+    An axis along which the grid has only one point keeps a length of 1.
+    """
     return tuple(
         1 if size == 1 else scipy.fft.next_fast_len(round(side), real=True)
         for size, side in zip(shape, sides, strict=True)
@@ -83,6 +102,7 @@ def _torus(shape: tuple[int, ...], sides: np.ndarray) -> tuple[int, ...]:
 
 
 def _distances(torus: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
+    """Return the shortest distance on the torus from its first point to each point."""
     lags = [
         step * np.minimum(np.arange(side), side - np.arange(side))
         for side, step in zip(torus, spacing, strict=True)
@@ -90,7 +110,10 @@ def _distances(torus: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
     return np.sqrt(sum(lag**2 for lag in np.ix_(*lags)))
 
 
-def _first_row(covariance_fn: Callable[[Any], Any], distances: np.ndarray) -> Any:
+def _first_row(
+    covariance_fn: Callable[[np.ndarray], npt.ArrayLike], distances: np.ndarray
+) -> Any:
+    """Return the first row of the circulant covariance matrix, after checking it."""
     row = real_array(covariance_fn(distances), "covariance_fn(distance)")
     if row.shape != distances.shape:
         raise ValueError(
@@ -107,7 +130,11 @@ def _first_row(covariance_fn: Callable[[Any], Any], distances: np.ndarray) -> An
 
 
 def _traced_amplitudes(row: jax.Array) -> jax.Array:
-    """Return the amplitudes on a torus that cannot grow. Bad ones fail at run time."""
+    """Return the amplitudes of a traced covariance, whose torus cannot grow.
+
+    If the embedding is invalid, the amplitudes are NaN. Outside `fixed_torus`, an error
+    is also raised when the compiled code runs.
+    """
     spectrum = jnp.fft.fftn(row).real / row.size
     error = jnp.maximum(-spectrum, 0).sum() / row.ravel()[0]
     is_fixed = _padding.get() is not None

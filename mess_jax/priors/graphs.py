@@ -1,4 +1,4 @@
-"""Read the neighbours of some areas, and make the precisions of their fields."""
+"""Turn an adjacency matrix of areas into the precisions of `car` and `icar`."""
 
 from typing import Any
 
@@ -12,13 +12,24 @@ from mess_jax._sparse.factors import CholeskyFactor
 from mess_jax._sparse.structure import Structure, reused
 from mess_jax.priors import matrices, sparse
 
-_MAX_CONSTRAINED = 2**26  # areas times connected parts
-_SCALING_WORK, _LEAST_SCALED = 2e9, 768  # which decide how many variances are taken
-_NUM_DRAWS = 128  # that give all variances roughly
+# The limit on the number of areas times the number of sum-to-zero constraints. Each
+# connected part with more than one area has one constraint.
+_MAX_CONSTRAINED = 2**26
+# To scale an intrinsic field, exact variances are computed for a limited number of
+# areas in each part. The limit is `_SCALING_WORK` divided by the number of entries in
+# the Cholesky factor, but at least `_LEAST_SCALED`.
+_SCALING_WORK = 2e9
+_LEAST_SCALED = 768
+# The number of draws from which the variances of all areas are roughly estimated.
+_NUM_DRAWS = 128
 
 
 def leroux(adjacency: Any) -> Structure:
-    """Return the structure of D - W and the identity, for a user's adjacency W."""
+    """Check an adjacency matrix W, and return the structure of its Leroux precision.
+
+    The structure's two matrices are D - W and the identity, where the diagonal matrix D
+    holds the row sums of W.
+    """
     weights = sparse.checked_matrix(adjacency, "adjacency", has_diagonal=False)
     if weights.data.min(initial=0) < 0:
         raise ValueError(
@@ -35,16 +46,19 @@ def leroux(adjacency: Any) -> Structure:
     return Structure.of(laplacian(weights), scipy.sparse.eye_array(weights.shape[0]))
 
 
-def labels_of_areas(adjacency: Any) -> Labels:
-    """The labels of a table's rows, in whose order `leroux` puts the areas."""
+def labels_of_areas(adjacency: object) -> Labels:
+    """Return the areas' labels, if any, in the order that `leroux` uses."""
     return labels_of(adjacency) or all_labels(adjacency, 1)
 
 
 @reused
 def intrinsic(graph: Structure) -> Structure:
-    """Scale D - W in each connected part, as in Freni-Sterrantino et al. (2018).
+    """Return the scaled precision of an intrinsic autoregression on a graph.
 
-    A part's sum is constrained to 0. An island has a precision of 1.
+    `graph` comes from `leroux`. Its matrix D - W is scaled in each connected part so
+    that the geometric mean of the variances is 1, as in Freni-Sterrantino et al.
+    (2018). The field is constrained to sum to 0 over each part, except that an area
+    with no neighbours has a precision of 1 and no constraint.
     """
     ends, size = (graph.rows, graph.columns), graph.size
     matrix = scipy.sparse.csr_array(
@@ -70,10 +84,12 @@ def intrinsic(graph: Structure) -> Structure:
 def _mean_log_variances(structure: Structure, parts: np.ndarray) -> np.ndarray:
     """Return the mean of the log variances in each connected part.
 
-    An exact variance takes a solve, so a large part has too many. Some draws then give
-    all of them to about 12%, and exact ones of a sample correct the mean. The sample is
-    spread evenly over the rough values, so it is fair whatever the graph and its
-    numbering. The standard error is at most 0.23% of the sd.
+    Each exact variance takes a linear solve, which is too costly for all the areas of a
+    large part. In that case, random draws estimate every variance to about 12%, and the
+    exact variances of a sample of areas correct the mean of the estimates. The sample
+    is spread evenly over the ranks of the estimates, so it is representative whatever
+    the graph and its numbering. The standard error of the resulting scale is at most
+    0.23% of the field's standard deviation.
     """
     factor, size, sizes = (
         CholeskyFactor(structure, np.ones(1)),
@@ -89,7 +105,8 @@ def _mean_log_variances(structure: Structure, parts: np.ndarray) -> np.ndarray:
         rough = np.log(rough / _NUM_DRAWS)
     members, firsts = np.lexsort([rough, parts]), np.cumsum(sizes) - sizes
     logs = np.bincount(parts, rough) / sizes
-    for index in range(counts.max()):  # one solve serves an area of each part
+    # The parts are independent, so one solve gives the variance of an area in each.
+    for index in range(counts.max()):
         areas = members[firsts + (2 * (index % counts) + 1) * sizes // (2 * counts)]
         picks = np.bincount(areas, minlength=size).astype(float)
         variances = np.bincount(parts, factor.forward(picks) ** 2)

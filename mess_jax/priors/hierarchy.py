@@ -29,43 +29,57 @@ from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Sampler, gather_blocks, standard_normal
 from mess_jax.priors.markov import Autoregressive, Markov
 
-# In posterior deviations, how far out a hyperparameter must have a valid prior and an
-# accurate field. On each side, a Gaussian has one part in 2,000 of its mass beyond.
+# The latent prior must be valid, and its field accurate, for hyperparameters within
+# this many posterior standard deviations of their centre. A Gaussian has one part in
+# 2,000 of its mass beyond this distance on each side.
 NEAR = 3.3
 
-_PADDINGS = (2, 3, 4)  # of a stationary field's torus, as multiples of its grid
+# The sizes that are tried in turn for a stationary field's torus, as multiples of the
+# side of its grid.
+_PADDINGS = (2, 3, 4)
 _USE_JAX = (
     "JAX cannot trace `prior_fn`, which calls NumPy or SciPy on a hyperparameter. Use "
     "`jax.numpy`, and for a sparse precision `jax.experimental.sparse.BCOO`.\n\n"
 )
-_VALID_SHARE = 0.9  # the share of hyperprior draws for which the torus must be valid
+# A padding is accepted if it is valid for this fraction of the hyperprior's draws.
+_VALID_SHARE = 0.9
 
 
 def hyperprior_of(prior: Prior) -> Prior:
-    """Return the prior of the hyperparameters, of which a Gaussian prior has none."""
+    """Return the prior of the hyperparameters, which is empty for a Gaussian prior."""
     if isinstance(prior, Hierarchical):
         return prior.hyperprior
     return standard_normal(0, prior.dtype)
 
 
 def with_padding(prior: Prior, padding: int | None) -> Prior:
-    """Return the prior with that padding for any torus, unless it is None."""
+    """Return a hierarchical prior with the padding of its torus set to `padding`.
+
+    Any other prior is returned unchanged, as is every prior if `padding` is None.
+    """
     if padding is None or not isinstance(prior, Hierarchical):
         return prior
     return dataclasses.replace(prior, padding=padding)
 
 
 def latent_blocks(prior: Prior) -> list[Prior]:
-    """Return the latent prior's independent parts, with shapes for their arrays."""
+    """Return the independent parts of the latent prior, without computing them.
+
+    Each array in the parts is replaced by its shape and dtype.
+    """
     return jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)).blocks())
 
 
 @pytree
 class Hierarchical(Prior):
-    """A position is ``{"hyper": ..., "latent": ...}``, flattened in that order."""
+    """The joint prior of hyperparameters and a part that is Gaussian given them.
+
+    A position is ``{"hyper": ..., "latent": ...}``, flattened in that order.
+    """
 
     hyperprior: Prior
-    latent_mean: PyTree  # at the hyperprior's mean; it sets the layout
+    # The latent prior's mean at the hyperprior's mean. It sets the layout of "latent".
+    latent_mean: PyTree
     prior_fn: Callable[[PyTree], PyTree] = static()
     padding: int = static(default=_PADDINGS[0])
 
@@ -73,6 +87,7 @@ class Hierarchical(Prior):
 
     @classmethod
     def of(cls, hyperprior: Prior, prior_fn: Callable[[PyTree], PyTree]) -> Self:
+        """Check `prior_fn`, choose the padding of any torus, and return the prior."""
         prior = cls(hyperprior, None, prior_fn)
         trace = jax.make_jaxpr(prior._build, return_shape=True)
         traced, latent = trace(hyperprior.mean)
@@ -84,7 +99,8 @@ class Hierarchical(Prior):
         blocks = jax.eval_shape(lambda x: x.blocks(), latent)
         is_sparse = any(isinstance(x, Markov | Autoregressive) for x in blocks)
         if is_sparse and not is_tracing():
-            prior_fn(hyperprior.mean)  # with concrete values, its matrices are checked
+            # A call with concrete values checks the matrices that `prior_fn` builds.
+            prior_fn(hyperprior.mean)
         mean = jax.jit(lambda hyper: prior._build(hyper).mean)(hyperprior.mean)
         prior = dataclasses.replace(prior, latent_mean=cast(mean, hyperprior.dtype))
         has_torus = any(each.primitive.name == "fft" for each in equations(traced))
@@ -106,7 +122,10 @@ class Hierarchical(Prior):
         return self.given(ravel_pytree(self.hyperprior.mean)[1](hyper))
 
     def given(self, hyper: PyTree) -> Prior:
-        """The prior of the latent part. Where it is invalid, its draws are NaN."""
+        """Return the prior of the latent part, given a pytree of hyperparameters.
+
+        If the hyperparameters make that prior invalid, its draws are NaN.
+        """
         return self._build(hyper).like(self.latent_mean)
 
     @property
@@ -138,7 +157,11 @@ class Hierarchical(Prior):
         return jax.eval_shape(self.given, self.hyperprior.mean).white_size
 
     def _parts(self, white: jax.Array) -> tuple[jax.Array, Prior, jax.Array]:
-        """The flat hyperparameters, the prior given them, and the other normals."""
+        """Return the flat hyperparameters, the latent prior and the latent normals.
+
+        The first entries of `white` determine the hyperparameters, and so the latent
+        prior. The remaining entries are the latent normals.
+        """
         first, rest = jnp.split(white, [self.hyperprior.white_size or 0])
         hyper = self.hyperprior.from_white(first)
         return hyper, self.at(hyper), rest
@@ -177,7 +200,8 @@ class Hierarchical(Prior):
     def checked_at(self, hyper: np.ndarray) -> Prior:
         """Build the latent prior from concrete values, so that its arrays are checked.
 
-        A traced array that is invalid can only give NaN, and not say why.
+        An invalid prior then raises an error that says what is wrong, whereas a traced
+        one can only give NaN.
         """
         given = ravel_pytree(self.hyperprior.mean)[1](jnp.asarray(hyper, self.dtype))
         try:
@@ -189,16 +213,20 @@ class Hierarchical(Prior):
             raise
 
     def _build(self, hyper: PyTree) -> Prior:
+        """Call `prior_fn` with a fixed torus, and join its result into one prior."""
         torus = embedding.fixed_torus(self.padding)
         with torus, explaining_tracers(_USE_JAX), full_precision():
             try:
                 blocks = self.prior_fn(hyper)
-            except TracedPatternError:  # a sum of BCOOs traces even fixed indices
+            except TracedPatternError:
+                # Adding BCOO matrices makes even fixed indices traced, so try again
+                # with operations on concrete values evaluated at once.
                 with jax.ensure_compile_time_eval():
                     blocks = self.prior_fn(hyper)
         return gather_blocks(blocks, "what `prior_fn` returns")
 
     def _some_draws(self) -> np.ndarray:
+        """Return reproducible flat draws minus the mean, one in each row."""
         keys = jax.random.split(jax.random.key(0), 2 * resolution.NUM_PROBES)
         draws = jax.jit(lambda keys: jax.lax.map(self.draw, keys))(keys)
         return np.asarray(draws, float)

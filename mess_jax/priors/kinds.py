@@ -1,4 +1,4 @@
-"""The ways to draw from a Gaussian prior."""
+"""Classes of Gaussian priors, each with its own way to draw."""
 
 import dataclasses
 import math
@@ -23,14 +23,21 @@ from mess_jax.priors import matrices, resolution
 from mess_jax.priors.base import Prior, is_prior, log_size
 from mess_jax.priors.precisions import DenseOperator, PeriodicOperator, SparseOperator
 
-# For whitening a stationary field: the iterations, the share of the largest eigenvalue
-# below which the preconditioner is flat, and the relative residual that is refused.
-_MAX_ITERATIONS, _RIDGE, _MAX_RESIDUAL = 1000, 1e-5, 0.01
+# The most iterations of conjugate gradients that `Circulant.whiten` may take.
+_MAX_ITERATIONS = 1000
+# Its preconditioner adds this fraction of the covariance's largest eigenvalue to every
+# eigenvalue, and so treats all much smaller ones alike.
+_RIDGE = 1e-5
+# The relative residual above which `Circulant.whiten` returns NaN.
+_MAX_RESIDUAL = 0.01
 
 
 @pytree
 class Diagonal(Prior):
-    """Independent entries. With a scalar mean and scale, it fits any position."""
+    """A prior with independent entries, whose standard deviations are `scale`.
+
+    With a scalar mean and a scalar scale, it fits a position of any shape.
+    """
 
     mean: PyTree
     scale: jax.Array
@@ -84,7 +91,7 @@ def standard_normal(size: int, dtype: np.dtype) -> Prior:
 
 @pytree
 class Factor(Prior):
-    """Covariance `factor @ factor.T`."""
+    """A prior with the covariance `factor @ factor.T`."""
 
     mean: PyTree
     factor: jax.Array
@@ -101,13 +108,16 @@ class Factor(Prior):
         return self.factor.shape[1]
 
     def color(self, white: jax.Array) -> jax.Array:
-        # In this order, a batch of draws comes out with no need to be transposed.
+        # With the factor on the right, a batch of draws needs no transposing.
         return dot(white, self.factor.astype(white.dtype).T)
 
 
 @pytree
 class Precision(Prior):
-    """Precision `cholesky @ cholesky.T`, with a lower triangular factor."""
+    """A prior with the precision `cholesky @ cholesky.T`.
+
+    The factor `cholesky` is lower triangular.
+    """
 
     mean: PyTree
     cholesky: jax.Array
@@ -140,10 +150,11 @@ class Precision(Prior):
 
 @pytree
 class RandomWalk(Prior):
-    """Sums of independent steps of one scale, along the last axis."""
+    """Gaussian random walks along the last axis, each with steps of one scale."""
 
     mean: jax.Array
-    scale: jax.Array  # of each walk
+    # The standard deviation of a step, for each walk.
+    scale: jax.Array
 
     @property
     def white_size(self) -> int:
@@ -167,7 +178,11 @@ class RandomWalk(Prior):
 
 @pytree
 class Circulant(Prior):
-    """A corner, of the given shape, of a stationary field on a larger torus."""
+    """A stationary field on a grid, drawn as a corner of a periodic field on a torus.
+
+    `shape` is the shape of the grid. `amplitudes` has the shape of the torus, and holds
+    the square roots of the covariance's spectrum.
+    """
 
     mean: PyTree
     amplitudes: jax.Array
@@ -204,8 +219,9 @@ class Circulant(Prior):
     def whiten(self, draw: jax.Array) -> jax.Array:
         """Whiten by conjugate gradients for least squares (Hestenes and Stiefel, 1952).
 
-        The residual is weighted by the torus's precision. The result is NaN if it does
-        not reproduce the draw, as when the draw is far rougher than the prior allows.
+        The residual is weighted by the precision of the field on the whole torus. The
+        result is NaN if `color` does not map it back to the draw, as when the draw is
+        far rougher than the prior allows.
         """
         torus, size = self.amplitudes.shape, jnp.sum(draw**2)
         spectrum = self.amplitudes.astype(draw.dtype) ** 2
@@ -240,7 +256,7 @@ class Circulant(Prior):
         return by_lag[tuple(jnp.abs(each[:, None] - each[None]) for each in indices)]
 
     def on_torus(self) -> "Circulant":
-        """The whole periodic field, with a mean of zero beyond the corner."""
+        """Return the prior of the whole periodic field, with mean zero off the grid."""
         torus = self.amplitudes.shape
         mean = pad_to(flatten(self.mean).reshape(self.shape), torus)
         return Circulant(mean, self.amplitudes, torus)
@@ -248,7 +264,7 @@ class Circulant(Prior):
 
 @pytree
 class Sampler(Prior):
-    """Draws come from the user's function, held as a pytree."""
+    """A prior whose draws come from the user's function, which is held as a pytree."""
 
     mean: PyTree
     draw_fn: Callable[[jax.Array], PyTree]
@@ -267,7 +283,7 @@ class Sampler(Prior):
 
 @pytree
 class Blocks(Prior):
-    """A pytree of independent priors."""
+    """A prior with independent blocks, given as a pytree of priors."""
 
     tree: PyTree
 
@@ -285,7 +301,10 @@ class Blocks(Prior):
         return None if None in sizes else sum(filter(None, sizes))
 
     def _each(self, method: str, vector: jax.Array, is_white: bool = False) -> PyTree:
-        """Apply each block's method to its part of a vector, and join the results."""
+        """Apply each block's method to its part of a vector, and join the results.
+
+        The vector is a flat position, or the standard normals if `is_white` is true.
+        """
         sizes = [x.white_size if is_white else tree_size(x.mean) for x in self._blocks]
         parts = zip(self._blocks, jnp.split(vector, np.cumsum(sizes)[:-1]), strict=True)  # type: ignore[arg-type]
         found = [getattr(block, method)(part) for block, part in parts]
@@ -347,7 +366,10 @@ class Blocks(Prior):
 
 
 def gather_blocks(tree: PyTree, name: str) -> Prior:
-    """One Gaussian prior from a pytree of them."""
+    """Return one Gaussian prior made from a pytree of independent ones.
+
+    `name` describes the pytree in error messages.
+    """
     blocks = jax.tree.leaves(tree, is_leaf=is_prior)
     if not blocks or not all(map(is_prior, blocks)):
         kinds = sorted({type(block).__name__ for block in blocks})

@@ -17,7 +17,11 @@ from mess_jax.priors.base import Prior, log_size
 from mess_jax.priors.mesh import Mesh
 from mess_jax.priors.precisions import SparseOperator
 
-_LEAST_EDGES, _MOST_MARGINS = 3, 1.5  # in a Matern range, for a mesh to represent it
+# A mesh represents a Matern field well if the correlation range is at least
+# `_LEAST_EDGES` times the distance between nodes, and at most `_MOST_MARGINS` times the
+# width of the margin around the data.
+_LEAST_EDGES = 3
+_MOST_MARGINS = 1.5
 
 
 @pytree
@@ -58,9 +62,11 @@ class Markov(Prior):
 
 @pytree
 class Matern(Markov):
-    """The field x with K x = scale C^1/2 z, where `matrix` is K = kappa^2 C + G.
+    """A Matern field on a mesh, as in Lindgren, Rue and Lindstrom (2011).
 
-    C and G are the mesh's masses and stiffness (Lindgren, Rue and Lindstrom, 2011).
+    The field x solves K x = scale C^1/2 z for standard normals z. Here K = kappa^2 C +
+    G, C is the mesh's diagonal mass matrix, and G is its stiffness matrix. The
+    attribute `matrix` holds K, which is not the precision.
     """
 
     correlation_range: jax.Array
@@ -85,10 +91,14 @@ class Matern(Markov):
         return self.matrix.times(draw) / (roots * self.scale.astype(draw.dtype))
 
     def precision(self) -> None:
-        """A Matern field is too smooth for a site to move by itself."""
+        """Return None, since the field is too smooth for a site to move by itself."""
 
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
-        """It is K C^-1 K, so its determinant needs only the small factor of K."""
+        """Return the precision K C^-1 K / scale^2, and the log of its determinant.
+
+        The determinant needs only the factor of K, which is smaller than the factor of
+        the precision.
+        """
         square, one = self.matrix.coefficients
         coefficients = jnp.stack([square**2, 2 * square, one]) / self.scale**2
         log = 2 * self.matrix.log_determinant() - float(np.log(self.mesh.masses).sum())
@@ -114,7 +124,11 @@ class Matern(Markov):
 
 @pytree
 class Autoregressive(Prior):
-    """Slices along the first axis, each rho times the last plus a draw of `inner`."""
+    """A stationary first-order autoregression of slices along the first axis.
+
+    Measured from the mean, the first slice is a draw of `inner`. Each later slice is
+    rho times the one before, plus sqrt(1 - rho^2) times a new draw of `inner`.
+    """
 
     mean: jax.Array
     inner: Prior
@@ -140,7 +154,8 @@ class Autoregressive(Prior):
 
     def sparse_precision(self) -> tuple[Matrix, jax.Array]:
         (inner, log), rho = self.inner.sparse_precision(), self.rho
-        # These terms do not cancel as rho nears 1, unlike the usual ones.
+        # These are the coefficients of the matrices of `_in_time`. Unlike the usual
+        # terms in 1, rho and rho^2, these terms do not cancel as rho nears 1.
         own = jnp.stack([(1 - rho) ** 2, rho * (1 - rho), rho]) / (1 - rho**2)
         structure = kronecker(_in_time(self.length), inner.structure)
         steps = inner.structure.rank * (self.length - 1) * jnp.log1p(-(rho**2))
@@ -153,18 +168,24 @@ class Autoregressive(Prior):
         return self.inner.warnings(is_read)
 
     def _weights(self, rho: jax.Array) -> jax.Array:
+        """Return the factor by which each slice's draw of `inner` is multiplied."""
         return jnp.full((self.length, 1), jnp.sqrt(1 - rho**2)).at[0].set(1)
 
 
 @reused
 def _of_mesh(mesh: Mesh) -> tuple[Structure, Structure]:
-    """The structures of K and of K C^-1 K."""
+    """Return the structures of the matrices K and K C^-1 K of `Matern`."""
     masses, stiffness = scipy.sparse.diags_array(mesh.masses), mesh.stiffness
     square = stiffness @ scipy.sparse.diags_array(1 / mesh.masses) @ stiffness
     return Structure.of(masses, stiffness), Structure.of(masses, stiffness, square)
 
 
 def _in_time(length: int) -> Structure:
+    """Return the structure of the precision of a scalar first-order autoregression.
+
+    Its three matrices are the identity, a diagonal matrix that marks the two ends, and
+    the precision of a random walk.
+    """
     identity = scipy.sparse.eye_array(length, format="csr")
     steps, ends = identity[1:] - identity[:-1], identity[[0, -1]]
     return Structure.of(identity, ends.T @ ends, steps.T @ steps)

@@ -15,17 +15,19 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from mess_jax._base.arrays import is_concrete, real_array
+from mess_jax._base.arrays import Array, is_concrete, real_array
 from mess_jax._base.errors import UnusablePriorError
 from mess_jax._base.lanes import unless
 from mess_jax._base.precision import dot
 from mess_jax.priors.precisions import DenseOperator
 
+# The steps of inverse iteration that estimate a precision's smallest eigenvalue.
 _INVERSE_ITERATIONS = 3
 _BOTH_TRIANGLES = "Store both triangles. For a factor, use `priors.from_factor`."
 
 
-def square_matrix(value: Any, name: str) -> Any:
+def square_matrix(value: object, name: str) -> Array:
+    """Return a user's input as a finite, real, square matrix, or raise."""
     matrix = real_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(
@@ -36,16 +38,17 @@ def square_matrix(value: Any, name: str) -> Any:
 
 
 def covariance_factor(cov: np.ndarray) -> Any:
-    """A lower triangular L with L L' = cov, for any semidefinite `cov`."""
+    """Return a lower triangular L with L L' = cov, for any semidefinite `cov`."""
     tolerance = rounding_level(cov.dtype)
     cov = symmetrized(cov, "cov")
     try:
         return np.linalg.cholesky(cov)
     except np.linalg.LinAlgError:
         pass
-    # The correlation matrix comes first, so that small variances survive beside large
-    # ones. It fails where a variance is itself rounding noise, as at the exactly
-    # observed points of a conditioned process.
+    # Decompose the correlation matrix first, so that small variances survive beside
+    # large ones. That fails where a variance is itself rounding noise, as at the
+    # exactly observed points of a conditioned process, and then the covariance itself
+    # is decomposed.
     deviations = np.sqrt(np.abs(np.diag(cov)))
     for scale in (np.where(deviations > 0, deviations, 1.0), np.ones(len(cov))):
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
@@ -60,6 +63,7 @@ def covariance_factor(cov: np.ndarray) -> Any:
 
 
 def precision_cholesky(precision: Any) -> Any:
+    """Return the lower Cholesky factor of a concrete or traced precision."""
     if not is_concrete(precision):
         return jnp.linalg.cholesky(_traced_symmetric_part(precision))
     matrix = symmetrized(precision, "precision")
@@ -73,19 +77,23 @@ def precision_cholesky(precision: Any) -> Any:
 
 
 def require_definite(
-    matrix: Any, solve: Callable[[np.ndarray], np.ndarray], entries: np.ndarray
+    matrix: np.ndarray | scipy.sparse.sparray,
+    solve: Callable[[np.ndarray], np.ndarray],
+    entries: np.ndarray,
 ) -> None:
     """Refuse a precision that rounding alone could have made positive definite.
 
-    Inverse iteration finds its least eigenvalue, once it is scaled to a unit diagonal.
-    `entries` are those that the user gave, in their own dtype.
+    Inverse iteration estimates the smallest eigenvalue of `matrix`, scaled to a unit
+    diagonal. `solve` applies the inverse of `matrix`, and `entries` are the values that
+    the user gave, in their own dtype.
     """
     roots = np.sqrt(matrix.diagonal())
     vector = np.random.default_rng(0).standard_normal(len(roots))
     for _ in range(_INVERSE_ITERATIONS):
         vector = roots * solve(roots * vector / np.linalg.norm(vector))
     largest = np.max(abs(matrix) @ (1 / roots) / roots)
-    # Entries that leave their last bits unused, as small integers do, were not rounded.
+    # If the last eight bits of every float32 entry are zero, as they are for small
+    # integers, the entries are taken to be exact.
     is_rough = entries.dtype == np.float32 and np.any(entries.view(np.uint32) % 256)
     eps = np.finfo(np.float32 if is_rough else np.float64).eps
     if not 2 * eps * largest * np.linalg.norm(vector) < 1:
@@ -101,7 +109,7 @@ def not_definite(remedy: str = "") -> ValueError:
 
 
 def rounding_level(dtype: np.dtype) -> float:
-    """The relative error up to which a defect of a matrix counts as rounding."""
+    """Return the relative error up to which a matrix's defect counts as rounding."""
     eps = np.finfo(dtype if dtype.kind == "f" else np.float64).eps
     return float(eps) ** (2 / 3)
 
@@ -122,9 +130,10 @@ def symmetrized(matrix: Any, name: str, remedy: str = _BOTH_TRIANGLES) -> Any:
 
 
 def is_mirrored(entries: jax.Array, mirrors: jax.Array, scales: jax.Array) -> jax.Array:
-    """The test of `symmetrized`, for traced entries and those across the diagonal.
+    """Test traced entries for symmetry, with the same tolerance as `symmetrized`.
 
-    Each entry's scale is the product of its row's and its column's diagonal roots.
+    For the entry at (i, j), `mirrors` holds the entry at (j, i), and `scales` holds the
+    square root of the product of the diagonal entries i and j.
     """
     level = rounding_level(entries.dtype)
     allowed = level**0.5 * scales + level * jnp.abs(entries).max()
@@ -139,13 +148,17 @@ def _traced_symmetric_part(matrix: jax.Array) -> jax.Array:
 
 
 def traced_factor(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return L as `covariance_factor` does, and L L', which is usually just `cov`."""
+    """Return a lower triangular factor L of a traced covariance, and L L'.
+
+    L L' is the symmetric part of `cov`, unless the Cholesky factorisation fails and
+    negative eigenvalues are set to zero.
+    """
     cov = cov if cov.dtype.kind == "f" else cov.astype(float)
     cov, tolerance = _traced_symmetric_part(cov), rounding_level(cov.dtype)
 
     def by_eigenvalues() -> tuple[jax.Array, jax.Array]:
-        # As in the concrete case, but one decomposition must do: the floor on the
-        # scales keeps rounding noise from being blown up.
+        # This follows `covariance_factor`, but with only one decomposition. A lower
+        # limit on the scales keeps rounding noise from being magnified.
         variances = jnp.diag(cov)
         floor = tolerance * variances.max() + jnp.finfo(cov.dtype).tiny
         scale = jnp.sqrt(jnp.maximum(variances, floor))
@@ -162,8 +175,8 @@ def traced_factor(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     return unless(is_valid, (cholesky, cov), by_eigenvalues)
 
 
-def precision_of(factor: Any, dtype: np.dtype) -> DenseOperator | None:
-    """The inverse of ``factor @ factor.T``, or None where there is plainly none."""
+def precision_of(factor: Array, dtype: np.dtype) -> DenseOperator | None:
+    """Return the inverse of ``factor @ factor.T``, or None if it plainly has none."""
     if factor.shape[1] < factor.shape[0]:
         return None
     if not is_concrete(factor):

@@ -5,7 +5,6 @@ import itertools
 import math
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -16,14 +15,24 @@ import scipy.spatial
 from mess_jax._base.arrays import positive, real_array
 
 MAX_NODES = 2**21
-_ROUNDING = 1e-6  # of barycentric coordinates, by which a location may lie outside
-_NEAREST = 12, 128  # triangles that are tried for a location, before all are
-_SAME_PLACE = 1e-4  # a gap on a line, as a share of the gaps near it
-_LONGITUDE, _NEAR_DEGREES = r"longitude|(^|[^a-z])(lon|long|lng)($|[^a-z])", 10
+# A location counts as inside a triangle unless one of its barycentric coordinates is
+# negative by more than this.
+_ROUNDING = 1e-6
+# The search for the triangle that holds a location tries this many of the nearest
+# triangles, in two passes, before it tries them all.
+_NEAREST = 12, 128
+# Two nodes on a line are merged if their gap is at most this fraction of the largest
+# gap nearby.
+_SAME_PLACE = 1e-4
+# A pattern for the names of columns that hold longitudes.
+_LONGITUDE = r"longitude|(^|[^a-z])(lon|long|lng)($|[^a-z])"
+# Longitudes that come within this many degrees of each other across the ends of their
+# scale are taken to wrap around.
+_NEAR_DEGREES = 10
 
 
 class Mesh:
-    """Nodes and triangles, on which `priors.matern` is a field.
+    """A mesh of nodes and triangles, on which `priors.matern` defines a field.
 
     Parameters
     ----------
@@ -38,7 +47,8 @@ class Mesh:
     Attributes
     ----------
     nodes, triangles
-        As they are used. Nothing else but `interpolate` is public.
+        The arrays that the mesh uses, after any merging of nodes. These two and
+        `interpolate` are the only public members.
 
     Examples
     --------
@@ -47,7 +57,9 @@ class Mesh:
     [[0.25, 0.5, 0.25]]
     """
 
-    def __init__(self, nodes: npt.ArrayLike, triangles: Any = None) -> None:
+    def __init__(
+        self, nodes: npt.ArrayLike, triangles: npt.ArrayLike | None = None
+    ) -> None:
         points = _points(nodes, "nodes")
         if triangles is None and points.shape[1] == 1:
             points = points[_distinct(points[:, 0])]
@@ -65,7 +77,8 @@ class Mesh:
             )
         self._points, self._inverses = points, np.linalg.inv(edges)
         self._sizes = volumes ** (1 / self.dimension)
-        # Lengths are in this unit, so that float32 serves for coordinates of any size.
+        # The masses and the stiffness measure lengths in units of the median size of a
+        # triangle, so that float32 can hold them for coordinates of any size.
         self.unit = float(np.median(self._sizes))
         volumes /= math.factorial(self.dimension) * self.unit**self.dimension
         corners, shares = self.triangles.ravel(), volumes / (self.dimension + 1)
@@ -77,12 +90,17 @@ class Mesh:
         )
         places = rows.ravel(), columns.ravel()
         matrix = scipy.sparse.csr_array((values.ravel(), places), (count, count))
-        # The long side of a right triangle couples nothing, and would fill the factor.
+        # A right triangle adds no stiffness between the ends of its hypotenuse. Drop
+        # the rounding errors left there, which would add fill-in to the Cholesky
+        # factor.
         matrix.data[abs(matrix.data) < 1e-7 * np.median(matrix.diagonal())] = 0
         self.stiffness = matrix - scipy.sparse.diags_array(matrix.sum(axis=1))
 
     def interpolate(self, locations: npt.ArrayLike) -> scipy.sparse.csr_array:
-        """The sparse matrix, with axes (location, node), that reads a field there."""
+        """Return the sparse matrix that interpolates a field linearly at `locations`.
+
+        It has a row for each location and a column for each node.
+        """
         points = _points(locations, "locations", self.dimension)
         tree = scipy.spatial.KDTree(self._points[self.triangles].mean(axis=1))
         found = np.zeros(len(points), int)
@@ -112,10 +130,14 @@ class Mesh:
         )
 
     def spacing_and_margin(self, is_read: np.ndarray | None) -> tuple[float, float]:
-        """Measure the mesh at the nodes that the data read, or else at its finest ones.
+        """Return the mesh's spacing and the width of its margin, where the data are.
 
-        The margin is the distance from the boundary that nine in ten of the nodes that
-        are read exceed, or half of the finest.
+        `is_read` flags the nodes on which the likelihood depends. The spacing is the
+        median size of the triangles at those nodes, and the margin is the distance from
+        the boundary that nine in ten of them exceed.
+
+        If `is_read` is None or flags no node, the nodes of the finest part of the mesh
+        are used, and the margin is their median distance from the boundary.
         """
         corners = self.triangles.ravel()
         totals = np.bincount(corners, self._sizes.repeat(self.dimension + 1))
@@ -131,25 +153,27 @@ class Mesh:
 
 
 def triangulate(locations: npt.ArrayLike, spacing: float) -> Mesh:
-    """A mesh that covers some locations on a line or in the plane, with a margin.
+    """Return a mesh that covers locations on a line or in the plane, with a margin.
 
     The coordinates must be projected, so that a unit is the same distance everywhere
     and along both axes. Degrees of longitude and latitude are not.
 
     Around the locations, the nodes lie on a square lattice. In the margin, which is as
-    wide as the locations' extent, they grow ever further apart.
+    wide as the locations' extent, the nodes lie further apart towards the boundary.
 
     Parameters
     ----------
     locations
-        A row of two coordinates for each, or a vector. They may repeat.
+        A row of two coordinates for each location, or a vector for locations on a line.
+        Locations may repeat.
     spacing
-        Of the lattice. It should be below a fifth of the field's range.
+        The distance between neighbouring nodes of the lattice. It should be below a
+        fifth of the field's correlation range.
 
     Returns
     -------
     Mesh
-        For `priors.matern`.
+        The mesh, to pass to `priors.matern`.
 
     Examples
     --------
@@ -168,9 +192,11 @@ def triangulate(locations: npt.ArrayLike, spacing: float) -> Mesh:
             )
 
     require_few(points.max())
-    # A row for each side of the convex hull gives a point's distance beyond that side.
+    # `sides` has a row for each side of the convex hull. The row holds the coefficients
+    # of the affine function that gives a point's distance beyond that side.
     sides = np.array([[-1, 0], [1, -points.max()]])
-    if dimension == 2:  # small triangles give even collinear points a hull
+    if dimension == 2:
+        # Widen each point to a small triangle, so that collinear points have a hull.
         padded = points[:, None] + np.eye(3, 2) / 1000
         sides = scipy.spatial.ConvexHull(padded.reshape(-1, 2)).equations
     rings, inner, step = [], -math.inf, 1
@@ -199,9 +225,10 @@ def _lattice_near(
     distance: float,
     require_few: Callable[[float], None],
 ) -> np.ndarray:
-    """Return the points of a lattice, row by row, that may be that near to a hull.
+    """Return the lattice points that lie at most `distance` beyond each side of a hull.
 
-    A thin hull on a diagonal holds few of the points in its bounding box.
+    The lattice has the coordinates `xs` and `ys`. The points are found row by row,
+    since a thin hull along a diagonal holds few of the points in its bounding box.
     """
     left, right = np.full(len(ys), xs[0]), np.full(len(ys), xs[-1])
     for a, b, c in sides[np.abs(sides[:, 0]) > 1e-9]:
@@ -219,9 +246,10 @@ def _lattice_near(
 
 
 def _distinct(nodes: np.ndarray) -> np.ndarray:
-    """Return the places of the nodes on a line, less those that repeat their neighbour.
+    """Return the indices of the nodes on a line, leaving out near duplicates.
 
-    A gap is rounding if it is minute beside the gaps near it, so grading is kept.
+    A node is a duplicate if the gap to its neighbour is tiny compared with the gaps
+    nearby. So a mesh whose spacing shrinks gradually keeps all its nodes.
     """
     order = np.argsort(nodes, kind="stable")
     while len(gaps := np.diff(nodes[order])):
@@ -232,7 +260,7 @@ def _distinct(nodes: np.ndarray) -> np.ndarray:
     return np.sort(order)
 
 
-def _require_one_sheet(table: Any, points: np.ndarray, name: str) -> None:
+def _require_one_sheet(table: object, points: np.ndarray, name: str) -> None:
     """Refuse longitudes that jump by 360 degrees between neighbouring locations."""
     columns = getattr(table, "columns", [getattr(table, "name", None)])
     for label, values in zip(columns, points.T, strict=False):
@@ -250,12 +278,16 @@ def _require_one_sheet(table: Any, points: np.ndarray, name: str) -> None:
                 )
 
 
-def _points(value: Any, name: str, dimension: int | None = None) -> np.ndarray:
+def _points(
+    value: npt.ArrayLike, name: str, dimension: int | None = None
+) -> np.ndarray:
+    """Return checked coordinates as a float64 matrix with a row for each point."""
     array = real_array(value, name)
     points = array[:, None] if array.ndim == 1 else array
     is_known = isinstance(array, np.ndarray) and points.ndim == 2 and len(points)
     if is_known and points.shape[1] == 3 and not np.ptp(points[:, 2]):
-        points = points[:, :2]  # as mesh files hold a flat mesh
+        # Mesh files store a planar mesh with a constant third coordinate.
+        points = points[:, :2]
     if not is_known or points.shape[1] not in ([dimension] if dimension else [1, 2]):
         raise ValueError(
             f"Expected `{name}` to be a fixed array with a row of "
@@ -266,7 +298,8 @@ def _points(value: Any, name: str, dimension: int | None = None) -> np.ndarray:
     return points.astype(float)
 
 
-def _checked(triangles: Any, points: np.ndarray) -> np.ndarray:
+def _checked(triangles: npt.ArrayLike | None, points: np.ndarray) -> np.ndarray:
+    """Return the triangles as integer indices, or raise if the mesh is invalid."""
     count, dimension = points.shape
     indices = real_array([] if triangles is None else triangles, "triangles")
     if count > MAX_NODES:
@@ -289,16 +322,20 @@ def _checked(triangles: Any, points: np.ndarray) -> np.ndarray:
 
 
 def _coincident(points: np.ndarray) -> np.ndarray:
-    """Return the pairs of nodes that differ by no more than rounding does."""
+    """Return the pairs of nodes whose coordinates differ only by rounding error."""
     radius = 64 * np.spacing(np.abs(points).max())
     return scipy.spatial.KDTree(points).query_pairs(radius, output_type="ndarray")
 
 
 def _are_flat(edges: np.ndarray) -> np.ndarray:
+    """Flag the triangles with no area, given the edges from their first corners."""
     most = np.linalg.norm(edges, axis=2).prod(axis=1)
     return abs(np.linalg.det(edges)) <= 1e-10 * most
 
 
 def _with_first(others: np.ndarray, total: float) -> np.ndarray:
-    """Add the first corner's barycentric coordinate, or its slope, to the others'."""
+    """Prepend the first corner's barycentric coordinate, or its slope, to the others.
+
+    `total` is the sum over all corners, which is 1 for coordinates and 0 for slopes.
+    """
     return np.concatenate([total - others.sum(axis=-1, keepdims=True), others], axis=-1)

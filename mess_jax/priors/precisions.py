@@ -13,12 +13,15 @@ from mess_jax._base.nodes import pytree
 from mess_jax._base.precision import dot
 from mess_jax._sparse.operations import Matrix
 
-_POWER_STEPS = 600  # leave an error above 3% with a probability of about 1e-8 sqrt(n)
+# The number of power iterations for the largest eigenvalue of a dense n x n precision.
+# They leave an error above 3% with a probability of about 1e-8 sqrt(n).
+_POWER_STEPS = 600
+# The number of iterations that tighten the bound on that eigenvalue for a sparse one.
 _BOUND_STEPS = 20
 
 
 class PrecisionOperator(abc.ABC):
-    """A pytree that acts on flat vectors."""
+    """A precision matrix P, held as a pytree, that multiplies flat vectors."""
 
     @abc.abstractmethod
     def times(self, vector: jax.Array) -> jax.Array: ...
@@ -28,7 +31,10 @@ class PrecisionOperator(abc.ABC):
 
     @abc.abstractmethod
     def top_eigenvalue(self) -> jax.Array:
-        """Bound the top eigenvalue of P scaled to unit diagonal, or be up to 3% low."""
+        """Return the largest eigenvalue of P, after P is scaled to a unit diagonal.
+
+        The result is either an upper bound or an estimate that is at most 3% too low.
+        """
 
 
 @pytree
@@ -62,7 +68,7 @@ class SparseOperator(PrecisionOperator):
 
     @classmethod
     def of(cls, matrix: Matrix) -> Self:
-        """Take a matrix's entries, so that its products make no call to the host."""
+        """Copy a matrix's entries into JAX, so that products need no host callback."""
         structure, coefficients = matrix.structure, matrix.coefficients
         order = np.argsort(structure.rows, kind="stable")
         rows, columns = structure.rows[order], structure.columns[order]
@@ -84,7 +90,8 @@ class SparseOperator(PrecisionOperator):
         return self.main
 
     def top_eigenvalue(self) -> jax.Array:
-        # Collatz and Wielandt's bound on the absolute values, which is tight on a grid.
+        # Apply the Collatz-Wielandt bound to the matrix of absolute values. The bound
+        # is tight on a grid.
         scale = jax.lax.rsqrt(self.main)
         absolute = dataclasses.replace(self, values=jnp.abs(self.values))
 
@@ -102,7 +109,8 @@ class SparseOperator(PrecisionOperator):
 class PeriodicOperator(PrecisionOperator):
     """The precision of a stationary field that fills a torus."""
 
-    spectrum: jax.Array  # of the torus's shape
+    # The eigenvalues of the precision, in an array of the torus's shape.
+    spectrum: jax.Array
 
     def times(self, vector: jax.Array) -> jax.Array:
         shape = self.spectrum.shape

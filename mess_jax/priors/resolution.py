@@ -1,15 +1,17 @@
-"""Refuse a prior that its dtype cannot hold, since it would freeze unknowns."""
+"""Refuse a prior that its dtype cannot represent, since unknowns would never move."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from mess_jax._base.arrays import Array, precision_remedy
 
-_MIN_ROUNDINGS = 8  # the least sd, in units of the rounding error of the mean
+# The smallest standard deviation allowed, in units of the rounding error of the mean.
+_MIN_ROUNDINGS = 8
+# The largest relative error allowed in draws that are made by solving with a factor.
 _MAX_SOLVE_ERROR = 0.01
-NUM_PROBES = 16  # draws from which a standard deviation is estimated
+# The number of draws from which a standard deviation is estimated.
+NUM_PROBES = 16
 
 
 def require_range(magnitudes: Array, dtype: np.dtype, name: str, margin: float) -> None:
@@ -25,8 +27,14 @@ def require_range(magnitudes: Array, dtype: np.dtype, name: str, margin: float) 
         )
 
 
-def require_resolved(mean: Any, deviations: np.ndarray, dtype: np.dtype) -> None:
-    """Refuse deviations that `dtype` cannot resolve. `mean` is flat; None if traced."""
+def require_resolved(
+    mean: np.ndarray | None, deviations: np.ndarray, dtype: np.dtype
+) -> None:
+    """Refuse standard deviations that `dtype` cannot hold, or resolve beside the mean.
+
+    `mean` is flat. It is None if the mean is traced, and then only the range of the
+    standard deviations is checked.
+    """
     require_range(deviations, dtype, "standard deviations", margin=1e3)
     if mean is None:
         return
@@ -41,11 +49,13 @@ def require_resolved(mean: Any, deviations: np.ndarray, dtype: np.dtype) -> None
         )
 
 
-def factor_deviations(factor: Any) -> np.ndarray:
-    """The norms of the rows, but 0 where a row is the rounding error of a zero.
+def factor_deviations(factor: Array) -> np.ndarray:
+    """Return the standard deviations under the covariance ``factor @ factor.T``.
 
-    Conditioning on an exact observation leaves such rows. Unlike an unknown in small
-    units, they have covariances with the others that are neither zero nor real.
+    They are the norms of the factor's rows, except that a row which is only rounding
+    error gives 0. Conditioning on an exact observation leaves such rows. Their
+    covariances with the other rows are rounding error too, and not exactly zero, which
+    tells them apart from an unknown that is measured in small units.
     """
     factor = np.asarray(factor, float)
     deviations = np.linalg.norm(factor, axis=1)
@@ -60,9 +70,10 @@ def factor_deviations(factor: Any) -> np.ndarray:
 def solved_deviations(
     solve: Callable[[np.ndarray], np.ndarray], size: int, dtype: np.dtype
 ) -> np.ndarray:
-    """Estimate standard deviations from fixed draws, and check `dtype` can make them.
+    """Estimate standard deviations from fixed draws, which are made by `solve`.
 
-    `solve` turns columns of white noise into draws, in the noise's dtype.
+    `solve` turns columns of white noise into draws, in the noise's dtype. An error is
+    raised if the draws in `dtype` differ too much from those in float64.
     """
     white = np.random.default_rng(0).standard_normal((size, NUM_PROBES))
     exact = solve(white)

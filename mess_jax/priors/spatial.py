@@ -1,6 +1,7 @@
 """The functions of `mess_jax.priors` for space and time."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.markov import Autoregressive, Markov, Matern
 from mess_jax.priors.mesh import Mesh
 
-# A test for each kind of parameter, and the words for it.
+# For each kind of parameter, a test of whether a value is allowed, and a description of
+# the allowed values for the error message.
 _POSITIVE = (lambda x: 0 < x < math.inf), "positive"
 _SHARE = (lambda x: 0 <= x < 1), "at least 0 and below 1 (for 1, use `priors.icar`)"
 _CORRELATION = (lambda x: -1 < x < 1), "between -1 and 1"
@@ -29,14 +31,16 @@ def matern(mesh: Mesh, correlation_range: ArrayLike, sd: ArrayLike) -> Prior:
     Parameters
     ----------
     mesh
-        From `priors.triangulate` or `priors.Mesh`.
-    correlation_range, sd
-        The distance at which the correlation is about 0.14, and the standard deviation.
+        A mesh made by `priors.triangulate` or `priors.Mesh`.
+    correlation_range
+        The distance at which the correlation is about 0.14.
+    sd
+        The marginal standard deviation of the field.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -60,16 +64,19 @@ def car(adjacency: Any, rho: ArrayLike, sd: ArrayLike) -> Prior:
     Parameters
     ----------
     adjacency
-        W, a dense or sparse matrix of weights, whole or as one triangle. D holds its
-        row sums, and its diagonal is ignored. If it is a table, a design's columns are
-        lined up with its labels.
-    rho, sd
-        The share of spatial dependence, from 0 to below 1, and the scale.
+        The dense or sparse matrix W of weights between neighbours, given whole or as
+        one triangle. The diagonal of W is ignored, and the diagonal matrix D holds its
+        row sums. If W is a labelled table, the columns of a `likelihoods.glm` design
+        are matched to its labels.
+    rho
+        The strength of the spatial dependence, which is at least 0 and below 1.
+    sd
+        The scale of the field, which is its standard deviation if `rho` is 0.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -83,20 +90,21 @@ def car(adjacency: Any, rho: ArrayLike, sd: ArrayLike) -> Prior:
 def icar(adjacency: Any, sd: ArrayLike) -> Prior:
     """An intrinsic autoregression on areas, which sums to zero in each connected part.
 
-    An island is N(0, sd^2) (Freni-Sterrantino, Ventrucci and Rue, 2018). With a
-    `diagonal` block this is the BYM2 model, and on a path it is a random walk.
+    An area with no neighbours is N(0, sd^2) (Freni-Sterrantino, Ventrucci and Rue,
+    2018). Together with a `diagonal` block, this prior gives the BYM2 model. On a graph
+    that is a path, it is a random walk.
 
     Parameters
     ----------
     adjacency
-        As for `car`.
+        The matrix of weights between neighbours, as for `car`.
     sd
-        The geometric mean of the standard deviations in each part.
+        The geometric mean of the standard deviations in each connected part.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -112,16 +120,18 @@ def autoregressive(length: int, rho: ArrayLike, prior: Prior) -> Prior:
 
     Parameters
     ----------
-    length, rho
-        The number of slices, and the correlation of neighbouring ones.
+    length
+        The number of slices along the new axis.
+    rho
+        The correlation between neighbouring slices.
     prior
-        The law of each slice, which is one array: a scalar, or a field for space and
-        time.
+        The marginal distribution of each slice, which must be a single array. A scalar
+        gives a time series, and a spatial field gives a field in space and time.
 
     Returns
     -------
     Prior
-        For the argument `prior`.
+        The prior, to pass as the argument `prior`.
 
     Examples
     --------
@@ -138,13 +148,20 @@ def autoregressive(length: int, rho: ArrayLike, prior: Prior) -> Prior:
     return Autoregressive(jnp.broadcast_to(prior.mean, shape), prior, rho, shape[0])
 
 
-def _on_areas(matrix: Matrix, sd: ArrayLike, adjacency: Any) -> Prior:
+def _on_areas(matrix: Matrix, sd: ArrayLike, adjacency: object) -> Prior:
+    """Return the field with mean zero and the precision ``matrix / sd**2``."""
     mean = jnp.zeros(matrix.structure.size, matrix.coefficients.dtype)
     scale = _scalar(sd, "sd", _POSITIVE, mean.dtype)
     return Markov(mean, matrix, scale, labels=graphs.labels_of_areas(adjacency))
 
 
-def _scalar(value: Any, name: str, allowed: tuple, dtype: np.dtype) -> jax.Array:
+def _scalar(
+    value: ArrayLike,
+    name: str,
+    allowed: tuple[Callable[[float], bool], str],
+    dtype: np.dtype,
+) -> jax.Array:
+    """Return a parameter as a scalar array, after testing its value if concrete."""
     array = arrays.real_array(value, name).astype(dtype)
     if array.size != 1 or (arrays.is_concrete(array) and not allowed[0](array.item())):
         raise ValueError(
