@@ -1,4 +1,4 @@
-"""The recipe for the paper's kernel, which fits nothing."""
+"""The recipe for the paper's kernel: ellipses around the prior, with no fit."""
 
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.sweep import Sweep

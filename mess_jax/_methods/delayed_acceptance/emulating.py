@@ -1,7 +1,7 @@
 """Find a simulator's posterior by tempered SMC, and learn its outputs there.
 
-Each round fits an emulator to the solves so far, moves particles on its posterior, and
-solves at them.
+A solve is one run of the simulator's solver. Each round fits an emulator to the solves
+so far, moves the particles on the emulator's posterior, and runs the solver at them.
 """
 
 import numpy as np
@@ -10,22 +10,40 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._fitting.tempering import SHARE, Tempering, resample
 from mess_jax._methods.delayed_acceptance.fit import Solves, fit_emulator
+from mess_jax._methods.delayed_acceptance.network import Weights
 from mess_jax._methods.delayed_acceptance.particles import ParticleMover
 from mess_jax._methods.delayed_acceptance.solving import Batches
 from mess_jax._warmup.pilots import Pilots
 
-_MAX_PARTICLES, _MIN_BATCHES = 256, 24
-_MAX_SOLVES, _MAX_NUMBERS = 24_000, 2**26  # that an emulator learns from
-_RECENT = 6  # batches that are remembered while beta grows
-_LOST = 4.0  # the error at which beta waits a round
-_GOOD = 0.25  # and at which an emulator is finished
-_OUTLIER = 20  # spreads of the log-likelihood below the latest batch
-_LAST_STEPS = 2  # of training, for each solve
-_MIN_STEPS, _MAX_STEPS = 1000, 40_000  # of training
+# The most particles in a batch.
+_MAX_PARTICLES = 256
+# Batches are made small enough for the budget to allow at least this many.
+_MIN_BATCHES = 24
+# The most solves from which an emulator learns, and the most numbers in their inputs
+# and outputs.
+_MAX_SOLVES, _MAX_NUMBERS = 24_000, 2**26
+# The number of past batches that are kept while beta grows.
+_RECENT = 6
+# If the emulator's error is above this, beta stays the same for one round.
+_LOST = 4.0
+# If the emulator's error is below this, it needs no more solves.
+_GOOD = 0.25
+# An old batch is dropped if its median log-likelihood is this many standard deviations
+# below that of the latest batch.
+_OUTLIER = 20
+# The training steps for each solve, in the last training of the emulator.
+_LAST_STEPS = 2
+# The least and the most steps in any training.
+_MIN_STEPS, _MAX_STEPS = 1000, 40_000
 
 
 class TemperedEmulator(Tempering):
-    """`error` is the spread of the emulator's error in the log-likelihood."""
+    """Tempered particles that move on an emulator, which is trained along the way.
+
+    `weights` are those of the latest emulator. `error` is a robust standard deviation
+    of its error in the tempered log-likelihood. `size` is the number of particles in a
+    batch, and `budget` bounds the number of solves.
+    """
 
     def __init__(
         self, pilots: Pilots, batches: Batches, budget: float, is_coarse: bool
@@ -44,8 +62,8 @@ class TemperedEmulator(Tempering):
         self.size = int(size - size % workers if size > workers else size)
         self._history: list[Solves] = []
         self._is_coarse, self.error, self._has_waited = is_coarse, np.inf, True
-        self.weights: tuple = ()
-        self.correction: tuple = ()  # an emulator of a coarse solver's error
+        self.weights: Weights = ()
+        self.correction: Weights = ()  # an emulator of a coarse solver's error
         self._take(self._solve(self.rng.standard_normal((self.size, self._rank))))
 
     def next_beta(self) -> float:
@@ -81,7 +99,11 @@ class TemperedEmulator(Tempering):
         self._train(_LAST_STEPS)
 
     def _forget_outliers(self) -> None:
-        """Batches far below the posterior cost accuracy. Nearer ones mark its edge."""
+        """Drop the old batches whose log-likelihoods are far below the posterior's.
+
+        They would cost the emulator accuracy. Nearer batches are kept, since they mark
+        the posterior's edge.
+        """
         values = self.values[np.isfinite(self.values)]
         floor = np.median(values) - _OUTLIER * _spread(values)
         old, recent = self._history[:-_RECENT], self._history[-_RECENT:]
@@ -89,7 +111,10 @@ class TemperedEmulator(Tempering):
         self._history = kept + recent
 
     def learn(self, beta: float, count: int) -> None:
-        """Train, and then solve at `count` batches from the emulator's posterior."""
+        """Train the emulator, and solve at `count` batches drawn from its posterior.
+
+        That posterior is tempered to `beta`. The new solves give the new `error`.
+        """
         self._log_weights += (beta - self.beta) * _finite(self.values)
         self.beta = beta
         self._train()
@@ -111,7 +136,7 @@ class TemperedEmulator(Tempering):
         return self._history[-1].inputs
 
     def chosen(self, share: float = SHARE) -> Solves:
-        """The latest batch, resampled towards the true posterior."""
+        """Return the latest batch, resampled towards the true posterior."""
         rows = resample(self.rng, self._log_weights, share)
         return Solves(*(part[rows] for part in self._history[-1]))
 
@@ -124,12 +149,14 @@ class TemperedEmulator(Tempering):
         return self.corrected(self._batches.solve(particles, self._is_coarse))
 
     def corrected(self, solves: Solves) -> Solves:
+        """Return the solves with any correction of the coarse solver's error added."""
         if not self.correction:
             return solves
         shift = self.mover.outputs(self.correction, solves.inputs)
         return solves._replace(outputs=solves.outputs + shift)
 
     def _take(self, solves: Solves) -> None:
+        """Add a batch to the history, and weight it by the emulator's errors there."""
         self._left -= len(solves.inputs)
         self._history.append(solves)
         self.values = self.mover.values(solves.outputs)
@@ -148,8 +175,8 @@ class TemperedEmulator(Tempering):
         steps = int(np.clip(steps_a_solve * is_used.sum(), _MIN_STEPS, _MAX_STEPS))
         self.weights = self.fit(Solves(inputs[is_used], outputs[is_used]), steps)
 
-    def fit(self, solves: Solves, num_steps: int) -> tuple:
-        """An emulator of these solves, which a checkpoint keeps."""
+    def fit(self, solves: Solves, num_steps: int) -> Weights:
+        """Fit an emulator to these solves, as a stage that a checkpoint stores."""
         importance = self.mover.importance(self.chosen().outputs)
         rng = np.random.default_rng(self.rng.integers(2**31))
 
@@ -167,6 +194,6 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 def _spread(errors: np.ndarray) -> float:
-    """A standard deviation that no outlier can move."""
+    """Estimate a standard deviation from the quartiles, so that no outlier moves it."""
     low, high = np.quantile(errors[np.isfinite(errors)], [0.25, 0.75])
     return float(high - low) / 1.35

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,16 @@ import optax
 from mess_jax._fitting.training import BATCH, CHUNK, train
 from mess_jax._methods.delayed_acceptance.network import Weights, perceptron
 
+# The most principal components of the outputs that the emulator predicts.
 _MAX_COEFFICIENTS = 128
-_MAX_INPUTS = 100  # beyond which the perceptron sees only some directions
-_INFORMED, _LEADING = 32, 32  # directions chosen by the linear map, and by the prior
+# With more inputs than this, the perceptron sees only some directions of them.
+_MAX_INPUTS = 100
+# Those are the linear map's `_INFORMED` leading directions, and the prior's `_LEADING`
+# ones.
+_INFORMED, _LEADING = 32, 32
+# The most solves that are held out to choose the best layers.
 _HELD_OUT = 256
+# The largest learning rate, and the number of steps over which the rate rises to it.
 _RATE, _WARMUP = 5e-3, 50
 _OPTIMIZER = optax.adamw(
     1.0, weight_decay=0.1, mask=lambda layers: [each.ndim == 2 for each in layers]
@@ -23,6 +29,8 @@ _OPTIMIZER = optax.adamw(
 
 
 class Solves(NamedTuple):
+    """Runs of a solver, with a row of inputs and a row of outputs for each."""
+
     inputs: np.ndarray
     outputs: np.ndarray
 
@@ -50,7 +58,7 @@ def fit_emulator(
     basis = np.pad(basis, ((0, rank - len(basis)), (0, 0)))
     targets = weighed @ basis.T
     linear, bias = _regress(inputs, targets, trust, relevance)
-    layers: list[Any] = []
+    layers: list[np.ndarray] = []
     if num_steps:
         rest = targets - inputs @ linear - bias
         unit = np.median(np.linalg.norm(rest, axis=1)) + 1e-30
@@ -63,7 +71,7 @@ def fit_emulator(
 
 
 def in_terms_of(
-    weights: tuple, location: np.ndarray, matrix: np.ndarray
+    weights: Weights, location: np.ndarray, matrix: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Rewrite the emulator for inputs b, where old inputs are location + b @ matrix."""
     moved = [np.asarray(each, float) for each in weights]
@@ -76,7 +84,10 @@ def in_terms_of(
 def _regress(
     inputs: np.ndarray, targets: np.ndarray, trust: np.ndarray, relevance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ridge regression, with the penalty set by generalised cross-validation."""
+    """Return the slopes and the intercept of a weighted ridge regression.
+
+    The penalty is set by generalised cross-validation.
+    """
     means = [np.average(x, 0, trust[:, 0] ** 2) for x in (inputs, targets)]
     design = trust * (inputs - means[0]) * relevance
     wanted = trust * (targets - means[1])
@@ -96,7 +107,10 @@ def _regress(
 
 
 def _view(linear: np.ndarray) -> np.ndarray:
-    """Return the matrix that projects inputs, in the prior's order, for the network."""
+    """Return the matrix that projects the inputs to those that the perceptron sees.
+
+    The inputs must be in the order of the prior's leading directions.
+    """
     identity = np.eye(len(linear))
     if len(linear) <= _MAX_INPUTS:
         return identity
@@ -104,11 +118,13 @@ def _view(linear: np.ndarray) -> np.ndarray:
     return np.hstack([informed, 0.5 * identity[:, :_LEADING]])
 
 
-def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any]:
+def _train(
+    rng: np.random.Generator, solves: Solves, num_steps: int
+) -> list[np.ndarray]:
     """Train the perceptron, and return the layers that did best on held-out solves."""
     inputs, targets = (x.astype(np.float32) for x in solves)
     width = 48 if inputs.shape[1] <= 4 else 96 if inputs.shape[1] <= 16 else 192
-    layers: Any = []
+    layers: list[np.ndarray] = []
     sizes = len(inputs.T), width, width, len(targets.T)
     for size, after in itertools.pairwise(sizes):
         layers += [rng.normal(0, size**-0.5, (size, after)), np.zeros(after)]
@@ -119,7 +135,7 @@ def _train(rng: np.random.Generator, solves: Solves, num_steps: int) -> list[Any
     steps = np.arange(num_steps - num_steps % -CHUNK)
     rates = _RATE * np.minimum((steps + 1) / _WARMUP, 1 - steps / len(steps))
 
-    def chunks() -> Iterator[tuple]:
+    def chunks() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for factors in rates.astype(np.float32).reshape(-1, CHUNK):
             rows = rng.choice(used, (CHUNK, BATCH))
             yield factors, inputs[rows], targets[rows]

@@ -33,12 +33,13 @@ from mess_jax.priors.kinds import standard_normal
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Delayed(Wrapper):
-    """`move` is the subchain, and `within` gives the cheap posterior.
+    """A move by delayed acceptance, whose subchain is `move`.
 
-    The emulator's inputs are the coordinates of `reference`, which binds to a source.
+    `within` gives the cheap posterior. The emulator's inputs are the coordinates of the
+    fit `reference`.
     """
 
-    reference: Any
+    reference: Any  # a `Reference`, which `bind` replaces by its `FittedSource`
     weights: Weights
 
     start, observe, footprint = Step.start, Step.observe, Step.footprint
@@ -66,7 +67,9 @@ class _Delayed(Wrapper):
         proposal, promised = self.propose(model, chain.point.position, noise[0])
         return metropolis(model, chain, proposal, -promised, noise[1])
 
-    def propose(self, model: Model, start: jax.Array, key: jax.Array) -> tuple:
+    def propose(
+        self, model: Model, start: jax.Array, key: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """Return the subchain's end, and its gain in the cheap log-likelihood."""
         cheap = self.within(model)
         first = self.move.begin(cheap, start, key)
@@ -76,9 +79,13 @@ class _Delayed(Wrapper):
 
 @pytree
 class EmulatedMove(_Delayed):
-    """Paths in the fit's directions, which the emulator sees, and pCN in the rest."""
+    """Delayed acceptance whose subchain takes Hamiltonian paths on an emulator.
 
-    persistence: jax.Array  # of the rest
+    The paths move in the fit's directions, which are the emulator's inputs. The rest of
+    the position takes a preconditioned Crank-Nicolson (pCN) step.
+    """
+
+    persistence: jax.Array  # the pCN step's correlation; 0 gives a fresh prior draw
 
     method = Method("delayed acceptance", " with an emulator", "rounds of solves")
 
@@ -97,11 +104,14 @@ class EmulatedMove(_Delayed):
         prior = standard_normal(len(source.scales), model.prior.dtype)
         return Model(Plain(loglikelihood), prior)
 
-    def propose(self, model: Model, start: jax.Array, key: jax.Array) -> tuple:
+    def propose(
+        self, model: Model, start: jax.Array, key: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         source, keys = self.reference, jax.random.split(key)
         fitted = source.scales * source.coordinates(start)
         end, gain = super().propose(model, source.location + fitted, keys[0])
-        # L* ignores the rest, for whose prior this step is reversible.
+        # The cheap likelihood ignores the rest of the position, and the pCN step is
+        # reversible for the prior of that rest.
         rest = start - source.centre - dot(fitted, source.directions)
         kept = self.persistence
         rest = kept * rest + jnp.sqrt(1 - kept**2) * source.draw(keys[1])[0][0]
@@ -111,7 +121,11 @@ class EmulatedMove(_Delayed):
 
 @pytree
 class CoarseMove(_Delayed):
-    """Ellipses around a fit, on the coarse solver plus an emulator of its error."""
+    """Delayed acceptance whose subchain takes ellipses on a corrected coarse model.
+
+    The ellipses are around a fit. The model's outputs are those of the coarse solver
+    plus an emulator of its error.
+    """
 
     method = Method("delayed acceptance", " with a coarse model", "rounds of solves")
 

@@ -20,7 +20,7 @@ def perceptron(layers: Weights, inputs: jax.Array) -> jax.Array:
 
 
 def emulate(weights: Weights, inputs: jax.Array) -> jax.Array:
-    """The flat outputs for one vector of inputs."""
+    """Return the emulator's flat outputs for one vector of inputs."""
     (linear, bias, decoder, offset), layers = weights[:4], weights[4:]
     narrow = inputs.astype(jnp.float32)
     coefficients = dot(narrow, linear) + bias

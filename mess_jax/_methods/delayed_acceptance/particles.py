@@ -18,19 +18,26 @@ from mess_jax._moves.base import Model, Step
 from mess_jax.likelihoods.base import Plain
 from mess_jax.priors.kinds import standard_normal
 
-_ACCEPTANCE = 0.8
-_TRAJECTORY, _MAX_LEAPFROGS = 2.4, 32  # in the preconditioner's units; and in steps
-_INFORMED = 0.05  # the mean square of the slope along a direction that is fitted
+_ACCEPTANCE = 0.8  # the acceptance rate at which the tuning of the step size aims
+_TRAJECTORY = 2.4  # the length of a path, in the preconditioner's units
+_MAX_LEAPFROGS = 32  # the most for a path's `num_leapfrogs`
+# The preconditioner is fitted in the directions along which the mean squared slope of
+# the tempered log-likelihood is above this.
+_INFORMED = 0.05
 
 
 class Preconditioner(NamedTuple):
-    """Particles are ``location + (scales * b) @ rotation``, for b roughly standard."""
+    """A Gaussian fit to the particles.
+
+    Particles are ``location + (scales * b) @ rotation``, for roughly standard normal b.
+    """
 
     location: np.ndarray
     scales: np.ndarray
     rotation: np.ndarray
 
-    def adapt(self, weights: tuple) -> tuple[np.ndarray, ...]:
+    def adapt(self, weights: Weights) -> tuple[np.ndarray, ...]:
+        """Return the weights of the same emulator, with b as its inputs."""
         return in_terms_of(weights, self.location, self.scales[:, None] * self.rotation)
 
 
@@ -38,7 +45,10 @@ class ParticleMover:
     """Moves all particles at once along paths, and tunes the step size as it goes."""
 
     def __init__(
-        self, rng: np.random.Generator, of_outputs: Callable, dtype: np.dtype
+        self,
+        rng: np.random.Generator,
+        of_outputs: Callable[[jax.Array], jax.Array],
+        dtype: np.dtype,
     ) -> None:
         self._rng, self._dtype, self.step_size = rng, dtype, 0.3
 
@@ -46,12 +56,12 @@ class ParticleMover:
             return of_outputs(emulate(weights, particle))
 
         def run(
-            weights: Weights, beta: Any, path: Step, seed: Any, rows: Array
-        ) -> tuple:
+            weights: Weights, beta: jax.Array, path: Step, seed: jax.Array, rows: Array
+        ) -> tuple[jax.Array, jax.Array]:
             prior = standard_normal(rows.shape[1], dtype)
             model = Model(Plain(lambda x: beta * loglikelihood(weights, x)), prior)
 
-            def one(key: jax.Array, start: jax.Array) -> tuple:
+            def one(key: jax.Array, start: jax.Array) -> tuple[jax.Array, Array]:
                 end, report = path.by_key(model, path.begin(model, start, key), key)
                 return end.point.position, report.info.is_accepted
 
@@ -71,32 +81,36 @@ class ParticleMover:
         self._emulate = jax.jit(jax.vmap(emulate, (None, 0)))
 
     def path(self, *fit: np.ndarray) -> HamiltonianMove:
-        """A path with the latest step size. `fit` is as for `HamiltonianMove`."""
+        """Return a Hamiltonian path with the latest step size.
+
+        `fit` holds the scales, directions and stretches of `HamiltonianMove`.
+        """
         length = min(_TRAJECTORY / self.step_size, _MAX_LEAPFROGS)
         arrays = map(self._cast, (*fit, self.step_size, length))
         return HamiltonianMove(*arrays, step_jitter=0.5, fine_share=0.01)  # type: ignore[misc]
 
     def values(self, outputs: np.ndarray) -> np.ndarray:
-        """The log-likelihoods, with -inf for a failed solve."""
+        """Return the log-likelihood of each row of outputs, or -inf if it failed."""
         values = np.asarray(self._values(self._cast(outputs)), float)
         return np.where(np.isfinite(values + outputs.sum(axis=1)), values, -np.inf)
 
-    def outputs(self, weights: tuple, particles: np.ndarray) -> np.ndarray:
+    def outputs(self, weights: Weights, particles: np.ndarray) -> np.ndarray:
         return np.asarray(self._emulate(weights, self._cast(particles)), float)
 
     def importance(self, outputs: np.ndarray) -> np.ndarray:
-        """How much an error in each output would change the log-likelihood."""
+        """Estimate how much an error in each output would change the log-likelihood."""
         signs = self._rng.choice([-1.0, 1.0], outputs.shape)
         squares = np.asarray(self._importance(*map(self._cast, (outputs, signs))))
         roots = np.sqrt(np.median(np.nan_to_num(squares.astype(float), posinf=0), 0))
         return np.where(roots > 0, roots, 1e-3 / (outputs.std(axis=0) + 1e-30))
 
     def preconditioner(
-        self, weights: tuple, beta: float, batches: list[np.ndarray]
+        self, weights: Weights, beta: float, batches: list[np.ndarray]
     ) -> Preconditioner:
-        """Apply nutpie's estimator in the likelihood-informed subspace.
+        """Fit a preconditioner to some batches of particles and their gradients.
 
-        See Cui et al. (2014). Where the likelihood is flat, the result is the prior.
+        This applies nutpie's estimator in the likelihood-informed subspace of Cui et
+        al. (2014). Where the likelihood is flat, the result is the prior.
         """
         found = [self._slopes(weights, self._cast(batch)) for batch in batches]
         particles, slopes = np.vstack(batches), beta * np.vstack(found, dtype=float)
@@ -117,7 +131,12 @@ class ParticleMover:
         )
 
     def move(
-        self, weights: tuple, beta: float, fit: Preconditioner, rows: Any, count: int
+        self,
+        weights: Weights,
+        beta: float,
+        fit: Preconditioner,
+        rows: np.ndarray,
+        count: int,
     ) -> np.ndarray:
         """Move the particles along `count` paths, at the inverse temperature `beta`."""
         rows, ones = self._cast(rows), np.ones_like(fit.scales)

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,18 +26,35 @@ from mess_jax._warmup.recipe import Recipe
 from mess_jax._warmup.windows import Window
 
 MAX_OUTPUTS, MAX_UNKNOWNS = 4096, 2**18
-_MIN_SOLVES = 700  # for a tempering
-_TEMPERING = 0.7  # of what planning has left
-_TRUE_SHARE = 0.02  # of the sweeps, that take an ellipse on the true posterior
-_TRIAL = 64  # sweeps
-_PAYS, _GOOD = 0.05, 0.5  # shares of them that move: the least, and a good one
-_MAX_GRADIENTS, _FORGOTTEN = 200, 0.3  # in a subchain; the correlation of its ends
-_SPARE = 4  # times the length that the bulk needs, since rare tails are slower
-# Where the emulator is too low, long subchains are all rejected. Short ones with fine
-# steps see much the same error at both ends, and lead a chain out. These are shares.
+# The recipe is refused if the budget allows fewer solves than this for the tempering.
+_MIN_SOLVES = 700
+# The share of the planner's remaining evaluations that the tempering may take.
+_TEMPERING = 0.7
+# The share of the sweeps that also take a prior ellipse on the true posterior.
+_TRUE_SHARE = 0.02
+# The number of sweeps in the trial of each move.
+_TRIAL = 64
+# The recipe is refused if the chains move in less than this share of the sweeps.
+_PAYS = 0.05
+# If they move in more than this share of the sweeps, no further move is tried.
+_GOOD = 0.5
+# A subchain is made no longer once it takes about this many gradients.
+_MAX_GRADIENTS = 200
+# Paths have forgotten their start once the correlation with it is below this.
+_FORGOTTEN = 0.3
+# A subchain is this many times as long as the bulk of the posterior needs to forget its
+# start, since rare tails are slower.
+_SPARE = 4
+# Where the emulator's likelihood is too low, long subchains are all rejected. Short
+# ones with fine steps see much the same error at both ends, and lead a chain out. So a
+# share `_SHORT` of the subchains are shortened, and a share `_FINE` of the paths take
+# fine steps.
 _SHORT, _FINE = 1 / 3, 0.25
-_CORRECTIONS = 3  # rounds of a coarse model's
-_PERSISTENCE = 0.9  # of what the emulator does not see, if fresh draws are rejected
+# The most rounds of true solves with which a coarse model is corrected.
+_CORRECTIONS = 3
+# The correlation of the pCN step in the directions that the emulator does not see. It
+# is tried if fresh draws in those directions are too often rejected.
+_PERSISTENCE = 0.9
 
 
 class _DelayedAcceptance(Recipe, abc.ABC):
@@ -82,7 +98,10 @@ class _DelayedAcceptance(Recipe, abc.ABC):
 
     @property
     def is_final(self) -> bool:
-        """No ellipse on the true posterior moves as far for one solve."""
+        """Whether so many proposals are accepted that no other recipe need be tried.
+
+        No ellipse on the true posterior then moves as far for one solve.
+        """
         return max(self._rates, default=0) > _GOOD
 
     def refit(self, window: Window) -> int:
@@ -102,7 +121,10 @@ class _DelayedAcceptance(Recipe, abc.ABC):
         return _TEMPERING * self.pilots.budget.evaluations_left
 
     def _settle(self, tempering: TemperedEmulator) -> tuple[Preconditioner, np.ndarray]:
-        """Fit the preconditioner and the reference, and move the pilots there."""
+        """Fit the preconditioner and the reference, and move the pilots to particles.
+
+        Return the preconditioner, and particles from the emulator's posterior.
+        """
         batches, mover, chosen = self._batches, tempering.mover, tempering.chosen()
         pooled, target = [chosen.inputs], (tempering.weights, 1.0)
         for index in range(12):
@@ -116,7 +138,9 @@ class _DelayedAcceptance(Recipe, abc.ABC):
         places = chosen.inputs @ fit.rotation.T / fit.scales
         rows = _spread_out(tempering.rng, places, self.pilots.num_chains)
         floor = math.inf
-        if self.pilots.request.starts is not None:  # they serve, unless far off
+        # The user's starts are kept, unless their log-likelihood is below that of every
+        # particle.
+        if self.pilots.request.starts is not None:
             floor = mover.values(chosen.outputs).min()
         self.move_to(batches.positions(chosen.inputs[rows]), floor)
         return fit, mover.move(*target, fit, pooled[-1], 4)
@@ -137,7 +161,7 @@ class Emulator(_DelayedAcceptance):
         path = dataclasses.replace(path, fine_share=_FINE)
         subchain = Repeated(path, _length(tempering, fit, particles, path), _SHORT)
         shared = subchain, self.reference, fit.adapt(tempering.weights)
-        kept: Any = (0.0, _PERSISTENCE)[: 2 - self._batches.is_whole]
+        kept = (0.0, _PERSISTENCE)[: 2 - self._batches.is_whole]
         return [EmulatedMove(*shared, x) for x in np.array(kept, self.prior.dtype)]
 
 
@@ -163,7 +187,8 @@ class CoarseModel(_DelayedAcceptance):
             tempering.restart(tempering.corrected(Solves(fine.inputs, rough)))
             tempering.learn(1.0, 2)
         fit, _ = self._settle(tempering)
-        # An ellipse around a good fit forgets half, and a worse fit has larger errors.
+        # Each ellipse around a good fit forgets half of the state. A worse fit, which
+        # shows in a smaller step size, has larger errors and gets more ellipses.
         count = int(np.clip(4 / tempering.mover.step_size**2, 8, 32))
         ellipse = EllipseMove(check_options(1, "uniform"), self.reference, _TRUE_SHARE)
         subchain, weights = Repeated(ellipse, count), fit.adapt(tempering.correction)
@@ -176,7 +201,11 @@ def _length(
     particles: np.ndarray,
     path: HamiltonianMove,
 ) -> int:
-    """The number of paths after which nearly every coordinate, and its size, is new."""
+    """Return the number of paths in a subchain.
+
+    It is `_SPARE` times the number after which nearly every coordinate, and its
+    distance from the mean, has forgotten its start.
+    """
 
     def features(points: np.ndarray) -> np.ndarray:
         return np.hstack([points, np.abs(points - particles.mean(axis=0))])
@@ -191,7 +220,7 @@ def _length(
 
 
 def _spread_out(rng: np.random.Generator, places: np.ndarray, count: int) -> list[int]:
-    """Rows drawn as k-means++ does, so that every mode is likely to get a chain."""
+    """Choose rows as k-means++ does, so that every mode is likely to get a chain."""
     rows, gaps = [], np.full(len(places), 1e300 / len(places))
     for _ in range(count):
         rows.append(int(rng.choice(len(places), p=gaps / gaps.sum())))

@@ -13,13 +13,17 @@ from mess_jax._storage.journal import Stage
 from mess_jax._warmup.pilots import Pilots
 from mess_jax.likelihoods.workers import nesting_level
 
+# The most directions of the prior that serve as an emulator's inputs.
 _MAX_RANK = 256
 
 
 class Batches:
-    """Solves at particles, which are the prior's leading standard coordinates.
+    """Runs a solver at batches of particles.
 
-    In any other directions a position is a draw from the prior, seeded by its batch.
+    A particle holds the standard normal coordinates of a position along the prior's
+    leading directions. In any other directions, the position is a draw from the prior,
+    whose seed depends on the number of the batch. `is_whole` says that there are no
+    other directions.
     """
 
     def __init__(self, pilots: Pilots) -> None:
@@ -27,7 +31,8 @@ class Batches:
         self._simulator = pilots.request.program.likelihood.simulator
         self._reader = self._simulator.reader(self._prior.mean)
         self.mean = np.asarray(flatten(self._prior.mean), float)
-        # Stored solves depend on this key, whichever release made them.
+        # Solves in a checkpoint depend on this key, so it must be the same in every
+        # release.
         key = jax.random.fold_in(jax.random.split(pilots.request.rng_key, 3)[2], 2)
         rng = numpy_rng(key)
         subspace = leading_subspace(rng, self._prior, _MAX_RANK)
@@ -37,7 +42,8 @@ class Batches:
         self.functionals = subspace.functionals[order]
         self.directions = directions[order]
         self.is_whole = len(self.mean) <= _MAX_RANK
-        # The slope along a field's mode is expected to follow that mode's size.
+        # The outputs' slope along one of a field's leading directions is expected to be
+        # proportional to the prior's standard deviation in that direction.
         shares = sizes[order] / sizes.max()
         self.relevance = np.ones_like(sizes) if self.is_whole else shares
         self._seed, self.number = int(rng.integers(2**31)), 0

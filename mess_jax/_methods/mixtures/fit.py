@@ -10,14 +10,22 @@ import scipy.special
 from mess_jax._fitting.peaks import SMALL
 from mess_jax._methods.mixtures.law import StudentMixture
 
-_MAX_SPLITS = 4  # in a row, which gives up to 16 components
-_ITERATIONS = 12  # of EM
-_RIDGE = 1e-7  # relative to the covariance of all the points
+# The most times in a row that a cluster is split in two, which gives up to 16
+# components.
+_MAX_SPLITS = 4
+# The iterations of the EM algorithm with which a split is tried.
+_ITERATIONS = 12
+# This multiple of the covariance of all the points is added to each component's.
+_RIDGE = 1e-7
+# The weight of the component that resembles the prior.
 _PRIOR_WEIGHT = 0.03
 
 
 class Mixture(NamedTuple):
-    """A distribution of ``rows @ basis.T``; other directions are standard normal."""
+    """A distribution of rows, under which ``rows @ basis.T`` follows `law`.
+
+    In all other directions, the rows are standard normal.
+    """
 
     basis: np.ndarray  # (r, d), with orthonormal rows
     law: StudentMixture
@@ -39,7 +47,11 @@ class Mixture(NamedTuple):
     def turn(
         self, rng: np.random.Generator, rows: np.ndarray, angle: float
     ) -> np.ndarray:
-        """A Crank-Nicolson proposal in one component, reversible for the mixture."""
+        """Propose a Crank-Nicolson step from each row, by the given angle.
+
+        Each step is made within one component, which is drawn given the row. The
+        proposal is reversible with respect to the mixture.
+        """
         law, each = self.law, np.arange(len(rows))
         bases, logs = law.inverse(rows @ self.basis.T, np)
         indices = law.pick(logs, rng.random(len(rows)), np)
@@ -69,9 +81,10 @@ def with_wide_component(
 
 
 def informed_basis(rows: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
-    """Return a basis of the directions `within` where rows are not standard normal.
+    """Return a basis of the directions in which the rows are not standard normal.
 
-    These are the mean's direction, and any with a variance beyond the limits of
+    Only the span of the rows of `within` is searched, if that is given. The basis holds
+    the mean's direction, and any direction with a variance beyond the limits of
     Marchenko and Pastur (1967). If there are few directions, all are kept, since a
     curved posterior can have standard normal marginals.
     """
@@ -88,7 +101,7 @@ def informed_basis(rows: np.ndarray, within: np.ndarray | None = None) -> np.nda
 
 
 def with_direction(basis: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """The orthonormal rows, and one more if they do not span the vector."""
+    """Return the orthonormal rows, with one more if they do not span the vector."""
     rest = vector - basis @ vector @ basis
     length = np.linalg.norm(rest)
     return np.vstack([basis, rest / length]) if length > 1e-6 else basis
@@ -114,6 +127,7 @@ def gaussians(
 
 
 def joined(parts: Sequence[StudentMixture], weights: Sequence[float]) -> StudentMixture:
+    """Combine several mixtures into one, in which they have these weights."""
     logs = [x.log_weights + np.log(w) for x, w in zip(parts, weights, strict=True)]
     arrays = (np.concatenate([x[field] for x in parts]) for field in (1, 2, 3))
     layers = zip(*(x.layers for x in parts), strict=True)
@@ -125,6 +139,10 @@ def joined(parts: Sequence[StudentMixture], weights: Sequence[float]) -> Student
 def _clusters(
     rng: np.random.Generator, points: np.ndarray, members: np.ndarray, max_splits: int
 ) -> list[np.ndarray]:
+    """Split the points with indices `members` in two, recursively, while BIC improves.
+
+    Return the indices of each cluster's points.
+    """
     own = points[members]
     count, rank = own.shape
     if not max_splits or count < 8 * (rank + 2):
@@ -150,7 +168,10 @@ def _clusters(
 def _improve(
     points: np.ndarray, shares: np.ndarray, num_iterations: int
 ) -> tuple[StudentMixture, np.ndarray, float]:
-    """Run EM from responsibilities. Return the fit, new ones and the log-likelihood."""
+    """Run the EM algorithm, starting from the responsibilities `shares`.
+
+    Return the fit, the new responsibilities and the log-likelihood.
+    """
     rank = points.shape[1]
     whole = np.atleast_2d(np.cov(points.T))
     ridge = _RIDGE * whole + (1e-12 * np.trace(whole) + 1e-24) * np.eye(rank)

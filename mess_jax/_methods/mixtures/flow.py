@@ -1,7 +1,5 @@
 """Train a normalising flow on draws, by maximum likelihood."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from mess_jax._fitting.training import BATCH, CHUNK, train
 from mess_jax._methods.mixtures.fit import fit_mixture
 from mess_jax._methods.mixtures.law import StudentMixture
 
+# The number of coupling layers, and the number of hidden units in each.
 _DEPTH, _WIDTH = 4, 16
 _NUM_CHUNKS = 20
 _OPTIMIZER = optax.chain(
@@ -22,12 +21,15 @@ _OPTIMIZER = optax.chain(
 
 
 def fit_flow(rng: np.random.Generator, points: np.ndarray) -> StudentMixture:
-    """Fit a Gaussian, then coupling layers. Keep those best on the held-out draws."""
+    """Fit a location and a scale matrix, and then train coupling layers.
+
+    The layers that do best on held-out draws are kept.
+    """
     fit, rank = fit_mixture(rng, points, max_splits=0), points.shape[1]
     # In standard units, float32 is enough.
     standard = fit.inverse(points, np)[0][0].astype(np.float32)
     held, used = np.split(standard, [len(points) // 6])
-    layers: Any = (
+    layers = (
         rng.normal(0, rank**-0.5, (_DEPTH, 1, rank, _WIDTH)),
         rng.standard_normal((_DEPTH, 1, _WIDTH)),
         np.zeros((_DEPTH, 1, _WIDTH, 2 * rank)),
@@ -38,7 +40,7 @@ def fit_flow(rng: np.random.Generator, points: np.ndarray) -> StudentMixture:
     return fit._replace(layers=train(_loss, _OPTIMIZER, layers, chunks, (held,)))
 
 
-def _loss(layers: tuple, points: jax.Array) -> jax.Array:
+def _loss(layers: tuple[jax.Array, ...], points: jax.Array) -> jax.Array:
     identity = jnp.eye(points.shape[1], dtype=points.dtype)[None]
     zeros = 0 * identity[:, 0]
     flow = StudentMixture(zeros[:, 0], zeros, identity, identity, layers)

@@ -1,13 +1,14 @@
-"""A mixture of maps from a Student-t law, each with a density.
+"""A mixture whose components are invertible maps of a standard Student-t variable.
 
-A map is affine, after any coupling layers (Dinh, Sohl-Dickstein and Bengio, 2017). So
-this is a mixture of Student-t laws, a normalising flow, or a mixture of flows. Its
-methods take rows of NumPy or JAX arrays, with the module `xp` that goes with them.
+Each map applies any coupling layers (Dinh, Sohl-Dickstein and Bengio, 2017), and then
+an affine map. So one class serves as a mixture of Student-t laws, a normalising flow,
+or a mixture of flows. Its methods take rows of NumPy or JAX arrays, and the matching
+module `xp`, which is `numpy` or `jax.numpy`.
 """
 
 import math
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from mess_jax._methods.mixtures.move import MixtureStep
 from mess_jax._moves.base import Step
 from mess_jax._moves.sources import FittedSource
 
-_MAX_LOG_SCALE = 2.0  # of one coupling layer, so that float32 can invert a few
+# The largest log scale of one coupling layer. It is bounded so that float32 can invert
+# a few layers in a row.
+_MAX_LOG_SCALE = 2.0
 
 
 class StudentMixture(NamedTuple):
@@ -26,10 +29,13 @@ class StudentMixture(NamedTuple):
 
     log_weights: Array  # (K,)
     means: Array  # (K, r)
-    roots: Array  # (K, r, r), triangular; a row of standard variables multiplies one
+    # (K, r, r), triangular roots of the scale matrices. A row of standard variables is
+    # multiplied by one on the right.
+    roots: Array
     inverse_roots: Array
-    # Two matrices and two biases of a perceptron, with first axes (layer, K).
-    layers: tuple[Any, ...] = ()
+    # The two matrices and two biases of the coupling layers' perceptrons, each with
+    # first axes (layer, K). A mixture with no coupling layers has none.
+    layers: tuple[Array, ...] = ()
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -47,16 +53,20 @@ class StudentMixture(NamedTuple):
         )
         return f"{kind} {count} components of rank {rank}"
 
-    def forward(self, base: Any, xp: Any) -> Any:
-        """The images of the rows under each map, with axes (K, row, r)."""
+    def forward(self, base: Array, xp: ModuleType) -> Array:
+        """Apply each component's map to the rows. The result has axes (K, row, r)."""
         points = base[None]
         for index in range(self._depth):
             shift, log_scale = self._coupling(index, points, xp)
             points = points * xp.exp(log_scale) + shift
         return self.means[:, None] + points @ self.roots
 
-    def inverse(self, points: Array, xp: ModuleType) -> tuple[Any, Any]:
-        """Invert each map at the rows, and give the log of its weighted density."""
+    def inverse(self, points: Array, xp: ModuleType) -> tuple[Array, Array]:
+        """Invert each component's map at the rows.
+
+        Return the standard variables, with axes (K, row, r), and the log of each
+        component's weight times its density, with axes (K, row).
+        """
         base = (points[None] - self.means[:, None]) @ self.inverse_roots
         diagonals = xp.diagonal(self.inverse_roots, axis1=1, axis2=2)
         logs = (self.log_weights + xp.sum(xp.log(diagonals), axis=1))[:, None]
@@ -70,13 +80,13 @@ class StudentMixture(NamedTuple):
         tails = (freedom + rank) / 2 * xp.log1p(xp.sum(base**2, axis=2) / freedom)
         return base, logs + constant - tails
 
-    def logdensity(self, points: Array, xp: ModuleType) -> Any:
+    def logdensity(self, points: Array, xp: ModuleType) -> Array:
         logs = self.inverse(points, xp)[1]
         top = logs.max(axis=0)
         return top + xp.log(xp.sum(xp.exp(logs - top[None]), axis=0))
 
     @staticmethod
-    def pick(log_weights: Array, uniforms: Array, xp: ModuleType) -> Any:
+    def pick(log_weights: Array, uniforms: Array, xp: ModuleType) -> Array:
         """Pick a component for each uniform, given log weights with axes (K, row)."""
         sums = xp.cumsum(xp.exp(log_weights - log_weights.max(axis=0)[None]), axis=0)
         return xp.argmax(sums >= (1 - uniforms[None]) * sums[-1:], axis=0)
@@ -103,8 +113,14 @@ class StudentMixture(NamedTuple):
     def _depth(self) -> int:
         return len(self.layers[0]) if self.layers else 0
 
-    def _coupling(self, index: int, points: Array, xp: ModuleType) -> tuple[Any, Any]:
-        """Half of the entries stay, and decide the shift and log scale of the rest."""
+    def _coupling(
+        self, index: int, points: Array, xp: ModuleType
+    ) -> tuple[Array, Array]:
+        """Return the shift and the log scale that one coupling layer applies.
+
+        Half of the entries are left unchanged, and they determine the shift and the log
+        scale of the others.
+        """
         first, first_bias, second, second_bias = (x[index] for x in self.layers)
         rank = points.shape[2]
         bit = index // 2 % max((rank - 1).bit_length(), 1)
@@ -115,4 +131,5 @@ class StudentMixture(NamedTuple):
         return xp.where(stays, 0, shift), xp.where(stays, 0, log_scale)
 
 
-Stored.kinds["StudentMixture"] = StudentMixture  # a named tuple can have no other base
+# A named tuple cannot derive from `Stored`, so the class is registered here.
+Stored.kinds["StudentMixture"] = StudentMixture

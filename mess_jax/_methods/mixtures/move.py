@@ -1,12 +1,12 @@
 """The step around a mixture or a flow q, which may have several modes or be curved.
 
 An independence proposal from q crosses between modes. Then a component is drawn given
-the state, and MESS slices the posterior over q on an ellipse in that component's base
-space. With a flow, that is transport elliptical slice sampling (Cabezas and Nemeth,
-2023).
+the state, and MESS takes a step on an ellipse in that component's base space, with the
+ratio of the posterior to q in place of the likelihood. With a flow, that is transport
+elliptical slice sampling (Cabezas and Nemeth, 2023).
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,17 +31,20 @@ if TYPE_CHECKING:
 
 
 class _MixtureNoise(NamedTuple):
-    """A row for the independence proposal, and one for the ellipse."""
+    """A step's noise, with one row for the independence proposal and one for MESS."""
 
-    normals: jax.Array  # in the fitted directions
-    rests: jax.Array  # prior draws in all others
+    normals: jax.Array  # standard normals in the fitted directions
+    rests: jax.Array  # prior draws in all other directions
     chi_squares: jax.Array
-    choices: jax.Array  # of a component
+    choices: jax.Array  # uniforms that choose a component
 
 
 @pytree
 class MixtureStep(Step):
-    """`law` takes the place of the Student-t law of the source's coordinates."""
+    """An independence proposal from a mixture, followed by an ellipse within it.
+
+    The mixture `law` takes the place of the Student-t law of the source's coordinates.
+    """
 
     source: FittedSource
     law: "StudentMixture"
@@ -76,15 +79,16 @@ class MixtureStep(Step):
         with full_precision():
             proposal, gain = self._propose(chain.point.position, take(rows, 0))
         chain, proposed = metropolis(model, chain, proposal, gain, log_level)
-        # A rejection leaves the step to the slice, so it is no failure.
+        # The slice still follows a rejected proposal, so the rejection is not reported
+        # as a failed step.
         info = proposed.info._replace(is_accepted=jnp.array(True))
         search = self._slice(model, chain, uniforms, take(rows, 1))
         return after(proposed._replace(info=info), search)
 
     def _propose(
         self, position: jax.Array, noise: _MixtureNoise
-    ) -> tuple[jax.Array, Any]:
-        """A draw from q, and its gain in the log of the prior over q."""
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return a draw from q, and the change in log(prior / q) from `position`."""
         law, source = self.law, self.source
         stretch = jnp.sqrt(law.degrees_of_freedom / noise.chi_squares)
         (index,) = law.pick(law.log_weights[:, None], noise.choices[None], jnp)
@@ -96,6 +100,7 @@ class MixtureStep(Step):
     def _slice(
         self, model: Model, chain: Chain, uniforms: Uniforms, noise: _MixtureNoise
     ) -> Search:
+        """Draw a component given the state, and set up the slice in its base space."""
         law, source, position = self.law, self.source, chain.point.position
         rank = len(source.scales)
         with full_precision():
@@ -110,7 +115,8 @@ class MixtureStep(Step):
         start = jnp.append(base, rest)
         ellipse = Ellipse(start, start, jnp.append(axis, noise.rests))
 
-        # Both are changes from the state, so that rounding cannot move its own point.
+        # `change` and `place` work with differences from the current state, so that
+        # rounding cannot move the ellipse's own starting point.
         @full_precision()
         def change(point: jax.Array) -> jax.Array:
             return own.forward(point[None, :rank], jnp)[0, 0] - origin

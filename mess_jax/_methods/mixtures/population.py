@@ -9,7 +9,7 @@ _ACCEPTANCE = 0.35  # the target acceptance rate of a Crank-Nicolson step
 
 
 class Population:
-    """Rows of standard normals, and their log weights as `values`."""
+    """Particles, which are `rows` of standard normals with log weights `values`."""
 
     def __init__(
         self, rng: np.random.Generator, log_weights: LogWeights, rows: np.ndarray
@@ -22,8 +22,9 @@ class Population:
     ) -> float:
         """Take one Metropolis step, and return its acceptance rate.
 
-        With no angle, the proposals are independent draws from the mixture.
-        At beta = 1 the target is the posterior. At 0 it is the prior, or the mixture.
+        With no angle, the proposals are independent draws from the mixture. At beta = 1
+        the target is the posterior. At beta = 0 it is the mixture if `from_mixture`,
+        and otherwise the prior.
         """
         if angle is None:
             rows = mixture.draw(self.rng, len(self.rows))

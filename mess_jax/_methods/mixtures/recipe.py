@@ -17,8 +17,11 @@ from mess_jax._warmup.modes import MAX_PEAKS
 from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.recipe import Recipe
 
-_SHARE = 0.7  # of what planning has left
-_PATIENCE = 64  # times the guess for one peak, after which the particles give up
+# The share of the planner's spare evaluations that the tempering may take.
+_SHARE = 0.7
+# The tempering gives up after this many times the evaluations that one peak is guessed
+# to take. The limit is a little higher for each peak that is known.
+_PATIENCE = 64
 
 
 class TemperedMixture(Recipe):

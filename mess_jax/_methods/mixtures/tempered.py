@@ -4,7 +4,7 @@ Each peak of the posterior gets particles of its own, which stay nearer to it th
 any other. Importance sampling then weighs the peaks.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.spatial
@@ -22,21 +22,36 @@ from mess_jax._fitting.tempering import (
 from mess_jax._fitting.weights import LogWeights
 from mess_jax._methods.mixtures.fit import Mixture, fit_mixture, informed_basis, joined
 from mess_jax._methods.mixtures.flow import fit_flow
+from mess_jax._methods.mixtures.law import StudentMixture
 from mess_jax._methods.mixtures.population import Population, tuned
 from mess_jax.priors.base import Prior
 
-_RENEWED = 1.2  # how often, on average, a particle is renewed at each temperature
-_MAX_STEPS, _REFIT = 48, 8  # steps at each temperature; steps between two fits
-_SPREADING = 0.1  # particles move further while their log width grows by this much
+# How often, on average, a particle is renewed at each temperature. An accepted
+# independence proposal counts as one renewal, and a Crank-Nicolson step as a part of
+# one.
+_RENEWED = 1.2
+# The most Metropolis steps at each temperature.
+_MAX_STEPS = 48
+# The Metropolis steps between two fits of the proposal.
+_REFIT = 8
+# The particles keep moving as long as their log width grows by this much between two
+# fits.
+_SPREADING = 0.1
+# Independence proposals are used as long as their acceptance rate is above this.
 _USEFUL_RATE = 0.15
-_MAX_GROWTH = 4  # the most that a step multiplies beta by; it halves a mode's width
+# The largest factor by which one step multiplies beta. This factor halves the width of
+# a mode.
+_MAX_GROWTH = 4
 _POOLED = 4  # the number of populations pooled for the last fit
 _PRIOR_DRAWS = 64  # prior draws for each particle, to find those near a peak
 _EVEN_SHARE = 0.2  # the share of the weight that is split evenly among the peaks
 
 
 class Fitter:
-    """Tempers and fits particles. These and the peaks are rows of standard normals."""
+    """Tempers particles, and fits a mixture or a flow to them.
+
+    The particles and the peaks are rows of the prior's standard normals.
+    """
 
     def __init__(
         self, rng: np.random.Generator, prior: Prior, log_weights: LogWeights
@@ -61,7 +76,9 @@ class Fitter:
         rng, prior, (functionals, whitened) = self._rng, self._prior, self._subspace
         basis = informed_basis(np.vstack(clouds), whitened)
         points = [cloud @ basis.T for cloud in clouds]
-        fit: Any = fit_flow if is_flow else fit_mixture
+        fit: Callable[[np.random.Generator, np.ndarray], StudentMixture] = (
+            fit_flow if is_flow else fit_mixture
+        )
         parts = [Mixture(basis, fit(rng, x)) for x in points]
         weights = _weigh(rng, self._log_weights, parts)
         whole = Mixture(basis, joined([x.law for x in parts], list(weights)))
@@ -79,7 +96,10 @@ class Fitter:
 def _weigh(
     rng: np.random.Generator, log_weights: LogWeights, parts: list[Mixture]
 ) -> np.ndarray:
-    """Weigh the parts by importance sampling, and even them out in case of error."""
+    """Estimate each part's share of the posterior mass by importance sampling.
+
+    The shares are then evened out a little, in case the estimates are wrong.
+    """
     if len(parts) == 1:
         return np.ones(1)
     count = 2 * num_particles(parts[0].basis.shape[1])
@@ -91,7 +111,7 @@ def _weigh(
 
 
 class _NearPeak(Tempering):
-    """Tempers to the posterior restricted to the region nearest to one peak."""
+    """Tempers particles to the posterior within the region nearest to one peak."""
 
     def __init__(
         self,
@@ -120,6 +140,7 @@ class _NearPeak(Tempering):
         self.values = self._particles.values
 
     def sample(self) -> np.ndarray:
+        """Temper to the posterior, and return several populations of draws, pooled."""
         self.anneal()
         pooled: list[np.ndarray] = []
         for _ in range(_POOLED):
@@ -128,7 +149,11 @@ class _NearPeak(Tempering):
         return np.vstack(pooled)
 
     def next_beta(self) -> float:
-        """Limit beta's growth, since identical copies of the peak allow any step."""
+        """Return the next inverse temperature, with a limit on its growth.
+
+        Particles that are all copies of the peak have equal weights, and so would allow
+        a step of any size.
+        """
         return min(super().next_beta(), _MAX_GROWTH * self.beta or 1)
 
     def advance(self, beta: float) -> None:
@@ -162,7 +187,8 @@ class _NearPeak(Tempering):
                 if is_varied or fit is None:
                     fit = self._fit(distinct if is_varied else earlier)
             assert fit is not None
-            if rate > _USEFUL_RATE:  # independent proposals serve while enough pass
+            # Independence proposals are used as long as enough of them are accepted.
+            if rate > _USEFUL_RATE:
                 renewed += (rate := particles.step(fit, None, self.beta, False))
             else:
                 accepted = particles.step(fit, self._angle, self.beta, False)

@@ -1,10 +1,11 @@
 """Partly centred coordinates, in which a hierarchical prior makes no funnel."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mess_jax._base.arrays import Array
 from mess_jax._base.migrations import Stored
@@ -12,31 +13,42 @@ from mess_jax._base.nodes import pytree
 from mess_jax._moves.base import Model
 from mess_jax._moves.transports import Transport
 
-MAX_LOG_RATIO = 20.0  # of a scale to its typical value, so that float32 can square it
+# The largest log ratio of a scale to its typical value, so that float32 can square the
+# ratio.
+MAX_LOG_RATIO = 20.0
+
+
+_A = TypeVar("_A", jax.Array, np.ndarray)
 
 
 class Centring(NamedTuple):
-    """One Gaussian observation of each of the prior's standard normals.
+    """The data's effect on each of the prior's standard normals, as if Gaussian.
 
-    Given the hyperparameters, an entry is then measured from its posterior mean, in
-    posterior deviations (Kleppe, 2019). That is the centred form where the data
-    outweigh the prior, and the non-centred one elsewhere, so it makes no funnel.
+    The data are summarised by one Gaussian observation of each entry. Given the
+    hyperparameters, an entry is then measured from its posterior mean, in posterior
+    standard deviations (Kleppe, 2019). That is the centred parameterisation where the
+    data outweigh the prior, and the non-centred one elsewhere, so it makes no funnel.
     """
 
-    mean: Any  # this and the next are from `Prior.white_moments`, at typical values
-    log_scale: Any
-    weight: Any  # the share of its prior variance that the data remove
-    centre: Any  # its posterior mean
+    # `mean` and `log_scale` are what `Prior.white_moments` gives at typical values of
+    # the hyperparameters.
+    mean: Array
+    log_scale: Array
+    # `weight` is the share of an entry's prior variance that the data remove, and
+    # `centre` is its posterior mean. Both are None until they have been fitted.
+    weight: Any
+    centre: Any
 
-    def departures(
-        self, mean: Array, log_scale: Array, xp: ModuleType
-    ) -> tuple[Any, Any]:
-        """A prior's shift from the typical one, and the ratio of their scales."""
+    def departures(self, mean: _A, log_scale: _A, xp: ModuleType) -> tuple[_A, _A]:
+        """Return a prior's shift from the typical prior, and their ratio of scales.
+
+        The shift is in units of the typical scale.
+        """
         change = xp.clip(log_scale - self.log_scale, -MAX_LOG_RATIO, MAX_LOG_RATIO)
         return (mean - self.mean) * xp.exp(-self.log_scale), xp.exp(change)
 
-    def at(self, mean: Array, log_scale: Array, xp: ModuleType) -> tuple[Any, Any]:
-        """The shift and the stretch in ``z = shift + stretch * white``.
+    def at(self, mean: _A, log_scale: _A, xp: ModuleType) -> tuple[_A, _A]:
+        """Return the shift and the stretch in ``z = shift + stretch * white``.
 
         They are 0 and 1 for an entry whose prior is fixed, as a hyperparameter's is.
         """
@@ -48,14 +60,14 @@ class Centring(NamedTuple):
 
 @pytree
 class Centred(Transport, Stored):
-    """A centring, and then the prior's own map."""
+    """The transport that undoes a `Centring`, and then applies the prior's own map."""
 
     centring: Array  # a row for each field of `Centring`
 
     def __str__(self) -> str:
         return "in partly centred coordinates"
 
-    def forward(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def forward(self, model: Model, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         shift, stretch = self._at(model, z)
         white = (z - shift) / stretch
         log_weight = jnp.sum((z - white) * (z + white) / 2 - jnp.log(stretch))

@@ -4,8 +4,12 @@ import numpy as np
 
 from mess_jax._methods.paths.centred import Centring
 
-_MAX_PRECISION = 1e6  # relative to the prior's, so float32 can tell a weight from 1
-_MAX_CENTRE = 10  # in prior predictive standard deviations of a posterior mean
+# The largest precision of the data relative to the prior's, so that float32 can tell a
+# weight from 1.
+_MAX_PRECISION = 1e6
+# The largest size of an entry's posterior mean, in standard deviations of that mean
+# under the prior predictive distribution.
+_MAX_CENTRE = 10
 
 
 def fit_centring(
@@ -15,15 +19,17 @@ def fit_centring(
     log_scales: np.ndarray,
     have_met: bool,
 ) -> Centring:
-    """Fit to arrays (chain, draw, entry). `gradients` are those of the log posterior.
+    """Estimate each entry's weight and centre from the pilots' draws.
 
-    Both estimates use the likelihood's own gradient, so they have hardly any noise
-    where the data say little. A median over the chains ignores those that lag.
+    The arrays have axes (chain, draw, entry), and `gradients` are those of the log
+    posterior. Both estimates use the likelihood's own gradient, so they have hardly any
+    noise where the data say little. A median over the chains ignores chains that lag.
 
     The gradient gives an entry's precision given all others. If entries are correlated,
     its marginal precision is lower, and chains that have met can estimate that. A
-    weight from the first keeps the curvature even, and one from the second lets the
-    hyperparameters move freely, so the mean of the two is used.
+    weight from the conditional precision keeps the curvature even, and a weight from
+    the marginal one lets the hyperparameters move freely. So if the chains `have_met`,
+    the mean of the two weights is used.
     """
     mean, log_scale = np.median([means, log_scales], axis=(1, 2))
     typical = Centring(mean, log_scale, None, None)
@@ -44,7 +50,8 @@ def fit_centring(
 
     if have_met:
         shifts, stretches = with_centre(weight).at(means, log_scales, np)
-        # The hyperparameters add to the variance in either form, so take the smaller.
+        # The hyperparameters add to an entry's variance in both the non-centred and the
+        # partly centred form, so the smaller of the two variances is used.
         forms = whites, shifts + stretches * whites
         variances = np.var(forms, axis=(1, 2)).min(axis=0)
         weight = (weight + np.clip(1 - variances, 0, weight)) / 2

@@ -1,6 +1,7 @@
-"""Fit a `LaplaceTransport`, by turns at the field's mode and at that of h.
+"""Fit a `LaplaceTransport`, by finding the modes of the field and of h in turn.
 
-All vectors are of the prior's standard normals, in float64.
+Here h stands for the hyperparameters, and b and c are as in `laplace_transport.py`. All
+vectors are in terms of the prior's standard normals, in float64.
 """
 
 import dataclasses
@@ -27,16 +28,24 @@ from mess_jax._moves.transported import standard_prior
 from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
-_MAX_MISFIT = 1.0  # the root sum of squares of the curvatures that a basis may leave
+# A fit's basis is made anew if the root sum of squares of the curvatures that it leaves
+# unexplained is above this.
+_MAX_MISFIT = 1.0
 
-Multiply = Callable[[np.ndarray], np.ndarray]  # rows, by minus the Hessian
+# A function that multiplies rows by a matrix, such as the negative Hessian.
+Multiply = Callable[[np.ndarray], np.ndarray]
 
 
 class LaplaceFitter:
-    """It works among the likelihood's readings if it has `num_readings` of them."""
+    """Fits a `LaplaceTransport`, one round at a time.
+
+    `places` are the indices of h among the prior's standard normals. If `num_readings`
+    is not 0, the fit's directions are combinations of the gradients of the likelihood's
+    readings. Otherwise they are found from products with the Hessian.
+    """
 
     def __init__(
-        self, program: Program, prior: Prior, places: tuple, num_readings: int
+        self, program: Program, prior: Prior, places: tuple[int, ...], num_readings: int
     ) -> None:
         self._program, self._prior = program, prior
         self._places, self._num_readings = list(places), num_readings
@@ -53,19 +62,24 @@ class LaplaceFitter:
                 if num_readings:
                     vector = np.zeros(num_readings, prior.dtype)
                     product.eval_shape(1, self._standard.mean, vector)
-        except UnsuitedError:  # as where a solver's derivative goes one way only
+        except UnsuitedError:  # a solver may allow only one mode of differentiation
             self._num_readings = 0
 
     def improve(
-        self, rng: np.random.Generator, counter: Counter, fit: Any, whites: np.ndarray
+        self,
+        rng: np.random.Generator,
+        counter: Counter,
+        fit: LaplaceTransport | None,
+        whites: np.ndarray,
     ) -> tuple[LaplaceTransport, np.ndarray, np.ndarray]:
-        """Return a better fit, the modes near some rows, and their log densities.
+        """Return a better fit, the modes near the rows, and the modes' log densities.
 
-        With no fit yet, h is that of the first row.
+        The modes are those of the field, with h held at the centre of `fit`. If there
+        is no fit yet, h is held at its value in the first row of `whites`.
         """
         whole = self._prior, jax.tree_util.Partial(from_normals)
         self._model = Derivatives(self._program, self._standard, counter, whole)
-        hyper = fit.centre if fit else whites[0, self._places]
+        hyper: Any = fit.centre if fit else whites[0, self._places]
         at_hyper = functools.partial(self._loglikelihood, hyper)
         scaled, fields = self._scaled(fit), map(self._field, whites)
         found = [
@@ -85,7 +99,7 @@ class LaplaceFitter:
         return fit, self._joined(hyper, modes), heights
 
     def _new_fit(
-        self, rng: np.random.Generator, counter: Counter, hyper: Any, mode: np.ndarray
+        self, rng: np.random.Generator, counter: Counter, hyper: Array, mode: np.ndarray
     ) -> LaplaceTransport:
         """Fit the directions and their curvatures. The means are fitted later."""
         multiply, anchor = self._curvature(hyper, mode), None
@@ -129,20 +143,31 @@ class LaplaceFitter:
         curvatures, vectors = scipy.linalg.eigh(*products(rows, multiply, np.asarray))
         return vectors.T @ rows, curvatures
 
-    def _misfit(self, rng: np.random.Generator, fit: Any, mode: np.ndarray) -> float:
-        """Estimate the norm of the posterior's whitened Hessian less the identity."""
+    def _misfit(
+        self, rng: np.random.Generator, fit: LaplaceTransport, mode: np.ndarray
+    ) -> float:
+        """Estimate the norm of H - I, for H the posterior's Hessian under the fit.
+
+        H is the negative Hessian of the log posterior, in coordinates that whiten the
+        fit.
+        """
         scaled = self._scaled(fit)
         probes = self._field(rng.standard_normal((BATCH, len(mode))))
         steps = np.array(list(map(scaled, probes)))
         changes = map(scaled, steps + self._curvature(fit.centre, mode)(steps))
         return float(np.linalg.norm(list(changes) - probes)) / np.sqrt(BATCH)
 
-    def _with_slopes(self, rng: np.random.Generator, fit: Any, mode: np.ndarray) -> Any:
-        """Set the means by a Newton step, and their slopes in h by differences."""
+    def _with_slopes(
+        self, rng: np.random.Generator, fit: LaplaceTransport, mode: np.ndarray
+    ) -> LaplaceTransport:
+        """Return the fit with its means, and with the slopes of b and c in h.
+
+        The means come from a Newton step, and the slopes from central differences.
+        """
         jacobian, size = self._jacobian(fit.anchor), len(fit.centre)
         along = fit.basis @ jacobian.times(mode)
 
-        def shifts_at(hyper: np.ndarray, factor: float) -> np.ndarray:
+        def shifts_at(hyper: Array, factor: float) -> np.ndarray:
             gradient = self._loglikelihood(hyper, mode)[1]
             slopes = fit.basis @ jacobian.times(gradient)
             return slopes + factor * fit.curvatures * along
@@ -156,8 +181,9 @@ class LaplaceFitter:
             traces = [np.vdot(probes, self._curvature(x, mode)(probes)) for x in ends]
             ratio = _root_ratio(*traces)
             both = np.array([shifts_at(ends[0], ratio), shifts_at(ends[1], 1 / ratio)])
-            # b grows as fast as c with the noise's precision, and half as fast with the
-            # prior's variance. The part of its change that is not growth is a shift.
+            # b grows as fast as c when the noise's precision changes, and half as fast
+            # when the prior's variance does. The part of the change in b that such
+            # growth does not explain is treated as a shift.
             growth = _root_ratio(*both @ (fit.scales**2 * shifts))
             growth = np.clip(growth, min(ratio, 1), max(ratio, 1))
             log_slopes[:, index] = np.log([ratio, growth]) / step
@@ -168,7 +194,10 @@ class LaplaceFitter:
         )
 
     def _log_evidence(self, fit: LaplaceTransport, hyper: np.ndarray) -> float:
-        """Laplace's approximation of the likelihood of h (Tierney and Kadane, 1986)."""
+        """Approximate the log marginal likelihood of h by Laplace's method.
+
+        See Tierney and Kadane (1986).
+        """
         fit = fit.at(hyper, np)
         mean = fit.stretched(self._jacobian(fit.anchor), fit.offset, 1, fit.means)
         height = self._loglikelihood(hyper, mean)[0] - mean @ mean / 2
@@ -180,19 +209,22 @@ class LaplaceFitter:
         value, gradient = self._model.value_and_gradient(self._joined(hyper, field))
         return value, self._field(gradient)
 
-    def _curvature(self, hyper: np.ndarray, field: np.ndarray) -> Multiply:
+    def _curvature(self, hyper: Array, field: np.ndarray) -> Multiply:
+        """Return a function that multiplies rows by the field's negative Hessian."""
         multiply = self._model.curvature_at(self._joined(hyper, field))
         return lambda rows: self._field(multiply(self._field(rows)))
 
-    def _scaled(self, fit: Any) -> Callable[[np.ndarray], np.ndarray]:
-        """The symmetric square root of a fit's covariance."""
+    def _scaled(
+        self, fit: LaplaceTransport | None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a function that applies the symmetric root of a fit's covariance."""
         if not fit:
             return np.asarray
         return functools.partial(
             fit.stretched, self._jacobian(fit.anchor), factors=fit.scales
         )
 
-    def _jacobian(self, anchor: np.ndarray | None) -> Jacobian:
+    def _jacobian(self, anchor: Array | None) -> Jacobian:
         if anchor is None:
             return Jacobian()
         dtype = self._prior.dtype
@@ -203,15 +235,21 @@ class LaplaceFitter:
 
         return Jacobian(*(functools.partial(product, side) for side in range(2)))
 
-    def _joined(self, hyper: Any, fields: np.ndarray) -> np.ndarray:
+    def _joined(self, hyper: Array | float, fields: np.ndarray) -> np.ndarray:
+        """Return a copy of the normals, with their entries for h set to `hyper`."""
         whites = fields.copy()
         whites[..., self._places] = hyper
         return whites
 
     def _field(self, whites: np.ndarray) -> np.ndarray:
+        """Return a copy of the normals, with their entries for h set to zero."""
         return self._joined(0, whites)
 
 
-def _root_ratio(ahead: Any, behind: Any) -> float:
-    """The factor for one step, of a positive number at a step to either side."""
+def _root_ratio(ahead: float | np.floating, behind: float | np.floating) -> float:
+    """Return the factor by which a positive quantity grows in one step.
+
+    The arguments are its values one step to either side. The result is 1 unless both
+    are positive.
+    """
     return np.sqrt(ahead / behind) if min(ahead, behind) > 0 else 1.0

@@ -1,7 +1,7 @@
-"""Hamiltonian paths around a Laplace fit, for solvers and for fields with few readings.
+"""Hamiltonian paths around a Laplace fit, for solvers and fields with few readings.
 
-Draws are too dear or too large there to fit anything to, so the fit comes from the
-curvature at the mode, as in Bui-Thanh and Girolami (2014).
+In such models, draws are too expensive or too large to fit anything to. So the fit
+comes from the curvature at the mode, as in Bui-Thanh and Girolami (2014).
 """
 
 from typing import Any
@@ -26,20 +26,39 @@ from mess_jax._warmup.decisions import SHORT_WINDOW
 from mess_jax._warmup.modes import Regions
 from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.recipe import Recipe
+from mess_jax._warmup.stages import Arrays
 from mess_jax._warmup.windows import Window
 from mess_jax.likelihoods.readings import FEW, readings_of
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
-_MAX_READINGS = 4096  # beyond which their matrix takes minutes to factorise
-_MAX_HYPER = 16  # each takes 32 gradients in a round, and each pair of them 10 values
-_SMALL = 256  # unknowns, for which paths can fit a whole covariance to their draws
-_SHORTER = 32  # times, that paths become where the data are informative
-_POOR = 16  # steps in a quarter turn, which takes one under an exact fit
-_MAX_ROUNDS, _NUM_WINDOWS = 6, 3  # of the fit; and of tuning the path
+# The most readings for which a fit is made. Beyond this, their matrix takes minutes to
+# factorise.
+_MAX_READINGS = 4096
+# The most hyperparameters that the fit follows. In a round of the fit, each one takes
+# 32 gradients, and each pair of them 10 values of the likelihood.
+_MAX_HYPER = 16
+# With up to this many unknowns, the other recipe for paths can fit a whole covariance
+# to its draws.
+_SMALL = 256
+# The factor by which the fit is expected to shorten paths where the data are
+# informative.
+_SHORTER = 32
+# A fit is poor if a quarter turn takes more steps than this. Under an exact fit it
+# takes one step.
+_POOR = 16
+# The most rounds in which the fit is improved.
+_MAX_ROUNDS = 6
+# The number of windows in which the path's step size is tuned.
+_NUM_WINDOWS = 3
 
 
 def applies(pilots: Pilots) -> bool:
+    """Whether the model suits paths around a Laplace fit.
+
+    The prior must have a square root and few hyperparameters. The likelihood must call
+    Python, or have few readings.
+    """
     prior = pilots.request.prior
     if prior.num_normals is None or (hyperprior_of(prior).white_size or 0) > _MAX_HYPER:
         return False
@@ -47,16 +66,17 @@ def applies(pilots: Pilots) -> bool:
 
 
 def is_cheap(pilots: Pilots) -> bool:
-    """Whether the transport adds less work to a path than it should save."""
+    """Whether the recipe applies, and its transport adds less work than it saves."""
     work = pilots.budget.evaluation_work + pilots.budget.draw_work
     return applies(pilots) and _count_readings(pilots) ** 2 <= _SHORTER * work
 
 
 @remembered
 def _count_readings(pilots: Pilots) -> int:
-    """Count the readings among which the fit can be made.
+    """Count the likelihood's readings, if the fit can be made from their Jacobian.
 
-    The count is 0 unless JAX computes them, from at least twice as many unknowns.
+    The count is 0 unless JAX computes the readings, and the unknowns are at least twice
+    as many. It is also 0 if the model is small or the readings are too many.
     """
     program, prior = pilots.request.program, pilots.request.prior
     # A padded grid has more normals than sites, and a NumPyro site may be held twice.
@@ -65,13 +85,18 @@ def _count_readings(pilots: Pilots) -> int:
         return 0
     try:
         found = jax.eval_shape(lambda x: readings_of(program.likelihood, x), prior.mean)
-    except Exception:  # an operation may refuse in any way to be applied by itself
+    # The search applies each operation by itself, and that may raise any kind of error.
+    except Exception:
         return 0
     return found.size if found.size <= min(size / 2, _MAX_READINGS) else 0
 
 
 def _hyper_places(prior: Prior) -> tuple[int, ...]:
-    """The normals of the hyperprior, and those of small blocks beside a larger one."""
+    """Return the indices of the normals that the fit treats as hyperparameters.
+
+    They are the normals of the hyperprior, and those of the small blocks of the latent
+    prior if it also has a larger block.
+    """
     first = hyperprior_of(prior).white_size or 0
     sizes = np.array([block.white_size for block in latent_blocks(prior)])
     is_small = np.repeat((sizes <= FEW) & (sizes.max() > FEW), sizes)
@@ -79,7 +104,10 @@ def _hyper_places(prior: Prior) -> tuple[int, ...]:
 
 
 class LaplacePaths(Recipe):
-    """Each pilot starts at the mode that a descent from its own place reaches."""
+    """The recipe for Hamiltonian paths around a Laplace fit.
+
+    Each pilot starts at the mode that the optimiser reaches from that pilot's position.
+    """
 
     name, needs_starts = "Hamiltonian paths around a Laplace fit", True
     first_window, least_evaluations, uses_gradient = 16, 8, True
@@ -96,13 +124,15 @@ class LaplacePaths(Recipe):
             program, self.prior, self._places, _count_readings(pilots)
         )
         whites = pilots.normals()
-        # One pilot leads the way, since the others descend faster under its fit.
+        # The first fit uses only one pilot, since the others reach their modes faster
+        # under that fit.
         fit, whites[:1], _ = self._improved(None, whites[:1])
         for _ in range(_MAX_ROUNDS - 1):
             before, (fit, whites, heights) = fit.centre, self._improved(fit, whites)
             if np.linalg.norm(np.linalg.solve(fit.axes.T, fit.centre - before)) < 1:
                 break
-        # A lower mode may be as wide as the prior, so the best one's volume counts.
+        # A lower mode may be as wide as the prior, so only the best mode's mass is
+        # reduced by the log volume of the fit.
         masses = heights.clip(max=heights.max() + np.log(fit.scales).sum())
         _, members = Regions(pilots.notes, len(fit.basis), masses).update(masses)
         self._fit, self._num_windows = cast(fit, self.prior.dtype), 0
@@ -134,8 +164,8 @@ class LaplacePaths(Recipe):
     def freeze(self) -> None:
         """Fix the step size, or give up a poor fit.
 
-        A fit is given up only for a likelihood in JAX, whose draws are cheap enough for
-        the other recipe of paths to fit itself to them.
+        A fit is given up only if the likelihood is written in JAX. Draws are then cheap
+        enough for the `Paths` recipe to make its fit from them.
         """
         is_poor = QUARTER_TURN / self._path.step_size > _POOR
         if is_poor and not self.pilots.request.program.calls_python:
@@ -143,6 +173,7 @@ class LaplacePaths(Recipe):
         self.tuning["learning_rate"] = 0.0
 
     def _start_at(self, whites: np.ndarray) -> None:
+        """Move the pilots to these rows of the prior's standard normals."""
         program, model = self.pilots.request.program, self.pilots.request.model
         positions = program.for_rows(program.from_white, (self.prior,), whites)
         self.move_to(positions)
@@ -159,15 +190,17 @@ class LaplacePaths(Recipe):
         carried = stack(start(step, x, self.pilots.new_key()) for x in whites)
         self.chains = self.chains._replace(carried=carried)
 
-    def _improved(self, fit: Any, whites: np.ndarray) -> tuple[Any, Any, Any]:
-        """Take a round of the fit, which a checkpoint keeps."""
+    def _improved(
+        self, fit: LaplaceTransport | None, whites: np.ndarray
+    ) -> tuple[LaplaceTransport, np.ndarray, np.ndarray]:
+        """Run `LaplaceFitter.improve` as a stage, which a checkpoint stores."""
         rng = np.random.default_rng(self.pilots.rng.integers(2**31))
 
-        def compute(counter: Counter) -> dict[str, Any]:
+        def compute(counter: Counter) -> Arrays:
             new, modes, heights = self._fitter.improve(rng, counter, fit, whites)
             arrays = vars(new) | {"modes": modes, "heights": heights}
             return {k: x for k, x in arrays.items() if isinstance(x, np.ndarray)}
 
-        arrays = {"anchor": None} | self.pilots.fitted("a Laplace fit", compute)
+        arrays: Any = {"anchor": None} | self.pilots.fitted("a Laplace fit", compute)
         modes, heights = np.array(arrays.pop("modes")), arrays.pop("heights")
         return LaplaceTransport(self._places, **arrays), modes, heights

@@ -2,12 +2,13 @@
 
 Among the prior's standard normals, a few are hyperparameters h, such as a noise level.
 Given h, the others keep their prior outside the span of some orthonormal rows B (Cui et
-al., 2014). Along each row they have the precision 1 + c and the mean b / (1 + c). A
-noise level or a prior scale multiplies c and b, and an intercept shifts b, so the fit
-follows h with no new factorisation.
+al., 2014). Along each row they have the precision 1 + c and the mean b / (1 + c), where
+c is called the curvature and b the shift. A noise level or a prior scale multiplies c
+and b, and an intercept shifts b, so the fit follows h with no new factorisation.
 
 B is stored whole, or as a small matrix times the Jacobian of the likelihood's readings.
-Its memory is then the square of their number, however many the unknowns are.
+In the second form, its memory is the square of the number of readings, however many
+unknowns there are.
 """
 
 import dataclasses
@@ -29,9 +30,14 @@ from mess_jax._moves.base import Model
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.readings import readings_of
 
-_MAX_ERROR = 0.03  # of the log weight, from rows that are not quite orthonormal
+# The largest error that is allowed in the log weight, from rows that are not quite
+# orthonormal.
+_MAX_ERROR = 0.03
+# The number of random vectors with which that error is estimated.
 _NUM_PROBES = 4
-_MAX_STRETCH = 4.0  # of a row's squared length, up to which the fit still helps
+# Rows are made orthonormal again only if their squared lengths, in every direction, are
+# within this factor of 1. Up to that factor the fit still helps.
+_MAX_STRETCH = 4.0
 
 
 class Jacobian(NamedTuple):
@@ -41,7 +47,9 @@ class Jacobian(NamedTuple):
     transposed: Callable[[Any], Any] = lambda vector: vector
 
     @classmethod
-    def of_readings(cls, model: Model, anchor: jax.Array, places: tuple) -> "Jacobian":
+    def of_readings(
+        cls, model: Model, anchor: Array, places: tuple[int, ...]
+    ) -> "Jacobian":
         """Differentiate the readings in the prior's standard normals, at `anchor`.
 
         The normals at `places` are held fixed.
@@ -50,7 +58,8 @@ class Jacobian(NamedTuple):
         def read(white: jax.Array) -> jax.Array:
             white = _with_hyper(white, places, anchor[np.array(places, int)])
             position = model.unravel(model.prior.from_white(white))
-            # A call of the likelihood passes any guard, which depends on the chain.
+            # Calling the likelihood itself bypasses any guard on it, which would depend
+            # on the chain.
             return readings_of(model.likelihood, position)
 
         times = jax.linearize(read, anchor)[1]
@@ -60,24 +69,28 @@ class Jacobian(NamedTuple):
 
 @pytree
 class LaplaceTransport(Transport, Stored):
-    """There are k hyperparameters, r rows, and n standard normals in all."""
+    """A map from standard normals to a Laplace fit that follows the hyperparameters.
 
-    places: tuple[int, ...] = static()  # of h among the normals
-    centre: Any  # (k,), the mean of h, at which c and b are given
+    The shapes below are for k hyperparameters, r rows of B, and n standard normals in
+    all.
+    """
+
+    places: tuple[int, ...] = static()  # the indices of h among the normals
+    centre: Array  # (k,), the mean of h, at which c and b are given
     axes: Any  # (k, k), steps of one standard deviation in h
-    offset: Any  # (n,), the mean outside the rows' span
+    offset: Array  # (n,), the mean outside the rows' span
     basis: Any  # (r, n), or (r, readings) if there is an anchor
-    anchor: Any  # (n,), the normals at which the readings are linearised, or None
-    curvatures: Any  # (r,), c
-    shifts: Any  # (r,), b
-    slopes: Any  # (k, r), of b, before it is multiplied
-    log_slopes: Any  # (2, k), of the factors that multiply c and b
+    anchor: Array | None  # (n,), the normals at which the readings are linearised
+    curvatures: Array  # (r,), c
+    shifts: Array  # (r,), b
+    slopes: Array  # (k, r), the slopes of b in h, before its factor multiplies it
+    log_slopes: Array  # (2, k), the slopes in h of the log factors of c and b
 
     def __str__(self) -> str:
         return f"around a Laplace fit of rank {len(self.basis)}"
 
     def at(self, hyper: Array, xp: ModuleType) -> Self:
-        """The same fit, with its centre at other hyperparameters."""
+        """Return the same fit, with its centre moved to other hyperparameters."""
         gap = hyper - self.centre
         with full_precision():
             logs, shifts = self.log_slopes @ gap, self.shifts + gap @ self.slopes
@@ -91,22 +104,26 @@ class LaplaceTransport(Transport, Stored):
         )
 
     @property
-    def scales(self) -> Any:
+    def scales(self) -> Array:
         return (1 + self.curvatures) ** -0.5
 
     @property
-    def means(self) -> Any:
+    def means(self) -> Array:
         return self.shifts / (1 + self.curvatures)
 
     def stretched(
-        self, jacobian: Jacobian, vector: Any, factors: Any, shifts: Any = 0
+        self,
+        jacobian: Jacobian,
+        vector: Array,
+        factors: Array | float,
+        shifts: Array | float = 0,
     ) -> Any:
         """Scale and then shift a vector along the rows."""
         with full_precision():
             changes = (factors - 1) * (self.basis @ jacobian.times(vector)) + shifts
             return vector + jacobian.transposed(changes @ self.basis)
 
-    def forward(self, model: Any, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def forward(self, model: Model, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         fit = self.at(self.centre + dot(z[np.array(self.places, int)], self.axes), jnp)
         white = self.stretched(self._jacobian(model), z, fit.scales, fit.means)
         white = _with_hyper(white + self.offset, self.places, fit.centre)
@@ -129,13 +146,14 @@ class LaplaceTransport(Transport, Stored):
     def under(self, model: Model) -> Self:
         """Return the fit with rows that are orthonormal in this model, and so exact.
 
-        Under a slightly different prior or forward map they are made orthonormal again.
-        Under a very different one, or within `jit`, the fit loses them.
+        Under a slightly different prior or forward map, the rows are made orthonormal
+        again. Under a very different one they are dropped from the fit, as they also
+        are if they need that repair within `jit`.
         """
         if self.anchor is None:
             return self
         try:
-            with differentiating():  # which also catches another number of readings
+            with differentiating():  # this also catches a changed number of readings
                 jacobian = self._jacobian(model)
                 fit, is_exact = self, self._is_exact(jacobian)
         except UnsuitedError:
@@ -159,10 +177,13 @@ class LaplaceTransport(Transport, Stored):
         return jax.lax.map(product, vectors)
 
     def _is_exact(self, jacobian: Jacobian) -> jax.Array:
-        """Judge E = D (B B' - I) D by its products with random signs.
+        """Whether the rows B are near enough to orthonormal.
 
-        To first order, the log volume is off by the trace of E, which biases the
-        evidence. The norm of E bounds the noise of that estimate, and the other errors.
+        The error is E = D (B B' - I) D, where the diagonal matrix D weights each row by
+        how much the fit narrows it. E is measured by its products with random signs. To
+        first order, the log volume is off by the trace of E, which biases the evidence.
+        The norm of E bounds the noise in the estimate of that trace, and the other
+        errors.
         """
         weights = jnp.sqrt(1 / self.scales - 1)[None]
         signs = np.random.default_rng(0).choice([-1, 1], (_NUM_PROBES, weights.size))
@@ -187,5 +208,5 @@ class LaplaceTransport(Transport, Stored):
         return Jacobian.of_readings(model, self.anchor, self.places)
 
 
-def _with_hyper(white: jax.Array, places: tuple, hyper: jax.Array) -> jax.Array:
+def _with_hyper(white: jax.Array, places: tuple[int, ...], hyper: Array) -> jax.Array:
     return white.at[np.array(places, int)].set(hyper)

@@ -1,20 +1,22 @@
 """Hamiltonian Monte Carlo (Duane et al., 1987), along ellipses that gradients bend.
 
-A step of a path turns the position and the momentum exactly around an ellipse of a
-Gaussian fit, between two kicks by what the fit leaves of the gradient (Shahbaba et al.,
-2014). With kicks of size tan(angle / 2), the fit's mean cancels, and the step is a
-leapfrog that drifts by sin(angle). It keeps the energy of any Gaussian that has the
-fit's covariance. A path is accepted by its energy, so it is exact for any gradient.
+A step of a path rotates the position and the momentum exactly, around an ellipse of a
+Gaussian fit. Before and after the rotation, the momentum gets a kick from the part of
+the gradient that the fit does not explain (Shahbaba et al., 2014). With kicks of size
+tan(angle / 2), the fit's mean cancels, and the step is a leapfrog step that drifts by
+sin(angle). It conserves the energy of any Gaussian that has the fit's covariance. A
+path is accepted or rejected by its change in energy, so the move is exact even if the
+gradient is wrong.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, cast
+from mess_jax._base.arrays import Array, PyTree, cast
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
 from mess_jax._base.mapping import map_rows
@@ -36,8 +38,11 @@ from mess_jax._moves.base import (
 )
 
 QUARTER_TURN = np.pi / 2
-_DIVERGENT = 1000.0  # error in the energy, as in Stan and BlackJAX
-_CALM = 50.0  # kinetic energy that a path gains at most, beyond twice its first
+# A path has diverged if its error in the energy is above this, as in Stan and BlackJAX.
+_DIVERGENT = 1000.0
+# A path has blown up if its kinetic energy exceeds twice its starting value by this
+# much.
+_CALM = 50.0
 
 
 class PathState(NamedTuple):
@@ -47,32 +52,36 @@ class PathState(NamedTuple):
     momentum: jax.Array
     logdensity: jax.Array
     gradient: jax.Array
-    found: Any  # the second result of the function that gives the log density
+    found: PyTree  # the second result of the function that gives the log density
 
 
 def follow_path(
-    logdensity: Callable[[jax.Array], tuple[jax.Array, Any]],
+    logdensity: Callable[[jax.Array], tuple[jax.Array, PyTree]],
     start: PathState,
     angle: jax.Array,
     num_steps: jax.Array,
-    has_diverged: Callable[[PathState, PathState], Any] = lambda *_: np.False_,
+    has_diverged: Callable[[PathState, PathState], jax.Array | np.bool_] = lambda *_: (
+        np.False_
+    ),
 ) -> tuple[PathState, PathState, jax.Array]:
-    """The first and last states of a path, and the gradients that it took.
+    """Integrate a path, and return its first and last states and its gradient count.
 
     The start is evaluated by a step of size zero, so that the model is compiled only
-    once. The path ends where the density is zero or it has diverged from its first
-    state, and a gradient that is not finite gives no kick. These rules must be the same
-    for the reversed path.
+    once. The path ends early where the density is zero, or where it has diverged from
+    its first state. A gradient that is not finite gives no kick. These rules must be
+    the same for the reversed path.
     """
 
     with_gradient = jax.value_and_grad(logdensity, has_aux=True)
 
-    def is_going(carry: tuple) -> jax.Array:
+    def is_going(carry: tuple[PathState, PathState, jax.Array]) -> jax.Array:
         first, state, number = carry
         is_possible = jnp.isfinite(state.logdensity) & ~has_diverged(first, state)
         return (number <= num_steps) & ((number <= 1) | is_possible)
 
-    def step(carry: tuple) -> tuple:
+    def step(
+        carry: tuple[PathState, PathState, jax.Array],
+    ) -> tuple[PathState, PathState, jax.Array]:
         first, state, number = carry
         turn = jnp.where(number == 0, 0, jnp.minimum(angle, QUARTER_TURN))
         momentum = state.momentum + jnp.tan(turn / 2) * state.gradient
@@ -95,27 +104,32 @@ def kinetic_gain(first: PathState, last: PathState) -> jax.Array:
 class Tuning(NamedTuple):
     """A chain's own adjustments to the path. Only a warm-up changes the defaults."""
 
-    step_factor: Any = 1.0
-    scale_factors: Any = 1.0
-    learning_rate: Any = 0.0  # of the step factor, by Robbins and Monro's rule
+    step_factor: Array | float = 1.0
+    scale_factors: Array | float = 1.0
+    # The rate at which the step factor adapts, by Robbins and Monro's rule.
+    learning_rate: Array | float = 0.0
 
 
 @pytree
 class HamiltonianMove(Move, Step):
-    """A path of standard normal variables, around a diagonal plus low-rank fit."""
+    """A Hamiltonian path of standard normals, around a diagonal plus low-rank fit."""
 
     scales: jax.Array  # (n,)
     directions: jax.Array  # (rank, n)
-    stretches: jax.Array  # (rank,), of the scales along those directions
+    stretches: jax.Array  # (rank,), the factors on the scales along those directions
     step_size: jax.Array  # an angle
-    num_leapfrogs: jax.Array  # on average, at the full step size
-    length_jitter: float = static(default=0.6)  # so that no period is matched
-    # The curvature varies, so a path's step size is log-uniform down to this share of
-    # `step_size`. A few paths go on down to the finest, and grow shorter for it.
+    num_leapfrogs: jax.Array  # the mean number of steps, at the full step size
+    # A path's length varies at random by up to this share, so that it cannot keep
+    # matching a period of the motion.
+    length_jitter: float = static(default=0.6)
+    # The curvature varies, so a path's step size is log-uniform between `step_jitter`
+    # times `step_size` and `step_size` itself. A share `fine_share` of the paths take
+    # still smaller steps, down to `finest` times `step_size`. Those paths get no
+    # further steps to make up for that, and so are shorter.
     step_jitter: float = static(default=0.35)
     fine_share: float = static(default=0.1)
     finest: float = static(default=0.02)
-    acceptance: float = static(default=0.85)  # on average, at which a warm-up aims
+    acceptance: float = static(default=0.85)  # the mean rate at which a warm-up aims
 
     is_elliptical = False
     method = Method("Hamiltonian Monte Carlo", unit="gradients")
@@ -163,7 +177,7 @@ class HamiltonianMove(Move, Step):
             return value.total(z.dtype) - jnp.sum(z**2) / 2, (z, value)
 
         def gain_of(first: PathState, last: PathState) -> jax.Array:
-            """Return the gain in the log density along the path.
+            """Return the log acceptance ratio, which is minus the change in energy.
 
             It is summed from differences, since the log densities themselves may be too
             large to subtract.
@@ -173,11 +187,14 @@ class HamiltonianMove(Move, Step):
             return gain + jnp.sum((start - end) * (start + end)) / 2
 
         def has_diverged(first: PathState, last: PathState) -> jax.Array:
-            """Whether the gain is far below acceptance (Hoffman and Gelman, 2014)."""
+            """Whether the energy is far too high to be accepted.
+
+            The rule is that of Hoffman and Gelman (2014).
+            """
             return gain_of(first, last) < jnp.log(uniforms[2]) - _DIVERGENT
 
-        # A batch would wait for its longest path, so its chains share these choices,
-        # which do not depend on their states.
+        # A batch of chains would wait for its longest path, so the chains share the
+        # step size's jitter and the path's length. These do not depend on their states.
         size, num_steps = self._size_and_length(*of_first(uniforms[:2]))
         angle = jnp.minimum(tuning.step_factor * self.step_size, QUARTER_TURN)
         zeros = jnp.zeros_like(start)
@@ -195,7 +212,8 @@ class HamiltonianMove(Move, Step):
         )
         angle *= jnp.exp(tuning.learning_rate * (acceptance - self.acceptance))
         carried = {GRADIENT: gradient, "step_factor": angle / self.step_size}
-        # A path that blows up soon meets a wall or a NaN, but has gained much speed.
+        # A path that blows up also soon meets a zero density or a NaN. It differs from
+        # a path that merely runs into one in that it has gained much kinetic energy.
         is_calm = kinetic_gain(first, last) < _CALM + jnp.sum(momentum**2) / 2
         is_at_a_wall = (last.logdensity == -jnp.inf) & is_calm
         is_nan = ~(last.logdensity < jnp.inf) & is_calm
@@ -211,7 +229,8 @@ class HamiltonianMove(Move, Step):
         return [chain.carried[GRADIENT], chain.carried["step_factor"]]
 
     def footprint(self, model: Model) -> int:
-        # What a warm-up sees of a path is kept for a whole block too.
+        # Beside the noise, a block of steps also stores what a warm-up observes of each
+        # path.
         return 4 * super().footprint(model)
 
     def _size_and_length(

@@ -1,19 +1,27 @@
-"""A covariance from draws and their gradients, as in nutpie (arXiv:2603.18845).
+"""Estimate a covariance from draws and gradients, as nutpie does (arXiv:2603.18845).
 
-It is the geometric mean of the draws' covariance and the inverse of the gradients'.
-For a Gaussian the two agree, and the estimate is exact from very few draws.
+The estimate is the geometric mean of the draws' covariance and the inverse of the
+gradients' covariance. For a Gaussian the two agree, and the estimate is exact from very
+few draws.
 """
 
 import numpy as np
 
-_RIDGE = 1e-5  # in units of the diagonal fit, as in nutpie
-_MAX_ROWS = 256  # the most rows a large problem's fit uses, as its work is cubic
+# The ridge that is added to both covariances, in units of the diagonal fit, as in
+# nutpie.
+_RIDGE = 1e-5
+# The most rows that the fit of a large problem uses, since its work is cubic in them.
+_MAX_ROWS = 256
 HUGE = 1e30  # a draw or a gradient beyond this has overflowed, or its square will
-_LEAST = 1.15  # stretches nearer to 1 than this factor are left out
+# A direction is left out if its standard deviation is within this factor of 1.
+_LEAST = 1.15
 
 
 def diagonal_scales(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Estimate scales from centred rows (axis -2). NaN where either does not vary."""
+    """Estimate each entry's scale from centred draws and gradients along axis -2.
+
+    The scale is NaN where the draws or the gradients do not vary.
+    """
     with np.errstate(all="ignore"):
         ratio = np.mean(draws**2, axis=-2) / np.mean(gradients**2, axis=-2)
     return np.where((ratio > 0) & (ratio < np.inf), ratio, np.nan) ** 0.25
@@ -22,10 +30,11 @@ def diagonal_scales(draws: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 def low_rank_correction(
     draws: np.ndarray, gradients: np.ndarray, rank: int, least: float = _LEAST
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal directions and their standard deviations, padded to `rank` rows.
+    """Return orthonormal directions and their standard deviations, padded to `rank`.
 
-    The rows are centred, and in the units of `diagonal_scales`. No matrix is formed
-    that is larger than they are. A row that has overflowed is left out.
+    The rows of `draws` and `gradients` must be centred, and in the units of
+    `diagonal_scales`. No matrix is formed that is larger than they are. A row that has
+    overflowed is left out.
     """
     rows = np.flatnonzero((np.maximum(abs(draws), abs(gradients)) < HUGE).all(axis=1))
     if not len(rows):
@@ -45,7 +54,9 @@ def low_rank_correction(
         basis = (mixes[:, is_kept] / np.sqrt(squares[is_kept])).T @ both
     scales, axes = estimate(draws @ basis.T, gradients @ basis.T, _RIDGE)
     directions = axes.T @ basis
-    if len(others):  # few rows give false directions, which other rows show to be so
+    # A fit to few rows finds spurious directions, so the scales along them are measured
+    # on the held-out rows.
+    if len(others):
         found = diagonal_scales(*(x @ directions.T for x in held_out))
         scales = np.nan_to_num(found, nan=1)
     sizes = np.abs(np.log(scales))

@@ -1,8 +1,9 @@
 """Hamiltonian paths around a fit, wherever JAX can differentiate the posterior.
 
-Each pilot first fits scales of its own, since the spread between chains that have not
-met says nothing. They share only correlations, until they meet and pool their draws.
-Short windows under the last fit then set the step size.
+The warm-up has three stages. At first each pilot fits scales of its own, since the
+spread between chains that have not met says nothing, and the pilots share only
+correlations. Once they have met, they pool their draws. Short windows under the last
+fit then set the step size.
 """
 
 import functools
@@ -36,24 +37,31 @@ from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.recipe import Recipe
 from mess_jax._warmup.windows import Window
 
-_MAX_APART, _MAX_POOLED, _MAX_SHRINKS = 12, 9, 3  # windows of each stage
-_FEW_STEPS = 8  # in a path, while the pilots are apart
+# The most windows in each stage: while the pilots are apart, while they pool their
+# draws, and while the step size shrinks.
+_MAX_APART, _MAX_POOLED, _MAX_SHRINKS = 12, 9, 3
+_FEW_STEPS = 8  # the steps in a path while the pilots are apart
 _CENTRINGS = 0, 2  # the pooled windows before which the centring is fitted
-_RARE = 0.003  # the share of divergent paths above which the step shrinks
-_SHRINK = 0.65
-_FIRST_STEP = 0.1  # under new scales
-_MIN_STEP = 1e-20  # where every path is rejected, the step would shrink to zero
-_ALIKE = 1.0  # the noise in the logarithm of a scale that one pilot has fitted
+_RARE = 0.003  # the share of divergent paths above which the step size shrinks
+_SHRINK = 0.65  # the factor by which it then shrinks
+# The first step size, which is also the least with which a pilot tries new scales while
+# the pilots are apart.
+_FIRST_STEP = 0.1
+# The least step size. Where every path is rejected, it would otherwise shrink to zero.
+_MIN_STEP = 1e-20
+# The noise in the logarithm of a scale that one pilot has fitted. Each pilot's log
+# scales are moved towards the median by up to this much.
+_ALIKE = 1.0
 _MIN_RANK, _MAX_RANK = 16, 256
-_SLIGHT = 4e4  # work that is small beside the overhead of any sweep
+_SLIGHT = 4e4  # an amount of work that is small beside the overhead of any sweep
 
 
 class _Draws(NamedTuple):
     """Draws of the prior's standard normals, with axes (chain, draw, entry)."""
 
     whites: np.ndarray
-    gradients: np.ndarray  # of the log posterior
-    means: np.ndarray  # this and the next are as from `Prior.white_moments`
+    gradients: np.ndarray  # the gradients of the log posterior
+    means: np.ndarray  # `means` and `log_scales` come from `Prior.white_moments`
     log_scales: np.ndarray
 
 
@@ -69,15 +77,18 @@ class Paths(Recipe):
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
         size, count = standard_prior(self.prior).white_size or 0, pilots.num_chains
-        # The fit has as many directions as take less work than the gradient, for which
-        # reverse mode goes forth and back through the likelihood and the prior.
+        # The fit gets as many directions as it can apply with less work than a gradient
+        # takes. A reverse-mode gradient goes forwards and backwards through both the
+        # likelihood and the prior.
         work = pilots.budget.evaluation_work + pilots.budget.draw_work
         rank = min(size, int(np.clip(max(work, _SLIGHT) / size, _MIN_RANK, _MAX_RANK)))
         self.evaluation_work = 2 * work + (5 + rank / 2) * size
         self._directions, self._stretches = np.zeros((rank, size)), np.ones(rank)
         self._steps, self._scales = np.full(count, _FIRST_STEP), np.ones((count, size))
         self._centring: np.ndarray | None = None
-        if not self.prior.is_gaussian:  # some hierarchies are written non-centred
+        # A hierarchy that is already written in non-centred form needs no centring. Its
+        # moments are the same at two random points.
+        if not self.prior.is_gaussian:
             self._centring = np.zeros((len(Centring._fields), size))
             some = self._moments(pilots.stream("centring").standard_normal((2, size)))
             self._centring = self._centring if np.diff(some, axis=1).any() else None
@@ -102,7 +113,10 @@ class Paths(Recipe):
 
     @property
     def path_length(self) -> float:
-        """Steps for a quarter turn in the widest direction, once that is known."""
+        """The number of steps for a quarter turn in the widest direction.
+
+        Until that width is known, a path takes a few steps.
+        """
         if self._width is None:
             return _FEW_STEPS
         return np.clip(
@@ -130,13 +144,15 @@ class Paths(Recipe):
         self.has_short_paths = self.path_length < _FEW_STEPS
 
     def _while_apart(self, window: Window, draws: _Draws, have_met: bool) -> int:
+        """Fit each pilot's own scales, and return the length of the next window."""
         scales = diagonal_scales(*self._in_coordinates(draws))
         self._scales = np.where(np.isnan(scales), self._scales, scales)
         self._steps = np.maximum(self._steps, _FIRST_STEP)
         if have_met or self._index >= _MAX_APART:
             self._stage, self._index = self._while_pooled, 0
             return self._pool([draws], SHORT_WINDOW)
-        if self._index > 1:  # the first window is mostly the way in from the prior
+        # In the first window, the pilots are mostly still on their way from the prior.
+        if self._index > 1:
             # Correlations need shared units, so scales that are alike are made equal.
             logs = np.log(self._scales)
             self._scales *= np.exp(np.clip(np.median(logs, 0) - logs, -_ALIKE, _ALIKE))
@@ -146,6 +162,7 @@ class Paths(Recipe):
         return SHORT_WINDOW
 
     def _while_pooled(self, window: Window, draws: _Draws, _: bool) -> int:
+        """Refit to the pooled draws, and return the length of the next window."""
         history, self._divergent = [*self._history[-1:], draws], window.divergent
         if not (_mixes(window) or window.is_split or self._index >= _MAX_POOLED):
             return self._pool(history, decisions.longer(window.num_steps))
@@ -155,10 +172,17 @@ class Paths(Recipe):
         return SHORT_WINDOW
 
     def _under_last_fit(self, window: Window, draws: _Draws, _: bool) -> int:
-        if self._index == 1 and _mixes(window):  # earlier draws may have been coming in
+        """Shrink the step size if paths diverge, and return the next window's length.
+
+        The length is 0 once the warm-up is done.
+        """
+        # The width is measured again, since the earlier draws may be from before the
+        # pilots reached the posterior.
+        if self._index == 1 and _mixes(window):
             widest = self._widest(self._in_coordinates(draws)[0])
             self._width = min(self._width or 1, widest)
-        # Divergences come in rare bursts, so at first the longer window counts too.
+        # Divergences come in rare bursts, so the first decision also counts those of
+        # the last pooled window, which was longer.
         divergent, self._divergent = max(self._divergent, window.divergent), 0.0
         if divergent <= _RARE or self._index > _MAX_SHRINKS:
             return 0
@@ -175,7 +199,11 @@ class Paths(Recipe):
         return length
 
     def _read(self, window: Window) -> tuple[_Draws, np.ndarray]:
-        """The draws, and each pilot's typical log density plus its log volume."""
+        """Return a window's draws, and the rough log mass of each pilot's region.
+
+        The log mass is the pilot's typical log density plus the log volume of its
+        draws. This also updates each pilot's step size to the one that it has learned.
+        """
         skipped = window.summaries.shape[1] // 3 * (self._width is None)
         seen = window.summaries[:, skipped:].astype(float)
         seen = np.where(np.abs(seen) < HUGE, seen, 0)
@@ -199,7 +227,11 @@ class Paths(Recipe):
     def _require_gradient(
         self, window: Window, z: Array, gradients: np.ndarray
     ) -> None:
-        """JAX's own gradient is checked only if the steps have shrunk to nothing."""
+        """Raise `UnsuitedError` if the likelihood's gradient is missing or wrong.
+
+        JAX's own gradient is checked against the likelihood only if the step size has
+        shrunk to almost nothing.
+        """
         is_missing = not gradients.any() or np.allclose(gradients, -z, 1e-5, 0)
         # A hierarchy with no data needs only the prior's own gradient.
         if is_missing and (self.prior.is_gaussian or np.ptp(window.logdensity)):
@@ -209,6 +241,7 @@ class Paths(Recipe):
             raise UnsuitedError("The gradient does not match the likelihood.")
 
     def _moments(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return `Prior.white_moments` at each row, or zeros if nothing is centred."""
         if self._centring is None:
             return (np.zeros((*z.shape[:-1], 1)),) * 2
         program, prior = self.pilots.request.program, self.prior
@@ -216,13 +249,18 @@ class Paths(Recipe):
         found = in_batches(moments, _pooled(z), prior.dtype)
         return tuple(np.where(np.abs(x) < HUGE, x, 0).reshape(z.shape) for x in found)
 
-    def _centring_at(self, means: np.ndarray, log_scales: np.ndarray) -> tuple:
+    def _centring_at(
+        self, means: np.ndarray, log_scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self._centring is None:
-            return means, 1 + log_scales  # both are zero
+            return means, 1 + log_scales  # no shift and no stretch, as both are zero
         return Centring(*self._centring).at(means, log_scales, np)
 
-    def _in_coordinates(self, draws: _Draws) -> tuple[np.ndarray, np.ndarray]:
-        """The draws and gradients under the latest centring, less a chain's mean."""
+    def _in_coordinates(self, draws: _Draws) -> tuple[np.ndarray, ...]:
+        """Return the draws and gradients under the latest centring.
+
+        Each chain's own mean is subtracted from both.
+        """
         shifts, stretches = self._centring_at(draws.means, draws.log_scales)
         both = shifts + stretches * draws.whites, draws.gradients / stretches
         return tuple(x - x.mean(axis=1, keepdims=True) for x in both)
@@ -247,17 +285,22 @@ class Paths(Recipe):
         self._directions, self._stretches = low_rank_correction(*rows, rank)
 
     def _fit(self, history: list[_Draws]) -> None:
+        """Fit the shared scales, correlations and width to the pooled draws."""
         draws, gradients = np.concatenate(list(map(self._in_coordinates, history)), 2)
         scales = diagonal_scales(_pooled(draws), _pooled(gradients))
         self._scales[:] = np.where(np.isnan(scales), np.median(self._scales, 0), scales)
         self._steps[:] = np.median(self._steps)
         self._correlate(draws, gradients)
-        # A pilot that is still coming in inflates the width, so that at most doubles.
+        # A pilot that has not yet reached the posterior inflates the width, so the
+        # width may at most double.
         before = self._width or _FEW_STEPS * self._steps[0] / QUARTER_TURN
         self._width = min(self._widest(draws, is_fitted=True), max(2 * before, 1))
 
     def _widest(self, draws: np.ndarray, is_fitted: bool = False) -> float:
-        """The largest spread that the fit leaves in these draws."""
+        """Return the draws' largest standard deviation in the fit's units.
+
+        The result is at least 1.
+        """
         directions, stretches = self._directions, self._stretches
         rows = _pooled(draws) / self._scales[0]
         # Directions that were fitted to few draws overstate those draws' spread.

@@ -10,7 +10,8 @@ from mess_jax._methods.paths.move import QUARTER_TURN, HamiltonianMove
 from mess_jax._moves.base import Chain
 from mess_jax._warmup.decisions import LONG_PATH
 
-# A path varies only slightly, since the whitened curvature hardly does.
+# These paths vary only slightly in length and step size, since the curvature hardly
+# varies after whitening.
 _JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
 
 
@@ -18,8 +19,8 @@ _JITTERS: Any = {"length_jitter": 0.3, "step_jitter": 0.7, "fine_share": 0.02}
 class StandardPath:
     """A Hamiltonian path that has no fit of its own, so that only its step is tuned.
 
-    Its length is a quarter turn, with `excess` more steps for each step after the
-    first.
+    If a quarter turn takes n steps, the path takes n + `excess` (n - 1) steps, up to a
+    limit.
     """
 
     step_size: float = 0.5
@@ -36,8 +37,8 @@ class StandardPath:
         arrays = cast((ones[0], ones[:0], ones[:0, 0], self.step_size, count), dtype)
         return HamiltonianMove(*arrays, **_JITTERS | {"acceptance": self.acceptance})
 
-    def learn(self, chains: Chain) -> dict[str, Any]:
-        """Take the pilots' step size, and return their tuning for the next window."""
+    def learn(self, chains: Chain) -> dict[str, float]:
+        """Adopt the pilots' median step size, and return their next window's tuning."""
         factor = float(np.median(chains.carried["step_factor"]))
         self.step_size = min(self.step_size * factor, QUARTER_TURN)
         return {"step_factor": 1.0, "learning_rate": 0.3}

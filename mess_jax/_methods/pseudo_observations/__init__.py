@@ -1,1 +1,1 @@
-"""A latent field that pseudo-observations whiten, and its hyperparameters."""
+"""Moves for a field that pseudo-observations whiten, and for its hyperparameters."""

@@ -1,12 +1,11 @@
 """Ways to fit a field's pseudo-observations, at and near given hyperparameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import flatten
+from mess_jax._base.arrays import Array, flatten
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.tracing import Flow
 from mess_jax._fitting.derivatives import Derivatives, after
@@ -24,20 +23,31 @@ from mess_jax._running.program import Program
 from mess_jax._warmup.stages import Arrays, Stages
 from mess_jax.priors.base import Prior
 
-MAX_OBSERVED = 2048
-_FAINT = 0.02  # a prior variance below this share of that at the centre is faint
+MAX_OBSERVED = 2048  # the most pseudo-observations of sites for dense linear algebra
+# A site's prior variance counts as faint if it is below this share of its value at the
+# central hyperparameters.
+_FAINT = 0.02
 
 
 class Approximation:
+    """A method of fitting pseudo-observations, whose name is `method`."""
+
     method: str
-    strength = 1.0  # scales the precisions; below 1, same mean but heavier tails
+    # This factor multiplies the precisions. Below 1, the approximate posterior has the
+    # same mean but is wider.
+    strength = 1.0
     is_sparse = False
-    state: dict[str, np.ndarray] = {}  # noqa: RUF012 (what one fit leaves to the next)
+    # The arrays that one fit leaves for the next.
+    state: dict[str, np.ndarray] = {}  # noqa: RUF012
 
     def about(
         self, hyper: np.ndarray, counter: Counter
-    ) -> tuple[np.ndarray, np.ndarray, FitAt]:
-        """Return the observed rows, their fit at `hyper`, and a function to refit."""
+    ) -> tuple[np.ndarray | None, np.ndarray, FitAt]:
+        """Fit the pseudo-observations at the hyperparameters `hyper`.
+
+        Return what they observe, in the form of `Observations.rows`; their values and
+        log root precisions; and a function that fits those at other hyperparameters.
+        """
         raise NotImplementedError
 
     def recorded(self, stages: Stages, fit: Callable[[Counter], Arrays]) -> Arrays:
@@ -56,7 +66,7 @@ class Approximation:
 
 
 def sole_field(model: Model) -> int | None:
-    """Return the one latent array that pointwise terms read, if there is just one."""
+    """Return the index of the only latent leaf that pointwise terms read, or None."""
     if not (fields := site_fields(model)):
         return None
     leaves, structure = jax.tree.flatten(model.prior.mean)
@@ -64,7 +74,7 @@ def sole_field(model: Model) -> int | None:
     first = len(jax.tree.leaves(hyper))
     latent = dict(enumerate(leaves[first:], first))
 
-    def terms(latent: dict) -> dict:
+    def terms(latent: dict[int, jax.Array]) -> dict[str, dict[int, jax.Array]]:
         position = jax.tree.unflatten(structure, [*leaves[:first], *latent.values()])
         return {"terms": {0: model.likelihood.pointwise.terms(position)}}
 
@@ -78,7 +88,7 @@ class SiteApproximation(Approximation):
     method = "EP"
 
     def __init__(self, model: Model, leaf: int) -> None:
-        prior: Any = model.prior
+        prior = model.prior
         self._model, self._terms = model, SiteTerms(model, leaf)
 
         def moments(hyper: jax.Array, places: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -87,11 +97,12 @@ class SiteApproximation(Approximation):
 
         self._moments = jax.jit(moments)
 
-    def find_observed(self, hyper: np.ndarray, counter: Counter) -> dict[str, Any]:
+    def find_observed(self, hyper: Array, counter: Counter) -> Arrays:
         """Find the sites whose terms vary. One probe serves all later fits."""
         position = np.append(hyper, flatten(self._model.prior.mean["latent"]))
         sites = self._terms.find_observed(position, np.ones(len(position)), counter)
-        return {"sites": self._terms.places[sites] - len(hyper)}  # in the latent part
+        # The indices are counted from the start of the latent part.
+        return {"sites": self._terms.places[sites] - len(hyper)}
 
     def observe(self, sites: np.ndarray) -> None:
         if not 0 < len(sites) <= MAX_OBSERVED:
@@ -110,7 +121,8 @@ class SiteApproximation(Approximation):
 
         def fit_at(moved: np.ndarray) -> np.ndarray:
             mean, cov = self._prior_at(moved, sites)
-            # In the neck of a funnel the terms have no effect that EP could measure.
+            # In the neck of a funnel, the prior is so narrow that the terms have no
+            # effect that EP could measure. Such sites keep the central fit.
             is_faint = (np.diag(cov) < least) & (np.diag(cov) < np.exp(-2 * centre[1]))
             return np.where(
                 is_faint, centre, self._fit(moved, mean, cov, sites, counter)
@@ -121,6 +133,7 @@ class SiteApproximation(Approximation):
     def _prior_at(
         self, hyper: np.ndarray, sites: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whole latent prior's mean, and its covariance among the sites."""
         dtype = self._model.prior.dtype
         moments = self._moments(hyper.astype(dtype), sites)
         mean, cov = (np.asarray(x, float) for x in moments)
@@ -171,7 +184,9 @@ class LaplaceApproximation(Approximation):
         rows, scales = fit.functionals[:MAX_RANK], fit.scales[:MAX_RANK]
         # Each dual vector changes the value of its own row by one, and no other's.
         duals = color(first.prior, whiten(first.prior, rows))
-        spare = -len(rows) % BATCH  # rows of no weight save most recompiles
+        # The rows are padded to a multiple of `BATCH` with rows of no weight, which
+        # avoids most recompilations.
+        spare = -len(rows) % BATCH
 
         def read(model: Derivatives, mode: np.ndarray) -> np.ndarray:
             slopes = duals @ model.value_and_gradient(mode)[1]
@@ -189,7 +204,10 @@ class LaplaceApproximation(Approximation):
 def _find_mode(
     model: Derivatives, rows: np.ndarray, scales: np.ndarray, near: np.ndarray
 ) -> np.ndarray:
-    """Find the mode from a nearby one, whose posterior has `scales` along `rows`."""
+    """Find the mode, starting from the mode `near` at nearby hyperparameters.
+
+    `scales` are the standard deviations along `rows` of the posterior at `near`.
+    """
     roots = np.sqrt(np.maximum(scales**-2 - 1, 0))
     seen = roots[:, None] * whiten(model.prior, rows)
     if not np.isfinite(seen).all():

@@ -1,7 +1,7 @@
 """Pseudo-observations of a hierarchical model's field, at given hyperparameters."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,14 @@ from mess_jax._fitting.subspace import whiten
 from mess_jax._methods.pseudo_observations.move import KNOTS
 from mess_jax.priors.base import Prior
 
-MAX_RANK = 256  # of pseudo-observations that are not of single sites
-_MAX_RESIDUAL = 3  # of the posterior's mean, in a pseudo-observation's deviations
-_MAX_SLOPE = 1.0  # cap on the change in a log root precision for one sd of h
+# The most pseudo-observations, if they observe directions and not single sites.
+MAX_RANK = 256
+# The furthest that a pseudo-observation may lie from the posterior mean, in its own
+# standard deviations.
+_MAX_RESIDUAL = 3
+# The largest change in a log root precision for one standard deviation of the
+# hyperparameters h.
+_MAX_SLOPE = 1.0
 
 # Maps hyperparameters to two rows: the values and the log root precisions.
 FitAt = Callable[[np.ndarray], np.ndarray]
@@ -23,7 +28,7 @@ FitAt = Callable[[np.ndarray], np.ndarray]
 class Observed(NamedTuple):
     """The fields of `HierarchicalMove` that describe pseudo-observations."""
 
-    rows: Any
+    rows: np.ndarray | None
     origins: np.ndarray
     offsets: np.ndarray
     log_roots: np.ndarray
@@ -66,7 +71,7 @@ def from_fit(fit: Fit, priors: list[Prior], hyper: np.ndarray) -> Observed:
 
 
 def following(
-    rows: np.ndarray,
+    rows: np.ndarray | None,
     centre: np.ndarray,
     fit_at: FitAt,
     hyper: np.ndarray,
@@ -75,18 +80,19 @@ def following(
 ) -> Observed:
     """Return pseudo-observations that interpolate `centre` at `hyper` and nearby fits.
 
-    `axes` are steps of one standard deviation in h, which `whitening_matrix` measures.
-    The slopes matter where the field's size follows the kernel's amplitude, as with
-    classes that are nearly separable, and where h holds a noise level or an intercept.
+    `axes` are steps of one standard deviation in the hyperparameters h, and
+    `whitening_matrix` expresses a change in h as numbers of those steps. The slopes in
+    h matter where the field's size follows the kernel's amplitude, as with classes that
+    are nearly separable, and where h holds a noise level or an intercept.
     """
     knots = np.array([0, *KNOTS[:2]])[:, None, None]
-    # Its first axes are the side, the knot and the axis of h.
+    # The first axes of `fits` are the side, the knot and the axis of h.
     fits = np.tile(centre, (2, len(knots), len(whitening_matrix), 1, 1))
     for side, knot, axis in np.ndindex(2, len(knots) - 1, len(axes)):
         step = (-1) ** side * KNOTS[knot] * axes[axis]
         try:
             fits[side, 1 + knot, axis] = fit_at(hyper + step)
-        except FAILURES:  # it may not factorise there
+        except FAILURES:  # the covariance may not factorise there
             fits[side, 1 + knot, axis] = fits[side, knot, axis]
     origins = _origins(
         np.vstack([centre[None], fits[:, 1:].reshape(-1, *centre.shape)])
@@ -104,11 +110,12 @@ def following(
 
 
 def _origins(fits: np.ndarray) -> np.ndarray:
-    """Find for each site the c at which S (y - c) varies least among the fits.
+    """Find for each site the origin c at which S (y - c) varies least among the fits.
 
-    That product extrapolates far better than y does. Where only the noise changes, c
-    is y itself. Where the whole field scales with the kernel, it is the prior's mean.
-    It stays near y, since their gap multiplies every error in S.
+    Here y is the pseudo-observation's value, and S is the root of its precision. That
+    product extrapolates far better than y does. Where only the noise changes, c is y
+    itself. Where the whole field scales with the kernel, c is the prior's mean. The
+    origin is kept near y, since the gap between them multiplies every error in S.
     """
     first, roots = fits[0, 0], np.exp(fits[:, 1] - fits[0, 1])
     shifts, changes = roots * (fits[:, 0] - first), roots - roots.mean(axis=0)
@@ -118,12 +125,17 @@ def _origins(fits: np.ndarray) -> np.ndarray:
 
 
 def bounded(
-    mean: np.ndarray, weights: np.ndarray, precisions: np.ndarray, variances: Any
+    mean: np.ndarray,
+    weights: np.ndarray,
+    precisions: np.ndarray,
+    variances: np.ndarray | float,
 ) -> np.ndarray:
     """Return the values and log root precisions that give this posterior mean.
 
-    A term that shifts the mean but hardly lowers the variance would be a weak
-    observation too far away for float32. It is made nearer and a little stronger.
+    `weights` are the slopes of the pseudo-observations' log density at `mean`, and
+    `variances` are the prior's. A term that shifts the mean but hardly lowers the
+    variance would be a weak observation too far away for float32. It is made nearer and
+    a little stronger.
     """
     least = np.maximum((weights / _MAX_RESIDUAL) ** 2, 1e-6 / variances)
     precisions = np.maximum(precisions, least)

@@ -1,8 +1,8 @@
 """Pseudo-observations from each term's mean slope and curvature under a Gaussian.
 
-The Gaussian is the prior times those pseudo-observations. Their fixed point is the
-variational one of Opper and Archambeau (2009). Its variances come from draws, so no
-inverse is taken of a sparse matrix.
+The Gaussian is the prior times those pseudo-observations, so the fit is iterated. Its
+fixed point is the variational approximation of Opper and Archambeau (2009). The
+Gaussian's variances are estimated from draws, so that no sparse matrix is inverted.
 """
 
 import functools
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mess_jax._base.arrays import flatten
+from mess_jax._base.arrays import Array, PyTree, flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.precision import dot
@@ -26,6 +26,8 @@ from mess_jax._methods.pseudo_observations.conditional import FitAt
 from mess_jax._methods.pseudo_observations.hyper_modes import ModeSearch
 from mess_jax._methods.pseudo_observations.whitening import (
     Observations,
+    SparseWhitening,
+    Whitening,
     design_of,
     num_normals,
     whitening_of,
@@ -36,10 +38,12 @@ from mess_jax.priors.hierarchy import hyperprior_of
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()
-_MAX_RESIDUAL = 30  # of a term's mean, in its pseudo-observation's deviations
-_EASING = 0.1  # the factor by which the floor of the precisions falls in a round
-_NUM_DRAWS = 8  # in a batch
-_MAX_ROUNDS = 30  # of any iteration
+# The furthest that a pseudo-observation may lie from its predictor's mean, in its own
+# standard deviations. This sets a floor under its precision.
+_MAX_RESIDUAL = 30
+_EASING = 0.1  # the factor by which that floor falls in a round
+_NUM_DRAWS = 8  # the draws of the field in a batch
+_MAX_ROUNDS = 30  # the most Newton steps in a fit, and the most halvings of one step
 # A positive second derivative below this share of the squared slope is rounding.
 _ROUNDING = 1e-3
 # A term may be convex only far from the fit. So its second derivative is taken at the
@@ -53,28 +57,35 @@ class HyperModes(NamedTuple):
     modes: np.ndarray
     axes: np.ndarray  # for each mode, rows that are steps of one standard deviation
     starts: np.ndarray  # flat positions, which take turns among the modes
-    num_found: np.ndarray  # of all modes, whether they have mass or not
+    num_found: np.ndarray  # the number of modes, including those of negligible mass
 
 
 class _Fitted(NamedTuple):
-    """Pseudo-observations, and some means under the latest Gaussian."""
+    """Pseudo-observations, and some expectations under the latest Gaussian."""
 
     seen: Any  # a row of values, and one of log root precisions
-    slopes: Any
-    loglikelihood: Any
-    excess: Any  # of the log-likelihood over log t
-    convexities: Any  # the largest second derivative at any node, if that is positive
+    slopes: Array  # each term's expected first derivative
+    loglikelihood: Array  # the expected log-likelihood
+    # The expected log-likelihood less the expected log t, where t is the density of the
+    # pseudo-observations.
+    excess: Array
+    # Each term's largest second derivative at any node, or 0 if none is positive.
+    convexities: Array
 
 
 class CurvatureApproximation(Approximation):
-    """`state` has the predictor's mean and sd under the latest Gaussian, and draws.
+    """Pseudo-observations of a linear predictor, from the terms' expected curvature.
 
-    The predictor is the design's, or else that of `rows`, as in `Observations`.
+    The predictor is the design matrix times the field. If `rows` are given, they take
+    the design's place, as in `Observations`. `state` holds the predictor's mean and
+    standard deviation under the latest Gaussian, and some draws of the field.
     """
 
     method = "the terms' mean curvature"
 
-    def __init__(self, model: Model, is_sparse: bool, rows: Any = None) -> None:
+    def __init__(
+        self, model: Model, is_sparse: bool, rows: np.ndarray | None = None
+    ) -> None:
         self._design, self.is_sparse = design_of(model).matrix, is_sparse
         self._rows = rows
         if rows is not None:
@@ -84,7 +95,7 @@ class CurvatureApproximation(Approximation):
         self._num_normals = num_normals(model, size, is_sparse)
         self._hyperprior = hyperprior_of(model.prior)
 
-        def whiten(hyper: jax.Array, seen: jax.Array) -> Any:
+        def whiten(hyper: jax.Array, seen: jax.Array) -> Whitening | SparseWhitening:
             observations = Observations(rows, seen[0], jnp.exp(seen[1]))
             return whitening_of(model, hyper, observations, is_sparse)
 
@@ -95,7 +106,9 @@ class CurvatureApproximation(Approximation):
         self._draw = _on_numpy(draw, dtype)
         self._log_evidence = _on_numpy(lambda *x: whiten(*x).log_evidence(), dtype)
 
-    def about(self, hyper: np.ndarray, counter: Counter) -> tuple[Any, Any, FitAt]:
+    def about(
+        self, hyper: np.ndarray, counter: Counter
+    ) -> tuple[np.ndarray | None, np.ndarray, FitAt]:
         self._settle(hyper, counter)
         for num_batches in (2, 4):
             self._improve(hyper, counter, num_batches)
@@ -137,10 +150,11 @@ class CurvatureApproximation(Approximation):
         return np.max([fit.convexities for fit in fits], axis=0)
 
     def _settle(self, hyper: np.ndarray, counter: Counter) -> None:
-        """Iterate the fit of the field.
+        """Iterate the fit of the field at these hyperparameters until it converges.
 
-        The floor of the precisions keeps steps short. Under concave terms it falls with
-        each round, so that the fit can reach precise data from far away.
+        The floor under the precisions keeps the steps short. For concave terms, the
+        floor falls with each round, so that the fit can reach precise data from far
+        away.
         """
         for easing in _EASING ** np.arange(_MAX_ROUNDS):
             if self._improve(hyper, counter, 1, easing) < len(self.state["mean"]) / 100:
@@ -149,7 +163,11 @@ class CurvatureApproximation(Approximation):
     def _improve(
         self, hyper: np.ndarray, counter: Counter, num_batches: int, easing: float = 1
     ) -> float:
-        """Take a damped Newton step of the field. Returns its whole length, squared."""
+        """Take a damped Newton step of the field, and estimate its variances anew.
+
+        Return the squared length of the undamped step, in the standard deviations of
+        the pseudo-observations.
+        """
         seen, slopes, level, *_ = self._fitted(hyper, counter, easing=easing)
         squares, rng = [], np.random.default_rng(zlib.crc32(seen.tobytes()))
         for _ in range(num_batches):
@@ -161,7 +179,8 @@ class CurvatureApproximation(Approximation):
             raise UnsuitedError("The precision or the terms were not finite there.")
         mean, step = self.state["mean"], centre - self.state["mean"]
         length = np.exp(2 * seen[1]) @ step**2
-        # The step is halved until the terms are nearly as high as their parabola.
+        # The step is halved until the log-likelihood gains nearly as much as its
+        # quadratic approximation predicts.
         for share in 0.5 ** np.arange(_MAX_ROUNDS):
             gain = self._fitted(hyper, counter, share * step).loglikelihood - level
             if gain > share * slopes @ step - 0.75 * share**2 * length - 1:
@@ -171,7 +190,11 @@ class CurvatureApproximation(Approximation):
         return length
 
     def _fitted(
-        self, hyper: np.ndarray, counter: Counter, shift: Any = 0, easing: float = 1
+        self,
+        hyper: np.ndarray,
+        counter: Counter,
+        shift: np.ndarray | float = 0,
+        easing: float = 1,
     ) -> _Fitted:
         counter.spend(len(_NODES))
         with differentiating("JAX cannot differentiate the terms twice."):
@@ -180,20 +203,26 @@ class CurvatureApproximation(Approximation):
 
 
 def _positions(hypers: np.ndarray, fields: list[np.ndarray]) -> np.ndarray:
-    """Join each row of hyperparameters to its draws of the field, in turns."""
+    """Return flat positions that join each row of hyperparameters to its draws.
+
+    Successive positions take turns among the rows of `hypers`.
+    """
     draws = np.stack(fields, axis=1)
     return np.vstack(list(np.dstack([np.tile(hypers, (len(draws), 1, 1)), draws])))
 
 
 def _fit(
     model: Model,
-    rows: Any,
+    rows: np.ndarray | None,
     hyper: jax.Array,
     mean: jax.Array,
     sd: jax.Array,
     easing: jax.Array,
 ) -> _Fitted:
-    """The means are by Gauss-Hermite quadrature."""
+    """Fit pseudo-observations, given the mean and `sd` of each entry of the predictor.
+
+    The expectations are taken by Gauss-Hermite quadrature.
+    """
 
     @jax.value_and_grad
     def loglikelihood(predictor: jax.Array) -> jax.Array:
@@ -207,7 +236,7 @@ def _fit(
         named = ravel_pytree(hyperprior_of(model.prior).mean)[1](hyper)
         return model.likelihood.at((predictor, named if len(hyper) else None)).rounded
 
-    def derivatives(node: jax.Array) -> tuple:
+    def derivatives(node: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         point, ones = mean + node * sd, jnp.ones_like(mean)
         (level, slopes), (_, bends) = jax.jvp(loglikelihood, (point,), (ones,))
         return level, slopes, -bends
@@ -226,8 +255,10 @@ def _fit(
     return _Fitted(seen, slopes, level, level + misfit, convexities.max(axis=0))
 
 
-def _on_numpy(function: Callable[..., Any], dtype: np.dtype) -> Callable[..., Any]:
-    """Compile a function, which then takes and gives arrays in float64."""
+def _on_numpy(
+    function: Callable[..., PyTree], dtype: np.dtype
+) -> Callable[..., PyTree]:
+    """Compile a function to run in `dtype`, and to return NumPy arrays in float64."""
     compiled = jit_for_a_few_calls(function, 1)
     widen = functools.partial(jax.tree.map, lambda x: np.asarray(x, float))
     return lambda *arrays: widen(compiled(*(x.astype(dtype) for x in arrays)))

@@ -1,9 +1,10 @@
 """Find out whether the hyperparameters of a field have several modes.
 
-A pilot from the prior begins with a field that is far from the data, and so first puts
-the data down to noise. All pilots may stay in that mode, and agree. The recipe for
-smooth terms starts them at the modes, so it is also given a likelihood that declares no
-terms, if this search finds some terms and several modes.
+A pilot from the prior begins with a field that is far from the data, and so at first
+explains the data as noise. All pilots may stay in that mode, and agree with each other.
+The recipe for smooth terms avoids that by starting the pilots at the modes. So that
+recipe is also used for a likelihood that declares no terms, if the search in this
+module finds that it is a sum of terms and that there are several modes.
 """
 
 from typing import NamedTuple

@@ -1,10 +1,11 @@
 """Move each group's effect on an ellipse of its own, so that it can change its mode.
 
 Under terms that are not concave, such as Student-t ones, a group whose readings
-disagree has a mode near each cluster of them. No path crosses the valley between. But
-effects that share no row of the design, and are not neighbours in the prior's
-precision, are independent given the rest. So the effects are coloured, and all those of
-one colour take the step of the site moves at once, around their conditional prior.
+disagree has a mode near each cluster of them. No Hamiltonian path crosses the valley
+between those modes. But effects that share no row of the design, and are not neighbours
+in the prior's precision, are independent given the rest. So the effects are coloured
+such that those of one colour are independent. All effects of one colour then take the
+step of the site moves at once, around their conditional prior.
 """
 
 import contextlib
@@ -31,18 +32,19 @@ from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 from mess_jax.priors.precisions import SparseOperator
 
-_MAX_COLOURS, _NUM_ANGLES = 32, 9
+_MAX_COLOURS = 32  # an effect that finds no free colour among these is not moved
+_NUM_ANGLES = 9  # the angles of each effect's lattice
 # For each pass, the most by which its ellipses are wider than the conditional prior.
 # The wide ones reach a mode that lies far out in the prior.
 _WIDENINGS = 1, 1, 16
-_FOR_EACH_COLOUR = len(_WIDENINGS) * _NUM_ANGLES  # evaluations
+_FOR_EACH_COLOUR = len(_WIDENINGS) * _NUM_ANGLES  # the evaluations for one colour
 MAX_EVALUATIONS = _MAX_COLOURS * _FOR_EACH_COLOUR
 
 
 class _Colours(NamedTuple):
-    """Arrays with a first axis for the colour."""
+    """A colouring of the effects. Each array has a first axis for the colour."""
 
-    is_member: np.ndarray  # for each latent entry
+    is_member: np.ndarray  # for each latent entry, whether it has this colour
     columns: np.ndarray  # for each row of the design, the member that it reads
     weights: np.ndarray  # for each row, its entry in that column, or 0 if it has none
 
@@ -62,8 +64,9 @@ def blocks_with_modes(
 ) -> tuple[int, ...]:
     """List the latent prior's blocks in which an effect may have several modes.
 
-    `convexities` bound each term's second derivative. An effect has one mode, given the
-    rest, if its conditional prior's precision exceeds what they add up to.
+    `convexities` bound each term's second derivative. Given the rest, an effect has one
+    mode if the precision of its conditional prior exceeds the sum of those bounds, each
+    multiplied by the square of the effect's entry in that term's row of the design.
     """
     design, blocks = design_of(model).matrix, latent_blocks(model.prior)
 
@@ -86,10 +89,12 @@ def move_groups(
     rng_key: jax.Array,
     is_exact: bool = True,
 ) -> tuple[jax.Array, int]:
-    """Return the change in the flat latent part, and the evaluations that it took.
+    """Move the effects in these blocks of the latent prior, one colour at a time.
 
-    One effect cannot move alone under a constraint, such as a sum of zero. It stays
-    put, unless the move need not be exact, as when it only spreads some starts.
+    Return the change in the flat latent part, and the evaluations that it took.
+
+    An effect cannot move alone under a constraint, such as a sum of zero. So it stays
+    where it is, unless `is_exact` is false, as when the move only spreads some starts.
     """
     hyper, start = jnp.split(position, [tree_size(hyperprior_of(model.prior).mean)])
     prior, design = model.prior.at(hyper), design_of(model)
@@ -98,7 +103,9 @@ def move_groups(
     operator = SparseOperator.of(precision)
     variances = 1 / operator.diagonal().astype(start.dtype)
 
-    def move_colour(carry: tuple, given: tuple[_Colours, jax.Array]) -> tuple:
+    def move_colour(
+        carry: tuple[jax.Array, jax.Array], given: tuple[_Colours, jax.Array]
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (latent, predictor), (colour, key) = carry, given
         weights = colour.weights.astype(latent.dtype)
 
@@ -122,13 +129,18 @@ def move_groups(
 def _shifts(
     terms_of: Terms, radii: jax.Array, variances: jax.Array, rng_key: jax.Array
 ) -> jax.Array:
-    """Move independent effects that lie at `radii` from their conditional means."""
+    """Return the shifts that passes on a lattice of angles give independent effects.
 
-    def one_pass(shifts: jax.Array, noise: tuple) -> tuple[jax.Array, None]:
+    The effects start at offsets `radii` from the means of their conditional priors.
+    """
+
+    def one_pass(
+        shifts: jax.Array, noise: tuple[jax.Array, ...]
+    ) -> tuple[jax.Array, None]:
         widths, normal, *rest = noise
 
         def with_prior(shifts: jax.Array) -> jax.Array:
-            """The terms, and what a wider ellipse leaves out of the prior."""
+            """Add to the terms the part of the log prior that a wider ellipse omits."""
             squares = (radii + shifts) ** 2 / variances
             return terms_of(shifts) - (1 - widths**-2) * squares / 2
 
@@ -155,7 +167,10 @@ def _terms_given(model: Model, hyper: jax.Array) -> Terms:
 
 
 def _precision(prior: Prior, blocks: tuple[int, ...]) -> Matrix:
-    """Return a precision with entries only in those blocks, as far as they have one."""
+    """Return the prior's sparse precision within these blocks, and zeros elsewhere.
+
+    A block that has no sparse precision also gets zeros.
+    """
     parts = []
     for index, block in enumerate(prior.blocks()):
         empty = scipy.sparse.coo_array((tree_size(block.mean),) * 2)

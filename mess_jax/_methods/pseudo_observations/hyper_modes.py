@@ -1,33 +1,42 @@
 """Find the modes of a few hyperparameters, with the field integrated out.
 
 A field may explain the data as signal or as noise, and each explanation is a mode. So
-after the climb from the hyperprior's mean, others start from the most isolated of some
-points that cover the hyperprior. All points are in the hyperprior's standard normals.
+the search first climbs from the hyperprior's mean. It then covers the hyperprior with
+points, and climbs from those that are farthest from any higher point. All points are in
+terms of the hyperprior's standard normals.
 """
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.stats import qmc
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.newton import climb
 from mess_jax._fitting.peaks import by_isolation
 from mess_jax._fitting.result import Counter
+from mess_jax._methods.pseudo_observations.approximations import Approximation
 
-_RADII = 0.7, 0.2  # of a climb's first trust regions
-MAX_SEARCHED = 16  # hyperparameters, beyond which only one climb is made
-_POINTS = 16  # that cover the hyperprior, for each hyperparameter
-_WIDER = 1.5  # the spread of those points, in the hyperprior's deviations
-_MORE_CLIMBS = 3
-_SAME = 0.5  # a climb that comes this near to a known mode would end there
+# The first trust-region radius of a climb from a new start, and of one that refines a
+# point.
+_RADII = 0.7, 0.2
+# With more hyperparameters than this, only one climb is made.
+MAX_SEARCHED = 16
+# The least number of points that cover the hyperprior, for each hyperparameter.
+_POINTS = 16
+_WIDER = 1.5  # the spread of those points, in the hyperprior's standard deviations
+_MORE_CLIMBS = 3  # the most climbs after the first
+# A climb that comes this near to a known mode, in the hyperprior's standard deviations,
+# is taken to end there.
+_SAME = 0.5
 # A climb is made with the field's fit at the best mode. If it ends this far below that
 # mode in log density, the field is not fitted anew there.
 _MAX_FALL = 30.0
-_NEGLIGIBLE = 0.001  # of the heaviest mode's mass
+# A mode is dropped if its mass is below this share of the heaviest mode's.
+_NEGLIGIBLE = 0.001
 
 
 def evaluations_of_a_search(size: int) -> int:
@@ -36,10 +45,12 @@ def evaluations_of_a_search(size: int) -> int:
 
 
 class Mode(NamedTuple):
+    """A mode of the hyperparameters, at `row`, with the log density `height`."""
+
     row: np.ndarray
     axes: np.ndarray  # steps of one standard deviation
     height: float
-    state: Any  # of the field's fit there
+    state: dict[str, np.ndarray]  # the state of the field's fit at this mode
 
     @property
     def log_mass(self) -> float:
@@ -47,14 +58,15 @@ class Mode(NamedTuple):
 
 
 class ModeSearch:
-    """A search that takes turns with the fit of the field, which is `fit.state`.
+    """A search for modes that alternates with the fit of the field, `fit.state`.
 
-    `log_evidence` leaves that fit as it is, and `settle` makes it anew at a point.
+    `log_evidence` evaluates a point and leaves that fit as it is. `settle` makes the
+    fit anew at a point.
     """
 
     def __init__(
         self,
-        fit: Any,
+        fit: Approximation,
         log_evidence: Callable[[np.ndarray], float],
         settle: Callable[[np.ndarray], None],
     ) -> None:
@@ -90,7 +102,10 @@ class ModeSearch:
         return rows[order[np.isfinite(heights[order])][:_MORE_CLIMBS]]
 
     def _add_mode(self, row: np.ndarray) -> None:
-        """Refine a point, in turn with the fit of the field, and then weigh it."""
+        """Refine a point to a mode, and record that mode if it is new.
+
+        The field is fitted anew between the steps.
+        """
         self._settle(row)
         self._settle(row := self._descend(row, _RADII[1]))
         row, axes = climb(self._log_evidence, row, self._settle)
@@ -101,7 +116,7 @@ class ModeSearch:
     def _descend(self, row: np.ndarray, radius: float) -> np.ndarray:
         """Climb from a row by COBYQA (Ragonneau, 2022), and stop near a known mode."""
 
-        def stop_if_known(intermediate_result: Any) -> None:
+        def stop_if_known(intermediate_result: OptimizeResult) -> None:
             if self._is_known(intermediate_result.x):
                 raise StopIteration
 
@@ -117,7 +132,11 @@ class ModeSearch:
         return self._log_evidence(row) - row @ row / 2
 
     def _is_known(self, row: np.ndarray) -> bool:
-        """True near a mode, by the hyperprior's deviations or by that mode's own."""
+        """Whether the row is near a known mode.
+
+        The distance is measured both in the hyperprior's standard deviations and in the
+        mode's own, and either may show that the row is near.
+        """
         return any(
             np.linalg.norm(gap := row - mode.row) < _SAME
             or np.linalg.norm(np.linalg.solve(mode.axes.T, gap)) < 2

@@ -1,8 +1,10 @@
-"""Hyperparameters h and a latent field f in turn, with f as in `whitening.py`.
+"""Update hyperparameters h and a latent field f in turn, with f as in `whitening.py`.
 
-The target of h and the normals z is p(h) N(z) Z(h) likelihood(h, f) / t(f). It is exact
-for any pseudo-observations t, which may even depend on h. They are the surrogate data
-of Murray and Adams (2010).
+The field is a function of h and of standard normals z. The target of h and z is p(h)
+N(z) Z(h) likelihood(h, f) / t(f), where t is the density of the pseudo-observations and
+Z(h) is the integral of the field's prior times t. The move is exact for any
+pseudo-observations, which may even depend on h. They are the surrogate data of Murray
+and Adams (2010).
 """
 
 import dataclasses
@@ -13,7 +15,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from mess_jax._base.arrays import PyTree, cast, flatten
+from mess_jax._base.arrays import Array, PyTree, cast, flatten
 from mess_jax._base.mapping import map_rows, split_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot
@@ -22,6 +24,7 @@ from mess_jax._kernel.noise import draw_chi_squared
 from mess_jax._methods.pseudo_observations import groups
 from mess_jax._methods.pseudo_observations.whitening import (
     Observations,
+    SparseWhitening,
     Whitening,
     design_of,
     normals_given,
@@ -53,33 +56,44 @@ KNOTS = 1.5, 4.0, 10.0
 # A proposal of h that is NaN counts as a failure if it is within this many standard
 # deviations of the chain, since the posterior may then be cut off.
 _NEAR_THE_CHAIN = 2.0
+# The fields of `HierarchicalMove` from which the pseudo-observations are interpolated.
 _TABLE = "origins", "offsets", "log_roots", "expansion_point", "whitening_matrix"
-_FOR_GROUPS = 2**31  # folded into the field's key, beyond any index of a split
-JOINT_SHARE = 0.1  # of the steps of h, that propose h and the field independently
+# This number is folded into the field's key to give the key of the groups' move. It is
+# larger than any index of a split.
+_FOR_GROUPS = 2**31
+# The share of the steps of h that are joint independence proposals of h and the field.
+JOINT_SHARE = 0.1
 
 
 @pytree
 class HierarchicalMove(Wrapper, Transport):
-    """One `hyper_move` of h, which factorises, and then a `move` of z, which does not.
+    """A `hyper_move` of the hyperparameters h, and then a `move` of the normals z.
 
-    As a transport, its variables are the hyperprior's standard normals and z.
+    Each proposal of h takes a matrix factorisation, and a proposal of z takes none.
+
+    The class is also a transport, whose variables are the hyperprior's standard normals
+    and z.
     """
 
-    hyper_move: Any  # None under a Gaussian prior
-    rows: Any  # as in `Observations`
+    hyper_move: Any  # a `Move`, a `Step` once bound, or None under a Gaussian prior
+    rows: Array | None  # as in `Observations`
     origins: jax.Array
-    # A row for h = `expansion_point`. Then the slopes along the rows of
-    # `whitening_matrix`, within and beyond the first knot, and then half of what they
-    # differ by on its two sides.
+    # `offsets` and `log_roots` are piecewise linear in h. The first row of each is its
+    # value at h = `expansion_point`. The next rows are its slopes along the rows of
+    # `whitening_matrix`, averaged over the two sides: first those within the first
+    # knot, and then those beyond it. The last rows, in the same order, are half of the
+    # differences between the slopes on the two sides.
     offsets: jax.Array  # S (y - origins)
-    log_roots: jax.Array
+    log_roots: jax.Array  # log S
     expansion_point: jax.Array
     whitening_matrix: jax.Array
     is_sparse: bool = static(default=False)
     knots: tuple[float, float, float] = static(default=KNOTS)
     joint_share: float = static(default=JOINT_SHARE)
-    degrees_of_freedom: int = static(default=8)  # of the joint proposals' Student-t z
-    # The field's rounding error beyond which h counts as one that will not factorise.
+    # The degrees of freedom of the Student-t law from which joint proposals draw z.
+    degrees_of_freedom: int = static(default=8)
+    # If the field's rounding error at some h is beyond this, that h is treated like one
+    # at which the covariance will not factorise.
     max_error: float = static(default=0.1)
     # The blocks of the latent prior whose effects then move as in `groups.py`.
     group_blocks: tuple[int, ...] = static(default=())
@@ -100,7 +114,10 @@ class HierarchicalMove(Wrapper, Transport):
         return dataclasses.replace(self, move=move, hyper_move=hyper_move, **arrays)
 
     def within(self, model: Model) -> Model:
-        """Return a model with the prior of z, whose likelihood must wait for h."""
+        """Return the model with the prior of z. Its likelihood is a placeholder.
+
+        The likelihood of z depends on h, so `apply` builds it.
+        """
         size = num_normals(model, len(self.origins), self.is_sparse)
         return dataclasses.replace(
             model, prior=standard_normal(size, model.prior.dtype)
@@ -131,7 +148,11 @@ class HierarchicalMove(Wrapper, Transport):
         return Method(name, details, unit)
 
     def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
-        """The hyperparameters keep M = 1, since each of their proposals factorises."""
+        """Return the move with the user's options, which apply to the field's move.
+
+        The hyperparameters take only `max_rounds`. They keep M = 1, since each of their
+        proposals takes a factorisation.
+        """
         limit = {k: x for k, x in options.items() if k == "max_rounds"}
         hyper_move = self.hyper_move and self.hyper_move.overridden(limit, None)
         overridden = super().overridden(options, reference)
@@ -152,7 +173,7 @@ class HierarchicalMove(Wrapper, Transport):
         white = Transport().inverse(_of_hyper(model), hyper, keys[1])
         return jnp.append(white, self.start(model, Point(position, None), keys[0])["z"])
 
-    def start(self, model: Model, point: Point, rng_key: jax.Array) -> dict[str, Any]:
+    def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         hyper, latent = jnp.split(point.position, [len(self.expansion_point)])
         whitening = self._whiten(model, hyper)
         z = normals_given(whitening, latent, self.within(model).prior.draw(rng_key))
@@ -175,12 +196,13 @@ class HierarchicalMove(Wrapper, Transport):
         (value, _, position), z, whitening = moved[0].unweighted(), *moved[1:]
         hyper = position[: len(self.expansion_point)]
 
-        # f is affine in z, so they share an ellipse, and a proposal needs no solve.
+        # f is affine in z, so an ellipse of z maps to an ellipse of f, and a proposal
+        # on it needs no linear solve.
         def affine(z: jax.Array) -> tuple[jax.Array, jax.Array]:
             latent = whitening.latent(z)[0]
             return latent, whitening.seen.residuals(latent)
 
-        def forward(image: tuple) -> tuple[jax.Array, jax.Array]:
+        def forward(image: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             return jnp.append(hyper, image[0]), jnp.sum(image[1] ** 2) / 2
 
         field = model.through(forward, self.within(model).prior, affine)
@@ -208,13 +230,19 @@ class HierarchicalMove(Wrapper, Transport):
         shared: PyTree,
         noise: PyTree,
         fresh: jax.Array,
-    ) -> tuple[tuple[Value, jax.Array, Whitening], Report]:
-        """Move h with z held. Returns the weighted value, z and the whitening there."""
+    ) -> tuple[tuple[Value, jax.Array, Whitening | SparseWhitening], Report]:
+        """Move h with z held fixed, or replaced by `fresh` in a joint proposal.
+
+        Return the weighted value, z and the whitening at the new state, and a report.
+        """
         hyper = chain.point.position[: len(self.expansion_point)]
         held = chain.carried["z"]
 
         def weigh(
-            position: Callable, hyper: jax.Array, whitening: Whitening, z: jax.Array
+            position: Callable[..., tuple[jax.Array, jax.Array]],
+            hyper: jax.Array,
+            whitening: Whitening | SparseWhitening,
+            z: jax.Array,
         ) -> Value:
             forward = functools.partial(position, hyper, whitening)
             value = model.through(forward, model.prior).likelihood.at(z)
@@ -225,8 +253,8 @@ class HierarchicalMove(Wrapper, Transport):
         value = weigh(_position, hyper, _unpack(chain.carried, like), held)
         if self.hyper_move is None:
             return value.payload, report_of(jnp.array(True), held.dtype, jnp.int32(1))
-        # Where t is wrong, neither h nor the field can move far alone, so some
-        # independence proposals renew both.
+        # Where the pseudo-observations are wrong, neither h nor the field can move far
+        # alone, so some independence proposals renew both.
         share = self.joint_share
         is_joint = share > 0 and noise.is_among_first_independent(share)
         offered, freedom = jnp.where(is_joint, fresh, held), self.degrees_of_freedom
@@ -238,8 +266,8 @@ class HierarchicalMove(Wrapper, Transport):
             value = weigh(
                 self._checked_position, flat, self._whiten(model, flat), offered
             )
-            # A failure far from both the fit and the chain cuts nothing off, and so is
-            # not counted.
+            # A NaN that is far from both the fit and the chain cuts off none of the
+            # posterior, and so is not counted as a failure.
             place = self._place(flat)
             is_far = jnp.any(jnp.abs(place) > NEAR)
             is_far &= jnp.any(jnp.abs(place - self._place(hyper)) > _NEAR_THE_CHAIN)
@@ -255,10 +283,10 @@ class HierarchicalMove(Wrapper, Transport):
         return end.value.payload, report._replace(num_evaluations=count)
 
     def observations(self, hyper: jax.Array) -> Observations:
-        """The pseudo-observations at `hyper`, interpolated between their fits.
+        """Return the pseudo-observations at `hyper`, interpolated between their fits.
 
-        Beyond the last fit their precision may fall but not rise, since precise ones
-        in the wrong place would trap a chain.
+        Beyond the last fit their precision may fall but not rise, since precise
+        pseudo-observations in the wrong place would trap a chain.
         """
         place = self._place(hyper)
         near = jnp.clip(place, -self.knots[0], self.knots[0])
@@ -272,20 +300,23 @@ class HierarchicalMove(Wrapper, Transport):
         return Observations(self.rows, values, jnp.minimum(roots, fitted))
 
     def _place(self, hyper: jax.Array) -> jax.Array:
-        """Measure h in posterior deviations, along the axes of its fit."""
+        """Return h's offset from the expansion point, in posterior standard deviations.
+
+        The offset is measured along the principal axes of the fit of h.
+        """
         return dot(self.whitening_matrix, hyper - self.expansion_point)
 
-    def _whiten(self, model: Model, hyper: jax.Array) -> Any:
+    def _whiten(self, model: Model, hyper: jax.Array) -> Whitening | SparseWhitening:
         return whitening_of(model, hyper, self.observations(hyper), self.is_sparse)
 
     def _checked_position(
-        self, hyper: jax.Array, whitening: Whitening, z: jax.Array
+        self, hyper: jax.Array, whitening: Whitening | SparseWhitening, z: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Return what `_position` does, with a NaN weight if rounding spoils the field.
 
-        Rounding is judged at fixed normals. So it depends on h alone, and the field's
-        step cannot lead to a state that the step of h would refuse. A chain's own h was
-        judged when it was proposed.
+        The rounding error is measured at a fixed vector of normals. So the verdict
+        depends on h alone, and the field's step cannot lead to a state that the step of
+        h would refuse. A chain's current h was checked when it was proposed.
         """
         position, log_weight = _position(hyper, whitening, z)
         fixed = 2**0.5 * jnp.cos(jnp.arange(len(z), dtype=z.dtype) ** 2)
@@ -294,7 +325,7 @@ class HierarchicalMove(Wrapper, Transport):
 
 
 def _position(
-    hyper: jax.Array, whitening: Whitening, z: jax.Array
+    hyper: jax.Array, whitening: Whitening | SparseWhitening, z: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the flat position, and the log of its weight Z(h) / t(f)."""
     latent = whitening.latent(z)[0]
@@ -303,24 +334,26 @@ def _position(
 
 
 def log_ratio_to_student(freedom: int, z: jax.Array) -> jax.Array:
-    """The log ratio of the normal density to the Student-t."""
+    """Return the log ratio of the normal to the Student-t density, up to a constant."""
     square = jnp.sum(z**2)
     return ((freedom + len(z)) * jnp.log1p(square / freedom) - square) / 2
 
 
 @dataclasses.dataclass(frozen=True)
 class _Weighed(Plain):
-    """`function` returns a whole `Value`."""
+    """A likelihood whose `function` returns a whole `Value`, and not just a number."""
 
     def at(self, point: PyTree) -> Value:
         return self.function(point)
 
 
 def _of_hyper(model: Model, propose: Callable[[PyTree], Value] | None = None) -> Model:
+    """Return the model of h alone, with `propose` as its likelihood."""
     return model.with_parts(_Weighed(propose), hyperprior_of(model.prior))  # type: ignore[arg-type]
 
 
-def _pack(z: jax.Array, whitening: Whitening) -> dict[str, Any]:
+def _pack(z: jax.Array, whitening: Whitening | SparseWhitening) -> Carried:
+    """Return z and the whitening's arrays, as a chain carries them."""
     factors = {f"factor_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(whitening))}
     return {"z": z} | factors
 

@@ -1,8 +1,9 @@
-"""A latent field, whitened by pseudo-observations, and any hyperparameters h.
+"""Recipes for a field that pseudo-observations whiten, and any hyperparameters h.
 
-They are the surrogate data of Murray and Adams (2010), here fitted once and for all.
-The warm-up fits the field and h in turn. The last fits are at the pilots' median, and
-1.5 and 4 deviations to each side along each principal axis.
+The pseudo-observations are the surrogate data of Murray and Adams (2010), but here they
+are fitted once and for all. The warm-up fits the field and h in turn. The last fits of
+the field are at the pilots' median of h, and at 1.5 and 4 standard deviations to each
+side of it along each principal axis.
 """
 
 import abc
@@ -13,8 +14,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
-from mess_jax._base.arrays import tree_size
+from mess_jax._base.arrays import Array, tree_size
 from mess_jax._base.errors import UnsuitedError, reason
 from mess_jax._base.tracing import remembered
 from mess_jax._base.work import count_work
@@ -28,7 +30,12 @@ from mess_jax._methods.pseudo_observations.approximations import (
 )
 from mess_jax._methods.pseudo_observations.conditional import Observed
 from mess_jax._methods.pseudo_observations.move import JOINT_SHARE, HierarchicalMove
-from mess_jax._methods.pseudo_observations.whitening import Observations, whitening_of
+from mess_jax._methods.pseudo_observations.whitening import (
+    Observations,
+    SparseWhitening,
+    Whitening,
+    whitening_of,
+)
 from mess_jax._methods.references.moments import MomentFit
 from mess_jax._moves.base import Move
 from mess_jax._moves.ellipse import PRIOR_SHARE, EllipseMove
@@ -39,26 +46,33 @@ from mess_jax._warmup import decisions
 from mess_jax._warmup.gradients import has_gradient
 from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.recipe import Recipe
+from mess_jax._warmup.stages import Arrays
 from mess_jax._warmup.windows import Window
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 from mess_jax.priors.kinds import Circulant, Precision
 
 REFITS = (0, 1, 3)  # the windows before which the field is always fitted anew
-_DRIFT = 2.0  # of h's centre, in deviations, or of its width, that calls for a refit
+# The field is fitted anew if the centre of h has moved by more than this many standard
+# deviations, or its width has changed by more than this factor.
+_DRIFT = 2.0
 _INDEPENDENT = 0.7  # the share of independence proposals of h, around a good fit
-# Where the field's ellipses take this many rounds, as with nearly separable classes,
-# the pseudo-observations take this share of their precision.
+# If the field's ellipses take more than `_ROUGH` rounds on average, as with nearly
+# separable classes, the precisions of the pseudo-observations are multiplied by
+# `_WEAKENED`.
 _ROUGH, _WEAKENED = 2.5, 0.5
-_BESIDES = 3  # evaluations of a sweep that are not the ellipses' of the field
-_MIN_ELLIPSES, MAX_ELLIPSES = 3, 20  # of the field, in a sweep
+_BESIDES = 3  # the evaluations in a sweep other than those of the field's ellipses
+# The number of the field's ellipses in a sweep, if they are expensive and if they are
+# cheap.
+_MIN_ELLIPSES, MAX_ELLIPSES = 3, 20
 
 
 def suits_pseudo_observations(pilots: Pilots) -> bool:
-    """Whether the field is one that paths move slowly.
+    """Whether the field is of a kind that Hamiltonian paths move slowly.
 
-    They factorise a dense matrix for each gradient, and can centre no stationary field.
-    Beside calls of a solver, neither counts for much.
+    Paths factorise a dense matrix for each gradient, and cannot centre a stationary
+    field. Neither cost counts for much beside the calls of a solver, so the answer is
+    no if the likelihood calls Python.
     """
     if pilots.request.program.calls_python:
         return False
@@ -70,11 +84,14 @@ def suits_pseudo_observations(pilots: Pilots) -> bool:
 
 @remembered
 def _by_sites(pilots: Pilots) -> list[Approximation]:
-    """Expectation propagation if it applies, with the observed sites found once."""
+    """Return expectation propagation in a list, or an empty list if it is unsuited.
+
+    The result is cached, so that the observed sites are found only once.
+    """
     if (leaf := sole_field(model := pilots.request.model)) is None:
         return []
     by_sites = SiteApproximation(model, leaf)
-    hyper: Any = pilots.chains.point.position[0, : tree_size(model.prior.mean["hyper"])]
+    hyper = pilots.chains.point.position[0, : tree_size(model.prior.mean["hyper"])]
     try:
         find = functools.partial(by_sites.find_observed, hyper)
         by_sites.observe(pilots.fitted("the observed sites", find)["sites"])
@@ -87,13 +104,16 @@ def _by_sites(pilots: Pilots) -> list[Approximation]:
 class Whitened(Recipe, abc.ABC):
     """The warm-up that all kinds of pseudo-observations share.
 
-    `shares` are those of prior ellipses, independence proposals and joint ones among
-    the steps of h. `index` counts the windows, and `fits` are of h and of the field.
+    `shares` are the shares of prior ellipses, of independence proposals and of joint
+    proposals among the steps of h. `index` counts the windows. `fits` holds the
+    `MomentFit` of h and that of the field, either of which may be None.
+    `approximations` are the methods of fitting the field, in the order in which to try
+    them.
     """
 
     first_window = 16
     shares: tuple[float, float, float]
-    mixture: Reference | None = None  # of h, if several of its modes have mass
+    mixture: Reference | None = None  # a fit of h, if several modes have mass
     group_blocks: tuple[int, ...] = ()  # as in `HierarchicalMove`
 
     def __init__(self, pilots: Pilots, approximations: list[Approximation]) -> None:
@@ -118,7 +138,7 @@ class Whitened(Recipe, abc.ABC):
             fit = self.fits[0] and self.fits[0].fit.as_reference(self.hyperprior)
             hyper_move = EllipseMove(options, fit, *(self.shares[:2] if fit else ()))
         choices = {"is_sparse": self.is_sparse, "joint_share": joint_share}
-        arrays: Any = self.observed._asdict() | choices
+        arrays: dict[str, Any] = self.observed._asdict() | choices
         arrays["group_blocks"] = self.group_blocks
         move: Move = HierarchicalMove(self.field_move(), hyper_move, **arrays)
         if self._size:
@@ -130,24 +150,34 @@ class Whitened(Recipe, abc.ABC):
         return any(x.is_sparse for x in self.approximations[:1])
 
     @property
-    def rows(self) -> Any:
+    def rows(self) -> Array:
         """The pilots' hyperparameters."""
         return self.chains.point.position[:, : self._size]
 
     @property
     def centre(self) -> np.ndarray:
+        """The hyperparameters at which to fit the field: the median of the pilots.
+
+        After the first window, it is the median of their draws along the fit's axes.
+        """
         hyper, fit = np.median(self.rows, axis=0), self.fits[0]
         if fit and self.index:
             return hyper + fit.whitening_matrix @ (fit.median - hyper) @ fit.axes
         return hyper
 
-    def summarize(self, positions: np.ndarray, observed: Any = None) -> np.ndarray:
+    def summarize(
+        self, positions: np.ndarray, observed: np.ndarray | None = None
+    ) -> np.ndarray:
         parts = zip(self.fits, np.split(positions, [self._size], -1), strict=True)
         found = [fit.coordinates(x) if fit else x[..., :0] for fit, x in parts]
         return np.concatenate(found, axis=-1)
 
     def refit(self, window: Window) -> int:
-        """Go on until a window holds enough samples of the hyperparameters."""
+        """Update the fits, and return the next window's length, or 0 if they are done.
+
+        The warm-up goes on until a window holds enough effective samples of the
+        hyperparameters.
+        """
         self.update(window.summaries)
         if window.summaries.size:
             window = dataclasses.replace(window, draws=window.summaries)
@@ -163,6 +193,7 @@ class Whitened(Recipe, abc.ABC):
         return decisions.longer(window.num_steps)
 
     def update(self, coordinates: np.ndarray) -> None:
+        """Update the moment fits of h and of the field, from what `summarize` gave."""
         parts = np.split(coordinates, [self._rank], -1)
         for fit, part in zip(self.fits, parts, strict=True):
             if fit:
@@ -184,13 +215,15 @@ class Whitened(Recipe, abc.ABC):
                     raise
 
     def by(self, approximation: Approximation) -> Observed:
+        """Fit the pseudo-observations by one method, at and around `centre`."""
         hyper = self.centre
         axes = matrix = np.zeros((0, len(hyper)))
-        if fit := self.fits[0]:  # at first, slopes are not worth their work
+        # In the first windows, the slopes in h are not worth the work of fitting them.
+        if fit := self.fits[0]:
             matrix = fit.whitening_matrix
             axes = fit.axes if self.index >= REFITS[-1] else axes
 
-        def observe(counter: Counter) -> dict[str, Any]:
+        def observe(counter: Counter) -> Arrays:
             fits = approximation.about(hyper, counter)
             observed = conditional.following(*fits, hyper, axes, matrix)
             return {k: x for k, x in observed._asdict().items() if x is not None}
@@ -198,12 +231,12 @@ class Whitened(Recipe, abc.ABC):
         arrays = approximation.recorded(self.pilots, observe)
         return Observed(arrays.pop("rows", None), **arrays)
 
-    def trace_whitening(self) -> tuple[Any, Any]:
-        """Return the trace of a factorisation, and the shapes of its result."""
+    def trace_whitening(self) -> tuple[ClosedJaxpr, Whitening | SparseWhitening]:
+        """Return the jaxpr that whitens the field, and the shapes of its result."""
         ones: Any = np.ones_like(self.observed.origins, self.prior.dtype)
         seen = Observations(self.observed.rows, ones, ones)
 
-        def whiten(hyper: jax.Array) -> Any:
+        def whiten(hyper: jax.Array) -> Whitening | SparseWhitening:
             return whitening_of(self.pilots.request.model, hyper, seen, self.is_sparse)
 
         return jax.make_jaxpr(whiten, return_shape=True)(self.rows[0])
@@ -213,7 +246,7 @@ class Whitened(Recipe, abc.ABC):
         return len(self.fits[0].fit.scales) if self.fits[0] else 0
 
     def _has_drifted(self) -> bool:
-        """Whether h is no longer where, or as wide as, the slopes were taken for."""
+        """Whether h has shifted or changed its width since the slopes were fitted."""
         matrix, centre = self.observed.whitening_matrix, self.observed.expansion_point
         if not (self.fits[0] and len(matrix)):
             return False
@@ -240,8 +273,9 @@ class PseudoObservations(Whitened):
             methods.append(LaplaceApproximation(request.program, prior, self._given))
         super().__init__(pilots, methods)
         self.factorising_work = count_work(self.trace_whitening()[0])
-        # The field takes many ellipses if they are cheap beside that, or beside a call,
-        # and if any cap on the evaluations leaves room for them.
+        # The field takes many ellipses if they are cheap beside that factorisation or
+        # beside the overhead of a call, and if any cap on the evaluations leaves room
+        # for them.
         size = tree_size(prior.mean)
         work = MAX_ELLIPSES * (self.evaluation_work + 20 * size)
         is_cheap = work < max(2 * self.factorising_work, 5e5) and size <= 4096
@@ -264,7 +298,10 @@ class PseudoObservations(Whitened):
             self.shares = PRIOR_SHARE, _INDEPENDENT, JOINT_SHARE
 
     def fit_to(self, positions: np.ndarray) -> Sweep:
-        """Fit with no warm-up, to flat posterior draws with axes (chain, draw)."""
+        """Return a sweep that is fitted to posterior draws, with no warm-up.
+
+        `positions` are flat, and have axes (chain, draw, entry).
+        """
         self.update(self.summarize(positions))
         self.index = REFITS[-1]
         self.observed = self.observe()

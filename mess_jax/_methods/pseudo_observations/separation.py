@@ -1,7 +1,8 @@
-"""Find functionals of the field in which an undeclared likelihood is a sum of terms.
+"""Write a likelihood that declares no terms as a sum of terms, if that is possible.
 
-They are the sites that it reads, if each has a term of its own. For Gaussian readings
-of any linear map, they are the eigenvectors of the Hessian.
+Each term must read one linear functional of the field. If each site that the likelihood
+reads has a term of its own, the functionals are those sites. For Gaussian readings of
+any linear map, they are the eigenvectors of the Hessian.
 """
 
 from collections.abc import Callable
@@ -18,9 +19,11 @@ from mess_jax._methods.pseudo_observations.approximations import MAX_OBSERVED
 from mess_jax._moves.base import Model
 from mess_jax.priors.hierarchy import hyperprior_of
 
-_MAX_COUPLED = 1024  # entries of a field whose whole Hessian is taken
+_MAX_COUPLED = 1024  # the most entries of a field whose whole Hessian is computed
 _MAX_COUPLING = 0.05  # the share of the Hessian that may lie off its diagonal
-_FLAT = 1e-5  # of the largest eigenvalue; directions below that are not read
+# The likelihood is taken not to read a direction whose eigenvalue is below this share
+# of the largest.
+_FLAT = 1e-5
 
 
 def separating_rows(
@@ -34,7 +37,9 @@ def separating_rows(
     size = positions.shape[1] - first
 
     @jit_for_a_few_calls
-    def derivatives(position: jax.Array, direction: jax.Array) -> tuple:
+    def derivatives(
+        position: jax.Array, direction: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         def loglikelihood(latent: jax.Array) -> jax.Array:
             return model.likelihood(model.unravel(jnp.append(position[:first], latent)))
 
@@ -62,6 +67,10 @@ def separating_rows(
 
 @np.errstate(over="ignore", invalid="ignore")
 def _is_diagonal(times: Callable[[np.ndarray], np.ndarray], size: int) -> bool:
+    """Whether the matrix that `times` multiplies by is nearly diagonal.
+
+    The test uses one vector of random signs.
+    """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
     sums = times(np.ones(size))
     gap = np.linalg.norm(times(signs) - signs * sums)

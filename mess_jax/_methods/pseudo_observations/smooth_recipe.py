@@ -30,11 +30,15 @@ from mess_jax._warmup.windows import Window
 from mess_jax.priors.hierarchy import latent_blocks
 from mess_jax.priors.kinds import Diagonal
 
-_SPREADING = 8  # moves of the groups, between the mode and a pilot's start
+# The number of moves of the groups that take a pilot from the mode to its start.
+_SPREADING = 8
 
 
 def are_declared(model: Model) -> bool:
-    """Whether the terms are those of a predictor, or of the sites of a sparse field."""
+    """Whether the likelihood declares terms that the recipes of this module can use.
+
+    Those are the terms of a linear predictor, or of the sites of a Markov field.
+    """
     if model.likelihood.glm or not model.likelihood.pointwise:
         return bool(model.likelihood.glm)
     is_markov = any(block.is_markov for block in latent_blocks(model.prior))
@@ -42,7 +46,7 @@ def are_declared(model: Model) -> bool:
 
 
 def _kinds_of_algebra(model: Model) -> list[bool]:
-    """List whether the algebra is sparse, in the order in which to try it."""
+    """Return the values of `is_sparse` to try, in order."""
     blocks, design = latent_blocks(model.prior), design_of(model).matrix
     if max(design.shape[0], len(np.unique(design.indices)) / 2) > MAX_OBSERVED:
         return [True]
@@ -52,7 +56,11 @@ def _kinds_of_algebra(model: Model) -> list[bool]:
 
 
 class _OfSmoothTerms(Whitened):
-    """The pilots start at the mode of h, since each step on the way would factorise."""
+    """A recipe whose pseudo-observations come from the curvature of smooth terms.
+
+    The pilots start at the modes of the hyperparameters h, since each step on the way
+    there would take a factorisation.
+    """
 
     needs_starts, is_final, shares = True, True, (0.01, 0.9, 0.01)
 
@@ -67,7 +75,11 @@ class _OfSmoothTerms(Whitened):
             super().__init__(pilots, [CurvatureApproximation(model, x) for x in kinds])
 
     def update(self, coordinates: np.ndarray) -> None:
-        """The curvature at the mode is less noisy than a short window, so it counts."""
+        """Update the fit of h from a window's draws and from the curvature at the mode.
+
+        The curvature is less noisy than a short window, so points with the covariance
+        that it implies are added to the draws. A mixture is not updated.
+        """
         if self.mixture:
             return
         if len(self._spread):
@@ -108,10 +120,11 @@ class _OfSmoothTerms(Whitened):
         return points
 
     def _cover_modes(self, modes: np.ndarray, axes: np.ndarray) -> None:
-        """Propose h from a mixture, with a component at each mode and the hyperprior.
+        """Propose h from a mixture, with a component for each mode and the hyperprior.
 
         The pseudo-observations follow the axes of one Gaussian fit, under which the
-        modes lie about two deviations out. Neither is fitted again.
+        modes lie about two standard deviations out. Neither that fit nor the mixture is
+        fitted again.
         """
         self._fit_to_modes((modes + modes.mean(axis=0)) / 2, axes)
         fit, matrix = self.fits[0].fit, self.fits[0].whitening_matrix
@@ -158,7 +171,7 @@ class _OfSmoothTerms(Whitened):
 
 
 class SmoothTerms(_OfSmoothTerms):
-    """The field takes a short path."""
+    """The recipe for smooth terms in which the field takes a short Hamiltonian path."""
 
     name = "pseudo-observations of smooth terms"
     uses_gradient, is_elliptical = True, False
@@ -189,7 +202,10 @@ class SmoothTerms(_OfSmoothTerms):
 
 
 class SmoothTermsEllipses(_OfSmoothTerms):
-    """The field takes ellipses, for a user who has set the kernel's options."""
+    """The recipe for smooth terms in which the field takes ellipses.
+
+    It serves a user who has set the kernel's options.
+    """
 
     name = "ellipses under pseudo-observations of smooth terms"
     least_evaluations = MAX_ELLIPSES

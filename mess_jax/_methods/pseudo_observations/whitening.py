@@ -1,9 +1,10 @@
-"""The latent part of a model, whitened by an approximate posterior.
+"""The latent part f of a model, whitened by an approximate posterior.
 
 Gaussian pseudo-observations y of some functionals H f, with precisions S^2, stand in
 for the likelihood; call their density t(f). A whitening maps standard normals to a draw
-from the prior times t. Holding those while the hyperparameters move suits weak and
-strong data alike. It factorises among the pseudo-observations, or else sparsely.
+from the prior times t. Holding those normals fixed while the hyperparameters move suits
+weak and strong data alike. `Whitening` factorises a dense matrix with a row for each
+pseudo-observation, and `SparseWhitening` factorises the field's sparse precision.
 """
 
 import dataclasses
@@ -27,13 +28,17 @@ from mess_jax.priors.hierarchy import hyperprior_of
 
 @pytree
 class Observations:
-    rows: Any  # H: the places of r entries, an r x n matrix, or None for the design
+    """Gaussian pseudo-observations y of the functionals H f, with precisions S^2."""
+
+    # H is given as the indices of r entries, as an r x n matrix, or as None, which
+    # stands for `design`.
+    rows: Any
     values: jax.Array  # y
     roots: jax.Array  # S
     design: Any = static(default=None)
 
     def of(self, latent: jax.Array) -> jax.Array:
-        """S H f."""
+        """Return S H f."""
         if self.rows is None:
             return self.roots * self.design(latent)
         is_sites = self.rows.ndim == 1
@@ -51,25 +56,27 @@ class Observations:
         return dot(roots, roots.T)
 
     def residuals(self, latent: jax.Array) -> jax.Array:
-        """Half its squared norm is -log t(f)."""
+        """Return S (H f - y), half of whose squared norm is -log t(f)."""
         return self.of(latent) - self.roots * self.values
 
     def spread(self, weights: jax.Array, like: jax.Array) -> jax.Array:
-        """The transpose of `of`."""
+        """Return H' S times the weights, which is the transpose of `of`."""
         return jax.linear_transpose(self.of, like)(weights)[0]
 
 
 class Whitening(NamedTuple):
-    """With the prior's mean m and square root A, W = S H A and B = I + W W',
+    """A whitening that factorises a matrix with a row for each pseudo-observation.
+
+    With the prior's mean m and square root A, W = S H A and B = I + W W',
 
         f = m + A (z + W' B^-1 (S (y - H m) - W z - u)).
 
-    Its normals are z and then u. No matrix larger than B is formed.
+    Its standard normals are z followed by u. No matrix larger than B is formed.
     """
 
     prior: Prior
     seen: Observations
-    cholesky: jax.Array  # of B
+    cholesky: jax.Array  # the Cholesky factor of B
 
     @classmethod
     def of(cls, prior: Prior, seen: Observations) -> "Whitening":
@@ -86,8 +93,9 @@ class Whitening(NamedTuple):
     def latent(self, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return f, and its largest rounding error in units of 1 / S.
 
-        f is a small difference of large terms where the prior is far wider than t. Its
-        residuals are also known without that difference, which shows what was lost.
+        Where the prior is far wider than t, f is a small difference of large terms. Its
+        residuals can also be computed without that difference, and comparing the two
+        results shows how much was lost to rounding.
         """
         prior, seen, (z, u) = self.prior, self.seen, self._parts(normals)
         draw = prior.from_white(z)
@@ -106,7 +114,9 @@ class Whitening(NamedTuple):
 
 
 class SparseWhitening(NamedTuple):
-    """With the prior's mean m and precision Q, and Q + H' S^2 H = L L',
+    """A whitening that factorises the sparse precision of the approximate posterior.
+
+    With the prior's mean m and precision Q, and Q + H' S^2 H = L L',
 
         f = m + L'^-1 (z + L^-1 H' S^2 (y - H m)),
 
@@ -116,8 +126,8 @@ class SparseWhitening(NamedTuple):
     mean: jax.Array
     seen: Observations
     precision: Matrix  # L L'
-    shift: jax.Array  # of z
-    parts: jax.Array  # of -2 log Z
+    shift: jax.Array  # what is added to z in the formula above
+    parts: jax.Array  # four numbers whose sum is -2 log Z
 
     @classmethod
     def of(cls, prior: Prior, seen: Observations) -> "SparseWhitening":
@@ -125,8 +135,8 @@ class SparseWhitening(NamedTuple):
         structure = _with_design(own.structure, seen.design)
         precision = Matrix(structure, jnp.append(own.coefficients, seen.roots**2))
         shift = -precision.forward(seen.spread(seen.residuals(mean), mean))
-        # These two sums of squares are least at the posterior mean, so its rounding
-        # errors do not reach them.
+        # The total of these two sums of squares is least at the posterior mean, so
+        # rounding errors in that mean hardly change it.
         centre = precision.backward(shift)
         gaps = seen.residuals(mean + centre)
         squares = dot(centre, own.times(centre)), jnp.sum(gaps**2)
@@ -137,7 +147,11 @@ class SparseWhitening(NamedTuple):
         return -self.parts.sum() / 2
 
     def latent(self, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The rounding error is that of log Z, which the host computed in float64."""
+        """Return f, and the error from rounding log Z.
+
+        The host computed the factorisation in float64, so that error stands for the
+        rounding error of the whole.
+        """
         error = jnp.spacing(jnp.abs(self.parts).max()) / 2
         return self.mean + self.precision.backward(self.shift + normals), error
 
@@ -148,7 +162,7 @@ class SparseWhitening(NamedTuple):
 def normals_given(
     whitening: Whitening | SparseWhitening, latent: jax.Array, noise: jax.Array
 ) -> jax.Array:
-    """Turn `noise`, a draw of the whitening's normals, into one given the field."""
+    """Turn `noise`, a draw of the whitening's normals, into a draw given the field."""
     return noise + whitening.step_for(latent - whitening.latent(noise)[0])
 
 
@@ -159,7 +173,8 @@ def _with_design(structure: Structure, design: Design) -> Structure:
 
 def whitening_of(
     model: Model, hyper: jax.Array, seen: Observations, is_sparse: bool
-) -> Any:
+) -> Whitening | SparseWhitening:
+    """Return the whitening of the field at these flat hyperparameters."""
     if seen.rows is None:
         seen = dataclasses.replace(seen, design=design_of(model))
     else:
@@ -169,6 +184,7 @@ def whitening_of(
 
 
 def num_normals(model: Any, num_observations: int, is_sparse: bool) -> int:
+    """Count the standard normals that a whitening takes."""
     if is_sparse:
         return design_of(model).matrix.shape[1]
     return (model.prior.white_size or model.prior.num_latent) + num_observations

@@ -12,13 +12,24 @@ from mess_jax._methods.references.propagation import NUM_NODES, Terms, propagate
 from mess_jax._moves.base import Model
 from mess_jax._moves.fields import site_fields
 
-MAX_SITES, _MAX_ENTRIES = 4096, 2**27  # observed sites; those times the unknowns
-_NEGLIGIBLE = 0.3  # root sum of squares of the precisions, relative to the prior's
-_WIDENING = 1.5  # of a fit that did not converge
+# The most observed sites that the fit takes.
+MAX_SITES = 4096
+# The most entries in a matrix with a row for each observed site and a column for each
+# unknown.
+_MAX_ENTRIES = 2**27
+# The fit leaves out its weakest directions, as long as the root sum of squares of their
+# precisions, relative to the prior's, is no more than this.
+_NEGLIGIBLE = 0.3
+# The factor by which a fit is widened if it did not converge.
+_WIDENING = 1.5
 
 
 class SiteTerms:
-    """A field's terms as NumPy functions, with the rest of a flat position held."""
+    """The log-likelihood terms of a field's sites, as functions of NumPy arrays.
+
+    The rest of the position is held fixed. `places` are the indices of the field's
+    sites in a flat position.
+    """
 
     def __init__(self, model: Model, leaf: int) -> None:
         leaves = jax.tree.leaves(model.prior.mean)
@@ -35,7 +46,7 @@ class SiteTerms:
         self._terms = jax.jit(terms)
 
     def about(self, position: np.ndarray, sites: np.ndarray, counter: Counter) -> Terms:
-        """The terms of some sites, as a function of their offsets from `position`."""
+        """Return some sites' terms as a function of their offsets from `position`."""
         position = np.asarray(position, self._dtype)
 
         def terms(offsets: np.ndarray) -> np.ndarray:
@@ -48,7 +59,11 @@ class SiteTerms:
     def find_observed(
         self, position: np.ndarray, deviations: np.ndarray, counter: Counter
     ) -> np.ndarray:
-        """The sites whose terms vary. `deviations` are those of the whole position."""
+        """Return the observed sites, which are those whose terms vary.
+
+        `deviations` holds a standard deviation for each entry of the whole position,
+        and sets the range over which each term is probed.
+        """
         sites, deviations = np.arange(len(self.places)), deviations[self.places]
         offsets = np.linspace(-6, 6, NUM_NODES)[:, None] * deviations
         probes = self.about(position, sites, counter)(offsets)
@@ -56,6 +71,10 @@ class SiteTerms:
 
 
 def fit_ep(model: Model, start: np.ndarray | None, counter: Counter) -> Fit:
+    """Fit a Gaussian to the first pointwise field, by expectation propagation.
+
+    All other unknowns are held at `start`, or at their prior means if `start` is None.
+    """
     if not (fields := site_fields(model)):
         raise UnsuitedError(
             "Expectation propagation needs a likelihood from `likelihoods.pointwise`. "

@@ -1,7 +1,7 @@
-"""The Laplace fit: the mode, and the curvature in the directions that have any.
+"""The Laplace fit: the mode, and the curvature in the directions the data inform.
 
-L-BFGS finds the mode in whitened coordinates. Products with the Hessian then gather
-directions until little curvature is left.
+L-BFGS finds the mode in whitened coordinates. Products of the Hessian with random
+vectors then add directions to the fit until little curvature is left outside them.
 """
 
 from collections.abc import Callable
@@ -27,14 +27,20 @@ from mess_jax.priors.base import Prior
 
 _MAX_RESTARTS = 8
 _START_ATTEMPTS = 100
-_MODE_TOLERANCE = 0.2  # in posterior standard deviations
-_NEGLIGIBLE_CURVATURE = 0.3  # root sum of squares, relative to the prior's
+# The optimiser has converged when it is within this many posterior standard deviations
+# of a mode.
+_MODE_TOLERANCE = 0.2
+# The fit leaves out its flattest directions, as long as the root sum of squares of
+# their curvatures, relative to the prior's, is no more than this.
+_NEGLIGIBLE_CURVATURE = 0.3
+# The most directions in a fit, and the most entries in the matrix that holds them.
 MAX_RANK, _MAX_ENTRIES = 1024, 2**25
 
 
 def fit_laplace(
     rng_key: jax.Array, model: Derivatives, start: np.ndarray | None
 ) -> Fit:
+    """Return the Laplace fit at a mode, with a warning for each flaw that it has."""
     rng, prior = numpy_rng(rng_key), model.prior
     white = _find_start(rng, model, start)
     subspace, scales = Subspace.empty(prior), np.ones(0)
@@ -84,6 +90,10 @@ def fit_laplace(
 def _find_start(
     rng: np.random.Generator, model: Derivatives, start: np.ndarray | None
 ) -> np.ndarray:
+    """Return a whitened point at which the log-likelihood and gradient are finite.
+
+    If `start` is given, only that position is tried. Otherwise random points are tried.
+    """
     prior, size = model.prior, white_size(model.prior)
     if start is None:
         # Start near the mean but not at it, where symmetry often leaves a saddle.
@@ -112,7 +122,10 @@ def _find_start(
 def informed_subspace(
     rng: np.random.Generator, prior: Prior, multiply: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[Subspace, np.ndarray, bool]:
-    """Eigenpairs of the whitened Hessian, and whether all that matter were found.
+    """Find the directions in which the log-likelihood has curvature.
+
+    Return the eigenvectors and the eigenvalues of the whitened Hessian, and whether all
+    that matter were found. `multiply` multiplies rows by the negative Hessian.
 
     Random vectors from outside the subspace are multiplied by the Hessian, and the
     products join the subspace, until they show that little curvature is left.

@@ -1,6 +1,8 @@
-"""The moment fit: run chains in growing windows, each around the fit to the last.
+"""The moment fit: a reference from the mean and covariance of some chains' draws.
 
-The covariance is shrunk by cross-validation between the chains.
+The chains run in windows of growing length, and each window uses ellipses around the
+fit to the previous one. The covariance is shrunk by cross-validation between the
+chains.
 """
 
 import contextlib
@@ -33,12 +35,19 @@ from mess_jax.priors.base import Prior
 DEFAULT_NUM_STEPS = 4000
 MIN_NUM_STEPS = 100
 _NUM_CHAINS = 4
+# The steps in the first window, and the factor by which each later window is longer.
 _FIRST_WINDOW, _GROWTH = 25, 1.3
-_DEGREES_OF_FREEDOM = 4  # early fits are poor, and heavy tails let chains leave them
+# The degrees of freedom of the Student-t reference while it is being fitted. Early fits
+# are poor, and heavy tails let the chains leave them.
+_DEGREES_OF_FREEDOM = 4
 
 
 class MomentFit:
-    """The latest fit, and the coordinates of the draws from which to make the next."""
+    """A fit to the mean and covariance of draws, which `update` makes anew.
+
+    The fit lies within the prior's leading directions, so only the draws' `coordinates`
+    in those directions need to be kept.
+    """
 
     def __init__(self, rng_key: jax.Array, prior: Prior) -> None:
         self._prior, self._mean = prior, np.asarray(flatten(prior.mean))
@@ -47,7 +56,8 @@ class MomentFit:
         self._directions = color(prior, subspace.whitened)
         self.fit = Fit(self._mean, self._functionals, np.ones(len(self._directions)))
         self._rotation, self.do_chains_agree = np.eye(len(self._directions)), False
-        self.median = self._mean  # along the fit's axes
+        # The position at the draws' median along each of the fit's principal axes.
+        self.median = self._mean
 
     @property
     def reference(self) -> Reference:
@@ -68,6 +78,7 @@ class MomentFit:
         return (positions - self._mean) @ self._functionals.T
 
     def update(self, coordinates: np.ndarray) -> None:
+        """Replace the fit by one to these draws, with axes (chain, draw, direction)."""
         samples = coordinates.astype(float)
         location, variances, rotation = _estimate(samples)
         floor = (100 * np.finfo(self._prior.dtype).eps) ** 2
@@ -93,6 +104,7 @@ def fit_moments(
     num_steps: int,
     is_shown: bool,
 ) -> Fit:
+    """Run chains for `num_steps` steps, and return the fit to their last window."""
     basis_key, start_key = jax.random.split(rng_key)
     moments = MomentFit(basis_key, prior)
     recorder = RowRecorder(moments.coordinates, program.chain_like.point.position)
@@ -125,7 +137,10 @@ def fit_moments(
 
 
 def window_ends(num_steps: int) -> list[int]:
-    """Windows grow by a fixed factor, and the last takes what is left."""
+    """Return the step at which each window ends.
+
+    Windows grow by a fixed factor, and the last one takes the steps that are left.
+    """
     ends, length = [0], float(_FIRST_WINDOW)
     while ends[-1] + length * (1 + _GROWTH) <= num_steps:
         ends.append(ends[-1] + round(length))
@@ -134,10 +149,11 @@ def window_ends(num_steps: int) -> list[int]:
 
 
 def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Means and variances along principal axes, and those axes as rows.
+    """Return the means and variances along the principal axes, and the axes as rows.
 
-    Under the prior they are 0 and 1. Variances that sampling noise could explain are
-    reset to 1, and the means along those axes get James-Stein shrinkage towards 0.
+    Under the prior, the means are 0 and the variances are 1. A variance whose distance
+    from 1 could be sampling noise is reset to 1, and the means along those axes get
+    James-Stein shrinkage towards 0.
     """
     variances, axes = np.linalg.eigh(_shrunken_covariance(samples))
     chain_means = samples.mean(axis=1) @ axes
@@ -152,10 +168,13 @@ def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _shrunken_covariance(samples: np.ndarray) -> np.ndarray:
-    """Take axes from all chains but one, and variances along them from that one.
+    """Estimate the covariance by cross-validation between the chains.
 
-    A sample covariance exaggerates its smallest and largest eigenvalues. Measuring on
-    a held-out chain shrinks them by just as much as they are noise, and widens the fit
+    Each chain is held out in turn. The principal axes come from the other chains, and
+    the variances along them from the held-out chain.
+
+    A sample covariance exaggerates its smallest and largest eigenvalues. Measuring on a
+    held-out chain shrinks them by just as much as they are noise, and widens the fit
     wherever the chains disagree.
     """
     estimates = []

@@ -1,8 +1,8 @@
-"""Gaussian pseudo-observations in place of a field's terms, by expectation propagation.
+"""Replace a field's terms by Gaussian pseudo-observations, by expectation propagation.
 
-All sites are updated at once, with damping, from moments taken by quadrature. So it
-needs no derivatives, and suits terms with steps or walls. See Minka (2001), and Fagan,
-Bhandari and Cunningham (2016) for its use with ellipses.
+All sites are updated at once, with damping, from moments taken by quadrature. So the
+method needs no derivatives, and suits terms that jump or that rule out some values. See
+Minka (2001), and Fagan, Bhandari and Cunningham (2016) for its use with ellipses.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,25 @@ import scipy.linalg
 
 from mess_jax._base.errors import UnsuitedError
 
+# The number of quadrature nodes for each site, and their places in standard deviations.
 NUM_NODES = 64
-_NODES = np.linspace(-7, 7, NUM_NODES)[:, None]  # in standard deviations
-_MAX_ZOOMS, _MAX_ITERATIONS = 20, 60
-_TOLERANCE = 0.03  # on a marginal's mean and width, in its standard deviations
-_WEAKEST = 1e-8  # precision, relative to the prior's
+_NODES = np.linspace(-7, 7, NUM_NODES)[:, None]
+# The most times that the quadrature adjusts its grids in one iteration.
+_MAX_ZOOMS = 20
+_MAX_ITERATIONS = 60
+# The iteration has converged when no marginal's mean or width is off by this much, in
+# that marginal's standard deviations.
+_TOLERANCE = 0.03
+# The least precision of a pseudo-observation, relative to the prior's at its site.
+_WEAKEST = 1e-8
 
 # Maps (NUM_NODES, m) values of the sites, less their prior means, to their terms.
 Terms = Callable[[np.ndarray], np.ndarray]
 
 
 class Pseudo(NamedTuple):
+    """A Gaussian pseudo-observation of each site: its value and its precision."""
+
     values: np.ndarray
     precisions: np.ndarray
     has_converged: bool
@@ -44,7 +52,7 @@ def propagate(cov: np.ndarray, terms: Terms) -> Pseudo:
     for _ in range(_MAX_ITERATIONS):
         mean, variance = _cavities(cov, shifts / precisions, precisions)
         tilted_mean, tilted_variance = quadrature.moments(mean, variance)
-        # A term that would widen its site only shifts it.
+        # A term that would increase its site's variance only shifts the mean.
         wanted = np.maximum(1 / tilted_variance - 1 / variance, weakest)
         wanted_shifts = tilted_mean * (1 / variance + wanted) - mean / variance
         total = 1 / variance + precisions
@@ -64,7 +72,7 @@ def propagate(cov: np.ndarray, terms: Terms) -> Pseudo:
 
 
 def inverse_of_sum(cov: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-    """``(I + S K S)^-1``, for S the roots of the precisions."""
+    """Return ``(I + S K S)^-1``, for K = `cov` and S = ``diag(sqrt(precisions))``."""
     roots = np.sqrt(precisions)
     matrix = np.eye(len(cov)) + roots[:, None] * cov * roots
     if not np.isfinite(matrix).all():
@@ -83,7 +91,11 @@ def _cavities(
 
 
 class _Quadrature:
-    """A grid for each site, which zooms in on its tilted density and then stays put."""
+    """Quadrature on a grid for each site, which adapts to the site's tilted density.
+
+    The tilted density is the cavity distribution times the site's likelihood. A grid is
+    moved and rescaled until it matches that density, and is kept as long as it does.
+    """
 
     def __init__(self, terms: Terms, deviations: np.ndarray) -> None:
         self._terms = terms
@@ -92,12 +104,15 @@ class _Quadrature:
     def moments(
         self, mean: np.ndarray, variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each site's tilted mean and variance, given those of its cavity."""
         for _ in range(_MAX_ZOOMS):
             nodes = self._centres + self._widths * _NODES
             logs = self._terms(nodes) - (nodes - mean) ** 2 / (2 * variance)
             logs = np.where(np.isfinite(logs), logs, -np.inf)
             is_empty = np.isneginf(logs.max(axis=0))
-            logs = np.where(is_empty, 0, logs)  # even weights, which widen the grid
+            # If no node of a grid is possible, its nodes get equal weights, which widen
+            # the grid.
+            logs = np.where(is_empty, 0, logs)
             weights = np.exp(logs - logs.max(axis=0))
             centres = np.average(nodes, 0, weights)
             cell = (nodes[1] - nodes[0]) ** 2 / 12

@@ -1,4 +1,4 @@
-"""Ellipses around the prior, or around a fit (Nishihara, Murray and Adams, 2014)."""
+"""Recipes for ellipses around a fit (Nishihara, Murray and Adams, 2014)."""
 
 import functools
 from typing import Any
@@ -22,13 +22,22 @@ from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.recipe import Recipe
 from mess_jax._warmup.windows import Window
 
-_INDEPENDENT = 0.5  # of the steps around a good fit; the others reach into its tails
-_ROUNDS = 2.5  # of a step around a good fit, at most
-_SAMPLES_PER_RANK = 5  # with which a covariance is within a factor of two or so
+# The share of the steps around a good fit that are independence proposals. The other
+# steps are ellipses, which reach into the tails.
+_INDEPENDENT = 0.5
+# A fit counts as good if a step around it takes fewer rounds than this on average.
+_ROUNDS = 2.5
+# The effective samples that are wanted for each direction of a fit. With this many, a
+# covariance is right to within a factor of two or so.
+_SAMPLES_PER_RANK = 5
 
 
 class _FittedEllipses(Recipe):
-    """Independence proposals are added if the last window shows a good fit."""
+    """A recipe whose sweep is one ellipse around the fit `reference`.
+
+    `_shares` holds the shares of prior ellipses and of independence proposals.
+    Independence proposals are added if the last window shows that the fit is good.
+    """
 
     first_window = decisions.SHORT_WINDOW
     reference: Reference
@@ -45,13 +54,15 @@ class _FittedEllipses(Recipe):
         return Sweep((self.guarded(move, self.prior, self.chains.point.position),))
 
     def freeze(self) -> None:
-        # Averages gain more from a round of distinct proposals.
+        # If the user asked for expectations, independence proposals are left out, since
+        # the averages gain more from a round of distinct proposals.
         request = self.pilots.request
         is_averaged = request.expectations and self._options.num_proposals > 1
         is_plain = is_averaged or mixture_of(self.reference) is not None
         self._shares = PRIOR_SHARE, _INDEPENDENT * (self._is_good and not is_plain)
 
     def _judge(self, window: Window) -> None:
+        """Record whether the window's steps took few enough rounds for a good fit."""
         self._is_good = window.evaluations < _ROUNDS * self._options.num_proposals
 
 
@@ -88,9 +99,10 @@ class MomentEllipses(_FittedEllipses):
 
 
 class ApproximationEllipses(_FittedEllipses):
-    """Ellipses around a Laplace fit, or one by expectation propagation.
+    """The recipe for ellipses around a fit by Laplace's method or by EP.
 
-    They are cheaper than paths, each of whose steps multiplies by the prior's factor.
+    EP is expectation propagation. The ellipses are cheaper than Hamiltonian paths, each
+    of whose steps multiplies by the prior's factor.
     """
 
     name = "ellipses around a Gaussian approximation"
@@ -137,7 +149,10 @@ def _suits_ep(pilots: Pilots) -> bool:
 
 
 class SettledEllipses(ApproximationEllipses):
-    """The pilots first settle under prior ellipses, which hide no mode."""
+    """The same recipe, with a first window in which all ellipses are the prior's.
+
+    Unlike ellipses around a fit, those hide no mode while the pilots settle.
+    """
 
     first_window = decisions.FAIR_TRIAL
     least_evaluations = 8  # since a prior ellipse takes several rounds

@@ -1,22 +1,28 @@
 """Site moves: every site of a field takes its own step of MESS, all at once.
 
-One ellipse has one angle for n sites, so n informative terms leave it a sliver. After
-the split in `_moves/fields.py` each site has an ellipse of its own, in one dimension.
+An ellipse through a whole field has one angle for n sites, so n informative terms leave
+only a very short arc of it in the slice. Given the auxiliary variable of
+`_moves/fields.py`, the sites are independent, and each has an ellipse of its own in one
+dimension. A pass moves every site once.
 
-The chain carries the residual of that split, which other moves ignore. A pass reflects
-it, which is exact since its law is symmetric, and keeps the field moving one way. So a
-pass is invariant but not reversible. An even lattice of angles looks the same from each
-of its points, so all sites may share it. Shared random angles would correlate the
-sites, so the pass that shrinks draws them for each.
+The chain carries the residual of that auxiliary variable, which other moves ignore. A
+pass flips the residual's sign, which is exact since its law is symmetric, and which
+keeps the field moving in one direction. So a pass leaves the posterior invariant, but
+is not reversible.
+
+An evenly spaced lattice of angles looks the same from each of its points, so all sites
+may share it. Shared random angles would correlate the sites, so the pass that shrinks
+its bracket draws separate angles for each site.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.indexing import UNCHECKED, corner, pad_to
@@ -48,17 +54,19 @@ Terms = Callable[[jax.Array], jax.Array]
 
 @pytree
 class SiteMove(Move):
-    """It makes passes on a lattice of angles, and perhaps one pass that shrinks.
+    """Passes over all sites on a lattice of angles, and perhaps one that shrinks.
 
-    The lattice is one round in vector instructions, but misses a slice much narrower
-    than its spacing, as that of a site observed very precisely.
+    A pass on the lattice takes a single round, which runs in vector instructions. But
+    it misses a slice that is much narrower than the lattice's spacing, such as that of
+    a very precisely observed site. If `does_shrink`, a last pass finds such slices by
+    shrinking a bracket of angles, as the paper's step does.
     """
 
     leaf: int = static()
     num_passes: int = static(default=6)
-    num_angles: int = static(default=9)  # with the current one
+    num_angles: int = static(default=9)  # including the current state's angle
     does_shrink: bool = static(default=False)
-    num_proposals: int = static(default=4)  # of the pass that shrinks
+    num_proposals: int = static(default=4)  # in a round of the pass that shrinks
     max_rounds: int = static(default=12)
     margin: float = static(default=MARGIN)
 
@@ -88,10 +96,11 @@ class _Sites(NamedTuple):
     """The state between passes. Sites beyond the terms' shape are unobserved."""
 
     values: jax.Array
-    pull: jax.Array
+    pull: jax.Array  # the auxiliary variable's mean, from `Field.pull`
     residual: jax.Array
     terms: jax.Array
-    counts: jax.Array  # of rounds, evaluations and terms that were NaN or +inf
+    # The numbers of rounds, of evaluations, and of terms that were NaN or +inf.
+    counts: jax.Array
 
 
 @pytree
@@ -139,10 +148,12 @@ class SiteStep(Step):
         if self.move.does_shrink:
             step = functools.partial(_by_shrinking, self.move, terms_of)
             sites = self._pass(step, sites, *noise[1])
-        # A traced prior cannot be refused. Where it cannot be split, the field stays.
+        # `Field.of` cannot raise an error for a traced prior, and gives NaN variances
+        # instead. The field then stays where it is.
         is_split = jnp.isfinite(self.field.variances).all()
         values = jnp.where(is_split, sites.values, start)
-        # The sum is taken anew, in the order in which the ellipses will take theirs.
+        # The log-likelihood is evaluated anew, so that its terms are summed in the same
+        # order as in the ellipses that follow.
         moved = model.evaluate(flatten(with_leaf(position, leaf, values)))
         value = moved.value.like(chain.value)
         rounds, evaluations, nonfinite = sites.counts
@@ -154,17 +165,23 @@ class SiteStep(Step):
         return Chain(moved.point, value, carried), Report(info, evaluations)
 
     def _pass(
-        self, step: Callable, sites: _Sites, normal: jax.Array, *noise: PyTree
+        self,
+        step: Callable[..., tuple[jax.Array, jax.Array, Sequence[ArrayLike]]],
+        sites: _Sites,
+        normal: jax.Array,
+        *noise: PyTree,
     ) -> _Sites:
+        """Make one pass, in which `step` moves each site along its own ellipse."""
         shape, dtype = sites.values.shape, sites.values.dtype
-        # Reflecting the residual costs nothing, and keeps the field going its way.
+        # Flipping the residual's sign costs nothing, and keeps the field moving in the
+        # same direction.
         radius = (sites.pull - sites.residual).reshape(shape)
         axis = jnp.sqrt(self.field.variances).reshape(shape) * normal.astype(dtype)
         ellipse = Ellipse(sites.values, radius, axis)
-        values, terms, counts = step(ellipse, sites.terms, *noise)
+        values, terms, added = step(ellipse, sites.terms, *noise)
         pull = self.field.pull(values.ravel())
         residual = (radius + (values - sites.values)).ravel() - pull
-        counts = sites.counts + jnp.array(counts, jnp.int32)
+        counts = sites.counts + jnp.array(added, jnp.int32)
         return _Sites(values, pull, residual, terms, counts)
 
 
@@ -179,15 +196,21 @@ def on_lattice(
     terms: jax.Array,
     log_level: jax.Array,
     coin: jax.Array,
-) -> tuple[jax.Array, jax.Array, list[Any]]:
-    """Evenly spaced angles look the same from each of them, so sites may share them."""
+) -> tuple[jax.Array, jax.Array, Sequence[ArrayLike]]:
+    """Move each site to one of `num_angles` evenly spaced angles on its ellipse.
+
+    Return the new values, their terms, and the counts that `_Sites` keeps. Evenly
+    spaced angles look the same from each of them, so the sites may share them.
+    """
     angles = TWO_PI * np.arange(num_angles) / num_angles
     weights = np.array([np.cos(angles) - 1, np.sin(angles)], ellipse.origin.dtype)
     points = jax.vmap(_observed(ellipse, terms).weighted)(*weights[:, 1:])
     proposed = vectorized(terms_of)(points)
     floor = jnp.where(jnp.isfinite(terms), log_level.astype(terms.dtype), -jnp.inf)
     current = jnp.where(jnp.isfinite(terms), terms, 0)
-    # One integer a site gathers a bit for each valid angle, and above those a count.
+    # Each site's results are packed into one integer. Bit 0 is its coin, bit j says
+    # whether angle j is valid, and the higher bits count the terms that were NaN or
+    # +inf.
     bits = 2 << np.arange(num_angles - 1, dtype=np.int32)
     bits = bits.reshape(-1, *[1] * terms.ndim)
     is_valid = proposed - current[None] > floor[None]
@@ -198,7 +221,8 @@ def on_lattice(
     # At an unobserved site every angle is valid.
     winner = pad_to(winner, ellipse.origin.shape, table[-1])
     values = ellipse.weighted(*(_look_up(each, winner) for each in weights))
-    # Picking the winners' terms is slower, since XLA then computes them all again.
+    # The terms are evaluated again at the chosen values. Picking them out of `proposed`
+    # is slower, since XLA then computes all of those again.
     terms = terms_of(values[corner(terms.shape)])
     return values, terms, [1, num_angles, jnp.sum(flags >> num_angles, dtype=jnp.int32)]
 
@@ -209,7 +233,7 @@ def _look_up(table: np.ndarray, indices: jax.Array) -> jax.Array:
 
 def _by_shrinking(
     move: SiteMove, terms_of: Terms, ellipse: Ellipse, terms: jax.Array, key: jax.Array
-) -> tuple[jax.Array, jax.Array, list[Any]]:
+) -> tuple[jax.Array, jax.Array, Sequence[ArrayLike]]:
     """Take the paper's step under `vmap`, with random angles for each site."""
     shape, rounds = terms.shape, move.max_rounds
     options = check_options(move.num_proposals, max_rounds=rounds)

@@ -1,4 +1,4 @@
-"""An ellipse through all blocks of the position but the fields, which stay put."""
+"""An ellipse through all blocks of the position except the fields, which are fixed."""
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,13 @@ from mess_jax.priors.kinds import Blocks
 
 @pytree
 class OthersMove(Wrapper):
-    """Without it, an intercept or a noise level would share the fields' thin slice."""
+    """Makes a move on the unknowns other than the fields, given the fields.
 
-    fields: tuple[int, ...] = static()  # leaves
+    Without this move, an intercept or a noise level could change only on the ellipse
+    that it shares with the fields, whose slice is very thin.
+    """
+
+    fields: tuple[int, ...] = static()  # their indices among the position's leaves
 
     def __str__(self) -> str:
         return f"for the unknowns beside the field, {self.move}"

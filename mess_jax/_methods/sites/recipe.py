@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,17 +26,23 @@ from mess_jax._moves.sweep import Sweep
 from mess_jax._warmup.decisions import SHORT_WINDOW
 from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.recipe import Recipe
+from mess_jax._warmup.stages import Arrays
 from mess_jax._warmup.windows import Window
 
-_LEAST_SHARE = 1e-4  # of a site's prior variance that its own ellipse must span
-_NARROW = 2.0  # a term's second difference, over a tenth of that ellipse
+# Site moves are refused if the variance of the median site's own ellipse is below this
+# share of the site's prior variance.
+_LEAST_SHARE = 1e-4
+# A site's slice is too narrow for the lattice of angles if minus its term's second
+# difference reaches this. The step of the difference is a tenth of the width of the
+# site's ellipse.
+_NARROW = 2.0
 
 
 class SiteMoves(Recipe):
     """The recipe for site moves.
 
-    Those are local, so each sweep ends with an ellipse through the whole field, which
-    moves its long wavelengths.
+    Site moves are local, so each sweep ends with an ellipse through the whole field,
+    which moves its long wavelengths.
     """
 
     name, first_window = "site moves", SHORT_WINDOW
@@ -75,7 +80,10 @@ class SiteMoves(Recipe):
 
 
 def _own_deviations(model: Model, leaf: int) -> np.ndarray:
-    """The width of each site's own ellipse."""
+    """Return the standard deviation of each site's own ellipse.
+
+    Raise `UnsuitedError` if site moves do not suit the field.
+    """
     prior = model.prior
     if not model.likelihood.pointwise.is_certain(prior.mean, leaf):
         raise UnsuitedError("The terms cannot be shown to be pointwise.")
@@ -93,10 +101,11 @@ def _own_deviations(model: Model, leaf: int) -> np.ndarray:
 
 def _look_at_terms(
     recipe: Recipe, deviations: dict[int, np.ndarray], counter: Counter
-) -> dict[str, Any]:
-    """Whether, where the pilots now stand, a lattice would miss some site's slice.
+) -> Arrays:
+    """Find out whether a lattice of angles would miss the slice of some site.
 
-    The terms are also tried again for coupling, here where it matters.
+    The terms are probed at the first pilot's position. The check that each term reads
+    only its own site is also repeated, at the pilots' positions, where it matters.
     """
     request, chains, is_narrow = recipe.pilots.request, recipe.chains, False
     pointwise = request.program.likelihood.pointwise

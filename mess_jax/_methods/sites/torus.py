@@ -1,6 +1,6 @@
-"""Moves on the whole torus of a stationary field, where its precision is cheap.
+"""Move a stationary field on its whole torus, where its precision is cheap to apply.
 
-The padding around the grid is carried, as sites that nothing observes.
+The chain carries the padding around the grid, as sites that nothing observes.
 """
 
 from typing import Any, Self
@@ -26,6 +26,8 @@ from mess_jax.priors.kinds import Circulant
 
 @pytree
 class TorusMove(Wrapper):
+    """Makes a move with the field at `leaf` extended to its whole torus."""
+
     leaf: int = static()
 
     def within(self, model: Model) -> Model:
@@ -72,6 +74,7 @@ class TorusMove(Wrapper):
         return Chain(point, chain.value, carried), report
 
     def _widen(self, model: Model, point: Point, torus: jax.Array) -> Point:
+        """Return the point with its field surrounded by the padding of `torus`."""
         position = model.unravel(point.position)
         grid = jax.tree.leaves(position)[self.leaf]
         whole = torus.at[corner(grid.shape)].set(grid)
