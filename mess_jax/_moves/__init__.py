@@ -1,1 +1,1 @@
-"""One file for each move, the sweep that joins them, and the plan that names it."""
+"""The moves that all methods share, the sweep that joins moves, and the plan."""

@@ -17,16 +17,19 @@ from mess_jax._kernel.slicing import Slice
 
 
 class LookAhead(NamedTuple):
+    """A function that evaluates a batch of rounds, and the size of that batch."""
+
     evaluate: Callable[[jax.Array, jax.Array], tuple[Value, jax.Array]]
     depth: int  # rounds in a batch
 
 
 def find_slice_ahead(slice_: Slice, ahead: LookAhead) -> tuple[Round, jax.Array]:
-    """Return what `Slice.find` does, and how many rounds were evaluated for it.
+    """Return the same round as `Slice.find`, and the number of rounds evaluated.
 
-    `ahead.evaluate` takes rows of offsets and a mask of those wanted, and returns their
-    values and which rows it completed. An incomplete row starts the next batch if the
-    search gets that far, so it fails only where the serial loop would.
+    `ahead.evaluate` takes a row of offsets for each round, and a mask of the rows that
+    are wanted. It returns their values, and a mask of the rows that it completed. If
+    the search reaches an incomplete row, that row starts the next batch. So an
+    evaluation raises an error only where it would in the serial loop.
     """
     (evaluate, depth), start = ahead, slice_.before_first()
     test, uniforms, max_rounds = (
@@ -39,7 +42,9 @@ def find_slice_ahead(slice_: Slice, ahead: LookAhead) -> tuple[Round, jax.Array]
         offsets = last.propose(uniforms(last.number))
         return last.then(offsets, last.values, last.valid), offsets
 
-    def replay(last: Round, row: tuple) -> tuple[Round, None]:
+    def replay(
+        last: Round, row: tuple[jax.Array, jax.Array, jax.Array, Value]
+    ) -> tuple[Round, None]:
         number, is_done, offsets, values = row
         counts = is_done & (number == last.number) & last.is_searching(max_rounds)
         return select(counts, last.then(offsets, *test(offsets, values)), last), None

@@ -1,8 +1,9 @@
 """The interface of a move, and the model and the chain that it works on.
 
-A `Move` holds the choices that a plan stores. Bound to a model it gives a `Step`, which
-may be of the same class. A step's randomness does not depend on the state, so it is
-drawn apart from it: for one step by the kernel, and for hundreds at once by the runner.
+A `Move` holds the choices that a plan stores. Binding a move to a model gives a `Step`,
+which may be of the same class. A step's random numbers, called its noise, do not depend
+on the chain's state, so they are drawn before the step is applied. The kernel draws the
+noise of one step at a time, and the runner that of hundreds at once.
 """
 
 import abc
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
 from mess_jax._base.arrays import Array, PyTree, flatten
 from mess_jax._base.mapping import map_rows
@@ -30,18 +32,20 @@ from mess_jax.likelihoods.base import Curve, Likelihood
 from mess_jax.likelihoods.wrappers import Mapped
 from mess_jax.priors.base import Prior
 
-GRADIENT = "gradient"  # the name under which a chain carries its own, for a warm-up
+# The name under which a chain carries its gradient, for the warm-up to read.
+GRADIENT = "gradient"
 
-_MAX_DEPTH = 16  # of look-ahead; hardly any step takes more rounds
+# The most rounds that look-ahead evaluates at once. Hardly any step takes more.
+_MAX_DEPTH = 16
 
 
 class Report(NamedTuple):
-    """A step's `MESSInfo`, and counts for the driver."""
+    """A step's `MESSInfo`, and the further counts that the runner adds up."""
 
     info: MESSInfo
     num_evaluations: Array
     num_exhausted: Any = np.int32(0)  # slices that used up their rounds
-    num_divergent: Any = np.int32(0)  # Hamiltonian paths
+    num_divergent: Any = np.int32(0)  # Hamiltonian paths that diverged
 
 
 class Point(NamedTuple):
@@ -51,10 +55,14 @@ class Point(NamedTuple):
     image: PyTree
 
 
-Carried = dict[str, PyTree]  # what the moves keep beside a position, by their own names
+# The variables that a chain carries beside its position, under names that the moves
+# choose.
+Carried = dict[str, PyTree]
 
 
 class Chain(NamedTuple):
+    """A chain's state: its point, its log-likelihood and its carried variables."""
+
     point: Point
     value: Value
     carried: Carried
@@ -70,40 +78,54 @@ class Model:
     likelihood: Likelihood
     prior: Prior
     is_on_accelerator: bool = False
-    num_chains: int = 1  # that share the likelihood's workers
-    max_rounds: Any = None  # of any slice, where a budget is nearly spent
+    # The number of chains that share the likelihood's workers.
+    num_chains: int = 1
+    # A further limit on the rounds of every slice, for use when the budget of
+    # evaluations is nearly spent.
+    max_rounds: int | jax.Array | None = None
 
     def with_parts(self, likelihood: Likelihood, prior: Prior) -> "Model":
-        """Another posterior, such as a conditional one, under the same budget."""
+        """Return another posterior, such as a conditional one, with the same limits."""
         return dataclasses.replace(self, likelihood=likelihood, prior=prior)
 
-    def through(self, forward: Callable, prior: Prior, affine: Any = None) -> "Model":
-        """The posterior of other unknowns, with values as from `Value.weighted`.
+    def through(
+        self,
+        forward: Callable[[PyTree], tuple[jax.Array, jax.Array]],
+        prior: Prior,
+        affine: Callable[[PyTree], PyTree] | None = None,
+    ) -> "Model":
+        """Return the posterior after a change of variables.
 
-        `forward` maps them to a flat position and a log weight. If they first pass
-        through an `affine` map, it takes their image.
+        `prior` is the prior of the new variables, and `forward` maps them to a flat
+        position and a log weight. If `affine` is given, that map is applied first, and
+        `forward` takes its result. The new likelihood's values include the log weight,
+        as made by `Value.weighted`.
         """
 
-        def place(point: PyTree) -> tuple[PyTree, tuple]:
+        def place(point: PyTree) -> tuple[PyTree, tuple[jax.Array, ...]]:
             position, log_weight = forward(point)
             # Where hyperparameters give no valid prior, the likelihood sees the mean.
             is_valid = jnp.isfinite(jnp.sum(position) + log_weight)
             position = jnp.where(is_valid, position, flatten(self.prior.mean))
             return self.seen(self.locate(position)), (is_valid, log_weight, position)
 
-        def adjust(value: Value, rest: tuple) -> Value:
+        def adjust(value: Value, rest: tuple[jax.Array, ...]) -> Value:
             return value.where(rest[0], jnp.nan).weighted(*rest[1:])
 
         likelihood = Mapped(self.likelihood, place, adjust, self.each_row, affine)
         return self.with_parts(likelihood, prior)
 
-    def rounds_allowed(self, options: Options) -> Any:
+    def rounds_allowed(self, options: Options) -> int | jax.Array:
         if self.max_rounds is None:
             return options.max_rounds
         return jnp.minimum(self.max_rounds, options.max_rounds)
 
     def look_ahead(self, curve: Curve, num_proposals: int) -> LookAhead | None:
-        """Evaluate as many rounds at once as this chain's workers can take."""
+        """Return a way to evaluate several rounds at once on this chain's workers.
+
+        Return None if the likelihood does not look ahead, or if the chain's share of
+        the workers cannot take two rounds.
+        """
         depth = self.likelihood.num_workers // (self.num_chains * num_proposals)
         if depth < 2 or not self.likelihood.looks_ahead:
             return None
@@ -114,6 +136,7 @@ class Model:
         return ravel_pytree(self.prior.mean)[1](position)
 
     def locate(self, position: jax.Array) -> Point:
+        """Pair a flat position with its image under the likelihood's affine map."""
         forward_fn = self.likelihood.forward_fn
         return Point(position, forward_fn and forward_fn(self.unravel(position)))
 
@@ -128,8 +151,12 @@ class Model:
         point = self.locate(position)
         return Chain(point, self.value_at(point), {})
 
-    def each_row(self, function: Callable[[Any], Any], rows: Any) -> Any:
-        """Map at once, unless a CPU would have to hold a covariance for each row."""
+    def each_row(self, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+        """Apply `function` to each row, and stack the results.
+
+        The rows are vectorised, except under a hierarchical prior on a CPU, which would
+        then have to hold a covariance for each row. There they run one at a time.
+        """
         if self.prior.is_gaussian or self.is_on_accelerator:
             return map_rows(function, rows)
         is_single = len(jax.tree.leaves(rows)[0]) == 1
@@ -140,19 +167,23 @@ class Step(abc.ABC):
     """A transition that leaves one model's posterior invariant."""
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
-        """Draw any auxiliary variables from their law given the position."""
+        """Draw any auxiliary variables from their distribution given the position."""
         return {}
 
     @abc.abstractmethod
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[PyTree, PyTree]:
-        """Return what some steps share, and their noise, with a row for each key."""
+        """Draw the noise of one step for each key.
+
+        Return the values that all those steps share, and the noise, which has a row for
+        each key.
+        """
 
     @abc.abstractmethod
     def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
-        """Take the step that one row of noise decides."""
+        """Take one step, using one row of the noise from `draw`."""
 
     def begin(self, model: Model, position: jax.Array, key: jax.Array) -> Chain:
-        """Make a chain at a position, with what it carries."""
+        """Make a chain at a position, and draw the variables that it carries."""
         chain = model.evaluate(position)
         return chain._replace(carried=self.start(model, chain.point, key))
 
@@ -162,12 +193,18 @@ class Step(abc.ABC):
         return self.apply(model, chain, shared, take(noise, 0))
 
     def search(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Any:
-        """Run `apply` up to its final `Search`, and return that, if it has one."""
+        """Run `apply` up to its final slice, and return the `Search` of that slice.
+
+        Return None if the step does not end with a slice.
+        """
         return None
 
     @property
     def is_one_slice(self) -> bool:
-        """Whether `search` evaluates nothing itself, and so is cheap to repeat."""
+        """Whether the step is a single slice.
+
+        If so, `search` does not evaluate the likelihood, and is cheap to repeat.
+        """
         return False
 
     def observe(self, chain: Chain) -> list[jax.Array]:
@@ -176,7 +213,7 @@ class Step(abc.ABC):
 
     @property
     def transport(self) -> Transport:
-        """The variables in which it finds the posterior nearest to Gaussian."""
+        """The step's transport, chosen to make the posterior nearly Gaussian."""
         return Transport()
 
     def footprint(self, model: Model) -> int:
@@ -186,9 +223,17 @@ class Step(abc.ABC):
 
 
 def metropolis(
-    model: Model, chain: Chain, proposal: jax.Array, gain: Any, log_level: jax.Array
+    model: Model,
+    chain: Chain,
+    proposal: jax.Array,
+    gain: jax.Array,
+    log_level: jax.Array,
 ) -> Moved:
-    """Accept or reject. `gain` is the log ratio's part beside the likelihood's."""
+    """Accept or reject a proposal by the Metropolis-Hastings rule.
+
+    `gain` is the log acceptance ratio without the likelihood's part, which is added
+    here. `log_level` is the log of a uniform random number.
+    """
     new = model.evaluate(proposal)._replace(carried=chain.carried)
     new = new._replace(value=new.value.like(chain.value))
     rounded = new.value.rounded
@@ -199,8 +244,10 @@ def metropolis(
     return select(is_valid, new, chain), report._replace(info=info)
 
 
-def report_of(is_accepted: jax.Array, dtype: Any, num_evaluations: jax.Array) -> Report:
-    """The report of a Metropolis step, each of whose evaluations counts as a round."""
+def report_of(
+    is_accepted: jax.Array, dtype: DTypeLike, num_evaluations: jax.Array
+) -> Report:
+    """Make the report of a Metropolis step, counting each evaluation as a round."""
     info = MESSInfo(
         theta=jnp.zeros((), dtype),
         num_rounds=num_evaluations,
@@ -229,11 +276,14 @@ class Move(Stored, abc.ABC):
 
     @abc.abstractmethod
     def bind(self, model: Model) -> Step:
-        """Do the work that depends on the prior alone, or refuse the model."""
+        """Return the step for this model, or raise if the move does not suit it.
+
+        Any work that depends on the prior alone is done here, once.
+        """
 
     @abc.abstractmethod
     def max_evaluations(self, max_rounds: int) -> int:
-        """Bound a step's evaluations, if no slice takes more rounds than these."""
+        """Return the most evaluations of a step, if no slice exceeds `max_rounds`."""
 
     @abc.abstractmethod
     def __str__(self) -> str:
@@ -242,27 +292,30 @@ class Move(Stored, abc.ABC):
     @property
     @abc.abstractmethod
     def method(self) -> Method:
-        """Name the sampler that the move is."""
+        """The name of the move's sampling method, for progress bars and summaries."""
 
     @property
     def is_elliptical(self) -> bool:
-        """Whether it is made of the paper's step, and so can take its options."""
+        """Whether the move is made of the paper's step, and so takes its options."""
         return True
 
     def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
-        """Return the move with the user's options and reference, if it uses any."""
+        """Return a copy with the user's options and reference, where they apply."""
         return self
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Wrapper(Move, Step):
-    """A move that makes another one, on the posterior that `within` gives."""
+    """A move that applies an inner move to the posterior that `within` returns."""
 
     move: Any  # a `Move`, and once it is bound a `Step`
 
-    takes_reference = False  # whether that one moves the position, as a reference fits
+    # Whether a user's reference is passed to the inner move. A reference is a fit to
+    # the position, so this suits only an inner move that works on the position itself.
+    takes_reference = False
 
     def within(self, model: Model) -> Model:
+        """Return the posterior on which the inner move works."""
         return model
 
     def bind(self, model: Model) -> Step:

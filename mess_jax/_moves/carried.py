@@ -1,12 +1,10 @@
-"""Keep what the moves carry valid in a user's own loop.
+"""Keep a chain's auxiliary variables valid in a user's own sampling loop.
 
-A move may carry auxiliary variables, whose law depends on the prior and the position.
-A Gibbs sampler changes either between two steps, and may make each state with `init`.
-So the state records the prior and the position for which they were drawn, and a step
-that meets others draws them anew.
+A move may carry auxiliary variables, whose distribution depends on the prior and the
+position. A Gibbs sampler may change either between two steps, and may make each state
+with `init`. So the state records the prior and the position for which the variables
+were drawn, and a step that finds another prior or position draws them anew.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +26,11 @@ def placeholders(model: Model, step: Step, point: Point) -> Carried:
 
 def renewed(
     model: Model, step: Step, point: Point, carried: Carried, rng_key: jax.Array
-) -> dict[str, Any]:
-    """Keep the variables if they belong to this prior and point, or draw anew."""
+) -> Carried:
+    """Return the carried variables if they were drawn for this prior and point.
+
+    Otherwise, draw new ones.
+    """
     if _OWNER not in carried:
         return step.start(model, point, rng_key)
     held = {name: value for name, value in carried.items() if name != _OWNER}
@@ -37,7 +38,8 @@ def renewed(
     if layout(held) != layout(like):
         return step.start(model, point, rng_key)
     is_valid = jnp.all(carried[_OWNER] == _owner(model, point))
-    # Under `vmap` the chains mostly need a fresh draw together, and so make it at once.
+    # Under `vmap`, the chains usually all need new variables in the same step. So if
+    # any chain does, the draw is made for all, and kept where it is needed.
     return jax.lax.cond(
         of_all(is_valid),
         lambda: held,
@@ -45,13 +47,15 @@ def renewed(
     )
 
 
-def to_store(
-    model: Model, point: Point, carried: Carried, like: Carried
-) -> dict[str, Any]:
-    """Record whom the variables belong to, if the incoming state had room for that.
+def to_store(model: Model, point: Point, carried: Carried, like: Carried) -> Carried:
+    """Return the variables to store in the new state, laid out as `like` is.
 
-    A loop needs its state to keep its structure. So one that an earlier release laid
-    out otherwise goes on as it is, and each step draws anew.
+    `like` is what the incoming state carried. If it has an entry for the prior and the
+    position that the variables belong to, that entry is filled in.
+
+    A loop needs its state to keep its structure. So if an earlier release laid the
+    state out differently, `like` is returned unchanged, and each step draws the
+    variables anew.
     """
     if _OWNER in like:
         carried = carried | {_OWNER: _owner(model, point)}
@@ -59,7 +63,9 @@ def to_store(
 
 
 def _owner(model: Model, point: Point) -> jax.Array:
-    # A fixed draw tells priors apart, even by what their functions close over.
+    """Return checksums that identify the prior and the position."""
+    # A draw with a fixed key tells two priors apart, even if they differ only in the
+    # data that their functions close over.
     with jax.ensure_compile_time_eval():
         draw = jax.jit(lambda key: flatten(model.prior.sample(key)))(jax.random.key(0))
     return jnp.stack([np.uint32(1), checksum(draw), checksum(point.position)])

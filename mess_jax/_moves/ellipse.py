@@ -22,25 +22,31 @@ from mess_jax._moves.reference import Law, Reference, make_source, mixture_of
 from mess_jax._moves.search import Search, chosen
 from mess_jax._moves.sources import Source
 
-PRIOR_SHARE = 0.03  # of the ellipses beside a fit's, to reach the modes that it hides
+# The share of the ellipses that are drawn from the prior when there is a fit. They let
+# the chains reach modes that the fit misses.
+PRIOR_SHARE = 0.03
 
 
 @pytree
 class EllipseMove(Move):
-    """It draws ellipses from the prior, from a reference, or from either at random.
+    """A move on ellipses from the prior, from a reference, or from either at random.
 
-    An independence proposal tries only the point a quarter turn away, which is a fresh
-    draw from the fit, and else stays. With a good fit it mixes variances twice as fast
-    as a random angle does.
+    Some steps may be independence proposals. Such a step tries only the point a quarter
+    turn away, which is a fresh draw from the fit, and stays put if that point is
+    rejected. With a good fit, this mixes variances twice as fast as a random angle
+    does.
 
-    A mixture or a flow has a step of its own. It holds the prior as a component, and
-    begins every step with an independence proposal, so it needs neither share.
+    A reference that is a mixture or a flow has a step of its own. It has the prior as a
+    component, and begins every step with an independence proposal, so it needs neither
+    `prior_share` nor `independence_share`.
     """
 
     options: Options = static()
     reference: Reference | None = None
-    prior_share: float = static(default=0.0)  # of the ellipses, beside a reference
-    independence_share: float = static(default=0.0)  # of the fit's
+    # The share of the ellipses that come from the prior although there is a reference.
+    prior_share: float = static(default=0.0)
+    # The share of the reference's ellipses that are independence proposals.
+    independence_share: float = static(default=0.0)
 
     def bind(self, model: Model) -> Step:
         source: Any = make_source(model.prior, self.reference, self.prior_share)
@@ -52,7 +58,8 @@ class EllipseMove(Move):
         step = EllipseStep(source, None, self.options)
         if not (share and self.prior_share):
             return step
-        # An independence proposal is one point, so it takes the place of a round of M.
+        # An independence proposal is a single point. So it is a separate step with M =
+        # 1, which at times takes the place of the step with M proposals.
         single = dataclasses.replace(self.options, num_proposals=1)
         return Occasional(EllipseStep(source, np.float32(1), single), share, step)
 
@@ -98,12 +105,12 @@ class EllipseMove(Move):
 
 class _Noise(NamedTuple):
     uniforms: Uniforms
-    parts: list[Point]  # of the ellipse's axis
+    parts: list[Point]  # the vectors from which the source makes the ellipse's axis
     extra: PyTree  # whatever else the source drew
-    is_independent: Any
+    is_independent: jax.Array | None  # whether the step is an independence proposal
 
-    def is_among_first_independent(self, share: float) -> Any:
-        """True if it would be an independence proposal under that smaller share."""
+    def is_among_first_independent(self, share: float) -> jax.Array | bool:
+        """Whether the step is an independence proposal even under a smaller `share`."""
         return self.is_independent is not None and self.is_independent & (
             self.uniforms.choice < share
         )
@@ -112,7 +119,10 @@ class _Noise(NamedTuple):
 @pytree
 class EllipseStep(Step):
     source: Source
-    independence_share: Any  # None unless M is 1, when no transition uses `choice`
+    # The share of independence proposals, or None. They are chosen by
+    # `Uniforms.choice`, so this must be None unless M is 1, when the transition does
+    # not use that number.
+    independence_share: np.float32 | None
     options: Options = static()
 
     def draw(self, model: Model, rng_keys: jax.Array) -> tuple[list[Point], _Noise]:
@@ -169,7 +179,7 @@ class EllipseStep(Step):
 
     def _draw_one(
         self, rng_key: jax.Array
-    ) -> tuple[Uniforms, list[jax.Array], PyTree, Any]:
+    ) -> tuple[Uniforms, list[jax.Array], PyTree, jax.Array | None]:
         uniforms, source_key = draw_uniforms(
             rng_key, self.options.num_proposals, self.source.prior.dtype
         )
@@ -183,7 +193,10 @@ class EllipseStep(Step):
 
 
 def _locate_axes(model: Model, centre: Point, axes: jax.Array) -> Point:
-    """An affine map takes ellipses to ellipses, so one call serves every round."""
+    """Pair each axis with its image under the likelihood's affine map, if any.
+
+    An affine map takes ellipses to ellipses, so these images serve every round.
+    """
     if centre.image is None:
         return Point(axes, None)
 

@@ -1,12 +1,13 @@
 """Make the sites of a field independent, given an auxiliary variable.
 
-Take its prior with mean zero and precision P, and a diagonal D such that 1/D - P is
-positive definite. Then f = g + e, where e is N(0, D) and independent of g, so that
-given g the sites are independent. Given f, e has mean D P f, and its residual r is
-N(0, D - D P D) whatever f is.
+Let the field f have a prior with mean zero and precision P, and let D be a diagonal
+matrix such that 1/D - P is positive definite. Then f = g + e, where e is N(0, D) and
+independent of g, so that the sites are independent given g. Given f, e has mean D P f,
+and the residual r = e - D P f is N(0, D - D P D) whatever f is.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -24,14 +25,17 @@ from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import Blocks, Circulant
 from mess_jax.priors.precisions import PrecisionOperator
 
-MARGIN = 0.97  # the top eigenvalue of D P, which must stay below 0.99
-_MAX_ERROR = 0.2  # in the prior's log density, from rounding its precision
-# Of sqrt(1 - a) for a from 0 to 0.99, which they give to rounding error.
+# D is scaled so that the largest eigenvalue of D P is about this. That eigenvalue must
+# stay below 0.99, where the range of `_ROOT` ends.
+MARGIN = 0.97
+# The largest error in the prior's log density that rounding its precision may cause.
+_MAX_ERROR = 0.2
+# A Chebyshev series that equals sqrt(1 - a), to rounding error, for a from 0 to 0.99.
 _ROOT = np.polynomial.Chebyshev.interpolate(lambda a: np.sqrt(1 - a), 150, [0, 0.99])
 
 
 def site_fields(model: Model) -> tuple[int, ...]:
-    """The leaves of the position in which the likelihood is pointwise."""
+    """Return the indices of the leaves in which the likelihood is pointwise."""
     if (pointwise := model.likelihood.pointwise) is None:
         return ()
     return pointwise.fields(
@@ -53,6 +57,8 @@ def block_of(prior: Prior, leaf: int) -> int:
 
 @pytree
 class Field:
+    """The prior of one leaf of the position, with the variances D that split it."""
+
     mean: jax.Array  # flat
     precision: PrecisionOperator
     variances: jax.Array  # D
@@ -77,7 +83,7 @@ class Field:
         return cls(flatten(block.mean), precision, variances, leaf)
 
     def pull(self, values: jax.Array) -> jax.Array:
-        """D P f, the mean of e."""
+        """Return D P f, the mean of e given the field's values."""
         return self.variances * self.precision.times(values - self.mean)
 
     def draw_residual(self, rng_key: jax.Array) -> jax.Array:
@@ -88,7 +94,9 @@ class Field:
         def mapped(vector: jax.Array) -> jax.Array:
             return 2 / 0.99 * root * self.precision.times(root * vector) - vector
 
-        def clenshaw(carry: tuple, coefficient: jax.Array) -> tuple[tuple, None]:
+        def clenshaw(
+            carry: tuple[jax.Array, jax.Array], coefficient: jax.Array
+        ) -> tuple[tuple[jax.Array, jax.Array], None]:
             last, before = carry
             return (coefficient * white + 2 * mapped(last) - before, last), None
 
@@ -106,7 +114,8 @@ def _split_variances(
 
     def error(white: jax.Array) -> jax.Array:
         draw = block.color(white)
-        # The part of the noise that reached the draw, if the precision is right.
+        # If the precision is right, this is the projection of `white` that determines
+        # the draw, and so it is orthogonal to the rest of `white`.
         kept = block.whiten_gradient(precision.times(draw))
         return jnp.abs(jnp.sum(kept * (kept - white)))
 
@@ -116,18 +125,19 @@ def _split_variances(
 
 
 def is_padded(prior: Prior, leaf: int) -> bool:
+    """Whether that leaf's prior is a stationary field that is embedded in a torus."""
     block = prior.blocks()[block_of(prior, leaf)]
     shape = jax.tree.leaves(block.mean)[0].shape
     return isinstance(block, Circulant) and shape == block.shape
 
 
 def prior_for_sites(model: Model, leaf: int) -> Prior:
-    """The prior under which that field's site moves run."""
+    """Return the prior under which the site moves of that leaf run."""
     return on_torus(model, leaf).prior if is_padded(model.prior, leaf) else model.prior
 
 
 def on_torus(model: Model, leaf: int) -> Model:
-    """The same posterior, with the padding as further unknowns."""
+    """Return the same posterior, with the torus's padding as further unknowns."""
     blocks: list[Any] = model.prior.blocks()
     index = block_of(model.prior, leaf)
     blocks[index] = blocks[index].on_torus()
@@ -137,17 +147,20 @@ def on_torus(model: Model, leaf: int) -> Model:
 
 @dataclasses.dataclass(frozen=True)
 class _Cropped(Pointwise):
+    """A pointwise likelihood of a padded field, which ignores the padding."""
+
     model: Model
     leaf: int
 
     def terms(self, position: PyTree) -> jax.Array:
         return self.function(cropped(self.model, self.leaf, position))
 
-    def fields(self, like: PyTree, draw: Any) -> tuple[int, ...]:
+    def fields(self, like: PyTree, draw: Callable[[], PyTree]) -> tuple[int, ...]:
         return site_fields(self.model)
 
 
 def cropped(model: Model, leaf: int, position: PyTree) -> PyTree:
+    """Remove the torus's padding from one leaf of a position."""
     means, structure = jax.tree.flatten(model.prior.mean)
     leaves = jax.tree.leaves(position)
     leaves[leaf] = leaves[leaf][corner(means[leaf].shape)]

@@ -1,12 +1,14 @@
 """Keep a move from calling the likelihood far out in the prior, where solvers raise.
 
-Let r be a position's largest distance from the prior's mean, in prior deviations, or
-`reach` if that is more. A sweep draws a limit that is log-uniform between r and 1.5 r.
-Given the limit, the position's law is the posterior where r is between the limit over
-1.5 and the limit, and the move is made on that. So this is a Gibbs step with an
-auxiliary variable, and a chain can go to any distance in several sweeps.
+Let r be the largest distance of any entry of a position from the prior's mean, in prior
+standard deviations, or `reach` if that is more. Each sweep draws a limit that is
+log-uniform between r and 1.5 r. Given the limit, the position follows the posterior
+restricted to limit / 1.5 <= r <= limit, and the move is made on that distribution. So
+this is a Gibbs step with an auxiliary variable, and a chain can go to any distance in
+several sweeps.
 
-It cannot jump a wide valley, though, so only a likelihood with a solver is guarded.
+A guarded chain cannot jump a wide valley of low density, though, so only a likelihood
+with a solver is guarded.
 """
 
 import functools
@@ -25,20 +27,23 @@ from mess_jax._moves.search import Search
 from mess_jax._moves.transports import Transport
 from mess_jax.likelihoods.wrappers import Mapped
 
+# The largest factor by which one sweep can increase a chain's distance r.
 GROWTH = 1.5
-LEAST_REACH = 5.0  # in prior deviations, about as far as its own draws go
+# The smallest `reach`, in prior standard deviations. Draws from the prior go about this
+# far.
+LEAST_REACH = 5.0
 
 
 def reach_for(distances: np.ndarray) -> float:
-    """The reach that leaves room around points at these distances."""
+    """Return a `reach` that leaves room beyond points at these distances."""
     return max(LEAST_REACH, 1.25 * float(np.abs(distances).max(initial=0)))
 
 
 class Reach:
     """The distance from the prior's mean within which a search for modes must stay.
 
-    It is measured among standard normals, and grows to leave room around the best row
-    so far.
+    The distance is measured in the prior's standard normal variables. It grows to leave
+    room around the best point found so far.
     """
 
     def __init__(self, reach: float) -> None:
@@ -59,14 +64,17 @@ class Guarded(Wrapper):
     It wraps moves whose proposals have heavy tails, or can diverge.
     """
 
-    deviations: jax.Array  # infinite for an entry that is not to count
+    # The prior's standard deviations. An entry with an infinite one is not limited.
+    deviations: jax.Array
     reach: jax.Array
 
     takes_reference = True
 
     def bind(self, model: Model) -> Step:
         step = self.move.bind(model)
-        if model.likelihood.forward_fn:  # it sees an affine image, and no position
+        # A likelihood with an affine map is given only the image of a position, from
+        # which no distance can be measured.
+        if model.likelihood.forward_fn:
             return step
         return Guarded(step, *cast((self.deviations, self.reach), model.prior.dtype))
 
@@ -95,7 +103,11 @@ class Guarded(Wrapper):
         return self.move.search(guarded, chain, shared, noise[0])
 
     def _guarded(self, model: Model, position: jax.Array, uniform: jax.Array) -> Model:
-        """The likelihood is zero beyond the limit, and then sees the chain's point."""
+        """Return the model with its likelihood set to zero outside this sweep's limits.
+
+        For a point outside them, the user's function is called at the chain's current
+        position instead, and its value is discarded.
+        """
         mean, here = flatten(model.prior.mean), model.unravel(position)
 
         def distances(point: PyTree) -> jax.Array:
@@ -107,7 +119,9 @@ class Guarded(Wrapper):
         least = jnp.minimum(limit / GROWTH, largest)  # in case of rounding
 
         def place(point: PyTree) -> tuple[PyTree, jax.Array]:
-            # On a CPU, one sum is much faster than a maximum. NaN is not allowed.
+            # A point is allowed if no gap exceeds `limit`, and if some gap is at least
+            # `least` whenever that is above `reach`. One sum tests both, since on a CPU
+            # it is much faster than a maximum. A sum of NaN is not allowed.
             gaps = distances(point)
             is_beyond = (gaps >= least).astype(gaps.dtype)
             flags = jnp.where(gaps <= limit, is_beyond, jnp.nan)

@@ -1,4 +1,4 @@
-"""Moves that make another one in only some sweeps, or several times in each."""
+"""Wrappers that apply a move in only some sweeps, or several times in each."""
 
 from typing import Any
 
@@ -16,9 +16,10 @@ from mess_jax._moves.sweep import join_reports
 
 @pytree
 class Occasional(Wrapper):
-    """A move, which must carry nothing, that is made in a random share of the sweeps.
+    """Applies a move in a random share of the sweeps.
 
-    The choice does not depend on the state, so chains under `vmap` may share it.
+    The move must carry no auxiliary variables. The choice of sweeps does not depend on
+    the state, so chains under `vmap` may share it.
     """
 
     share: float = static()
@@ -53,9 +54,10 @@ class Occasional(Wrapper):
 
 @pytree
 class Repeated(Wrapper):
-    """A move made `count` times. If it is reversible, then so is the whole.
+    """Applies a move `count` times. If the move is reversible, so is the whole.
 
-    In `short_share` of the sweeps, the count is log-uniform between 1 and that.
+    In a share `short_share` of the sweeps, the number of repeats is instead drawn
+    log-uniformly between 1 and `count`.
     """
 
     count: int = static()
@@ -77,7 +79,7 @@ class Repeated(Wrapper):
         return shared, (noise, uniforms)
 
     def apply(self, model: Model, chain: Chain, shared: PyTree, noise: PyTree) -> Moved:
-        def step(index: jax.Array, carry: tuple) -> Moved:
+        def step(index: jax.Array, carry: Moved) -> Moved:
             row = take(noise[0], index)
             chain, report = self.move.apply(model, carry[0], shared, row)
             return chain, join_reports(carry[1], report)
@@ -89,4 +91,5 @@ class Repeated(Wrapper):
 
 
 def _idle(chain: Chain) -> Report:
+    """Return the report of a step that did nothing."""
     return report_of(jnp.array(True), chain.point.position.dtype, jnp.int32(0))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.migrations import Stored
@@ -44,12 +45,15 @@ class Plan(Stored):
     sweep: Sweep
     thin: int = static()
     num_warmup: int = static()
-    layout: tuple = static()  # of a position
+    # The name and the shape of each leaf of a position.
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = static()
     reasons: tuple[str, ...] = static(default=())
-    warnings: tuple[str, ...] = static(default=())  # raised by every run of it
-    # Flat positions to start from, where the moves are of no use near the prior.
+    # Warnings that every run of the plan issues.
+    warnings: tuple[str, ...] = static(default=())
+    # Flat positions to start from, if the moves would not work from a prior draw.
     starts: jax.Array | None = None
-    fingerprint: tuple | None = None  # of the data and the prior that it was made for
+    # Values that identify the data and the prior for which the plan was made.
+    fingerprint: tuple[np.ndarray, ...] | None = None
     # The padding of a stationary field's torus under a hierarchical prior, if the
     # posterior needed a larger torus than the prior came with.
     padding: int | None = static(default=None)
@@ -70,13 +74,13 @@ class Plan(Stored):
         return "\n".join(lines)
 
     @property
-    def moves(self) -> list[Any]:
-        """All moves of its sweep, and all that those make."""
+    def moves(self) -> list[Move]:
+        """All moves of the sweep, including those that other moves wrap."""
         return list(_within(self.sweep))
 
     @property
     def reference(self) -> Reference | None:
-        """The fit of a move that works on the position itself, or None."""
+        """The reference of a move that works on the position itself, or None."""
         moves = (x.move if isinstance(x, Guarded) else x for x in self.sweep.moves)
         return next(filter(None, (vars(x).get("reference") for x in moves)), None)
 
@@ -105,14 +109,14 @@ class Plan(Stored):
         thin: int | None = None,
         num_warmup: int | None = None,
     ) -> Self:
-        """The plan with the user's own choices in place of its own."""
+        """Return the plan with the user's choices in place of the planner's."""
         sweep, thin = self.sweep.overridden(options, reference), thin or self.thin
         num_warmup = self.num_warmup if num_warmup is None else num_warmup
         return dataclasses.replace(self, sweep=sweep, thin=thin, num_warmup=num_warmup)
 
 
 def plain_plan(position: PyTree) -> Plan:
-    """The plain kernel with its default options, as a plan for such positions."""
+    """Return a plan of the plain kernel with default options, for such positions."""
     return Plan(Sweep((EllipseMove(check_options()),)), 1, 0, layout(position))
 
 
@@ -121,7 +125,7 @@ def why_unused(
 ) -> Unused | None:
     """Say which of the user's options would have no effect under `plan`, if any would.
 
-    A plan that is still to be made takes them as the plain kernel does.
+    If the plan has not been made yet, the options are judged as for the plain kernel.
     """
     if not isinstance(plan, Plan):
         return check_options(**options).why_unused(options)
@@ -139,7 +143,8 @@ def why_unused(
     return reasons[0] if reasons and all(reasons) else None
 
 
-def _within(node: Any) -> Iterator[Move]:
+def _within(node: object) -> Iterator[Move]:
+    """Yield every move in a move or a tuple, at any depth."""
     if isinstance(node, Move):
         yield node
         node = tuple(vars(node).values())
@@ -147,5 +152,5 @@ def _within(node: Any) -> Iterator[Move]:
         yield from _within(part)
 
 
-def _show(leaves: tuple) -> str:
+def _show(leaves: tuple[tuple[str, tuple[int, ...]], ...]) -> str:
     return ", ".join(f"{name and f'{name} of '}shape {shape}" for name, shape in leaves)

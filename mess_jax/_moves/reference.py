@@ -1,7 +1,7 @@
 """A fit to the posterior, and how it is joined to a prior."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mess_jax._base.arrays import (
+    Array,
     PyTree,
     describe,
     flatten,
@@ -25,11 +26,13 @@ from mess_jax.priors.base import Prior
 if TYPE_CHECKING:
     from mess_jax._moves.base import Step
 
-_MAX_ERROR = 0.02  # of the fit's coordinates, in its own standard deviations
+# The largest rounding error allowed in the fit's coordinates, in units of the fit's
+# standard deviations.
+_MAX_ERROR = 0.02
 
 
 class Law(Protocol):
-    """A distribution, such as a mixture, in place of a fit's single Student-t law."""
+    """A distribution, such as a mixture, that replaces a fit's single Student-t."""
 
     @property
     def name(self) -> str:
@@ -40,7 +43,7 @@ class Law(Protocol):
         """The kind and the size of the distribution, as a plan prints them."""
 
     def step(self, source: FittedSource, options: Options) -> "Step":
-        """Return the step around this law, in the coordinates of that source."""
+        """Return the step that uses this distribution, in the source's coordinates."""
 
 
 @jax.tree_util.register_dataclass
@@ -62,10 +65,14 @@ class Reference(Stored):
     """
 
     mean: PyTree
-    _functionals: jax.Array  # (rank, n), standard normal under the prior
-    _scales: jax.Array  # (rank,), of those functionals under the fit
+    # The rows, of shape (rank, n), define linear functions of the position that are
+    # standard normal under the prior.
+    _functionals: jax.Array
+    # The scales of those functionals under the fit, of shape (rank,).
+    _scales: jax.Array
     _degrees_of_freedom: int | None = dataclasses.field(metadata={"static": True})
-    # The law of the functionals, in units of the scales, if it is not one Student-t.
+    # The distribution of the functionals, in units of the scales, if it is not a single
+    # Student-t.
     _mixture: Law | None = None
 
     @property
@@ -77,8 +84,12 @@ class Reference(Stored):
         return f"Reference(mean of {describe(self.mean)}, rank {self.rank})"
 
 
-def make_source(prior: Prior, reference: Any, prior_share: float = 0.0) -> Source:
-    """Join a fit to a prior. A fit made under another prior is exact, or refused."""
+def make_source(prior: Prior, reference: object, prior_share: float = 0.0) -> Source:
+    """Return the source of ellipses for a prior and an optional reference.
+
+    A reference that was fitted under another prior either gives an exact sampler under
+    this one, or is refused.
+    """
     require_gaussian(prior)
     if reference is None:
         return Source(prior)
@@ -131,6 +142,7 @@ def require_square_root(prior: Prior) -> None:
 
 @jax.jit
 def _join(prior: Prior, reference: Reference) -> FittedSource:
+    """Combine a prior and a fit. The scales are NaN if rounding makes that inexact."""
     # Exactness needs functionals that are orthonormal under *this* prior.
     functionals = reference._functionals.astype(prior.dtype)
     with full_precision():
@@ -140,7 +152,8 @@ def _join(prior: Prior, reference: Reference) -> FittedSource:
             batch_size=8,
         )
         cholesky = jnp.linalg.cholesky(functionals @ directions.T)
-        # Inverted on its own: on a CPU, XLA cannot feed an FFT into a triangular solve.
+        # The factor is inverted separately, since on a CPU, XLA cannot feed an FFT into
+        # a triangular solve.
         identity = jnp.eye(len(cholesky), dtype=cholesky.dtype)
         inverse = jax.scipy.linalg.solve_triangular(cholesky, identity, lower=True)
         functionals, directions = inverse @ functionals, inverse @ directions
@@ -166,17 +179,20 @@ def mixture_of(reference: Reference | None) -> Law | None:
     return reference._mixture if isinstance(reference, Reference) else None
 
 
-def reference_arrays(reference: Reference) -> dict[str, Any]:
+def reference_arrays(reference: Reference) -> dict[str, Array]:
+    """Return a reference as named arrays, for a checkpoint."""
     parts = enumerate(jax.tree.leaves(reference._mixture))
-    return {
+    arrays: dict[str, Array] = {
         "reference_mean": flatten(reference.mean),
         "reference_functionals": reference._functionals,
         "reference_scales": reference._scales,
         "reference_tails": np.array(reference._degrees_of_freedom or 0),
-    } | {f"reference_transport_{index}": part for index, part in parts}
+    }
+    return arrays | {f"reference_transport_{index}": part for index, part in parts}
 
 
 def reference_from(arrays: dict[str, np.ndarray], prior: Prior) -> Reference:
+    """Rebuild a reference from the arrays that `reference_arrays` returned."""
     count = sum(name.startswith("reference_transport_") for name in arrays)
     parts = [jnp.asarray(arrays[f"reference_transport_{i}"]) for i in range(count)]
     return Reference(

@@ -14,11 +14,12 @@ from mess_jax._moves.base import Moved, Report
 
 
 class Search(NamedTuple):
-    """The slice with which a step ends, and what the step makes of its result."""
+    """The slice with which a step ends, and the function that completes the step."""
 
     slice: Slice
-    position_at: Callable[[jax.Array], jax.Array]  # flat, at an offset
-    # It takes the last round, and the number of rounds that were evaluated.
+    # Maps an offset along the ellipse to a flat position.
+    position_at: Callable[[jax.Array], jax.Array]
+    # Completes the step, given the last round and the number of rounds evaluated.
     finish: Callable[[Round, jax.Array], Moved]
     ahead: LookAhead | None = None
 

@@ -1,4 +1,4 @@
-"""The laws from which ellipses are drawn: the prior, or a fit to the posterior."""
+"""The distributions that ellipses are drawn from: the prior, or a posterior fit."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,12 +15,13 @@ from mess_jax._kernel.ellipse import weights
 from mess_jax._kernel.noise import draw_chi_squared
 from mess_jax.priors.base import Prior
 
-Correction = Callable[[jax.Array], Any]
+# Maps offsets along an ellipse to a quantity's change from its value at offset 0.
+Correction = Callable[[jax.Array], jax.Array | float]
 
 
 @pytree
 class Source:
-    """Ellipses from the prior, on which the slice is the likelihood's alone."""
+    """Draws ellipses from the prior, so that the likelihood alone defines the slice."""
 
     prior: Prior
 
@@ -36,7 +37,7 @@ class Source:
         return dataclasses.replace(self, prior=self.prior.like(position))
 
     def draw(self, rng_key: jax.Array) -> tuple[list[jax.Array], PyTree]:
-        """Flat vectors that sum to a draw about the centre, and any other noise."""
+        """Return flat vectors that sum to a centred draw, and any other noise."""
         return [self.prior.draw(rng_key)], None
 
     def choose(
@@ -46,13 +47,16 @@ class Source:
         parts: list[PyTree],
         extra: PyTree,
     ) -> tuple[PyTree, PyTree, Correction]:
-        """The centre, the axis, and the change in log(prior / source) at offsets."""
+        """Return the ellipse's centre and axis, and the correction for the slice.
+
+        The correction maps offsets to the change in log(prior / source).
+        """
         return centres[0], parts[0], lambda offsets: 0.0
 
 
 @pytree
 class FittedSource(Source):
-    """The prior, with the law of r coordinates replaced.
+    """The prior, with the distribution of r coordinates replaced by a fit.
 
     Under the prior, ``a = functionals @ (x - mean)`` is standard normal, and
     independent of the rest, ``x - mean - a @ directions``. The source keeps the rest
@@ -75,7 +79,7 @@ class FittedSource(Source):
         return flatten(self.prior.mean) + self.shift
 
     def coordinates(self, position: jax.Array) -> jax.Array:
-        """Return b for a flat position."""
+        """Return the standardised coordinates b of a flat position."""
         return dot(self.functionals, position - self.centre) / self.scales
 
     def like(self, position: PyTree) -> Self:
@@ -129,9 +133,10 @@ class FittedSource(Source):
 
 @pytree
 class MixedSource(FittedSource):
-    """It draws the fit's ellipse, or at times the prior's, to reach hidden modes.
+    """Draws an ellipse from the fit, or with probability `prior_share` the prior.
 
-    Both come from one prior draw, and one compiled loop serves them in any proportion.
+    The prior's ellipses can reach modes that the fit misses. Both kinds are made from
+    one prior draw, and one compiled loop serves them in any proportion.
     """
 
     prior_share: jax.Array
@@ -165,8 +170,11 @@ class MixedSource(FittedSource):
 
 def change_of_square(
     centre: jax.Array, radius: jax.Array, axis: jax.Array
-) -> Correction:
-    """Return the squared norm's change along an ellipse, which is O(1) an offset."""
+) -> Callable[[jax.Array], jax.Array]:
+    """Return a function that gives the change in the squared norm along an ellipse.
+
+    Its cost for each offset does not depend on the dimension.
+    """
     origin = centre + radius
     left = jnp.stack([2 * origin, 2 * origin, radius, 2 * radius, axis])
     right = jnp.stack([radius, axis, radius, axis, axis])

@@ -26,6 +26,7 @@ from mess_jax._moves.transports import Transport
 
 @pytree
 class Sweep(Move, Step):
+    # Each entry is a `Move`, or a `Step` once the sweep is bound.
     moves: tuple[Any, ...]
 
     def bind(self, model: Model) -> Step:
@@ -39,7 +40,7 @@ class Sweep(Move, Step):
 
     @property
     def method(self) -> Method:
-        """The method of its main move: the first that is no ellipse, or the first."""
+        """The method of the first move that is not elliptical, or else of the first."""
         return min(self.moves, key=lambda move: move.is_elliptical).method
 
     @property
@@ -94,14 +95,15 @@ class Sweep(Move, Step):
         return sum(step.footprint(model) for step in self.moves)
 
     def _with_keys(self, rng_keys: jax.Array) -> list[tuple[Step, jax.Array]]:
-        if len(self.moves) == 1:  # a sweep of one move is that move, key for key
+        # A sweep of one move does not split the keys, so it draws as that move does.
+        if len(self.moves) == 1:
             return [(self.moves[0], rng_keys)]
         keys = split_rows(rng_keys, len(self.moves))
         return [(step, keys[:, index]) for index, step in enumerate(self.moves)]
 
 
 def after(earlier: Report, search: Search) -> Search:
-    """The search, with the report of the moves before it joined to its own."""
+    """Return the search, changed to add the earlier moves' report to its own."""
 
     def finish(*found: Any) -> Moved:
         chain, report = search.finish(*found)
@@ -111,6 +113,7 @@ def after(earlier: Report, search: Search) -> Search:
 
 
 def join_reports(first: Report, second: Report) -> Report:
+    """Combine the reports of two successive moves into one."""
     a, b = first.info, second.info
     info = b._replace(
         num_rounds=a.num_rounds + b.num_rounds,

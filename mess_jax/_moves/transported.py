@@ -1,6 +1,4 @@
-"""Any move, made on the standard normal variables of a transport."""
-
-from typing import Any
+"""Make any move on the standard normal variables of a transport."""
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +12,12 @@ from mess_jax._moves.transports import Transport
 from mess_jax.priors.base import Prior
 from mess_jax.priors.kinds import standard_normal
 
-NORMALS, _LOG_WEIGHT = "normals", "log_weight"  # the names of what a chain carries
+# The names under which a chain carries the transport's variables and their log weight.
+NORMALS, _LOG_WEIGHT = "normals", "log_weight"
 
 
 def standard_prior(prior: Prior) -> Prior:
+    """Return the prior N(0, I) of the variables that `prior` maps to a position."""
     if (size := prior.num_normals) is None:
         raise UnsuitedError(
             "The prior gives draws, but no covariance. Use another kind of prior, such "
@@ -27,7 +27,7 @@ def standard_prior(prior: Prior) -> Prior:
 
 
 def of_normals(model: Model, transport: Transport) -> Model:
-    """The posterior of the transport's variables."""
+    """Return the posterior of the transport's standard normal variables."""
     return model.through(
         lambda z: transport.forward(model, z), standard_prior(model.prior)
     )
@@ -37,11 +37,11 @@ def of_normals(model: Model, transport: Transport) -> Model:
 class Transported(Wrapper):
     """Makes a move on the standard normal variables of a transport.
 
-    It must be the whole sweep, since no other move updates the variables that it
-    carries.
+    The chain carries those variables, and no other move would update them. So this move
+    must be the whole sweep.
     """
 
-    fit: Transport | None = None  # in place of the prior's own
+    fit: Transport | None = None  # if None, the prior's own transport is used
 
     @property
     def transport(self) -> Transport:
@@ -62,8 +62,8 @@ class Transported(Wrapper):
         z = self.transport.inverse(model, point.position, rng_key)
         return self.start_at(model, z, rng_key)
 
-    def start_at(self, model: Model, z: Any, rng_key: jax.Array) -> dict[str, Any]:
-        """Return what a chain carries, if its variables are known."""
+    def start_at(self, model: Model, z: jax.Array, rng_key: jax.Array) -> Carried:
+        """Return what a chain carries, given its standard normal variables `z`."""
         carried = {NORMALS: z, _LOG_WEIGHT: self.transport.forward(model, z)[1]}
         key = jax.random.fold_in(rng_key, 1)
         return carried | super().start(model, Point(z, None), key)

@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -21,14 +20,23 @@ from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
-_LEAST_PLANNED = 800  # effective samples, that any plan aims at
-_FALSE_ALARMS = 1e-4  # how often chains that have mixed differ more than allowed
-_NARROW = 4  # failed rounds, weighted by how much each shrinks the bracket
-_MAX_ROUNDING = 0.1  # of a log-likelihood
-_MAX_DISCREPANCY = 0.01  # between two evaluations at one position
+# The least effective sample size that any plan aims at.
+_LEAST_PLANNED = 800
+# The probability that chains which have mixed differ by more than is allowed.
+_FALSE_ALARMS = 1e-4
+# A slice counts as narrow if a step's failed rounds exceed this, on average. Each round
+# is weighted by log2(1 + M), for how much it shrinks the bracket.
+_NARROW = 4
+# The largest spacing of floats that is accepted at a typical log-likelihood.
+_MAX_ROUNDING = 0.1
+# The largest difference accepted between two log-likelihoods of the same position.
+_MAX_DISCREPANCY = 0.01
 _USE_PLAN = ' Or let plan="auto" choose the moves and the length of the run.'
-FEW_DIVERGENT = 0.01  # of the paths; a long one diverges now and then in any tail
-_EXPENSIVE = 100  # steps for an effective sample
+# The share of Hamiltonian paths that may diverge without a warning. A long path
+# diverges now and then in the tail of any posterior.
+FEW_DIVERGENT = 0.01
+# An effective sample counts as expensive if it takes more steps than this.
+_EXPENSIVE = 100
 
 
 class SamplingWarning(UserWarning):
@@ -52,11 +60,12 @@ def warn(*messages: str) -> None:
 
 
 def about_old_options(cause: str) -> str:
-    """Word the warning for an earlier release's run that ignored one of its options."""
+    """Return the warning for an earlier release's run that ignored an option."""
     return f"The checkpoint's run goes on as it began. {cause}"
 
 
 def about_steps(totals: Totals, request: Request, plan: Plan) -> Iterator[str]:
+    """Yield warnings about failed slices, divergent paths and non-finite values."""
     is_gaussian = request.prior.is_gaussian
     in_float64 = precision_remedy(request.prior.dtype)
     if totals.rejected:
@@ -102,6 +111,7 @@ def about_steps(totals: Totals, request: Request, plan: Plan) -> Iterator[str]:
 
 
 def about_rounding(snapshot: Snapshot) -> Iterator[str]:
+    """Yield a warning if the log-likelihood is so large that rounding distorts it."""
     rounded, remainder, _ = snapshot.chains.value
     typical = np.median(np.abs(rounded))
     if remainder is None and np.spacing(typical) > _MAX_ROUNDING:
@@ -113,7 +123,10 @@ def about_rounding(snapshot: Snapshot) -> Iterator[str]:
 
 
 def about_prior(request: Request, snapshot: Snapshot) -> list[str]:
-    """Ask the Markov blocks of the prior about the chains' last hyperparameters."""
+    """Return the warnings of the prior's blocks, if any block is a Markov field.
+
+    The blocks are judged at the median of the chains' last hyperparameters.
+    """
     prior, glm = request.prior, request.program.likelihood.glm
     if not any(block.is_markov for block in latent_blocks(prior)):
         return []
@@ -121,7 +134,7 @@ def about_prior(request: Request, snapshot: Snapshot) -> list[str]:
     blocks = jit_for_a_few_calls(lambda x: prior.at(x).blocks())(
         np.median(rows, axis=0)
     )
-    flags: list[Any] = [None] * len(blocks)
+    flags: Sequence[np.ndarray | None] = [None] * len(blocks)
     if glm:
         is_read = abs(glm.design.matrix).sum(axis=0) > 0
         flags = np.split(is_read, np.cumsum([tree_size(x.mean) for x in blocks])[:-1])
@@ -130,7 +143,10 @@ def about_prior(request: Request, snapshot: Snapshot) -> list[str]:
 
 
 def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[str]:
-    """Warn if a Python likelihood gives new values at the first `count` chains."""
+    """Yield a warning if a Python likelihood is not deterministic.
+
+    It is evaluated again at the positions of the first `count` chains.
+    """
     if not request.program.calls_python:
         return
     points, values, _ = take(snapshot.chains, slice(count))
@@ -155,7 +171,10 @@ def about_mixing(
     is_planned: bool,
     num_superchains: int = 0,
 ) -> dict[str, str]:
-    """Return R-hat and ESS warnings by kind. A NaN, as for a constant, gives none."""
+    """Return any warnings about R-hat and ESS, under the keys "r_hat" and "ess".
+
+    A diagnostic that is NaN, as for a constant, gives no warning.
+    """
     messages, hint = {}, "" if is_planned else _USE_PLAN
     ess, r_hat, is_nested = found.least, found.r_hat, num_superchains > 0
     limits, least = np.full(len(ess), _MAX_R_HAT), _MIN_ESS_PER_CHAIN * num_chains
@@ -167,7 +186,8 @@ def about_mixing(
         limits = np.sqrt(_MAX_R_HAT**2 + by_chance * num_superchains / apart)
         ess = np.where(apart > by_chance * ess, ess, apart)
         least, remedy = _MIN_ESS_PER_CHAIN * 4, f"`num_warmup`, {remedy}"
-    elif is_planned:  # a plan may stop at a size at which chance alone gives over 1.01
+    # A planned run may be so short that chance alone gives an R-hat above 1.01.
+    elif is_planned:
         halves = 2 * num_chains
         excess = _by_chance(halves) * halves / np.fmax(ess, max(least, _LEAST_PLANNED))
         limits = np.maximum(limits, np.sqrt(1 + excess))
@@ -190,7 +210,10 @@ def about_mixing(
 
 
 def _by_chance(count: int) -> float:
-    """Return an upper quantile of the variance of `count` means, over its mean."""
+    """Return the factor by which chance may inflate the variance of `count` means.
+
+    It is an upper quantile of their sample variance, divided by its expectation.
+    """
     return scipy.special.chdtri(count - 1, _FALSE_ALARMS) / (count - 1)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.trees import split_like, take
 from mess_jax._results.estimators import variance_of_mean
 from mess_jax._running.averages import Sums
@@ -17,7 +17,7 @@ class Evidence(NamedTuple):
     Attributes
     ----------
     log_z
-        Its natural logarithm.
+        The natural logarithm of Z.
     standard_error
         The Monte Carlo standard error of `log_z`.
     """
@@ -27,14 +27,15 @@ class Evidence(NamedTuple):
 
 
 class Expectations(NamedTuple):
-    """Of a function of the position, over all chains and all steps after the warm-up.
+    """The posterior moments of a function of the position.
 
-    Each attribute is a pytree of float64 arrays, like what the function returns.
+    They are averages over all chains and all steps after the warm-up. Each attribute
+    is a pytree of float64 arrays, like what the function returns.
 
     Attributes
     ----------
     mean, sd
-        Its posterior mean and standard deviation.
+        The function's posterior mean and standard deviation.
     standard_error
         The Monte Carlo standard error of `mean`, which allows for autocorrelation.
     """
@@ -46,10 +47,16 @@ class Expectations(NamedTuple):
 
 @np.errstate(all="ignore")
 def summarize_sums(sums: Sums, like: PyTree, num_superchains: int = 0) -> Expectations:
-    """Compute moments, with errors from batch means, or from many chains' means."""
+    """Turn the chains' running sums into posterior moments and standard errors.
+
+    The errors come from batch means, or from the chains' own means if there are many
+    chains.
+    """
     num_chains, count = len(sums.count), max(int(sums.count[0]), 0)
     origin, shifts = sums.shift[0].astype(float), np.ptp(sums.shift.astype(float), 0)
     unit = np.maximum(sums.unit.max(axis=0), shifts)  # so that no square overflows
+    scatter: Array | float
+    variances: Array | float
     means, variances, centres, scatter = [], 0.0, [], 0.0
     for index in range(num_chains):
         own = Sums(*(np.asarray(x, float) for x in take(sums, index)))

@@ -1,8 +1,9 @@
 """Effective sample size and R-hat, after Vehtari et al. (2021).
 
-All take NumPy arrays with axes (chain, draw, column), and give NaN for a constant.
-BlackJAX's versions compile for each shape, rank ties by their order and report 0 for a
-constant; ArviZ is optional, and the tests compare with it.
+The estimators take NumPy arrays with axes (chain, draw, column), and give NaN for a
+constant column. BlackJAX's versions are not used, since they compile for each shape,
+rank ties by their order and report 0 for a constant. ArviZ's are not used since ArviZ
+is optional, but the tests compare with them.
 """
 
 from typing import NamedTuple
@@ -11,9 +12,12 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
+# The fewest draws of a chain from which R-hat and the ESS are estimated.
 MIN_DRAWS = 8
 _ENTRIES_AT_ONCE = 2**21
-_ROUNDINGS = 16  # the rounding steps that a few operations may add to a constant
+# A column counts as constant if its range is within this many rounding steps, which a
+# few operations on a constant may add.
+_ROUNDINGS = 16
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
@@ -85,11 +89,13 @@ def nested_r_hat(draws: np.ndarray, num_superchains: int) -> np.ndarray:
 class Convergence(NamedTuple):
     """Rank-based convergence diagnostics for each column."""
 
-    bulk: np.ndarray  # this and the next two are effective sample sizes
-    tail: np.ndarray
-    spread: np.ndarray  # of the distance from the median, which can mix far worse
+    bulk: np.ndarray  # the ESS of the normal scores of the ranks
+    tail: np.ndarray  # the lower of the ESS of the 5% and the 95% quantile
+    # The ESS of the distance from the median, which can mix far worse than the draws.
+    spread: np.ndarray
     r_hat: np.ndarray
-    if_independent: np.ndarray  # the least of the three, had no chains shared a start
+    # The lowest of the three ESS, estimated as if no chains had shared a start.
+    if_independent: np.ndarray
 
     @property
     def least(self) -> np.ndarray:
@@ -102,7 +108,8 @@ def convergence(draws: np.ndarray, num_superchains: int = 0) -> Convergence:
     folded = normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     series = [scores, folded]
     for level in np.quantile(draws, [0.05, 0.95], axis=(0, 1)):
-        # Where a discrete quantity has its top value as the quantile, cut below it.
+        # If a quantile of a discrete quantity is its largest value, every draw is at or
+        # below it. So the draws strictly below it are counted instead.
         is_top = level == draws.max(axis=(0, 1))
         series.append(np.where(is_top, draws < level, draws <= level) * 1.0)
     if num_superchains:

@@ -16,8 +16,13 @@ from mess_jax._running.record import Draws
 from mess_jax.likelihoods.base import Posterior
 
 _AXES = ("chain", "draw")
-_CHECKED = 8  # draws
-_OF_ROUNDED_DRAWS = 1.0  # the change in a log-likelihood that their rounding may make
+# The number of draws at which a front end's model is checked against the stored
+# log-likelihoods.
+_CHECKED = 8
+# How much a log-likelihood may change when a float64 run's draws are rounded to
+# float32.
+_OF_ROUNDED_DRAWS = 1.0
+# These reasons complete an error message that begins "The `log_likelihood` group".
 NOT_POINTWISE = "needs a model from `from_numpyro`, or `likelihoods.pointwise` or `glm`"
 TRANSFORMED = (
     "needs every unknown, and `transform` kept something else. Sample without it"
@@ -28,17 +33,20 @@ UNPICKLED = (
 
 
 class Terms(NamedTuple):
-    """Each draw's terms. If unobserved ones drop out, the rest are flattened."""
+    """The terms of the log-likelihood at each draw.
+
+    If unobserved terms are left out, the remaining ones are flattened.
+    """
 
     values: np.ndarray
-    rows: np.ndarray | None = None  # their numbers among all the flattened terms
+    rows: np.ndarray | None = None  # the remaining terms' indices among all terms
 
 
 def log_likelihoods(draws: Draws, source: Any, is_widened: bool) -> dict[str, Terms]:
     """Return the log-likelihood terms of each observed site.
 
-    `source` is a front end's model, a pointwise likelihood, or why there is neither. If
-    the run needed float64, so do its terms.
+    `source` is a front end's model, a likelihood that has terms, or a string that says
+    why there is neither. If the run needed float64, the terms are computed in float64.
     """
     if not is_widened:
         return _log_likelihoods(draws, source, 0.0)
@@ -84,6 +92,7 @@ def _log_likelihoods(draws: Draws, source: Any, slack: float) -> dict[str, Terms
 
 
 def _sums_up(terms: dict[str, np.ndarray], draws: Draws, slack: float) -> bool:
+    """Whether the terms sum to the stored log-likelihoods, within rounding."""
     gaps = np.abs(terms["observed"].sum(axis=-1) - draws.logdensity)
     return not np.any(
         gaps > slack + 1e-4 * (1 + np.abs(terms["observed"]).sum(axis=-1))
@@ -91,7 +100,11 @@ def _sums_up(terms: dict[str, np.ndarray], draws: Draws, slack: float) -> bool:
 
 
 def _agrees_with_model(model: Posterior, draws: Draws, slack: float) -> bool:
-    """False if the first draws determine positions and none gives its stored value."""
+    """Whether the model gives the stored log-likelihood at any of the first draws.
+
+    If the draws do not determine their positions, this cannot be checked, and the
+    answer is True.
+    """
     if not model.is_invertible:
         return True
     first, stored = take(draws[:2], np.s_[0, :_CHECKED])
@@ -109,7 +122,7 @@ def to_arviz(draws: Draws, terms: dict[str, Terms] | None) -> Any:
         ) from error
     is_old = arviz.__version__.startswith("0.")
     leaves = named_leaves(draws.samples)
-    posterior: dict[str, Any] = {}
+    posterior: dict[str, np.ndarray] = {}
     for name, leaf in leaves.items():
         # xarray keeps these two names for axes, and reads a slash as a path in a tree.
         allowed = name if is_old else name.replace("/", ".")
@@ -128,7 +141,8 @@ def to_arviz(draws: Draws, terms: dict[str, Terms] | None) -> Any:
     renamed = {name.replace("/", "."): x for name, x in (terms or {}).items()}
     if renamed:
         groups["log_likelihood"] = {k: x.values for k, x in renamed.items()}, None
-    # One by one, since a parameter may share its name with a statistic.
+    # The groups are converted one by one, since a parameter may share its name with a
+    # statistic.
     datasets = {
         group: arviz.dict_to_dataset(arrays, dims=axes)
         for group, (arrays, axes) in groups.items()

@@ -1,9 +1,10 @@
 """Judge a run that has ended, warn of what is doubtful, and make its result."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mess_jax._base.arrays import Array
 from mess_jax._moves.plan import Plan
 from mess_jax._results import advice, export, screening
 from mess_jax._results.result import Result
@@ -16,8 +17,9 @@ class Ending(NamedTuple):
 
     snapshot: Snapshot
     is_interrupted: bool
-    is_saved: bool  # in a checkpoint
-    watched: list[np.ndarray]  # some flat positions, which a front end judges
+    is_saved: bool  # whether the run has a checkpoint
+    # A sample of flat positions, which a front end such as NumPyro's checks.
+    watched: list[np.ndarray]
 
 
 def report(
@@ -48,7 +50,7 @@ def report(
         messages += screening.about_resolution(request, draws, snapshot)
         messages += advice.about_prior(request, snapshot)
         if front is not None:
-            rows: Any = [*watched, snapshot.chains.point.position]
+            rows: list[Array] = [*watched, snapshot.chains.point.position]
             seen = request.recorder.split(np.vstack(rows))
             messages += front.warnings(seen, bool(plan.warnings or mixing.messages))
         if not is_planned and plan.reference is None and request.prior.white_size:

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
-from mess_jax._base.arrays import LogDensityFn, describe
+from mess_jax._base.arrays import LogDensityFn, PyTree, describe
 from mess_jax._base.migrations import Stored
 from mess_jax._moves.base import Method
 from mess_jax._moves.plan import Plan
@@ -35,7 +36,7 @@ class Result(Stored):
         The `Plan` that was followed, or None under the plain kernel.
     num_evaluations
         How often the likelihood was evaluated, with planning, checks and look-ahead.
-        Of a simulator, the solves of its `python_fn`.
+        For a simulator, this counts the calls of its `python_fn`.
     evidence
         Under ``evidence=True``, the `log_z` of the model and its `standard_error`.
     expectations
@@ -49,11 +50,12 @@ class Result(Stored):
     (4, 1000)
     """
 
-    plan: Plan | None = None  # the defaults serve older pickles
+    # These defaults serve older pickles, which lack the attributes.
+    plan: Plan | None = None
     num_evaluations: int | None = None
     evidence: Evidence | None = None
     expectations: Expectations | None = None
-    _diverging: Any = None  # as in `Draws`
+    _diverging: np.ndarray | None = None  # as in `Draws`
     _is_widened = False  # whether the run was in float64, and its draws were rounded
     _num_superchains = 0  # as in `Request`
     _method: tuple[str, ...] = ()  # the fields of a `Method`
@@ -80,11 +82,11 @@ class Result(Stored):
         return f"Result(samples of {describe(self.samples)})"
 
     def summary(self) -> Summary:
-        """Mean, sd, quantiles, effective sample sizes and R-hat of every scalar.
+        """Tabulate the mean, sd, quantiles, ESS and R-hat of every scalar.
 
-        Above the table, a sentence says which sampler made the draws.
-        `sample` looks closely only at the worst, so this may warn where that did not.
-        For a planned run of more than 32 chains, R-hat is the nested one.
+        Above the table, a sentence says which sampler made the draws. `sample` checks
+        only the worst scalars closely, so this method may warn where `sample` did not.
+        For a planned run of more than 32 chains, R-hat is the nested R-hat.
         """
         num_chains, num_draws = self.logdensity.shape
         if num_draws == 0:
@@ -102,20 +104,22 @@ class Result(Stored):
         return table
 
     def to_arviz(self, log_likelihood: bool | LogDensityFn | Posterior = False) -> Any:
-        """The groups `posterior` and `sample_stats`, for the installed ArviZ.
+        """Return the groups `posterior` and `sample_stats`, for the installed ArviZ.
 
         The statistics include `diverging`, which marks the draws whose own Hamiltonian
-        path diverged. Terms keep their numbers when unobserved ones are left out.
+        path diverged. When unobserved terms of the log-likelihood are left out, the
+        others keep their original indices.
 
-        A name that it cannot hold changes as little as possible: "chain" and "draw"
+        A name that ArviZ cannot hold changes as little as possible: "chain" and "draw"
         gain an underscore, and from ArviZ 1 on a slash becomes a dot.
 
         Parameters
         ----------
         log_likelihood
-            True adds that group, for `arviz.loo`: the terms of each observed site of a
-            NumPyro model, or those of `pointwise` or `glm`. A pickle holds no
-            function, so after one, pass the model or the likelihood itself.
+            True adds the group `log_likelihood`, for `arviz.loo`. It holds the terms
+            of each observed site of a NumPyro model, or those of `pointwise` or `glm`.
+            A pickled result holds no functions, so after unpickling, pass the model or
+            the likelihood itself.
         """
         draws = Draws(self.samples, self.logdensity, self.info, self._diverging)
         source = self._terms
@@ -136,7 +140,7 @@ class Result(Stored):
 def narrowed(result: Result, own: Request) -> Result:
     """Give the result of a run in float64 the dtypes of the user's own request."""
 
-    def like(arrays: Any, shapes: Any) -> Any:
+    def like(arrays: PyTree, shapes: PyTree) -> PyTree:
         return jax.tree.map(lambda x, y: x.astype(y.dtype), arrays, shapes)
 
     chain, dtype = own.program.chain_like, own.prior.dtype
@@ -149,7 +153,8 @@ def narrowed(result: Result, own: Request) -> Result:
 
 def caption_of(result: Result) -> str:
     """Say in a sentence which sampler made the draws, and what a step took."""
-    # A pickle of an earlier release has only its plan, or ran the plain kernel.
+    # A result that an earlier release pickled has no method. Its plan gives one, and if
+    # it has no plan, it ran the plain kernel.
     method = Method("elliptical slice sampling")
     if result._method:
         method = Method(*result._method)

@@ -17,14 +17,18 @@ from mess_jax._running.record import Draws, Snapshot
 from mess_jax._running.request import Request
 
 _CLOSELY = 16  # how many of the worst scalars are checked closely
-_CHEAP_DRAWS, _CLOSE_DRAWS = 1000, 8000  # of all chains, in the two passes
-_COUNTED_DRAWS = 64  # among which distinct values are counted
-_FEW_STEPS = 8  # a range of draws within this many rounding steps is too coarse
+# The draws of all chains together are thinned to about this many, for the cheap check
+# and for the close one.
+_CHEAP_DRAWS, _CLOSE_DRAWS = 1000, 8000
+# The number of draws among which an unknown's distinct values are counted.
+_COUNTED_DRAWS = 64
+# An unknown is too coarsely rounded if its draws span at most this many rounding steps.
+_FEW_STEPS = 8
 
 
 class Mixing(NamedTuple):
-    messages: dict[str, str]  # by their kind
-    ess: float = math.inf  # the lowest, where it could be measured
+    messages: dict[str, str]  # warnings, under the keys "r_hat" and "ess"
+    ess: float = math.inf  # the lowest ESS, or infinity if it could not be measured
 
 
 def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> Mixing:
@@ -36,7 +40,7 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
             "cannot be estimated. Raise `num_samples`."
         )
         return Mixing({"ess": message})
-    least = 8 if num_superchains else 100  # draws of a chain
+    least = 8 if num_superchains else 100  # thinning leaves a chain this many draws
     few, many = (
         np.s_[:: max(num_draws // max(count // num_chains, least), 1)]
         for count in (_CHEAP_DRAWS, _CLOSE_DRAWS)
@@ -44,7 +48,8 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
     leaves, ranked = named_leaves(draws.samples), []
     for name, leaf in leaves.items():
         rows = as_columns(leaf[:, few])
-        if num_superchains:  # each superchain is then one chain of batches
+        # The chains of each superchain are joined end to end, and scored as one.
+        if num_superchains:
             whole = rows[: num_chains - num_chains % num_superchains]
             whole = whole.reshape(-1, num_superchains, *rows.shape[1:]).swapaxes(0, 1)
             rows = whole.reshape(num_superchains, -1, rows.shape[2])
@@ -60,15 +65,17 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
     lowest = np.nanmin(found.least, initial=np.inf)
     design = num_chains, is_planned, num_superchains
     messages = advice.about_mixing(list(columns), found, *design)
-    # Draws that are close to independent only bound the effective sample size.
+    # If the thinned draws are nearly independent, their ESS is only a lower bound on
+    # the run's.
     return Mixing(messages, lowest if lowest < values[..., 0].size / 4 else math.inf)
 
 
 def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator[str]:
-    """Name an unknown that takes few distinct values, being stuck or coarsely rounded.
+    """Yield a warning about an unknown that is stuck or coarsely rounded.
 
-    Only the sampled unknowns are judged, and nothing that is derived from them. If a
-    transform hides them, the chains' last positions are used in place of the draws.
+    Such an unknown takes few distinct values. Only the sampled unknowns are judged,
+    and nothing that is derived from them. If a transform hides them, the chains' last
+    positions are used in place of the draws.
     """
     front, prior = request.recorder.front, request.prior
     if request.recorder.is_whole:
@@ -90,7 +97,8 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
             for place in np.flatnonzero(is_few) if name in held else ():
                 is_held = np.reshape(held[name], columns.shape)[:, place]
                 is_few[place] = _count_values(columns[~is_held, place, None])[1][0]
-        if front is None and is_few.any():  # a prior variance of 0 holds it fixed
+        # An unknown with a prior variance of 0 is meant to be constant.
+        if front is None and is_few.any():
             is_few &= prior.deviations(prior.dtype)[start : start + len(counts)] > 0
         start += len(counts)
         if is_few.sum() > (front.num_determined.get(name, 0) if front else 0):

@@ -1,1 +1,1 @@
-"""Blocks of sweeps, on threads and devices."""
+"""Run the chains in blocks of sweeps, on threads and devices."""

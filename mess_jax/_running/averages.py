@@ -1,17 +1,19 @@
 """Running sums of a function of the position, which a chain carries.
 
 Each step adds the function's mean over the valid proposals of its last round (Fagan,
-Bhandari and Cunningham, 2016). That is its expected value after a uniform transition,
-which would keep the posterior too. So it is unbiased under any transition.
+Bhandari and Cunningham, 2016). That mean is the function's expected value after a
+uniform transition, which would also leave the posterior invariant. So the estimate is
+unbiased whichever transition the chain uses.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, float_dtype, tree_size
+from mess_jax._base.arrays import Array, PyTree, float_dtype, tree_size
 from mess_jax._base.mapping import map_rows
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import select
@@ -21,25 +23,32 @@ from mess_jax._moves.search import Search
 from mess_jax._running.recording import Recorder
 
 _PREFIX = "sums_"
-_BATCHES = 8  # a batch is 1/8 as long as all before it, to suit any run length
+# A batch ends once it is longer than 1/8 of all earlier batches together, so that the
+# batch means suit a run of any length.
+_BATCHES = 8
 
 
 class Sums(NamedTuple):
-    """Running sums of (value - `shift`) / `unit`, and in row 1 of its square."""
+    """Running sums of (value - `shift`) / `unit`, and of its square.
+
+    In `total`, `batch` and `lost`, row 0 is for that quantity and row 1 for its square.
+    """
 
     count: Any  # the steps so far; negative during the warm-up
-    closed: Any  # the steps in finished batches
-    shift: Any  # the first value, so that a large mean costs no digits
-    unit: Any  # the largest |value - shift|, so that no square leaves the dtype
-    total: Any  # the sums over the finished batches
-    batch: Any
-    lost: Any  # what `batch` has lost to rounding (Kahan, 1965)
-    # Moments of the batch means, weighted by squared length (West's 1979 updates).
-    weight: Any
-    centre: Any
-    scatter: Any
+    closed: Array  # the steps in finished batches
+    shift: Array  # the first value, so that a large mean costs no digits
+    unit: Array  # the largest |value - shift|, so that squares stay in range
+    total: Array  # the sums over the finished batches
+    batch: Array  # the sums over the current batch
+    lost: Array  # what `batch` has lost to rounding (Kahan, 1965)
+    # The total weight, the mean and the sum of squared deviations of the batch means.
+    # Each batch is weighted by its squared length, with the updates of West (1979).
+    weight: Array
+    centre: Array
+    scatter: Array
 
     def plus(self, values: jax.Array, is_valid: jax.Array) -> "Sums":
+        """Add one step, whose value is the mean of the valid rows of `values`."""
         shift = jnp.where(self.count <= 0, values[jnp.argmax(is_valid)], self.shift)
         gaps = jnp.where(is_valid[:, None], values - shift[None], 0)
         unit = jnp.maximum(self.unit, jnp.abs(gaps).max(axis=0))
@@ -53,7 +62,8 @@ class Sums(NamedTuple):
         is_full = (sums.count - sums.closed) * _BATCHES > sums.closed
         return select(is_full, sums.with_batch_closed(jnp), sums)
 
-    def in_units_of(self, unit: Any, xp: Any) -> "Sums":
+    def in_units_of(self, unit: Array, xp: ModuleType) -> "Sums":
+        """Rescale the sums to another unit. `xp` is `numpy` or `jax.numpy`."""
         ratio = self.unit / unit
         powers = xp.stack([ratio, ratio**2])
         return self._replace(
@@ -65,7 +75,8 @@ class Sums(NamedTuple):
             scatter=ratio**2 * self.scatter,
         )
 
-    def with_batch_closed(self, xp: Any) -> "Sums":
+    def with_batch_closed(self, xp: ModuleType) -> "Sums":
+        """Add the current batch to the totals and the moments, and begin a new one."""
         length = xp.maximum(self.count - self.closed, 0).astype(self.batch.dtype)
         gap = self.batch[0] / xp.maximum(length, 1) - self.centre
         weight = self.weight + length**2
@@ -90,7 +101,7 @@ def empty_sums(function: Recorder, num_chains: int, num_warmup: int) -> Carried:
     return _named(sums._replace(unit=sums.unit + np.finfo(dtype).tiny))
 
 
-def split_sums(chains: Chain) -> tuple[Chain, dict[str, Any]]:
+def split_sums(chains: Chain) -> tuple[Chain, Carried]:
     """Return the chains without their running sums, and those sums."""
     sums = {k: x for k, x in chains.carried.items() if k.startswith(_PREFIX)}
     rest = {k: x for k, x in chains.carried.items() if k not in sums}

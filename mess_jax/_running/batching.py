@@ -12,13 +12,21 @@ from mess_jax._running.program import Program
 from mess_jax._running.request import FEW_CHAINS
 from mess_jax.priors.base import Prior
 
-_MAX_WIDTH = 256  # chains in a batch on a CPU; more would not fit in the cache
-_MAX_ENTRIES = 2**13  # in any array that one evaluation of a batched chain makes
+# The most chains in a batch on a CPU. More would not fit in the cache.
+_MAX_WIDTH = 256
+# On a CPU, chains are batched only if no array in one chain's evaluation of the
+# likelihood has more entries than this.
+_MAX_ENTRIES = 2**13
 
 
 def count_groups(
-    program: Program, prior: Prior, step: Step, devices: list[Any], num_chains: int
+    program: Program,
+    prior: Prior,
+    step: Step,
+    devices: list[placement.Place],
+    num_chains: int,
 ) -> int:
+    """Return the number of groups into which the chains are divided."""
     # In a batch, Python would also be called for the chains that are waiting.
     if program.calls_python:
         return num_chains
@@ -31,9 +39,10 @@ def count_groups(
 
 
 def gains_from_batch(program: Program, prior: Prior, step: Step) -> bool:
-    """True if a batch is faster on a CPU: no chain must wait, and arrays are small.
+    """Whether chains run faster in a batch on a CPU.
 
-    A batch shares the cost of each operation, and reads a matrix once for all chains.
+    They do if no chain must wait for another, and the arrays are small. A batch shares
+    the fixed cost of each operation, and reads a matrix once for all chains.
     """
     if not step.is_one_slice or program.likelihood.sharding is not None:
         return False
@@ -48,6 +57,7 @@ def gains_from_batch(program: Program, prior: Prior, step: Step) -> bool:
     except NotImplementedError:  # `vmap` has no rule for some sparse products
         return False
     results: list[Any] = [rows, *(x.aval for y in equations(batch) for x in y.outvars)]
-    # The odd length of the batch marks the arrays that grow with it.
+    # The batch has an unusual length, so an array with an axis of that length is taken
+    # to grow with the batch.
     shapes = [x.shape for x in results if len(rows) in getattr(x, "shape", ())]
     return max(map(math.prod, shapes)) <= len(rows) * _MAX_ENTRIES

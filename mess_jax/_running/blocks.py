@@ -1,14 +1,14 @@
 """Move chains through a block of steps, in compiled code.
 
-Steps are grouped in blocks, whose noise is drawn at once: a matrix product for a dense
-prior, where the kernel alone needs one matrix-vector product a step. Step `i` of a
-chain has a key folded from `i`, and blocks start at multiples of their size. So the
-draws do not depend on where a run is paused.
+Steps are grouped in blocks, whose noise is drawn at once. For a dense prior that takes
+one matrix product, where the kernel alone needs a matrix-vector product in each step.
+Step `i` of a chain uses the chain's key folded with `i`, and blocks start at multiples
+of their size. So the draws do not depend on where a run is paused.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +21,23 @@ from mess_jax._kernel.shrink import Round
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._moves.base import Chain, Model, Report, Step
 
-_STRAGGLERS = 4  # the slowest 1/4 of the chains finish as a smaller batch
+# When at most one in this many chains of a batch is unfinished, those chains finish as
+# a smaller batch.
+_STRAGGLERS = 4
 
 Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
+# A Python integer on the host, or a traced one in compiled code.
+Integer = TypeVar("Integer", int, jax.Array)
 
 
-class Span(NamedTuple):
+class Span(NamedTuple, Generic[Integer]):
     """Steps `start` to `stop`, within one block, of which some are kept."""
 
-    start: Any
-    stop: Any
-    first_kept: Any  # not before `start`
-    thin: Any
-    max_rounds: Any  # of any slice
+    start: Integer
+    stop: Integer
+    first_kept: Integer  # the first step from `start` on whose draw is kept
+    thin: Integer
+    max_rounds: Integer  # the limit on the rounds of every slice
 
 
 class Lane(NamedTuple):
@@ -44,8 +48,12 @@ class Lane(NamedTuple):
     table: jax.Array  # a row for each step, which `read_table` takes apart
 
 
+# A chain's lane, the number of its current step, and that step's latest round.
+_State = tuple[Lane, jax.Array, Round]
+
+
 def draw_block(
-    model: Model, step: Step, keys: jax.Array, base: Any, size: int
+    model: Model, step: Step, keys: jax.Array, base: jax.Array, size: int
 ) -> Block:
     """Draw, for each chain's key, the noise of the block that starts at step `base`."""
 
@@ -64,7 +72,10 @@ def advance(
     bounds: jax.Array,
     num_sharing: int,
 ) -> Lane:
-    """Move some chains over a span. `num_sharing` chains share the same workers."""
+    """Move some chains through the `Span` whose fields are in `bounds`.
+
+    `num_sharing` is the number of chains that share the likelihood's workers.
+    """
     span, size = Span(*bounds), jax.tree.leaves(blocks[1])[0].shape[1]
     model = dataclasses.replace(
         model, num_chains=num_sharing, max_rounds=span.max_rounds
@@ -76,12 +87,14 @@ def advance(
 
 
 class _Driver:
-    def __init__(self, model: Model, step: Step, span: Span, size: int) -> None:
+    def __init__(
+        self, model: Model, step: Step, span: Span[jax.Array], size: int
+    ) -> None:
         self._model, self._step, self._span, self._size = model, step, span, size
         self._base = span.start - span.start % size
 
     def by_steps(self, block: Block, chain: Chain) -> Lane:
-        """Run one chain by steps. Under `vmap`, each waits for the slowest chain."""
+        """Run one chain step by step. Under `vmap`, each step waits for all chains."""
 
         def one_step(index: jax.Array, lane: Lane) -> Lane:
             arguments = self._model, lane.chain, *self._noise(block, index)
@@ -91,20 +104,21 @@ class _Driver:
         return jax.lax.fori_loop(span.start, span.stop, one_step, self._begin(chain))
 
     def by_rounds(self, blocks: Block, chains: Chain) -> Lane:
-        """Run many chains by rounds, so that none waits for another's step to end.
+        """Run many chains round by round, so that none waits for another's step.
 
-        A chain that has its draw begins its next step (Dance et al., 2025).
+        A chain that has found its draw begins its next step at once (Dance et al.,
+        2025).
         """
         span, blocks = self._span, jax.tree.map(_with_own_stream, blocks)
 
         def search_at(block: Block, chain: Chain, index: jax.Array) -> Any:
             return self._step.search(self._model, chain, *self._noise(block, index))
 
-        def begin(block: Block, chain: Chain) -> tuple[Lane, jax.Array, Round]:
+        def begin(block: Block, chain: Chain) -> _State:
             first = search_at(block, chain, span.start).slice.before_first()
             return self._begin(chain, spare=1), span.start, first
 
-        def one_round(block: Block, state: tuple) -> tuple[Lane, jax.Array, Round]:
+        def one_round(block: Block, state: _State) -> _State:
             lane, index, last = state
             search = search_at(block, lane.chain, jnp.minimum(index, span.stop - 1))
             slice_ = search.slice
@@ -113,12 +127,14 @@ class _Driver:
             is_over = ~last.is_searching(slice_.max_rounds)
             moves = is_over & (index < span.stop)
             chain, report = search.finish(last, last.number)
-            # A step's rows are overwritten until it ends. The last row is spare.
+            # Every round overwrites the rows of its step, until that step ends. A chain
+            # that has finished the span writes past its last step, so the lane has a
+            # spare row.
             lane = self._record(lane, index, select(moves, chain, lane.chain), report)
             last = last._replace(number=jnp.where(is_over, 0, last.number))
             return lane, index + moves.astype(index.dtype), last
 
-        def until(num_left: int, blocks: Block, states: tuple) -> tuple:
+        def until(num_left: int, blocks: Block, states: _State) -> _State:
             return jax.lax.while_loop(
                 lambda states: jnp.sum(states[1] < span.stop) > num_left,
                 functools.partial(vectorized(one_round), blocks),
@@ -135,7 +151,8 @@ class _Driver:
         return jax.tree.map(lambda x, end: x.at[slowest].set(end), states[0], ends)
 
     def _begin(self, chain: Chain, spare: int = 0) -> Lane:
-        # A linear map's image moves with the position, and is recomputed at each block.
+        # The steps update the image under the likelihood's affine map along with the
+        # position. It is computed afresh at the start of each block.
         fresh, size = self._model.locate(chain.point.position), self._size + spare
         point = select(self._span.start == self._base, fresh, chain.point)
         kept = jnp.zeros((size, len(self._kept_of(chain))), point.position.dtype)
@@ -149,7 +166,8 @@ class _Driver:
     def _record(
         self, lane: Lane, index: jax.Array, chain: Chain, report: Report
     ) -> Lane:
-        # A slot is overwritten until the step that is kept in it.
+        # Each step writes to the slot of the next kept draw, so the kept step is the
+        # last to write there.
         since, thin = index - self._span.first_kept, self._span.thin
         slot = jnp.maximum(jax.lax.div(since + thin - 1, thin), 0)
         columns = jax.tree.leaves((chain.value.rounded, report))

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import float_dtype
+from mess_jax._base.arrays import PyTree, float_dtype
 from mess_jax._base.trees import take
 from mess_jax._moves.base import Chain
 from mess_jax._running import placement
@@ -19,10 +19,17 @@ from mess_jax._running.blocks import Block, Span, read_table
 from mess_jax._running.groups import Calls, Group, Groups, Job
 from mess_jax._running.record import Draws, Schedule, Snapshot, Totals
 
-_CHUNK_SECONDS = 0.5  # a chunk's duration; after it, all chains are at the same step
-_GROUP_SECONDS = 0.005  # added for each group, so that its calls stay a small part
-_BATCH_SECONDS = 5.0  # a batch's chunk, at whose end its chains wait for one another
+# The intended duration of a chunk. At its end, all chains are at the same step.
+_CHUNK_SECONDS = 0.5
+# The time added to a chunk for each group, so that the overhead of the groups' calls
+# stays a small part of it.
+_GROUP_SECONDS = 0.005
+# The least intended duration of a chunk for batched chains, which must wait for one
+# another at its end.
+_BATCH_SECONDS = 5.0
+# The largest factor by which a chunk may be longer than the one before.
 _CHUNK_GROWTH = 16
+# The largest 32-bit integer, which stands for no limit on the rounds.
 _ANY_ROUNDS = 2**31 - 1
 
 
@@ -43,21 +50,24 @@ class Runner:
         """`keys` come from `chain_keys`, and `like` has the chains' shapes."""
         self._job, self.schedule, self.draws = job, schedule, draws
         self._stop, self._has_spare_core = threading.Event(), False
-        self._unfinished: dict[int, Block] = {}  # by the first chain of a group
+        # The noise of each group's partly used block, by the group's first chain.
+        self._unfinished: dict[int, Block] = {}
         self.groups = Groups(job, keys, like)
         self._uses_x64 = float_dtype() == np.float64
 
     def chunks(
         self, snapshot: Snapshot, allowance: float = math.inf, length: int = 1
     ) -> Generator[Snapshot, None, None]:
-        """Run to the end of the schedule, yielding every few seconds at most.
+        """Run to the end of the schedule, and yield a snapshot after each chunk.
 
-        The first chunk takes `length` steps. The chains of a snapshot stay where they
-        are until NumPy reads them, as in `Snapshot.on_host`.
+        A chunk takes a few seconds at most, and the first has `length` steps. The
+        chains of a snapshot may stay on their devices until NumPy reads them, as in
+        `Snapshot.on_host`.
 
-        The count of evaluations never passes `allowance`. Once a step's worst case
-        could, steps go one at a time with fewer rounds. The first that needs more is
-        dropped and ends the run, so the draws are those of a run with no limit.
+        The count of evaluations never passes `allowance`. Once the worst case of a step
+        could pass it, steps run one at a time with a lower limit on their rounds. The
+        first step that needs more rounds is dropped and ends the run, so the draws are
+        the same as those of a run with no allowance.
         """
 
         def worst(max_rounds: int) -> int:
@@ -78,12 +88,13 @@ class Runner:
         (groups := self.groups).compile()
         calls, num_threads, work = groups.calls, groups.num_threads, groups.round_work
         seconds = _CHUNK_SECONDS + _GROUP_SECONDS * len(calls)
-        if groups.width > 1:  # a unit of work is a nanosecond, and a step a few rounds
+        # A unit of work takes about a nanosecond, and a step takes a few rounds.
+        if groups.width > 1:
             seconds = max(seconds, _BATCH_SECONDS)
             length = max(length, int(seconds * 1e9 / (4 * work * len(calls))))
         self._has_spare_core = len(calls) < min(num_threads, placement.num_cores())
         pool = concurrent.futures.ThreadPoolExecutor(num_threads, "mess_jax")
-        futures: list[concurrent.futures.Future] = []
+        futures: list[concurrent.futures.Future[tuple[Chain, Totals, Totals, int]]] = []
         chains: Any = [take(snapshot.chains, group.lanes) for group in groups.members]
         blas = placement.share_cores(len(calls), self._job.program.calls_python)
         try:
@@ -104,7 +115,8 @@ class Runner:
                 pace = (stop - snapshot.step) / (time.perf_counter() - began)
                 length = max(1, min(int(pace * seconds), _CHUNK_GROWTH * length))
                 if jax.process_count() > 1:
-                    length = self.groups.block_size  # all must make the same calls
+                    # All processes must make the same calls, whatever their timings.
+                    length = self.groups.block_size
                 if max_rounds < _ANY_ROUNDS and any(x.rejected for x in whole):
                     yield snapshot
                     return
@@ -120,12 +132,12 @@ class Runner:
             blas.restore_original_limits()
 
     def _end_of_chunk(self, start: int, length: int, most: int) -> int:
-        """End a chunk at a block's end if possible, so no noise is drawn twice."""
+        """Return the step at which a chunk stops, at the end of a block if possible."""
         stop = start + length
         aligned = stop - stop % self.groups.block_size
         return min(aligned if aligned > start else stop, start + most)
 
-    def _spans(self, start: int, stop: int, max_rounds: int) -> Iterator[Span]:
+    def _spans(self, start: int, stop: int, max_rounds: int) -> Iterator[Span[int]]:
         """Split steps so that no call keeps more draws than it has room for."""
         schedule, room = self.schedule, self._job.recorder.room(self.groups.width)
         while start < stop:
@@ -143,21 +155,25 @@ class Runner:
         stop: int,
         max_rounds: int,
     ) -> tuple[Chain, Totals, Totals, int]:
-        """Return the chains, the totals after warm-up and in all, and evaluations."""
+        """Run one group from step `start` to step `stop`, and store its draws.
+
+        Return the chains, the totals over the steps after the warm-up, the totals over
+        all steps, and the number of evaluations.
+        """
         size, totals, whole, count = self.groups.block_size, Totals(), Totals(), 0
 
         def draw(base: int) -> Block:
             if held := self._unfinished.pop(group.lanes.start, None):
                 return held
-            with jax.enable_x64(self._uses_x64):  # the setting belongs to a thread
+            with jax.enable_x64(self._uses_x64):  # each thread has its own setting
                 block = calls.draw_block(*group.operands, group.keys, np.int32(base))
                 return block if self.groups.is_remote else jax.block_until_ready(block)
 
         bases = range(start - start % size, stop, size)
         blocks = _one_ahead(draw, bases) if self._has_spare_core else map(draw, bases)
-        unread: list[tuple] = []
+        unread: list[tuple[Span[int], int, jax.Array, jax.Array]] = []
 
-        def read(span: Span, base: int, kept: jax.Array, table: jax.Array) -> None:
+        def read(span: Span[int], base: int, kept: jax.Array, table: jax.Array) -> None:
             nonlocal totals, whole, count
             rows = np.asarray(table)[:, span.start - base : span.stop - base]
             self._store(calls.keep, group, span, kept, rows)
@@ -188,7 +204,12 @@ class Runner:
             return chains, totals, whole, count
 
     def _store(
-        self, keep: Any, group: Group, span: Span, kept: jax.Array, rows: np.ndarray
+        self,
+        keep: Callable[..., PyTree],
+        group: Group,
+        span: Span[int],
+        kept: jax.Array,
+        rows: np.ndarray,
     ) -> None:
         first, last = map(self.schedule.draws_before, (span.start, span.stop))
         if last == first:

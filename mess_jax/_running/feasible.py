@@ -16,14 +16,14 @@ from mess_jax._moves.fields import Field, prior_for_sites, site_fields
 class FeasibleStart:
     """Keeps the sites of a failed start whose terms are finite, and redraws the rest.
 
-    With many censored sites, hardly any whole draw has a finite likelihood. The
-    repaired draw is rough, so only a prior of full rank can take it.
+    With many censored sites, hardly any whole draw has a finite likelihood. A repaired
+    draw is not smooth, so the repair is made only under a prior of full rank.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        # For each chain: its failed start, which sites are kept, and a growing factor
-        # for the others' draws.
+        # For each chain, this holds its failed start, a mask of the sites to keep, and
+        # a factor that widens the draws of the other sites and grows with each failure.
         self._failed: dict[int, tuple[PyTree, jax.Array, float]] = {}
 
     def note(self, chain: int, failed: jax.Array) -> int:
@@ -37,6 +37,7 @@ class FeasibleStart:
         return 1
 
     def __call__(self, chain: int, draw: jax.Array) -> jax.Array:
+        """Return a new flat draw, with the sites kept from the chain's failed start."""
         if chain not in self._failed or self._leaf is None:
             return draw
         (position, is_kept, stretch), leaf = self._failed[chain], self._leaf
@@ -49,6 +50,7 @@ class FeasibleStart:
 
     @functools.cached_property
     def _leaf(self) -> int | None:
+        """The index of the first leaf whose sites can be redrawn, or None."""
         model = self._model
         for leaf in site_fields(model) if model.prior.is_gaussian else ():
             with contextlib.suppress(UnsuitedError):

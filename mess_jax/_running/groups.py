@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import num_bytes, rows_like
 from mess_jax._base.work import count_work
 from mess_jax._moves.base import Chain, Step
@@ -19,7 +20,9 @@ from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder, RowRecorder, Watching
 from mess_jax.priors.base import Prior
 
-_RESIDENT_SHARE = 1 / 16  # of an accelerator's memory, for chains between chunks
+# The chains stay on an accelerator between chunks if they take less than this share of
+# its memory.
+_RESIDENT_SHARE = 1 / 16
 
 
 class Job(NamedTuple):
@@ -29,26 +32,28 @@ class Job(NamedTuple):
     prior: Prior
     step: Step
     recorder: Recorder | RowRecorder | Watching
-    max_evaluations: Callable[[int], int]  # as in `Move`
+    max_evaluations: Callable[[int], int]  # see `Move.max_evaluations`
 
 
 class Group(NamedTuple):
     """A group of chains that are moved together in one call."""
 
-    lanes: slice
-    device: Any  # or the sharding that the likelihood asks for
+    lanes: slice  # the indices of the group's chains
+    device: placement.Place
     operands: tuple[Prior, Step]
     keys: jax.Array
 
 
 class Calls(NamedTuple):
+    """A group's compiled functions, which draw noise, take steps and make draws."""
+
     draw_block: jax.stages.Compiled
     advance: jax.stages.Compiled
-    keep: Any
+    keep: Callable[..., PyTree]
 
 
 class Groups:
-    """Each group of chains runs in its own call.
+    """Divides the chains into groups, each of which runs in its own call.
 
     On a CPU, a few chains are one group each, and many are batched. An accelerator's
     chains are always batched, in as few batches as fit in its memory.
@@ -59,7 +64,7 @@ class Groups:
         self._job = job
         self.calls: list[Calls] = []  # for each group, once they are compiled
         self.num_threads = 1  # the calls that may run at once
-        self.round_work = 0.0  # of a round of a batch
+        self.round_work = 0.0  # the estimated work of one round of a batch
         count, all_keys = len(keys[0]), keys[0]
         wrap: Any = functools.partial(jax.random.wrap_key_data, impl=keys[1])
         self._like = jax.eval_shape(wrap, all_keys), rows_like(like, count)
@@ -85,19 +90,25 @@ class Groups:
             own = placement.put(wrap(all_keys[lanes]), devices[place])
             self.members.append(Group(lanes, devices[place], operands[place], own))
 
-    def trace(self, index: int = 0) -> Iterator[Any]:
+    def trace(self, index: int = 0) -> Iterator[jax.stages.Traced]:
         """Trace the programs that draw a group's block of noise and that use it."""
         group = self.members[index]
         return self._trace(group.operands, group.keys.sharding, len(group.keys))
 
-    def _trace(self, operands: tuple, sharding: Any, width: int) -> Iterator[Any]:
+    def _trace(
+        self,
+        operands: tuple[Prior, Step],
+        sharding: jax.sharding.Sharding | None,
+        width: int,
+    ) -> Iterator[jax.stages.Traced]:
         program = self._job.program
         keys, chains = rows_like(self._like, width, sharding)
         draw = program.draw_block.trace(*operands, keys, np.int32(0), self.block_size)
         yield draw
         block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)
-        # XLA calls back from a pool with a thread for each core.
+        # XLA runs callbacks on a pool with one thread for each core, so no more chains
+        # than that can use the workers at once.
         sharing = min(len(self._like[0]), placement.num_cores())
         sharing = sharing if program.likelihood.looks_ahead else 1
         yield program.advance.trace(*operands, block, chains, bounds, sharing)
@@ -110,10 +121,11 @@ class Groups:
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[tuple[Any, jax.Array]]:
-        """Trace here, under the caller's JAX settings, and compile on other threads.
+        """Compile the programs on other threads while the `with` body runs.
 
-        The compiler releases the interpreter's lock, so it runs beside the next trace,
-        and beside the `with` body, which gets the arguments of `Recorder.compile`.
+        They are traced on this thread, under the caller's JAX settings. The compiler
+        releases the interpreter's lock, so it runs beside the next trace and beside the
+        body. The context's value is the arguments of `Recorder.compile`.
         """
         kinds = [(group.device, len(group.keys)) for group in self.members]
         compiled, pool = {}, concurrent.futures.ThreadPoolExecutor(2)
@@ -140,6 +152,10 @@ class Groups:
 def chain_keys(
     rng: np.random.Generator, like: jax.Array, count: int
 ) -> tuple[np.ndarray, Any]:
-    """Draw the data of keys of the same kind as `like`. NumPy compiles nothing."""
+    """Draw the raw data of `count` keys of the same kind as `like`.
+
+    Return the data and the keys' implementation. NumPy makes the draw, so that nothing
+    has to be compiled.
+    """
     shape = count, *jax.random.key_data(like).shape
     return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)

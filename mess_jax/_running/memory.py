@@ -1,7 +1,6 @@
 """Fit batches into an accelerator's memory."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
@@ -10,23 +9,24 @@ from mess_jax._base.internals import body_of
 from mess_jax._base.tracing import bodies, pruned
 from mess_jax._base.trees import num_bytes
 
-_UNREPORTED = 2**33  # bytes, assumed of a device that does not report its memory
+# The bytes of memory assumed for a device that does not report its own.
+_UNREPORTED = 2**33
 
 
 def device_memory(device: jax.Device) -> int:
     """Return how many bytes of an accelerator's memory JAX may use.
 
-    Those in use are not subtracted, so that a resumed run forms the same batches.
+    The bytes in use are not subtracted, so that a resumed run forms the same batches.
     """
     return (device.memory_stats() or {}).get("bytes_limit", _UNREPORTED)
 
 
 def fitting_width(
-    width: int, trace: Callable[[int], Iterable[Any]], device: jax.Device
+    width: int, trace: Callable[[int], Iterable[jax.stages.Traced]], device: jax.Device
 ) -> int:
     """Return how many rows of a batch, up to `width`, fit in half a device's memory.
 
-    `trace` gives the programs that a batch of so many rows runs.
+    `trace` maps a number of rows to the traced programs that such a batch runs.
     """
     room = device_memory(device) // 2
     while width > 1 and (needed := sum(_peak(x.jaxpr) for x in trace(width))) > room:

@@ -19,26 +19,33 @@ from mess_jax._moves.base import Chain
 from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
-NUM_COMPARED = 4  # chains whose log-likelihoods are computed again in float64
-# The error of a log-likelihood that the draws can bear, and that the evidence can.
-_MAX_ERROR, _MAX_FOR_EVIDENCE = 0.1, 0.03
-# Chains that are still far apart can bear an error of this share of the range of their
-# log-likelihoods.
+# The number of chains whose log-likelihoods are computed again in float64.
+NUM_COMPARED = 4
+# The largest rounding error in a log-likelihood that is accepted for sampling.
+_MAX_ERROR = 0.1
+# The same limit for a run that also estimates the evidence.
+_MAX_FOR_EVIDENCE = 0.03
+# While the chains are still far apart, an error of this share of the range of their
+# log-likelihoods is accepted too.
 _SHARE_OF_RANGE = 1e-3
-FEW_NONFINITE = 0.005  # per sweep; fewer failures lie in the hyperprior's far tails
+# The number of non-finite proposals per sweep that is tolerated. Failures as rare as
+# this lie in the hyperprior's far tails.
+FEW_NONFINITE = 0.005
 
 
 class Numerics(NamedTuple):
-    """What a job has been found to need. A checkpoint stores it."""
+    """The precision and the torus that a job needs. A checkpoint stores them."""
 
     is_widened: bool = False  # whether a float32 job runs in float64
+    # False once one of the user's functions has failed in float64.
     may_widen: bool = True
-    padding: int | None = None  # of a hierarchical prior's torus, if not its own
-    spent: int = 0  # evaluations, in the attempts that were given up
+    # The padding of a hierarchical prior's torus, or None to keep the prior's own.
+    padding: int | None = None
+    spent: int = 0  # the evaluations made in attempts that were given up
 
 
 class OutgrownError(Exception):
-    """The job needs that padding, or else float64."""
+    """The job must begin again with `padding`, or in float64 if that is None."""
 
     def __init__(self, evaluations: int, padding: int | None = None) -> None:
         super().__init__(evaluations, padding)
@@ -47,15 +54,17 @@ class OutgrownError(Exception):
 
 @contextlib.contextmanager
 def with_x64() -> Iterator[None]:
-    """Turn x64 on, and then drop the traces that hold the user's data in float64.
+    """Turn JAX's x64 mode on, and on exit drop the traces that hold float64 data.
 
-    While any such trace lives, JAX 0.10 hands those data to float32 code too.
+    While any such trace lives, JAX 0.10 hands the float64 copy of the user's data to
+    float32 code too.
     """
     try:
         with jax.enable_x64(True):
             yield
     except BaseException as error:
-        traceback.clear_frames(error.__traceback__)  # a notebook keeps the last one
+        # A notebook keeps the last traceback, whose frames may hold such traces.
+        traceback.clear_frames(error.__traceback__)
         raise
     finally:
         jax.clear_caches()
@@ -73,8 +82,9 @@ def in_float64(tree: PyTree) -> PyTree:
 def can_widen(program: Program, prior: Prior, numerics: Numerics) -> bool:
     """Whether a job is in float32, and could begin again in float64.
 
-    A Python function keeps its own digits, and its solves are too dear to repeat. A
-    sharded job may span processes, which could come to different decisions.
+    A job that calls Python cannot: the function has its own precision, and its solves
+    are too expensive to repeat. Nor can a sharded job, since it may span processes,
+    which could come to different decisions.
     """
     is_narrow = prior.dtype == np.float32 and numerics.may_widen
     is_local = program.likelihood.sharding is None
@@ -84,11 +94,14 @@ def can_widen(program: Program, prior: Prior, numerics: Numerics) -> bool:
 def is_too_coarse(
     program: Program, prior: Prior, chains: Chain, values: np.ndarray, evidence: bool
 ) -> bool:
-    """Whether float32 distorts the log-likelihood where the chains stand.
+    """Whether float32 distorts the log-likelihood at the chains' positions.
 
-    Large terms may cancel, so the size of a value says little of its error. `values`
-    are recent ones of all chains. Far from the posterior they are large and so are
-    their errors, which do no harm there.
+    Large terms may cancel, so the size of a value says little about its error. The
+    values are therefore computed again in float64.
+
+    `values` are recent log-likelihoods of all chains, and a wide range of them allows a
+    larger error. Far from the posterior they are large and so are their errors, which
+    do no harm there.
     """
     rows = np.asarray(chains.point.position)[:NUM_COMPARED]
     if (exact := program.values_in_float64(prior, rows)) is None:

@@ -26,12 +26,21 @@ from mess_jax._running import blocks, memory, placement
 from mess_jax.likelihoods.base import Likelihood
 from mess_jax.priors.base import Prior
 
-_BLOCK_BYTES = 2**21  # of noise, so that a block stays in the CPU's cache
+# The most noise in the block of an unbatched chain, so that it stays in the CPU's
+# cache.
+_BLOCK_BYTES = 2**21
+# The most steps in the block of an unbatched chain.
 _MAX_BLOCK_SIZE = 1024
-_ALL_BLOCKS_BYTES = 2**29  # of all chains together, on a CPU
-_BLOCKS_SHARE = 16  # on an accelerator, all blocks take 1/16 of its memory
-_BATCHED_BLOCK_SIZE = 128  # steps, over which the chains' rounds even out
-_MAX_QUICK_SIZE = 2048  # unknowns, up to which compiling is much of a call
+# The most noise in the blocks of all chains together, on a CPU.
+_ALL_BLOCKS_BYTES = 2**29
+# On an accelerator, the blocks of all chains take at most 1/16 of its memory.
+_BLOCKS_SHARE = 16
+# The most steps in the block of a batch. Over this many steps, the chains' numbers of
+# rounds even out.
+_BATCHED_BLOCK_SIZE = 128
+# Up to this many unknowns, compiling takes much of a call's time, so on a CPU the code
+# is compiled with less optimisation.
+_MAX_QUICK_SIZE = 2048
 
 
 class Program:
@@ -76,20 +85,20 @@ class Program:
         self.has_solver = may_raise_or_hang(traced.jaxpr)
 
     @property
-    def accelerator(self) -> Any | None:
+    def accelerator(self) -> jax.Device | None:
         return placement.accelerator(self.likelihood)
 
     def reach_around(self, known: np.ndarray) -> Reach:
-        """The limit of a search that sets out from those standard normals."""
+        """Return the limit for a search that starts at those standard normal values."""
         return Reach(reach_for(known) if self.has_solver else np.inf)
 
     def for_rows(
-        self, function: Callable[..., PyTree], shared: tuple, *rows: PyTree
+        self, function: Callable[..., PyTree], shared: tuple[PyTree, ...], *rows: PyTree
     ) -> PyTree:
         """Compute ``function(*shared, *row)`` for each row, as NumPy arrays.
 
-        `function` is one of those above. An accelerator takes as many rows at once as
-        fit in its memory, unless each calls Python.
+        `function` is one of the program's jitted functions. An accelerator takes as
+        many rows at once as fit in its memory, unless the likelihood calls Python.
         """
         count = len(jax.tree.leaves(rows)[0])
         if self.calls_python or not self.accelerator:
@@ -104,9 +113,10 @@ class Program:
         return take(concatenate(map(jax.device_get, found)), slice(count))
 
     def values_in_float64(self, prior: Prior, rows: np.ndarray) -> np.ndarray | None:
-        """Return the log-likelihoods of flat positions, or None if that fails.
+        """Return the float64 log-likelihoods of flat positions, or None on failure.
 
-        A function may hold to float32, as in what a loop carries.
+        The user's function may work only in float32, for instance if it fixes the dtype
+        of a loop's carry.
         """
         try:
             with jax.enable_x64(True):
@@ -124,7 +134,11 @@ class Program:
     def block_size(
         self, prior: Prior, step: Step, num_chains: int, is_batched: bool
     ) -> int:
-        """Choose a power of two. A batch waits at a block's end, so gets long ones."""
+        """Return the number of steps in a block, which is a power of two.
+
+        The chains of a batch wait for one another at the end of a block, so their
+        blocks are not shortened to fit in the cache.
+        """
         white_bytes = (prior.white_size or 0) * prior.dtype.itemsize
         noise_bytes = self._footprint.eval_shape(prior, step).size
         room = _ALL_BLOCKS_BYTES
@@ -136,10 +150,13 @@ class Program:
         fitting = each // max(noise_bytes, white_bytes)
         return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
-    def _jit(self, function: Callable[..., Any], level: int = 1, **options: Any) -> Any:
+    def _jit(
+        self, function: Callable[..., PyTree], level: int = 1, **options: Any
+    ) -> Any:
+        """Jit a function of a `Model`, so that it takes the prior in its place."""
         likelihood, is_remote = self.likelihood, bool(self.accelerator)
 
-        def on_model(prior: Prior, *arguments: Any) -> Any:
+        def on_model(prior: Prior, *arguments: PyTree) -> PyTree:
             with users_precision():
                 return function(Model(likelihood, prior, is_remote), *arguments)
 
@@ -154,7 +171,11 @@ def _wide_value(likelihood: Likelihood, like: PyTree, position: jax.Array) -> ja
         return likelihood(ravel_pytree(wide)[1](position))
 
 
-def _mapped(function: Callable[..., PyTree], shared: tuple, rows: tuple) -> PyTree:
+def _mapped(
+    function: Callable[..., PyTree],
+    shared: tuple[PyTree, ...],
+    rows: tuple[PyTree, ...],
+) -> PyTree:
     return map_rows(lambda row: function(*shared, *row), rows)
 
 
@@ -168,7 +189,7 @@ def _gradient(
 
 
 def _gradients(model: Model, place: Partial, rows: jax.Array) -> jax.Array:
-    """The rows go to any workers together."""
+    """Return the gradient at each row. Any workers get all the rows together."""
     return vectorized(lambda x: _gradient(model, place, x)[1])(rows)
 
 
@@ -192,7 +213,11 @@ def _to_standard(
 
 
 def _log_weights(model: Model, transport: Transport, rows: jax.Array) -> Value:
-    """Evaluate the rows' log weights like proposals, on any workers and devices."""
+    """Return the log-likelihood plus the transport's log weight, for each row.
+
+    The rows are evaluated like the proposals of a round, so they use any workers and
+    devices that the likelihood has.
+    """
     likelihood = of_normals(model, transport).likelihood
     values = likelihood.along(lambda i: rows[i], jnp.arange(len(rows)))
     return values._replace(payload=None)

@@ -7,10 +7,13 @@ import time
 
 from tqdm import tqdm
 
+# The shortest regular pause between two lines in a log.
 _LOG_SECONDS = 10.0
 _LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}{postfix}]"
-_BAR_WITH_REMARK = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"  # for 80 columns
-_OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}]"  # where the total is not known
+# This bar leaves out the counts and the rate, so that a remark fits in 80 columns.
+_BAR_WITH_REMARK = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
+# The line for a count whose total is not known.
+_OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}]"
 
 
 class Progress(contextlib.AbstractContextManager):
@@ -58,13 +61,13 @@ class Progress(contextlib.AbstractContextManager):
         self.update(done)
 
     def restart_clock(self) -> None:
-        """Leave the time so far, such as that of compiling, out of the time left."""
+        """Leave the time so far, such as for compiling, out of the estimated rate."""
         self._began = time.monotonic()
         if self._bar is not None:
             self._bar.unpause()
 
     def remark(self, text: str) -> None:
-        """Show these words after the time that is left."""
+        """Show this text after the estimate of the time left."""
         self._remark = text
         if self._bar is not None:
             self._bar.bar_format = _BAR_WITH_REMARK
@@ -77,7 +80,8 @@ class Progress(contextlib.AbstractContextManager):
         # Lines grow rarer as a run goes on, but there is one every ten minutes.
         pause = min(max(_LOG_SECONDS, (self._logged_at - self._opened) / 10), 600)
         now, is_first = time.monotonic(), self._logged[0] == self._first < done
-        # The first line with the time left comes once there is a second to go by.
+        # The first line that estimates the time left is written as soon as there is a
+        # second of progress to base it on.
         if now - self._logged_at >= pause or (is_first and now - self._began >= 1):
             self._log()
 

@@ -12,12 +12,17 @@ from mess_jax._base.trees import num_bytes
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._moves.base import Chain
 
-_MAX_STEPS = 2**30  # step numbers, and sums of two, are 32-bit integers
+# The most steps of a chain. A step's number, and the sum of two such numbers, must fit
+# in a 32-bit integer.
+_MAX_STEPS = 2**30
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """Steps count from 0. After the warm-up, the last of every `thin` is kept."""
+    """The lengths of a run, and which of its steps give draws.
+
+    Steps count from 0. After the warm-up, the last of every `thin` steps is kept.
+    """
 
     num_chains: int
     num_samples: int
@@ -48,7 +53,8 @@ class Draws(NamedTuple):
     samples: PyTree
     logdensity: np.ndarray
     info: MESSInfo
-    diverging: np.ndarray | None  # whether a path of the draw's own step did
+    # Whether a Hamiltonian path diverged in the step that made the draw.
+    diverging: np.ndarray | None
 
     def between(self, start: int, stop: int) -> "Draws":
         return jax.tree.map(lambda leaf: leaf[:, start:stop], self)
@@ -71,9 +77,9 @@ class Snapshot(NamedTuple):
     """The state of all chains after the same number of steps."""
 
     step: int
-    chains: Chain  # of NumPy arrays, with the chain as the first axis
+    chains: Chain  # NumPy arrays, with the chain as the first axis
     totals: Totals = Totals()
-    evaluations: int = 0  # of the likelihood, in the whole job so far
+    evaluations: int = 0  # the likelihood's evaluations in the whole job so far
 
     def on_host(self) -> "Snapshot":
         """Return a copy with NumPy arrays for any that a runner left on devices."""

@@ -3,7 +3,6 @@
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,13 @@ from mess_jax._base.trees import num_bytes, split_like, zeros
 from mess_jax._running.placement import first_rows
 from mess_jax.likelihoods.base import Posterior
 
-_FIRST_DRAW = 2**30  # offsets a draw's number in a chain's key, beyond any step's
-_BUFFER_BYTES = 2**25  # of draws that one call may return
+# This is added to a draw's number before that is folded into the chain's key. It is
+# beyond every step's number, so a draw and a step never share a key.
+_FIRST_DRAW = 2**30
+# The most bytes of transformed draws that one call may return for each chain. A batch
+# of more than 8 chains shares 8 times this.
+_BUFFER_BYTES = 2**25
+# `Watching` aims to keep at most this many positions, and this many entries in all.
 _WATCHED_DRAWS, _WATCHED_ENTRIES = 1024, 2**23
 
 Transform = Callable[[PyTree], PyTree]
@@ -27,7 +31,10 @@ Transform = Callable[[PyTree], PyTree]
 
 @dataclasses.dataclass(frozen=True)
 class InUsersTerms:
-    """Applies the transform of a front end's model, and then any of the user's."""
+    """Converts a position to the variables of a front end's model, such as NumPyro's.
+
+    It then applies the user's own function `then`, if there is one.
+    """
 
     front: Posterior
     then: Transform | None
@@ -39,7 +46,7 @@ class InUsersTerms:
 
 
 class AtEachStep(InUsersTerms):
-    """Applies both, with any random numbers of the model seeded by the position."""
+    """Like `InUsersTerms`, but the position seeds any random numbers of the model."""
 
     def __call__(self, position: PyTree, rng_key: jax.Array | None = None) -> PyTree:
         assert self.then is not None
@@ -49,7 +56,9 @@ class AtEachStep(InUsersTerms):
 class RowRecorder:
     """Applies a NumPy function to the compiled code's rows, and keeps the result."""
 
-    def __init__(self, function: Callable[[np.ndarray], PyTree], row: Any) -> None:
+    def __init__(
+        self, function: Callable[[np.ndarray], PyTree], row: jax.ShapeDtypeStruct
+    ) -> None:
         self._function = function
         self.like = function(np.zeros(row.shape, row.dtype))
 
@@ -61,10 +70,10 @@ class RowRecorder:
 
 
 class Watching:
-    """A recorder that also keeps some flat positions, whatever the transform keeps."""
+    """Wraps a recorder, and also keeps a sample of the untransformed positions."""
 
     def __init__(self, recorder: "Recorder", size: int, num_draws: int) -> None:
-        """The run has `num_draws` positions over all chains, of `size` entries."""
+        """`size` is a position's length, and `num_draws` counts all chains' draws."""
         self._recorder, self._size, self.room = recorder, size, recorder.room
         most = np.clip(_WATCHED_ENTRIES // size, 1, _WATCHED_DRAWS)
         self._stride = -(-num_draws // most)
@@ -85,10 +94,12 @@ class Watching:
 class Recorder:
     """Turns flat positions, with axes (chain, slot, entry), into draws.
 
-    `is_whole` says that the draws show every unknown, with no transform of the user's.
+    `is_whole` is True if the user gave no transform, so the draws show every unknown.
     """
 
-    def __init__(self, transform: Any, position: PyTree) -> None:
+    def __init__(
+        self, transform: Callable[..., PyTree] | None, position: PyTree
+    ) -> None:
         self._transform, self.is_whole = transform, transform is None
         self.front: Posterior | None = None
         if isinstance(transform, InUsersTerms):

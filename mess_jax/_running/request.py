@@ -22,9 +22,13 @@ from mess_jax._running.recording import Recorder
 from mess_jax.priors.base import Prior
 
 PLANNERS = "auto", "ellipses"
+# More than `FEW_CHAINS` chains count as many: they may run in batches on a CPU, and may
+# form superchains.
 FEW_CHAINS, MAX_CHAINS = 32, 2**16
-NUM_SUPERCHAINS = 8  # groups of many chains, each with one start
-_FOR_EVIDENCE = 0.3  # of `max_evaluations`
+# The number of superchains, which are groups of chains that share a start.
+NUM_SUPERCHAINS = 8
+# The share of `max_evaluations` that is reserved for estimating the evidence.
+_FOR_EVIDENCE = 0.3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,8 +43,8 @@ class Request:
     num_samples: int
     num_warmup: int | None
     thin: int | None
-    options: dict[str, Any]  # those that are not left to the plan
-    starts: np.ndarray | None  # flat: one for all chains, or one for each
+    options: dict[str, Any]  # the kernel's options that are not left to the plan
+    starts: np.ndarray | None  # flat positions: one for all chains, or one for each
     reference: Reference | str | None  # a fit, or the method by which to make one
     plan: Plan | str | None  # a plan, one of `PLANNERS`, or None for the plain kernel
     max_evaluations: int | None
@@ -53,7 +57,7 @@ class Request:
 
     @property
     def can_widen(self) -> bool:
-        """Whether it is in float32, and could be run in float64."""
+        """Whether the run is in float32, and could begin again in float64."""
         return can_widen(self.program, self.prior, self.numerics)
 
     @property
@@ -67,9 +71,10 @@ class Request:
 
     @property
     def num_superchains(self) -> int:
-        """Count the groups of chains that share a start: 0 unless chains are many.
+        """The number of groups of chains that share a start, or 0 if there are none.
 
-        Many chains may be short. Chain i is in superchain i modulo that count.
+        Only a planned run of many chains has them, and its chains may then be short.
+        Chain i is in superchain i modulo this number.
         """
         if self.plan is None or self.starts is not None:
             return 0
@@ -86,9 +91,10 @@ class Request:
     def require_enough_digits(
         self, chains: Chain, values: np.ndarray, evaluations: int
     ) -> None:
-        """Ask for float64 if float32 is too coarse where the chains stand.
+        """Raise `OutgrownError` if float32 is too coarse at the chains' positions.
 
-        `values` are their recent log-likelihoods, and the job has made `evaluations`.
+        `values` are the chains' recent log-likelihoods, and `evaluations` is the number
+        that the job has made so far.
         """
         if is_too_coarse(self.program, self.prior, chains, values, self.evidence):
             raise OutgrownError(evaluations)
@@ -105,7 +111,8 @@ class Request:
     def overhead(self) -> int:
         """The evaluations spent on checks, and in any attempts that were given up.
 
-        The checks are `num_checks`, repeats of a solve, and repeats in float64.
+        The checks are those that `num_checks` counts, the repeated calls that test
+        whether a Python likelihood is deterministic, and the repeats in float64.
         """
         repeats = (1 + self.num_chains) * self.program.calls_python
         repeats += min(NUM_COMPARED, self.num_chains) * self.can_widen

@@ -1,7 +1,8 @@
 """Reuse compiled code for as long as the user's functions compute the same thing.
 
-`jit` caches a function by its identity. If the user changed global data that it reads,
-as in a notebook, a run would silently sample the old posterior.
+`jit` caches a function by its identity. If the user changed global data that the
+function reads, as in a notebook, a run would silently sample the old posterior. So the
+functions are traced on each call, and code is reused only if the trace is the same.
 """
 
 import functools
@@ -15,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from mess_jax._base.arrays import PyTree, flatten, float_dtype, require_untraced
 from mess_jax._base.precision import users_precision
 from mess_jax._base.tracing import fingerprint
+from mess_jax._kernel.options import Transition
 from mess_jax._kernel.transitions import Candidate
 from mess_jax._running import placement
 from mess_jax._running.program import Program
@@ -28,7 +30,7 @@ Made = TypeVar("Made")
 def get_program(
     likelihood: Likelihood,
     prior: Prior,
-    transition: Any = None,
+    transition: Transition | None = None,
 ) -> Program:
     def call_all(prior: Prior) -> PyTree:
         draw = prior.draw(jax.random.key(0)) if prior.white_size is None else None
@@ -44,7 +46,7 @@ def get_recorder(transform: Transform | None, position: PyTree) -> Recorder:
     return _reuse(transform, call, position, lambda _: Recorder(transform, position))
 
 
-def some_distances(transition: Any, position: PyTree) -> jax.Array:
+def some_distances(transition: Transition | None, position: PyTree) -> jax.Array:
     """Evaluate a custom distance at fixed points, to tell it from another."""
     if not callable(transition):
         return jnp.zeros(0)
@@ -56,11 +58,15 @@ def some_distances(transition: Any, position: PyTree) -> jax.Array:
 
 
 def _reuse(
-    owner: Any,
-    function: Callable[[Any], Any],
-    argument: Any,
-    make: Callable[[tuple], Made],
+    owner: object,
+    function: Callable[[PyTree], PyTree],
+    argument: PyTree,
+    make: Callable[[tuple[object, ...]], Made],
 ) -> Made:
+    """Return the object cached for this owner and trace, or make and cache one.
+
+    The trace is that of ``function(argument)``. `make` gets its Python callbacks.
+    """
     traced = jax.make_jaxpr(lambda x: function(x))(argument)
     require_untraced(traced.consts)
     checksum, callbacks = fingerprint(traced)
@@ -77,4 +83,5 @@ def _reuse(
 
 @functools.lru_cache(maxsize=24)
 def _slot(*_key: object) -> list[Any]:
+    """Return the list, empty at first, that holds the cached object for this key."""
     return []

@@ -1,4 +1,4 @@
-"""What every entry point that runs a whole job does around that job."""
+"""The context in which every entry point runs a whole job."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from mess_jax._sparse.operations import forget_factors
 
 @contextlib.contextmanager
 def job_scope() -> Iterator[None]:
-    """Raise a callback's errors as they were, and free sparse factors at the end."""
+    """Re-raise the original errors of callbacks, and free sparse factors on exit."""
     try:
         with original_errors():
             yield

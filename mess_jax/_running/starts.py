@@ -3,12 +3,12 @@
 import collections
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import Array
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._base.trees import stack, take
 from mess_jax._moves.base import Chain, Model, Step
@@ -19,8 +19,11 @@ from mess_jax._running.record import Snapshot
 from mess_jax._running.torus import require_torus_for_starts
 from mess_jax.priors.base import Prior
 
+# The most random starts that are tried for each chain.
 _START_ATTEMPTS = 100
-_EXPLAINED = 16  # failed starts, in which terms that always fail are sought
+# If no start is found, this many of the last failures are searched for terms of the
+# likelihood that always fail, which the error then names.
+_EXPLAINED = 16
 
 
 def start_chains(
@@ -110,8 +113,13 @@ def _draw_starts(
     return stack(found[chain] for chain in sorted(found)), count
 
 
-def _about_terms(program: Program, prior: Prior, positions: Any) -> str:
-    """Name the terms that are finite at none of these flat positions."""
+def _about_terms(
+    program: Program, prior: Prior, positions: Array | Sequence[np.ndarray]
+) -> str:
+    """Return a sentence on the terms that are finite at none of these positions.
+
+    The positions are flat. The result is empty if there is no such term.
+    """
     source = program.likelihood.glm or program.likelihood.pointwise
     if not (source and len(positions)):
         return ""
@@ -124,7 +132,7 @@ def _about_terms(program: Program, prior: Prior, positions: Any) -> str:
 
 
 def with_room(program: Program, prior: Prior, step: Step, chains: Chain) -> Chain:
-    """Return the chains with zeros in place of what `step` carries."""
+    """Return the chains with zeros in place of the variables that `step` carries."""
     key, count = jax.eval_shape(_any_key), len(chains.point.position)
     like = program.start.eval_shape(
         prior, step, key, take(chains.point, 0), np.int32(0)

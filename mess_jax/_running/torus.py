@@ -19,16 +19,21 @@ from mess_jax.priors.embedding import MAX_POINTS
 from mess_jax.priors.hierarchy import NEAR, Hierarchical, latent_blocks
 from mess_jax.priors.kinds import Circulant
 
-# In posterior deviations of the hyperparameters. A torus that is too small within
-# `NEAR` grows until it is valid out to the first of these that its limit allows.
+# Distances from the hyperparameters' mean, in posterior standard deviations. If the
+# torus is too small within `NEAR`, it grows until it is valid out to the first of these
+# distances that the limit on its size allows.
 _DISTANCES = 5.0, NEAR, 2.5
-_GROWTH = 1.5  # of the padding
+# The factor by which the padding grows in each attempt.
+_GROWTH = 1.5
 
 
 def padding_near(
     prior: Hierarchical, centre: np.ndarray, steps: np.ndarray
 ) -> int | None:
     """Return a larger padding if the torus cuts off the posterior, and else None.
+
+    `centre` is the hyperparameters' posterior mean, and each row of `steps` is a step
+    of one standard deviation from it.
 
     Where the prior is invalid for another reason, or needs too large a torus, this
     raises a `ValueError` that says why.
@@ -42,7 +47,11 @@ def padding_near(
 
 
 def padding_for(prior: Hierarchical, hypers: np.ndarray) -> int | None:
-    """Return the least larger padding that is valid at those rows, if one is needed."""
+    """Return a larger padding that is valid at each row of `hypers`.
+
+    The padding grows until it is valid. Return None if it need not grow, or if the
+    prior has no torus.
+    """
     if not len(invalid := _invalid(prior, hypers)):
         return None
     prior.checked_at(invalid[0])  # it raises if no torus would do
@@ -59,7 +68,11 @@ def padding_for(prior: Hierarchical, hypers: np.ndarray) -> int | None:
 
 
 def require_torus_for_starts(prior: Prior, positions: np.ndarray, count: int) -> None:
-    """Explain why prior draws are not finite, or ask for a torus on which they are."""
+    """Raise if a hierarchical prior is invalid at the starts' hyperparameters.
+
+    The error is an `OutgrownError` if a larger torus would give finite draws, and
+    otherwise explains why they are not finite.
+    """
     if isinstance(prior, Hierarchical):
         hypers = positions[:, : tree_size(prior.hyperprior.mean)]
         if padding := padding_for(prior, np.median(hypers, axis=0)[None]):
@@ -79,7 +92,10 @@ def _invalid(prior: Hierarchical, hypers: np.ndarray) -> np.ndarray:
 
 @remembered
 def _compiled_check(_: Hierarchical) -> Callable[[Hierarchical, Array], jax.Array]:
-    """Make the check of one prior, whose compiled program is freed with that prior."""
+    """Return a jitted test of whether a prior is valid at some hyperparameters.
+
+    Each prior has its own test, whose compiled program is freed with that prior.
+    """
 
     def is_valid(prior: Hierarchical, hyper: Array) -> jax.Array:
         latent = prior.at(hyper)

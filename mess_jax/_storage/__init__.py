@@ -1,1 +1,1 @@
-"""Checkpoints."""
+"""Save a run in a checkpoint, and resume it."""

@@ -5,10 +5,12 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 PARTIAL = "partial.tmp"
 _FORMAT = "mess_jax checkpoint"
@@ -16,7 +18,7 @@ VERSION = 5
 
 
 class CheckpointError(RuntimeError):
-    """A checkpoint cannot be used or written. What it holds is left as it was.
+    """A checkpoint cannot be used or written. Its contents are left as they were.
 
     Examples
     --------
@@ -28,8 +30,8 @@ class CheckpointError(RuntimeError):
     """
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace `path` whole or not at all, even if the power fails."""
+def write(path: Path, header: dict[str, Any], arrays: Mapping[str, ArrayLike]) -> None:
+    """Write an archive, replacing `path` wholly or not at all, even if power fails."""
     partial = path.with_name(PARTIAL)
     text = json.dumps({"format": _FORMAT, "version": VERSION} | header)
     storable: Any = {name: _storable(array) for name, array in arrays.items()}
@@ -81,7 +83,7 @@ def retyped(stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return stored.view(dtype) if stored.dtype.kind == "V" else stored
 
 
-def _storable(value: Any) -> np.ndarray:
+def _storable(value: ArrayLike) -> np.ndarray:
     """View dtypes that the format cannot name, such as bfloat16, as raw bytes."""
     array = np.asarray(value)
     return array.view(f"V{array.itemsize}") if array.dtype.isbuiltin == 2 else array

@@ -1,10 +1,12 @@
 """Save a run as it goes, and resume it. docs/checkpoints.md describes the format."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mess_jax._base import migrations
+from mess_jax._base.arrays import PyTree
 from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference, reference_arrays, reference_from
 from mess_jax._running.averages import split_sums
@@ -12,10 +14,13 @@ from mess_jax._running.record import Draws, Schedule, Snapshot
 from mess_jax._storage import archive, codec, identity
 from mess_jax._storage.directory import PLAN, RUN, STATE, Directory, blaming
 
+# The time between two saves while the chains run.
 _SAVE_SECONDS = 20.0
 
 
 class _Saved(NamedTuple):
+    """How much of the run is on disk. A step of -1 means that no state is."""
+
     step: int = -1
     num_draws: int = 0
     num_segments: int = 0
@@ -41,7 +46,8 @@ class Checkpoint:
             counts = header["num_draws"], header["num_segments"]
             self._saved = _Saved(snapshot.step, *counts, snapshot.evaluations)
         program, (point, value, _) = self._request.program, snapshot.chains
-        if header["version"] == 1 and snapshot.step == 0:  # it has no images yet
+        # Format 1 stored no images for chains that had not yet taken a step.
+        if header["version"] == 1 and snapshot.step == 0:
             point = self._for_each(program.locate, point.position)
         chains = snapshot.chains._replace(point=point)
         if migrations.is_carried_stale(header["version"]):
@@ -53,7 +59,7 @@ class Checkpoint:
         return snapshot._replace(chains=chains)
 
     def load_reference(self) -> Reference | None:
-        """Load an unplanned run's fit, which is stored so that no resume refits."""
+        """Load an unplanned run's reference, so that resuming does not fit it again."""
         if (run := self._directory.run) is None or self._request.reference is None:
             return None
         with blaming(self._directory.path / RUN):
@@ -109,13 +115,13 @@ class Checkpoint:
             self._directory.discard_planning()
 
     def _require_sole_writer(self) -> None:
-        """Raise if another run has written, before we took the lock or despite it."""
+        """Raise if another run has saved, before we took the lock or despite it."""
         state = self._directory.path / STATE
         step = archive.read(state)[0]["step"] if state.exists() else -1
         if step != self._saved.step:
             raise self._directory.in_use()
 
-    def _for_each(self, function: Any, rows: Any) -> Any:
+    def _for_each(self, function: Callable[..., PyTree], rows: PyTree) -> PyTree:
         return self._request.program.for_rows(function, (self._request.prior,), rows)
 
     def _load_segments(self, draws: Draws) -> None:

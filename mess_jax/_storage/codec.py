@@ -21,11 +21,14 @@ from mess_jax.priors.base import Prior
 Arrays = dict[str, Any]
 
 
-def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
-    """Encode each dataclass by its name and fields, so a new move needs no code."""
+def encode_plan(plan: Plan) -> tuple[object, Arrays]:
+    """Return a plan as a tree that JSON can store, and its arrays by name.
+
+    Each dataclass is encoded by its name and fields, so a new move needs no code here.
+    """
     arrays: Arrays = {}
 
-    def encode(node: Any, path: str) -> Any:
+    def encode(node: object, path: str) -> object:
         if isinstance(node, Reference):
             arrays.update(prefixed(f"{path}.", reference_arrays(node)))
             return {"type": "Reference", "path": path}
@@ -42,9 +45,9 @@ def encode_plan(plan: Plan) -> tuple[Any, Arrays]:
     return encode(plan, "plan"), arrays
 
 
-def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
-    def decode(node: Any, fitted: Prior) -> Any:
-        """`fitted` is the prior that a reference in that node replaces."""
+def decode_plan(tree: object, arrays: Arrays, request: Request) -> Plan:
+    def decode(node: object, fitted: Prior) -> Any:
+        """Decode a node. Any reference in it was fitted under the prior `fitted`."""
         if isinstance(node, list):
             return tuple(decode(item, fitted) for item in node)
         if not isinstance(node, dict):
@@ -53,12 +56,14 @@ def decode_plan(tree: Any, arrays: Arrays, request: Request) -> Plan:
             return reference_from(unprefixed(f"{node['path']}.", arrays), fitted)
         if node["type"] == "array":
             return jnp.asarray(arrays[node["path"]])
-        if node["type"] == "function":  # only the user can have given it
+        # The only function that a plan can hold is the user's own transition.
+        if node["type"] == "function":
             return request.options["transition"]
         if (name := current_name(node["type"])) == "Transported":
             fitted = standard_prior(request.prior)
         fields = {key: decode(x, fitted) for key, x in node["fields"].items()}
-        stored = object.__new__(Stored.kinds[name])  # as a pickle does, to migrate it
+        # Restore the object as unpickling does, so that its fields are migrated.
+        stored = object.__new__(Stored.kinds[name])
         stored.__setstate__(fields)
         return stored
 

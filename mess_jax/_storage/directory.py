@@ -25,7 +25,7 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 class Directory:
-    """A run's directory. It writes nothing, not even the lock, until the first save."""
+    """A run's directory. Nothing is written, not even the lock, before a save."""
 
     def __init__(self, path: str | os.PathLike[str], request: Request) -> None:
         if jax.process_count() > 1:
@@ -64,7 +64,8 @@ class Directory:
     def save(self, write: Callable[[], None], interval: float = 0) -> None:
         """Call `write` now, unless the last write was within `interval` seconds.
 
-        In that case it runs at SIGTERM or at the end, unless a later write replaces it.
+        In that case `write` is left pending. It runs at SIGTERM or at the end of the
+        run, unless a later call replaces it.
         """
         self._pending = write
         if time.monotonic() - self._flushed_at >= interval:
@@ -75,7 +76,7 @@ class Directory:
         self._flush()
 
     def claim(self) -> None:
-        """Take the lock, which is held to the end."""
+        """Take the directory's lock, and hold it until the run ends."""
         if self._is_locked:
             return
         try:
@@ -113,6 +114,7 @@ class Directory:
         archive.write(self.path / name, {"id": self._id} | header, arrays)
 
     def refuse(self, difference: str | None) -> None:
+        """Raise if `difference` describes how the stored run differs from this one."""
         if difference is not None:
             raise CheckpointError(
                 f"The checkpoint in {self.path} belongs to another run: {difference}. "
@@ -134,7 +136,7 @@ class Directory:
                 path.unlink()
 
     def _clear(self) -> None:
-        """Delete a run that must begin again. It has kept no draws."""
+        """Delete the files of a run that must begin again, and so has no draws yet."""
         self._pending = None
         if self.run is not None:
             self.claim()
@@ -180,7 +182,10 @@ class Begun(NamedTuple):
 
 
 def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
-    """Look at the run in a directory, before the request is known, if there is one."""
+    """Return how the run in a directory was begun, or None if there is no run.
+
+    This needs no `Request`, so it can be called while the arguments are checked.
+    """
     if path is None or not (run := Path(path).expanduser() / RUN).exists():
         return None
     with blaming(run):
@@ -192,6 +197,7 @@ def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
 
 @contextlib.contextmanager
 def blaming(path: Path) -> Iterator[None]:
+    """Report a `KeyError` or a `ValueError` in the body as damage to that file."""
     try:
         yield
     except (KeyError, ValueError) as error:

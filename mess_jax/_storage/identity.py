@@ -22,16 +22,19 @@ from mess_jax._running.reuse import some_distances
 from mess_jax._storage import archive, codec
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
+# The number of chains whose stored log-likelihoods are computed again on resuming.
 _CHAINS_CHECKED = 4
+# The stored value of the setting "plan" if the user passed a `Plan`.
 _GIVEN = "a given one"
-_OPTIONAL = ("prior_deviations", "prior_correlation")  # not in format 1
+# The signatures that checkpoints of format 1 do not have.
+_OPTIONAL = ("prior_deviations", "prior_correlation")
 
 
 class Signature(NamedTuple):
     """Values to compare, each with the scale at which a change would matter."""
 
     value: np.ndarray
-    scale: Any
+    scale: np.ndarray | float
 
     def matches(self, stored: np.ndarray) -> bool:
         if stored.shape != self.value.shape:
@@ -68,7 +71,7 @@ def settings(run: Request) -> dict[str, Any]:
 def find_changed_plan(run: Request, stored: Plan) -> str | None:
     """Return a message if the given and stored plans differ in choices or shapes."""
 
-    def outline(plan: Plan) -> Any:
+    def outline(plan: Plan) -> tuple[object, dict[str, tuple[int, ...]]]:
         tree, arrays = codec.encode_plan(
             Plan(plan.sweep, plan.thin, plan.num_warmup, ())
         )
@@ -142,7 +145,8 @@ def find_difference(
     run: Request, stored_settings: dict[str, Any], stored: dict[str, np.ndarray]
 ) -> str | None:
     """Describe how a stored run differs from this one, or return None."""
-    if str(stored_settings.get("plan")).startswith(_GIVEN):  # format 2 adds a checksum
+    # Format 2 appended a checksum to this setting.
+    if str(stored_settings.get("plan")).startswith(_GIVEN):
         stored_settings = stored_settings | {"plan": _GIVEN}
     for name, value in settings(run).items():
         if stored_settings.get(name) != value:
@@ -180,11 +184,11 @@ def find_changed_likelihood(run: Request, chains: Chain) -> str | None:
 
 
 def _is_drift(run: Request, point: Point) -> bool:
-    """True if a stored image is off only by errors accumulated over many steps."""
+    """Whether accumulated rounding explains the error in a point's stored image."""
     deviations = run.prior.deviations(run.prior.dtype)
     first, second = _jumble(deviations, 1), _jumble(deviations, 2)
 
-    def image(shift: Any) -> np.ndarray:
+    def image(shift: np.ndarray | float) -> np.ndarray:
         position = (point.position + shift).astype(point.position.dtype)
         return np.asarray(flatten(run.program.locate(run.prior, position).image))
 
@@ -196,11 +200,15 @@ def _is_drift(run: Request, point: Point) -> bool:
 
 
 def _jumble(deviations: np.ndarray, seed: int) -> np.ndarray:
+    """Return a reproducible Gaussian vector with these standard deviations."""
     return deviations * np.random.default_rng(seed).standard_normal(len(deviations))
 
 
 def _is_rounding(run: Request, point: Point, value: Value, difference: float) -> bool:
-    """True if rounding explains `difference`: a batch may sum in another order."""
+    """Whether rounding explains a `difference` between two log-likelihoods.
+
+    They need not be equal, since a batch may sum the terms in another order.
+    """
     eps = float(np.finfo(point.position.dtype).eps)
     is_split = value.remainder is not None
     own_eps = np.finfo(float if is_split else value.rounded.dtype).eps
@@ -220,6 +228,6 @@ def _is_rounding(run: Request, point: Point, value: Value, difference: float) ->
     return bool(np.isfinite(difference) and difference <= allowed + 4 * noise)
 
 
-def _layout(tree: PyTree) -> list[list[Any]]:
+def _layout(tree: PyTree) -> list[list[object]]:
     leaves = zip(layout(tree), jax.tree.leaves(tree), strict=True)
     return [[name, list(shape), str(leaf.dtype)] for (name, shape), leaf in leaves]

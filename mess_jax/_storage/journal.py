@@ -1,7 +1,7 @@
-"""The stages of planning, saved so that a killed run need not pay for them again.
+"""The stages of planning, saved so that a killed run need not compute them again.
 
-Planning is deterministic. A resumed run goes through it anew, and reads here the
-result of each stage that evaluates the likelihood.
+Planning is deterministic. A resumed run plans again from the start, but reads from the
+journal the result of each stage that evaluates the likelihood.
 """
 
 import collections
@@ -16,11 +16,14 @@ from mess_jax._running.record import Snapshot
 from mess_jax._storage import codec, identity
 from mess_jax._storage.directory import PLANNING, STAGE_SUFFIX, Directory, blaming
 
+# The time between two saves of an unfinished stage.
 _SAVE_SECONDS = 2.0
 
 
 class Stage(NamedTuple):
-    snapshot: Snapshot  # with the evaluations of this stage alone
+    """The result of a stage: its chains, other arrays, and facts for JSON."""
+
+    snapshot: Snapshot  # its count of evaluations is for this stage alone
     arrays: dict[str, Any]
     facts: dict[str, Any]
 
@@ -28,8 +31,9 @@ class Stage(NamedTuple):
 class Journal:
     """Stores and replays the stages of planning. With no directory, it stores nothing.
 
-    `earlier` is the state of an earlier release's pilots, if one began the run.
-    `has_diverged` says that a stored stage was not the one asked for.
+    If an earlier release began the run, `earlier` is the state of its pilot chains.
+    `has_diverged` is True once a stored stage has had another label than the one asked
+    for.
     """
 
     def __init__(self, directory: Directory | None, name: str = PLANNING) -> None:
@@ -37,7 +41,9 @@ class Journal:
         self._num_stored = self._count(self._pattern)
         self.has_diverged = False
         self.earlier: Snapshot | None = None
-        self._inherited: collections.deque = collections.deque()
+        self._inherited: collections.deque[tuple[str, Stage, bool]] = (
+            collections.deque()
+        )
         for pattern in migrations.OLD_STAGES if name == PLANNING else ():
             if stages := [self._read(pattern, i) for i in range(self._count(pattern))]:
                 self.earlier, kept = migrations.from_old_planning(stages)
@@ -67,7 +73,7 @@ class Journal:
         return stage
 
     def _forget_the_rest(self) -> None:
-        """Delete the stages from this one on, which belong to another course."""
+        """Delete this stage and all later ones, as planning has gone another way."""
         assert self._directory is not None
         self._directory.claim()
         for index in reversed(range(self._index, self._num_stored)):

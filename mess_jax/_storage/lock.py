@@ -1,4 +1,4 @@
-"""Keep two live runs out of one directory, and let a dead one's lock lapse."""
+"""Keep two live runs out of one directory, and let a dead run's lock lapse."""
 
 import contextlib
 import errno
@@ -19,10 +19,11 @@ class InUseError(Exception):
 
 @contextlib.contextmanager
 def held(path: Path) -> Iterator[None]:
-    """Hold the system's lock on a file, which ends with the process.
+    """Hold the operating system's lock on a file, which ends with the process.
 
-    Without such locks, as on some cluster file systems, the file names its owner. That
-    holds while the owner is seen to be alive, so it works only on the owner's machine.
+    Some cluster file systems have no such locks. There the file names the process that
+    owns it, and counts as locked while that process is alive. This can be checked only
+    on the owner's machine.
     """
     with open(path, "a+") as file:
         if _flock(file):
@@ -41,6 +42,7 @@ def held(path: Path) -> Iterator[None]:
 
 
 def _flock(file: IO[str]) -> bool:
+    """Lock the file, or return False if the system cannot. Raise if it is in use."""
     if sys.platform == "win32":
         return False
     import fcntl

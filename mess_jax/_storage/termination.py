@@ -8,7 +8,7 @@ from types import FrameType
 
 
 class Saver:
-    """Calls `save` on request, and at SIGTERM, but never within another call."""
+    """Calls `save` on request and at SIGTERM, but never while a save is under way."""
 
     def __init__(self, save: Callable[[], None]) -> None:
         self._save, self._is_saving = save, False
