@@ -1,4 +1,4 @@
-"""Begin a job again, in float64 or on a larger torus, if it finds that it needs one."""
+"""Restart a job that turns out to need float64, or a larger torus for its field."""
 
 import contextlib
 from collections.abc import Callable
@@ -17,10 +17,11 @@ def attempt(
     run: Callable[[Request, Request], Made],
     numerics: Numerics,
 ) -> Made:
-    """Run a job, and run it again for as long as it asks for larger numerics.
+    """Run a job, and restart it each time that it raises `OutgrownError`.
 
-    `run` gets the request to carry out, and the first request, whose dtypes are the
-    user's own.
+    `request_for` checks the user's arguments under given numerical settings. `run` gets
+    two requests: the one to carry out, and the first one, which still has the user's
+    own dtypes.
     """
     with job_scope():
         own = request_for(numerics._replace(is_widened=False))
@@ -41,6 +42,7 @@ def attempt(
 
 
 def _enlarged(request: Request, error: OutgrownError) -> Numerics:
+    """Return the settings for the next attempt: float64, or more padding."""
     numerics = request.numerics._replace(spent=request.overhead + error.evaluations)
     if error.padding is None:
         return numerics._replace(is_widened=True)

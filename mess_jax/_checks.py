@@ -28,7 +28,7 @@ from mess_jax._moves.reference import Reference, require_gaussian
 from mess_jax._planning.table import check_method
 from mess_jax._results import advice
 from mess_jax._running.numerics import Numerics, in_float64
-from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder
+from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder, Transform
 from mess_jax._running.request import MAX_CHAINS, PLANNERS, Request
 from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._storage.directory import Begun
@@ -44,7 +44,8 @@ from mess_jax.priors.arguments import (
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import with_padding
 
-_MIN_EVALUATIONS = 25  # for each chain
+# `max_evaluations` must allow at least this many evaluations for each chain.
+_MIN_EVALUATIONS = 25
 
 
 class Default(enum.Enum):
@@ -67,22 +68,23 @@ def check_request(
     initial_position: PyTree,
     initial_positions: PyTree,
     reference: Any,
-    plan: Any,
+    plan: Plan | str | Default | None,
     max_evaluations: int | None,
     options: dict[str, Any],
     num_samples: int = 1000,
     num_warmup: int | None = None,
     thin: int | None = None,
-    transform: Any = None,
+    transform: Transform | None = None,
     evidence: bool = False,
-    expectations: Any = None,
+    expectations: Transform | None = None,
     begun: Begun | None = None,
     numerics: Numerics = Numerics(),  # noqa: B008 (it is a tuple)
-    **_: Any,
+    **_: object,
 ) -> Request:
-    """Take the arguments of either function, and ignore those on how to run.
+    """Check the arguments of `sample` or `make_plan`, and collect them in a `Request`.
 
-    `begun` describes the run that the call's checkpoint already holds, if any.
+    Arguments that only say how to run the job, such as `progress`, are ignored. `begun`
+    describes the run that the call's checkpoint already holds, if there is one.
     """
     require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
     require_untraced(reference, plan, num_samples)
@@ -106,7 +108,8 @@ def check_request(
     if not isinstance(evidence, bool | np.bool_):
         raise TypeError(f"Expected `evidence` to be True or False, got {evidence!r}.")
     if evidence and isinstance(front, Posterior):
-        front.log_constant()  # refused now if there is none
+        # This raises now, before any sampling, if the priors are not normalised.
+        front.log_constant()
     if not isinstance(reference, Reference | None):
         check_method(reference)
     is_by_hand = bool(options) or reference is not None
@@ -189,14 +192,18 @@ def check_request(
 
 
 def _choose_plan(
-    plan: Any, is_by_hand: bool, prior: Prior, evidence: bool, begun: Begun | None
+    plan: object, is_by_hand: bool, prior: Prior, evidence: bool, begun: Begun | None
 ) -> Plan | str | None:
-    """Check the argument `plan`, or choose it if the user gave none."""
+    """Check the argument `plan`, or choose it if the user gave none.
+
+    `is_by_hand` says that the user set one of the kernel's options or a reference.
+    """
     needs_plan = "a hierarchical prior" if not prior.is_gaussian else None
     needs_plan = "evidence=True" if evidence else needs_plan
     if plan is Default.NOT_GIVEN:
         if begun is not None and begun.plan in (None, "auto") and not needs_plan:
-            return begun.plan  # so that a call that began a run also resumes it
+            # Follow the checkpoint, so that the call that began a run also resumes it.
+            return begun.plan
         return None if is_by_hand and not needs_plan else "auto"
     if plan is None and needs_plan:
         raise ValueError(
@@ -211,7 +218,7 @@ def _choose_plan(
     )
 
 
-def _check_reference(reference: Any, plan: Plan | str | None) -> None:
+def _check_reference(reference: object, plan: Plan | str | None) -> None:
     if plan == "ellipses" and reference == "laplace":
         raise ValueError(
             'Expected no reference="laplace" beside "ellipses", which never '
@@ -221,6 +228,7 @@ def _check_reference(reference: Any, plan: Plan | str | None) -> None:
 
 
 def _averaged(function: Callable[..., PyTree], prior: Prior) -> Recorder:
+    """Return a recorder for the function `expectations`, which must be real-valued."""
     recorder = get_recorder(function, prior.mean)
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(recorder.like)]
     if not tree_size(recorder.like) or any(x.kind == "c" for x in dtypes):
@@ -235,7 +243,10 @@ def _averaged(function: Callable[..., PyTree], prior: Prior) -> Recorder:
 def _place_starts(
     prior: Prior, one: PyTree, each: PyTree
 ) -> tuple[Prior, np.ndarray | None]:
-    """Return the prior in the layout of the starts, and the starts as flat rows."""
+    """Return the prior in the layout of the starts, and the starts as flat rows.
+
+    `one` is the argument `initial_position`, and `each` is `initial_positions`.
+    """
     if one is not None and each is not None:
         raise ValueError(
             "Expected at most one of `initial_position` and `initial_positions`, got "
@@ -267,6 +278,7 @@ def _place_starts(
 
 
 def _count_rows(rows: PyTree) -> int | None:
+    """Return the length of the first axis that all leaves share, or else None."""
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(rows)}
     return None if len(counts) > 1 or () in counts else counts.pop()[0]
 

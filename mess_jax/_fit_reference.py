@@ -1,4 +1,4 @@
-"""The entry point of all fits."""
+"""`fit_reference`, the public entry point to every method of fitting the posterior."""
 
 import math
 from typing import Any
@@ -60,8 +60,8 @@ def fit_reference(
 ) -> Reference:
     """Fit the posterior, so that ellipses can be drawn from the fit, not the prior.
 
-    A sampler stays exact however poor the fit. But a fit to one mode can hide others
-    for longer than any run.
+    The sampler stays exact however poor the fit is. But a fit to one mode can keep the
+    chains from finding other modes for longer than any practical run.
 
     Parameters
     ----------
@@ -78,18 +78,19 @@ def fit_reference(
     initial_position
         Where the optimiser or the chains start.
     degrees_of_freedom
-        Of the Student-t tails: a whole number, or `math.inf` for Gaussian tails. By
-        default it grows with the rank of the fit, as it always does for a mixture or a
-        flow.
+        The degrees of freedom of the fit's Student-t tails: a whole number, or
+        `math.inf` for Gaussian tails. By default the number grows with the rank of the
+        fit. It cannot be set for a mixture or a flow, which always use that default.
     num_steps, num_proposals
-        For "moments": the steps of each chain, and their M.
+        For "moments" only: the number of steps that each chain takes, and the number
+        of proposals, M, in each round of a step.
     progress
         Whether the methods that take long show their progress.
 
     Returns
     -------
     Reference
-        For the argument `reference` of `sample` or `mess`.
+        The fit, to be passed as the argument `reference` of `sample` or `mess`.
 
     Examples
     --------
@@ -157,6 +158,7 @@ def _fit_tempered(
     is_flow: bool,
     is_shown: bool,
 ) -> Fit:
+    """Search for peaks, temper particles to each, and fit a mixture or a flow."""
     rng, known = numpy_rng(rng_key), np.zeros((0, white_size(prior)))
     if start is not None:
         known = weights.rows_at(start[None], rng)

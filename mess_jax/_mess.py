@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 
 class SweepState(NamedTuple):
-    """The state under a plan whose moves carry something besides the position."""
+    """A chain's state under a plan whose moves keep more than the position."""
 
     position: PyTree
     logdensity: jax.Array
@@ -44,7 +44,7 @@ class SweepState(NamedTuple):
 
 
 def init(position: PyTree, logdensity_fn: LogDensityFn) -> MESSState:
-    """The state of a chain that starts at `position`."""
+    """Return the state of a chain that starts at `position`."""
     return plain.init(check_position(position), as_likelihood(logdensity_fn), None)
 
 
@@ -59,15 +59,21 @@ def build_kernel(
 ) -> Callable[..., tuple[MESSState, MESSInfo]]:
     """Build ``kernel(rng_key, state, logdensity_fn) -> (state, info)``.
 
-    It takes the keywords of `mess`. The kernel has the prior built in, so
+    The keyword arguments are those of `mess`. The kernel has the prior built in, so
     `logdensity_fn` is the log-likelihood alone.
     """
     return _Kernel(resolve_prior(mean, cov, prior), reference, plan, given(**options))
 
 
 class _Kernel:
+    """A BlackJAX kernel that takes one elliptical step, or one sweep of a plan."""
+
     def __init__(
-        self, prior: Prior, reference: Any, plan: Any, options: dict[str, Any]
+        self,
+        prior: Prior,
+        reference: Reference | None,
+        plan: Any,
+        options: dict[str, Any],
     ) -> None:
         if not isinstance(plan, Plan | None):
             raise TypeError(
@@ -75,7 +81,8 @@ class _Kernel:
                 "`sample` can plan by itself."
             )
         if plan is None or reference is not None:
-            make_source(prior, reference)  # report a mismatch at once
+            # This raises at once if the reference does not suit the prior.
+            make_source(prior, reference)
         self.prior = with_padding(prior, plan and plan.padding)
         self._plan = plan and plan.overridden(options, reference)
         self._ellipse = EllipseMove(check_options(**options), reference)
@@ -84,11 +91,12 @@ class _Kernel:
 
     def bind(self, position: PyTree, likelihood: Likelihood) -> tuple[Model, Step]:
         model = Model(likelihood, self._prior_like(position))
-        # What depends on a concrete prior alone is done now, and not in every step.
+        # Work that depends only on a concrete prior is done now, not in every step.
         with jax.ensure_compile_time_eval():
             return model, (self._plan or self._ellipse).bind(model)
 
     def _prior_like(self, position: PyTree) -> Prior:
+        """Return the prior in the layout and dtype of `position`."""
         like = jax.tree.map(
             lambda x: np.zeros(np.shape(x), jnp.result_type(x)), position
         )
@@ -117,7 +125,7 @@ class _Kernel:
 
     def _move(
         self, rng_key: jax.Array, state: MESSState | SweepState, likelihood: Likelihood
-    ) -> tuple[Any, MESSInfo]:
+    ) -> tuple[MESSState | SweepState, MESSInfo]:
         """Take a sweep of a plan, or a step around a reference or with look-ahead."""
         model, step = self.bind(state.position, likelihood)
         point = model.locate(flatten(state.position))
@@ -148,7 +156,7 @@ def as_top_level_api(
     max_rounds: int | None = None,
     reference: Reference | None = None,
     plan: Plan | None = None,
-    **unknown: Any,
+    **unknown: object,
 ) -> "SamplingAlgorithm":
     """Multiproposal elliptical slice sampling of a posterior with a Gaussian prior.
 
@@ -163,22 +171,24 @@ def as_top_level_api(
     prior
         In place of `mean` and `cov`: one of `mess_jax.priors`, or a pytree of them.
     num_proposals
-        M, the angles tried in each round (4). 1 is plain elliptical slice sampling.
+        M, the number of angles tried in each round. The default is 4, and 1 gives
+        plain elliptical slice sampling.
     transition
-        How to choose among valid proposals: "uniform", or as far as possible in the
-        "angular" (the default) or "euclidean" distance or in ``distance_fn(a, b)``,
-        whose arguments each have an `angle` and a `position`.
+        How to choose among the valid proposals. "uniform" chooses at random. The other
+        choices move as far as possible in some distance: "angular" (the default),
+        "euclidean", or a function ``distance_fn(a, b)``, whose arguments each have an
+        `angle` and a `position`.
     solver
-        Of the linear program that a transition other than "uniform" solves:
-        "sinkhorn" or "exact", both for M up to 1000; or by default "auto", which is a
-        closed form for the built-in distances. For any other distance it is the faster
-        solver: "exact" on a CPU with M up to 64, and else Sinkhorn.
+        How to solve the linear program that any transition but "uniform" needs.
+        "sinkhorn" and "exact" both take M up to 1000. The default, "auto", uses a
+        closed form for the built-in distances. For any other distance it takes the
+        faster solver: "exact" on a CPU with M up to 64, and otherwise "sinkhorn".
     epsilon
-        Sinkhorn's regularisation, relative to the largest distance (0.05). With a
-        custom distance, another value makes "auto" take Sinkhorn's solver. It is
-        refused wherever that solver is not used.
+        Sinkhorn's regularisation, relative to the largest distance. The default is
+        0.05. With a custom distance, any other value makes "auto" take Sinkhorn's
+        solver. The argument is refused wherever that solver is not used.
     max_rounds
-        After this many rounds (100) a step gives up and keeps its state.
+        After this many rounds a step gives up and keeps its state. The default is 100.
     reference
         A fit from `fit_reference`, from which to draw the ellipses.
     plan
@@ -189,8 +199,8 @@ def as_top_level_api(
     Returns
     -------
     blackjax.base.SamplingAlgorithm
-        With ``init(position, rng_key=None)`` and ``step(rng_key, state)``. As with
-        BlackJAX's own kernels, `init` draws nothing, and needs no key.
+        The functions ``init(position, rng_key=None)`` and ``step(rng_key, state)``. As
+        with BlackJAX's own kernels, `init` draws nothing, and needs no key.
 
     Examples
     --------
@@ -209,7 +219,9 @@ def as_top_level_api(
     kernel = _Kernel(resolve_prior(mean, cov, prior), reference, plan, options)
     likelihood = lined_up(likelihood, kernel.prior)
 
-    def init_fn(position: PyTree, rng_key: jax.Array | None = None) -> Any:
+    def init_fn(
+        position: PyTree, rng_key: jax.Array | None = None
+    ) -> MESSState | SweepState:
         # Report a mismatch with the prior before the likelihood fails on it.
         _, position = place(kernel.prior, position)
         if plan is None:

@@ -36,6 +36,8 @@ from mess_jax._storage.journal import Journal
 
 
 class Run:
+    """One attempt at a call of `sample`, which fills `draws` as its chains advance."""
+
     def __init__(
         self,
         request: Request,
@@ -55,6 +57,7 @@ class Run:
         return start_key, fit_key
 
     def complete(self) -> Result:
+        """Load or make the plan, run the chains, and return the checked result."""
         request, store = self._request, self._store
         stored = store.load(self._draws) if store else None
         if store and stored and request.plan is not None:
@@ -83,7 +86,8 @@ class Run:
         schedule = Schedule(
             request.num_chains, request.num_samples, num_warmup, plan.thin
         )
-        advice.warn(*plan.warnings)  # now, and not after a run that may take minutes
+        # Warn now, and not after a run that may take minutes.
+        advice.warn(*plan.warnings)
         snapshot, is_interrupted = self._advance(job, plan, schedule, snapshot)
         ending = Ending(snapshot, is_interrupted, bool(store), self._watching.positions)
         result, is_doubtful = report(request, plan, schedule, self._draws, ending)
@@ -124,7 +128,11 @@ class Run:
         advice.warn(*messages)
 
     def _given_plan(self) -> Plan:
-        """The user's plan, or else the plain kernel's, with the other arguments."""
+        """Return the user's plan, or else the plain kernel as a plan.
+
+        Any options, reference, thinning and warm-up that the user set replace the
+        plan's own. A reference that is given as the name of a method is fitted here.
+        """
         request, plan = self._request, self._request.plan
         reference = request.reference
         if self._store and plan is None:
@@ -151,6 +159,10 @@ class Run:
         return plan.overridden(request.options, reference, *lengths)
 
     def _start(self, plan: Plan) -> tuple[Plan, Snapshot]:
+        """Start the chains for a given plan, which may have been made for other data.
+
+        Return the plan, with any warning about that, and the chains' first state.
+        """
         request, snapshot, count = self._request, None, 0
         if request.plan is not None and request.reference is None:
             plan, snapshot, count = check_plan(request, plan, self._is_shown)
@@ -159,8 +171,10 @@ class Run:
         return plan, snapshot._replace(evaluations=snapshot.evaluations + count)
 
     def _usual_start(self, plan: Plan) -> Snapshot:
+        """Start the chains at the user's starts, the plan's, or else random draws."""
         request = self._request
-        # Under a plan, a fit that hides a mode must not hide it from the starts too.
+        # Under a plan, random starts come from the prior and not from the fit, so that
+        # they can reach a mode that the fit has missed.
         source = Source(request.prior)
         if request.plan is None:
             source = make_source(request.prior, plan.reference).like(request.prior.mean)
@@ -179,9 +193,13 @@ class Run:
     def _advance(
         self, job: Job, plan: Plan, schedule: Schedule, snapshot: Snapshot
     ) -> tuple[Snapshot, bool]:
-        """Run until the schedule ends, the evaluations do, or Ctrl-C is pressed."""
+        """Run the chains, and return their last state and whether Ctrl-C stopped them.
+
+        They otherwise run until the schedule ends or the evaluations run out.
+        """
         if snapshot.step >= schedule.num_steps:
-            return snapshot, False  # nothing is written: the directory may be read-only
+            # Write nothing, since the directory may be read-only.
+            return snapshot, False
         store, draws = self._store, self._draws
         if store:
             store.begin(plan, schedule, snapshot)
@@ -190,7 +208,8 @@ class Run:
         keys = chain_keys(numpy_rng(rng_key, 1), rng_key, count)
         runner = Runner(job, keys, schedule, draws, snapshot.chains)
         chunks = runner.chunks(snapshot, self._request.allowance)
-        # Float32 is judged once the chains are warm, and before any draw is saved.
+        # Check that float32 is precise enough after the warm-up, and before any draw is
+        # saved.
         has_draws = schedule.draws_before(snapshot.step)
         is_unchecked = self._request.can_widen and not has_draws
         method = plan.sweep.method

@@ -1,4 +1,4 @@
-"""The whole job in one call."""
+"""`sample`, which plans and runs the chains, and `make_plan`, which only plans."""
 
 import contextlib
 import os
@@ -58,7 +58,8 @@ def sample(
     rng_key
         A JAX key.
     loglikelihood_fn, mean, cov, prior, **options
-        As for `mess`: `num_proposals`, `transition`, `solver`, `epsilon`, `max_rounds`.
+        As for `mess`. The options are `num_proposals`, `transition`, `solver`,
+        `epsilon` and `max_rounds`.
     plan
         How to choose the sampler. If it is not given, it is "auto", unless the call
         sets the sampler by hand with one of the kernel's options or a `reference`. It
@@ -67,13 +68,15 @@ def sample(
 
         - "auto" chooses the moves, the thinning and the warm-up from pilot runs, so
           that the draws converge. It takes Hamiltonian paths where the likelihood has
-          a gradient and they pay. Beside one of the kernel's options or a `reference`,
-          it chooses among the kinds of ellipses that can use them.
+          a gradient and the paths are worth their cost. If the call sets one of the
+          kernel's options or a `reference`, it chooses among the kinds of ellipses
+          that can use them.
         - "ellipses" does the same with the paper's step alone, and never
           differentiates the likelihood.
         - None runs the plain kernel, with 500 steps of warm-up and no thinning.
-        - A `Plan` is followed, with any `thin`, `num_warmup`, `reference` or options
-          in place of its own. Those that it has no use for are refused.
+        - A `Plan` is followed as it is, except that any `thin`, `num_warmup`,
+          `reference` or options in the call replace its own. Arguments that the plan
+          has no use for are refused.
     max_evaluations
         A cap on the evaluations of the likelihood, planning included.
     num_samples
@@ -93,9 +96,9 @@ def sample(
     transform
         A JAX function; ``transform(position)`` is kept in place of the position.
     reference
-        A fit to the posterior from which to draw the ellipses, and under the plain
-        kernel the starts: what `fit_reference` returned, or the name of one of its
-        methods.
+        A fit to the posterior from which to draw the ellipses: what `fit_reference`
+        returned, or the name of one of its methods. Under the plain kernel, the starts
+        are drawn from the fit too.
     evidence
         Whether to estimate the marginal likelihood after the run, which must be
         planned. The likelihood counts exactly as it is written, constants and all.
@@ -124,7 +127,8 @@ def sample(
 
     def run(request: Request, own: Request) -> Result:
         shape = request.num_chains, request.num_samples
-        Schedule(*shape, request.num_warmup or 0, request.thin or 1)  # may be too long
+        # Making the schedule raises at once if the run would be too long.
+        Schedule(*shape, request.num_warmup or 0, request.thin or 1)
         like = request.program.chain_like, request.recorder.like
         draws = allocate_draws(*like, *shape)
         directory = None if checkpoint is None else Directory(checkpoint, request)
@@ -157,9 +161,10 @@ def make_plan(
     progress: bool = True,
     **options: Any,
 ) -> Plan:
-    """A plan for long runs of `sample` or `mess`.
+    """Make a plan for long runs of `sample` or `mess`.
 
-    It tries more than ``plan="auto"`` does.
+    Unless `max_evaluations` is set, it plans for a longer run than ``plan="auto"``
+    does, and so spends more on trying other methods.
 
     Parameters
     ----------
@@ -170,12 +175,13 @@ def make_plan(
     moves
         "auto" or "ellipses", as for the argument `plan` of `sample`.
     max_evaluations
-        That of the whole job, of which planning takes at most 40%.
+        A cap on the evaluations of the likelihood in the whole job, sampling included.
+        Planning takes at most 40% of them.
 
     Returns
     -------
     Plan
-        For the argument `plan` of either.
+        The plan, to be passed as the argument `plan` of `sample` or `mess`.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""Fit a reference to the posterior."""
+"""Tools that several fits of the posterior share: modes, subspaces and tempering."""

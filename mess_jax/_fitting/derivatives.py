@@ -17,24 +17,29 @@ from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
 USE_MOMENTS = "Use method='moments', which needs no derivatives."
-_STEP = 1e-3  # of a difference, along a row that is about one prior deviation long
+# The step of a finite difference of gradients, as a multiple of a direction that is
+# about one prior standard deviation long.
+_STEP = 1e-3
 
 
 def after(held: np.ndarray | None, _: Model, x: jax.Array) -> jax.Array:
-    """The position whose first entries are held, and whose others are x."""
+    """Return the flat position that has the fixed entries `held`, and then x."""
     return x if held is None else jnp.append(held, x)
 
 
 def from_normals(model: Model, x: jax.Array) -> jax.Array:
-    """The position whose standard normals under the prior are x."""
+    """Return the flat position to which the prior maps the standard normals x."""
     return model.prior.from_white(x)
 
 
 class Derivatives:
-    """The likelihood's derivatives. A gradient or Hessian product is one evaluation.
+    """The log-likelihood's gradient and Hessian products, on NumPy vectors.
 
-    They are taken in unknowns whose prior is `prior`. If those are not the position,
-    `whole` is the model's own prior, and a `Partial` of `after` or `from_normals`.
+    Each gradient and each Hessian product counts as one evaluation.
+
+    The derivatives are taken with respect to unknowns whose prior is `prior`. If those
+    unknowns are not the model's position, `whole` holds the model's own prior, and a
+    `Partial` of `after` or `from_normals` that maps them to the position.
     """
 
     def __init__(

@@ -13,22 +13,30 @@ from mess_jax._moves.guarded import Reach
 
 _MAX_ITERATIONS = 300
 _GRADIENT_TOLERANCE = 1e-3
-# L-BFGS needs a step in its memory for each informed direction, as far as they fit.
-_MEMORIES, _MAX_NUMBERS = (10, 100), 2**21
+# The least and the most past steps that L-BFGS remembers. It needs one for each
+# direction that the data inform, so it gets as many as `_MAX_NUMBERS` allows.
+_MEMORIES = 10, 100
+# The limit on the number of remembered steps times the dimension.
+_MAX_NUMBERS = 2**21
 
-Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]  # with its gradient
+# A function that returns its value at a point, and its gradient there.
+Energy = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 def minimize(
     energy: Energy, start: np.ndarray, level: float, **limits: float
 ) -> scipy.optimize.OptimizeResult:
-    """Run SciPy's L-BFGS, which compiles nothing. `level` is the starting energy."""
+    """Minimise `energy` by SciPy's L-BFGS, which compiles nothing.
+
+    `level` is the energy at the start, and `limits` are SciPy's options.
+    """
 
     def finite(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = energy(point)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return value, gradient
-        return level + abs(level) + 1, 0 * point  # so that the search steps back
+        # Report an energy above the start's, so that the line search steps back.
+        return level + abs(level) + 1, 0 * point
 
     options = {"ftol": 0} | limits
     return scipy.optimize.minimize(
@@ -42,9 +50,10 @@ def find_mode(
     scaled: Callable[[np.ndarray], np.ndarray],
     reach: Reach,
 ) -> tuple[np.ndarray, float]:
-    """Return a mode of standard normals near `white`, and its log density.
+    """Return a mode of the posterior near `white`, and the log density there.
 
-    Steps pass through the symmetric map `scaled`.
+    The unknowns have a standard normal prior. The optimiser's steps are preconditioned
+    by the symmetric linear map `scaled`, and stay within `reach`.
     """
     start = np.zeros_like(white)
 
@@ -66,7 +75,10 @@ def find_mode(
 def descend(
     model: Derivatives, white: np.ndarray, subspace: Subspace, scales: np.ndarray
 ) -> np.ndarray:
-    """Improve a white position, with steps scaled along a subspace's directions."""
+    """Move the whitened position `white` towards a mode, and return the result.
+
+    Steps along the subspace's directions are multiplied by `scales`.
+    """
 
     def loglikelihood(white: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = model.value_and_gradient(model.position(white))

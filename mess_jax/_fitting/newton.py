@@ -1,4 +1,4 @@
-"""Newton's method for a few standard normal variables, from differences of values."""
+"""Newton's method by finite differences, for a few standard normal variables."""
 
 import functools
 from collections.abc import Callable
@@ -7,9 +7,15 @@ import numpy as np
 
 from mess_jax._fitting.weights import LogWeights
 
-_CURVATURES = 0.01, 100  # the least and most along an axis, which is then rescaled
-_MAX_TURNS, _SETTLED = 10, 0.3  # of a climb; the gain below which it ends
-FIRST_AXES = 1 / 30  # of the prior's deviation
+# The least and the greatest curvature that one step may estimate along an axis. The
+# axis is then rescaled to suit that estimate.
+_CURVATURES = 0.01, 100
+# The most Newton steps that `climb` takes.
+_MAX_TURNS = 10
+# `climb` ends once a step gains less than this in the log posterior.
+_SETTLED = 0.3
+# The length of the first finite differences, in prior standard deviations.
+FIRST_AXES = 1 / 30
 
 
 def heights_at(
@@ -23,16 +29,21 @@ def heights_at(
 def newton_step(
     log_weights: LogWeights, rows: np.ndarray, axes: np.ndarray, is_whole: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return higher rows, their new axes, and their gains in the log posterior.
+    """Take a Newton step from each row, and return the new rows, axes and gains.
 
-    A row's axes are steps of about one standard deviation, over which the differences
-    are taken. Unless `is_whole`, they are only rescaled, and not turned.
+    A row's axes are steps of about one posterior standard deviation, over which the
+    differences are taken. Its gain is the rise in the log posterior. If `is_whole`, the
+    whole Hessian is estimated and the axes are rotated to suit it. Otherwise only its
+    diagonal is estimated, and the axes are only rescaled.
     """
     size, (first, second) = rows.shape[1], np.triu_indices(rows.shape[1], 1)
     top = heights_at(log_weights, rows, np.zeros((1, size)))
 
     def differences(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Slopes and curvatures. At a wall, the open side serves for both."""
+        """Return the slopes and the curvatures along `steps`.
+
+        Where the density is zero on one side, the other side's value serves for both.
+        """
         heights = heights_at(log_weights, rows, np.hstack([steps, -steps]))
         falls = np.split(top - heights, 2, axis=1)
         ahead, behind = np.where(
@@ -49,7 +60,8 @@ def newton_step(
     roots = vectors / np.sqrt(np.maximum(np.abs(values), _CURVATURES[0]))[:, None]
     axes = roots.swapaxes(1, 2) @ axes
     step = slopes[:, None] @ roots @ axes
-    # Nothing goes further than the prior's deviation. A step that fails is shortened.
+    # No axis or step may be longer than one prior standard deviation. A shorter step is
+    # tried too, in case the full one overshoots.
     axes, step = (
         x / np.linalg.norm(x, axis=2, keepdims=True).clip(min=1) for x in (axes, step)
     )
@@ -64,7 +76,7 @@ def climb(
     row: np.ndarray,
     after_step: Callable[[np.ndarray], None] = lambda _: None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mode near a row, and steps of one standard deviation from it."""
+    """Return the mode near a row, and axes of one posterior standard deviation."""
     log_weights = functools.partial(np.apply_along_axis, log_weight, 1)
     rows, axes = row[None], FIRST_AXES * np.eye(len(row))[None]
     for index in range(_MAX_TURNS):

@@ -1,7 +1,9 @@
 """Find the posterior's separate peaks, with no gradient.
 
 Tempering alone loses a mode that is much narrower than another, because at a high
-temperature it holds next to no mass. A search uphill from many starts still ends in it.
+temperature the narrow mode holds next to no mass. A search uphill from many starts can
+still find it. A point's height is its log posterior density, in the prior's standard
+normals.
 """
 
 import numpy as np
@@ -14,17 +16,28 @@ from mess_jax._fitting.weights import LogWeights
 # directions.
 SMALL = 32
 
-FEW_PEAKS, _POLISHED = 16, 64  # the peaks sought; the searches run to convergence
+# The number of peaks that a search returns at most, by default.
+FEW_PEAKS = 16
+# The number of climbs that are run to convergence, for every `FEW_PEAKS` peaks sought.
+_POLISHED = 64
+# The most times that the climbs are continued from the peaks found so far.
 _MAX_POLISHES = 6
-# Steps for each dimension: before each pruning of the searches, and in the last climb.
-_STEPS, _LAST_STEPS = 2, 12
-_KEPT, _COMPARED = 4, 512  # one search in 4 is kept; each is compared with up to 512
+# The steps that each climb takes between two prunings, for each dimension.
+_STEPS = 2
+# The steps that each climb takes after the last pruning, for each dimension.
+_LAST_STEPS = 12
+# A pruning keeps about one climb in this many.
+_KEPT = 4
+# To find how isolated a point is, it is compared with at most this many others.
+_COMPARED = 512
 _MAX_STARTS = 2**14
 # The search for far modes has a quarter as many starts as the first search. They are
 # drawn from the prior with its deviations multiplied by 2 to 100.
 _FEWER, _WIDEST = 4, 100
-_VALLEY = 2.0  # the fall in log density that separates two peaks
-_FRACTIONS = 0.1, 0.3, 0.6  # of the way to a higher point, where a valley is sought
+# Two peaks are separate if the log density between them falls this far below the lower.
+_VALLEY = 2.0
+# A valley is sought at these fractions of the way from a point to a higher one.
+_FRACTIONS = 0.1, 0.3, 0.6
 
 
 def least_evaluations(size: int) -> int:
@@ -40,15 +53,16 @@ def find_peaks(
     has_solver: bool,
     most: int = FEW_PEAKS,
 ) -> np.ndarray:
-    """Climb from prior draws and `known` rows to at most `most` peaks, highest first.
+    """Climb from prior draws and `known` rows, and return the peaks, highest first.
 
-    The basin of a narrow mode is small, and more so as the dimension grows. So as many
-    searches start as `allowance` evaluations permit, and those near a higher one soon
-    stop. A space of more than `SMALL` dimensions is not searched.
+    At most `most` peaks are returned. The basin of a narrow mode is small, and more so
+    as the dimension grows. So as many climbs start as `allowance` evaluations permit,
+    and those near a higher one are soon stopped. A space of more than `SMALL`
+    dimensions is not searched.
 
     Heavy-tailed data can make a mode far beyond any prior draw. So a second search
-    starts from wider draws, unless a solver might fail there. It is kept apart, since
-    its isolated points would crowd out the others.
+    starts from wider draws, unless the likelihood has a solver, which might fail there.
+    That search is run separately, since its isolated points would crowd out the others.
     """
 
     def height(rows: np.ndarray) -> np.ndarray:
@@ -81,7 +95,7 @@ def _search(
     num_steps: int,
     polished: int,
 ) -> "_Climbers":
-    """Climb from all rows, and take `polished` of the climbs to their ends."""
+    """Climb from all rows, prune the climbs to `polished`, and return their peaks."""
     size = rows.shape[1]
     points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
     while num_steps and len(points.rows) > polished:
@@ -103,6 +117,8 @@ def _search(
 
 
 class _Climbers:
+    """Points that climb independently, each with its height and its step size."""
+
     def __init__(
         self, rows: np.ndarray, heights: np.ndarray, steps: np.ndarray
     ) -> None:
@@ -118,7 +134,10 @@ class _Climbers:
     def climb(
         self, rng: np.random.Generator, height: LogWeights, num_steps: int
     ) -> np.ndarray:
-        """Run the (1+1) evolution strategy (Rechenberg, 1973). Return the gains."""
+        """Take steps of the (1+1) evolution strategy (Rechenberg, 1973).
+
+        Return how much height each point has gained.
+        """
         before, rate = self.heights, (1 + self.rows.shape[1]) ** -0.5
         for _ in range(num_steps):
             jumps = self._steps[:, None] * rng.standard_normal(self.rows.shape)
@@ -135,7 +154,10 @@ class _Climbers:
         return self.chosen(by_isolation(self.rows, self.heights)[:count])
 
     def peaks(self, height: LogWeights) -> "_Climbers":
-        """Keep points with a valley before the nearest higher one (Ursem, 1999)."""
+        """Keep the points that a valley separates from the nearest higher point.
+
+        This is the hill-valley test of Ursem (1999). The highest point is always kept.
+        """
         order = np.argsort(-self.heights, kind="stable")
         points = self.chosen(order[np.isfinite(self.heights[order])])
         if (count := len(points.rows)) < 2:
@@ -148,9 +170,9 @@ class _Climbers:
 
 
 def by_isolation(rows: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Order the rows by falling distance from any higher row, as in Preuss (2010).
+    """Return the rows' indices, with the farthest from any higher row first.
 
-    Rows whose height is not finite come last.
+    This is the order of Preuss (2010). Rows whose height is not finite come last.
     """
     order = np.argsort(-heights, kind="stable")
     distances = _to_higher(rows[order], -(-len(rows) // _COMPARED)).min(axis=1)

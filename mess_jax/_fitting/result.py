@@ -1,4 +1,4 @@
-"""What every method of fitting returns, and what it may spend."""
+"""The result that every method of fitting returns, and a counter of its evaluations."""
 
 import math
 from collections.abc import Callable
@@ -16,14 +16,24 @@ from mess_jax.priors.base import Prior
 
 
 class Fit(NamedTuple):
-    mean: np.ndarray  # flat
+    """A fit to the posterior, which differs from the prior along a few directions.
+
+    `mean` is a flat position. The rows of `functionals` are linear functionals of the
+    position that are standard normal under the prior, and `scales` are their scales
+    under the fit. `law` is their distribution, if that is a mixture or a flow.
+    """
+
+    mean: np.ndarray
     functionals: np.ndarray
     scales: np.ndarray
     warnings: tuple[str, ...] = ()
     law: Law | None = None
 
     def as_reference(self, prior: Prior, freedom: float | None = None) -> Reference:
-        """By default, the tails get lighter as the rank grows."""
+        """Convert the fit to a `Reference` with `freedom` degrees of freedom.
+
+        By default, its Student-t tails get lighter as the rank of the fit grows.
+        """
         freedom = 4 + len(self.scales) if freedom is None else freedom
         arrays = jax.tree.map(lambda x: x.astype(prior.dtype), (*self[:3], self.law))
         mean, functionals, scales, law = cast(arrays, prior.dtype)
@@ -64,7 +74,11 @@ def complete_fit(
     subspace: Subspace,
     scales: np.ndarray,
 ) -> Fit:
-    """Add `functional` at the prior's width, if the mean lies off the subspace."""
+    """Make a `Fit`, with one more direction if its mean lies off the subspace.
+
+    `white` is the mean in whitened coordinates. The added direction comes from
+    `functional`, and keeps the prior's scale.
+    """
     if np.linalg.norm(white - (subspace.whitened @ white) @ subspace.whitened) > 0.1:
         subspace = subspace.extended(prior, functional[None], floor=0.1)
     if not len(subspace.functionals):  # a reference has at least one direction

@@ -7,16 +7,18 @@ applies L; the small factorisations are NumPy's, in float64.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import tree_size
+from mess_jax._base.arrays import Array, PyTree, tree_size
 from mess_jax.priors.base import Prior
 
-MAX_DIRECTIONS = 100  # in a fit to draws or to particles
+# The most directions in which a fit to draws or to particles differs from the prior.
+MAX_DIRECTIONS = 100
 
+# The number of rows that a compiled function gets at once, by default.
 BATCH = 16
 
 
@@ -35,7 +37,11 @@ class Subspace(NamedTuple):
     def extended(
         self, prior: Prior, candidates: np.ndarray, floor: float
     ) -> "Subspace":
-        """Add the combinations of candidates whose new part has an sd above `floor`."""
+        """Return the subspace with the new directions among `candidates` added.
+
+        A combination of the candidates is added if the part of it that is independent
+        of the subspace has a prior standard deviation above `floor`.
+        """
         whitened = whiten(prior, candidates)
         longest = np.linalg.norm(whitened, axis=1).max()
         noise = np.finfo(prior.dtype).eps ** 0.6 * longest
@@ -52,10 +58,14 @@ class Subspace(NamedTuple):
 
 
 def leading_subspace(rng: np.random.Generator, prior: Prior, rank: int) -> Subspace:
-    """The whole space if it is small, else the prior's directions of most variance."""
+    """Return about the `rank` directions in which the prior varies most.
+
+    If there are no more than `rank` unknowns, return the whole space.
+    """
     size = tree_size(prior.mean)
     if size <= rank:
-        # In units of each unknown's sd, so that none is dropped for being small.
+        # Divide each unknown by its standard deviation, so that none is dropped for
+        # being small.
         sds = np.linalg.norm(whiten(prior, np.eye(size)), axis=1)
         candidates = np.diag(1 / np.where(sds > 0, sds, 1))
     else:
@@ -71,19 +81,26 @@ def white_size(prior: Prior) -> int:
 
 
 def color(prior: Prior, rows: np.ndarray, size: int = BATCH) -> np.ndarray:
+    """Multiply each row by L, the square root of the prior's covariance."""
     return in_batches(functools.partial(_color, prior), rows, prior.dtype, size)
 
 
 def whiten(prior: Prior, rows: np.ndarray) -> np.ndarray:
+    """Multiply each row, a functional or a gradient, by the transpose of L."""
     return in_batches(functools.partial(_whiten, prior), rows, prior.dtype)
 
 
 def in_batches(
-    function: Callable[[Any], Any], rows: np.ndarray, dtype: np.dtype, size: int = BATCH
-) -> Any:
-    """Apply a function of `size` rows to any number: one compile, bounded memory.
+    function: Callable[[np.ndarray], PyTree],
+    rows: Array,
+    dtype: np.dtype,
+    size: int = BATCH,
+) -> PyTree:
+    """Apply `function` to the rows in batches of `size`, and join the results.
 
-    The results are in float64. None is read before all batches are under way.
+    The last batch is padded, so the function is compiled once and its memory is
+    bounded. The results are in float64. All batches are dispatched before any result is
+    read.
     """
     padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)))
     batches = padded.reshape(-1, size, rows.shape[1])

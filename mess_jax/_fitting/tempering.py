@@ -12,9 +12,11 @@ import numpy as np
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.subspace import MAX_DIRECTIONS
 
-_CHEAP_SEARCH = 2**19  # evaluations
+# The evaluations that a search for peaks may make if the likelihood calls no Python.
+_CHEAP_SEARCH = 2**19
 
-SHARE = 0.4  # the effective sample size after a step of beta, as a share of particles
+# Each rise in beta leaves an effective sample size of this share of the particles.
+SHARE = 0.4
 _MAX_TEMPERATURES = 200
 
 
@@ -69,11 +71,18 @@ def num_particles(size: int) -> int:
 
 
 def guess_evaluations(size: int) -> int:
-    """Guess one peak's evaluations. Temperatures and steps both grow with dimension."""
+    """Guess how many evaluations it takes to temper particles to one peak.
+
+    The number of temperatures and the steps at each both grow with the dimension.
+    """
     rank = min(size, MAX_DIRECTIONS)
     return num_particles(size) * 5 * rank * (4 + rank)
 
 
 def search_evaluations(size: int, calls_python: bool) -> int:
-    """Budget the peak search: like tempering for Python code, else a large constant."""
+    """Return the number of evaluations that a search for peaks may make.
+
+    A likelihood that calls Python gets half of what tempering is expected to take. Any
+    other gets a large fixed number.
+    """
     return guess_evaluations(size) // 2 if calls_python else _CHEAP_SEARCH

@@ -2,27 +2,34 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-BATCH, CHUNK = 128, 100  # rows in a step, and steps in a compiled call
+from mess_jax._base.arrays import Array, PyTree
 
-Loss = Callable[..., jax.Array]  # of the layers, and of arrays with a row for each case
+# The number of rows in one step of gradient descent.
+BATCH = 128
+# The number of steps in one chunk, which is one call of compiled code.
+CHUNK = 100
+
+# A loss takes the network's layers, and then arrays with a row for each training case.
+Loss = Callable[..., jax.Array]
 
 
 def train(
     loss: Loss,
     optimizer: optax.GradientTransformation,
-    layers: Any,
-    chunks: Iterable[tuple],
-    held_out: tuple,
-) -> Any:
+    layers: PyTree,
+    chunks: Iterable[tuple[Array | None, ...]],
+    held_out: tuple[Array, ...],
+) -> PyTree:
     """Train, and return the layers that did best on the held-out rows, in float64.
 
-    A chunk holds each step's factor of the learning rate, or None, and its batches.
+    The first item of a chunk holds a factor of the learning rate for each step, or is
+    None. The other items are the loss's arrays, with a batch for each step. The
+    held-out loss is computed after each chunk.
     """
     layers = jax.tree.map(lambda x: x.astype(np.float32), layers)
     best = float(_call(loss, layers, *held_out)), layers
@@ -35,13 +42,21 @@ def train(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return function(*arguments)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _descend(loss: Loss, update: Any, layers: Any, state: Any, chunk: tuple) -> tuple:
-    def step(carry: tuple, batch: tuple) -> tuple[tuple, None]:
+def _descend(
+    loss: Loss,
+    update: optax.TransformUpdateFn,
+    layers: PyTree,
+    state: optax.OptState,
+    chunk: tuple[Array | None, ...],
+) -> tuple[PyTree, optax.OptState]:
+    def step(
+        carry: tuple[PyTree, optax.OptState], batch: tuple[Array | None, ...]
+    ) -> tuple[tuple[PyTree, optax.OptState], None]:
         (layers, state), (factor, *rows) = carry, batch
         updates, state = update(jax.grad(loss)(layers, *rows), state, layers)
         if factor is not None:

@@ -1,4 +1,4 @@
-"""The posterior of standard normal variables, as NumPy functions of their rows."""
+"""Evaluate the posterior of standard normal variables at the rows of a NumPy array."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.subspace import BATCH, in_batches
 from mess_jax._moves.transports import Transport
@@ -17,14 +18,17 @@ from mess_jax.priors.base import Prior
 MAX_NORMALS = 2**17
 _BATCH = 64
 
-# Maps rows of standard normals to the log ratio of the posterior to their density.
+# A function that maps rows of standard normal variables to their log weights. A weight
+# is the ratio of the unnormalised posterior density to the standard normal density.
 LogWeights = Callable[[np.ndarray], np.ndarray]
 
 
 class Weights:
-    """Log importance weights of a transport's variables, by default the prior's.
+    """The log importance weights of the standard normal variables of a transport.
 
-    `batch_size` rows are evaluated at once, which keeps every worker busy.
+    Under the default transport, which is the prior's own map, they are the
+    log-likelihoods. `batch_size` rows are evaluated at once, which keeps every worker
+    busy.
     """
 
     def __init__(
@@ -33,7 +37,8 @@ class Weights:
         require_normals(prior)
         self._program, self._dtype = program, prior.dtype
         self._operands = prior, transport or Transport()
-        self._widths: dict[Any, int] = {}  # of each function's batches on a GPU
+        # For each compiled function, the number of rows that fit on the accelerator.
+        self._widths: dict[jax.stages.Wrapped, int] = {}
         self.calls_python, self.has_solver = program.calls_python, program.has_solver
         self.batch_size = _BATCH * math.ceil(program.likelihood.num_workers / _BATCH)
 
@@ -54,9 +59,15 @@ class Weights:
             return self._in_batches(function, rows, self.batch_size)
 
     def rows_at(
-        self, positions: Any, rng: np.random.Generator, drops_invalid: bool = True
+        self,
+        positions: Array,
+        rng: np.random.Generator,
+        drops_invalid: bool = True,
     ) -> np.ndarray:
-        """Draw the variables given each flat position. A draw may not be finite."""
+        """Draw the standard normal variables given each flat position.
+
+        A row may come out NaN or infinite. Such rows are left out if `drops_invalid`.
+        """
 
         def new_key() -> jax.Array:
             data: Any = rng.integers(2**32, size=2, dtype=np.uint32)
@@ -66,14 +77,21 @@ class Weights:
         return rows[np.isfinite(rows).all(axis=1)] if drops_invalid else rows
 
     def _in_batches(
-        self, function: Any, rows: np.ndarray, size: int, *makers: Callable[[], Any]
-    ) -> Any:
-        """Apply `function` in batches that fit the device. `makers` add arguments."""
+        self,
+        function: jax.stages.Wrapped,
+        rows: Array,
+        size: int,
+        *makers: Callable[[], jax.Array],
+    ) -> PyTree:
+        """Apply a function of the program to the rows, in batches that fit the device.
 
-        def arguments(batch: Any) -> tuple:
+        Each of `makers` is called for every batch, to give one further argument.
+        """
+
+        def arguments(batch: np.ndarray | jax.ShapeDtypeStruct) -> tuple[PyTree, ...]:
             return *self._operands, batch, *(make() for make in makers)
 
-        def trace(width: int) -> list:
+        def trace(width: int) -> list[jax.stages.Traced]:
             like = jax.ShapeDtypeStruct((width, rows.shape[1]), self._dtype)
             return [function.trace(*arguments(like))]
 
@@ -85,6 +103,7 @@ class Weights:
 
 
 def require_normals(prior: Prior) -> None:
+    """Raise unless the prior is a map of at most `MAX_NORMALS` standard normals."""
     if prior.num_normals is None:
         raise UnsuitedError(
             "The prior's density is needed, and `priors.from_sampler` gives only "

@@ -1,20 +1,20 @@
-"""The entry point, which names the extra if NumPyro is missing."""
+"""`from_numpyro`, which imports NumPyro when called, or says how to install it."""
 
 import importlib.util
 from collections.abc import Callable
-from typing import Any
 
 from mess_jax._base.arrays import require_callable, require_untraced
 from mess_jax.likelihoods.base import Posterior
 
 
 def from_numpyro(
-    numpyro_model: Callable[..., Any], /, *args: Any, **kwargs: Any
+    numpyro_model: Callable[..., object], /, *args: object, **kwargs: object
 ) -> Posterior:
-    """A NumPyro model with its arguments, in place of a likelihood and a prior.
+    """Wrap a NumPyro model and its arguments, for use as a likelihood and a prior.
 
-    ``sample(rng_key, model)`` plans it, and returns a dictionary of the latent and the
-    deterministic sites, each in its own support. Its starts are given the same way.
+    ``sample(rng_key, model)`` plans and runs the chains. Its samples are a dictionary
+    of the latent and the deterministic sites, each in its own support. Initial
+    positions are given in the same form.
 
     For `mess`, ``model.prior.sample(rng_key)`` is a position, and
     ``model.constrain(position)`` gives its sites.
@@ -24,12 +24,12 @@ def from_numpyro(
     numpyro_model
         A function with continuous latent sites.
     *args, **kwargs
-        Its arguments, with the data.
+        The model's arguments, including the data.
 
     Returns
     -------
     object
-        A model, for the argument `loglikelihood_fn`.
+        A model, to be passed as the argument `loglikelihood_fn`.
 
     Examples
     --------

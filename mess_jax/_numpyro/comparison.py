@@ -1,7 +1,6 @@
 """Compare our reading of a model with NumPyro's density, site by site."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +10,25 @@ from mess_jax._base.arrays import float_dtype
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._results.advice import warn
 
-_ENOUGH, _MOST = 4, 200  # finite densities needed at each site; positions tried
+# Positions are tried until every site has had a finite density at this many.
+_ENOUGH = 4
+# The most positions that are tried.
+_MOST = 200
 
-# Maps noise for each coordinate to each site's log-density terms: ours and NumPyro's.
+# A function that takes noise for each site's coordinate, and returns each site's
+# log-density terms twice: as we compute them, and as NumPyro does.
 Terms = Callable[[dict[str, jax.Array]], dict[str, tuple[jax.Array, jax.Array]]]
 
 
 def require_same_density(
     terms: Terms, sizes: dict[str, int], singular: set[str]
 ) -> None:
-    """Compare each site separately, so that a large data set hides no misread prior.
+    """Raise unless our log density agrees with NumPyro's at some random positions.
 
-    NumPyro cannot factorise a covariance that is singular to rounding, as we can, so
-    the sites in `singular` may have no density there.
+    Each site is compared separately, so that a large data set cannot hide a misread
+    prior. Unlike us, NumPyro cannot factorise a covariance that is singular up to
+    rounding. So the sites in `singular` are allowed to have no finite density in
+    NumPyro.
     """
     names: list[str] = []
 
@@ -60,7 +65,12 @@ def require_same_density(
             _report_no_density(name, theirs[index])
 
 
-def _report_no_density(name: str, values: Any) -> None:
+def _report_no_density(name: str, values: np.ndarray) -> None:
+    """Report a site whose log density was never finite.
+
+    This only warns if some values were -inf, since the density may be positive
+    elsewhere. Otherwise it raises.
+    """
     text = (
         f"The log density of `{name}` is not finite at any of {len(values)} draws from "
         "the prior. Check its data for NaN and for values outside its support, and its "

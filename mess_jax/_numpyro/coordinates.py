@@ -1,8 +1,11 @@
-"""The ways in which a latent site gets coordinates that have a Gaussian prior."""
+"""The ways in which a latent site gets a coordinate that has a Gaussian prior.
+
+The chains move in these coordinates. Each class maps a coordinate to the site's value
+with `value`, and back with `coordinate`.
+"""
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +13,35 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 
-from mess_jax._base.arrays import precision_remedy
+from mess_jax._base.arrays import Array, PyTree, precision_remedy
 from mess_jax._numpyro import edges
 from mess_jax._numpyro.gaussians import base_of
 
-_FAR = 1000.0  # times the prior's median, or on the whole line its width
-_NIL = 46.0  # a negligible density: 1e-20 of that at the centre, as a fall in its log
-_RADIUS_SD = 0.3  # sd of the log radius, small enough to avoid the origin
-_MARGIN = 1.1  # the factor within which a draw counts as near an edge
-_NO_EDGE = 7.0  # logarithms and logits up to here survive their bijections
+# A value is far from its prior's centre if it differs from the median by this factor.
+# For a site on the whole real line, it must be this many prior widths away.
+_FAR = 1000.0
+# A density is negligible if its logarithm is this far below that at the prior's centre,
+# which is a factor of 1e-20.
+_NIL = 46.0
+# The prior standard deviation of the log radius of an `Angle`. It is small enough to
+# keep the point away from the origin.
+_RADIUS_SD = 0.3
+# A draw is near an edge if multiplying it by this factor would take it past the edge.
+_MARGIN = 1.1
+# A logarithm or logit up to this size can be mapped to its support and back without
+# being lost to rounding.
+_NO_EDGE = 7.0
 
 
 class AsItIs:
-    """A Gaussian site, whose value is its coordinate and whose prior is ours."""
+    """A Gaussian site whose coordinate is its value, and which keeps its own prior."""
 
-    def value(self, coordinate: Any, distribution: Distribution) -> jax.Array:
-        """A coordinate may be a pair, as `products.py` explains."""
+    def value(
+        self,
+        coordinate: PyTree,
+        distribution: Distribution,
+    ) -> jax.Array:
+        """Return the coordinate, or z if it is a pair (z, product) of `products.py`."""
         return coordinate[0] if type(coordinate) is tuple else coordinate
 
     def coordinate(self, value: jax.Array, distribution: Distribution) -> jax.Array:
@@ -45,8 +61,9 @@ class Standardized:
 class Angle:
     """A site of `CircularReparam`, as the direction of a point in the plane.
 
-    NumPyro leaves it flat on the whole line, where its posterior is improper. The
-    point's radius is an auxiliary variable with a log-normal prior.
+    NumPyro gives such a site a flat prior on the whole real line, where its posterior
+    is improper. Here, the point's radius is an auxiliary variable with a log-normal
+    prior.
     """
 
     def value(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
@@ -71,16 +88,22 @@ class Angle:
 class Warped:
     """Any other site, mapped to the real line, with a standard normal pseudo-prior.
 
-    A hyperbolic sine stretches the tails, so that heavy ones stay within reach.
-    Until it `is_final` it rounds as in the first release, because the search for its
-    scale magnifies rounding, and stored positions depend on that scale.
+    The unconstrained value is `location + scale * sinh(growth * coordinate)`. The
+    hyperbolic sine stretches the tails, so that heavy ones stay within reach.
+
+    Until `is_final` is set, the hyperbolic functions round exactly as in the first
+    release. The search for the scale magnifies rounding errors, and stored positions
+    depend on that scale.
+
+    `is_continued` says that the density is continued beyond the values that the dtype
+    can hold, as `edges.py` explains.
     """
 
-    location: Any
-    scale: Any
+    location: np.ndarray
+    scale: np.ndarray
     growth: float = 1.0
     is_final: bool = dataclasses.field(default=False, kw_only=True)
-    is_continued: bool = dataclasses.field(default=False, kw_only=True)  # as in `edges`
+    is_continued: bool = dataclasses.field(default=False, kw_only=True)
 
     def value(self, coordinate: jax.Array, distribution: Distribution) -> jax.Array:
         if self.is_continued:
@@ -107,10 +130,14 @@ class Warped:
         return float(np.sum(np.broadcast_to(np.log(slopes), shape)))
 
     def log_stretch(self, coordinate: jax.Array) -> jax.Array:
+        """Return the log Jacobian of the hyperbolic sine, up to a constant."""
         return jnp.sum(self._hyperbolic(coordinate)[1])
 
     def may_be_at_edge(self, coordinates: np.ndarray, is_real: bool) -> bool:
-        """Screen rows of coordinates cheaply, before `is_at_edge` is compiled."""
+        """Whether any row of coordinates is so extreme that it may be at an edge.
+
+        This cheap test often saves compiling `is_at_edge`.
+        """
         if self.is_continued:
             return False
         with np.errstate(over="ignore"):
@@ -192,6 +219,7 @@ class SolverInput(Warped):
     def _judge(
         self, coordinate: jax.Array, distribution: Distribution
     ) -> tuple[jax.Array, ...]:
+        """Return the value, a safe value, and flags for the entries that are absurd."""
         limit = _FAR * self.scale if self.is_real else math.log(_FAR)
         is_far = jnp.abs(self._free(coordinate) - self.location) > limit
         value, safe = (
@@ -203,6 +231,6 @@ class SolverInput(Warped):
         return value, safe, ~(fall < _NIL) | ~jnp.isfinite(value)
 
 
-def _huge(like: Any) -> float:
+def _huge(like: Array) -> float:
     """Return a magnitude whose square nearly overflows the dtype of `like`."""
     return float(np.finfo(like.dtype).max) ** 0.45

@@ -1,8 +1,8 @@
 """Find how far from its prior the data take a site.
 
-A hyperbolic sine reaches any distance, but far out it bends a straight ridge, such as
-that of an intercept and a slope, and can split it into modes. So it must be about as
-wide as the distance to the posterior.
+The hyperbolic sine in a `Warped` site reaches any distance. But far out it bends a
+straight ridge, such as that of an intercept and a slope, and can split the ridge into
+modes. So its nearly linear part must be about as wide as the distance to the posterior.
 """
 
 import functools
@@ -20,21 +20,27 @@ from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.mode import Energy, minimize
 
 _SHARES = (0.0, 0.0, 0.0, 0.0, 1.0)  # the weight of `log_stretch` in each descent
-_MAX_ITERATIONS, _NUM_PROBES = 200, 16
+# The most iterations of L-BFGS in one descent.
+_MAX_ITERATIONS = 200
+# The number of random probes of the curvature that set the units of a descent.
+_NUM_PROBES = 16
+# The first and the largest unit of a coordinate, in prior standard deviations.
 _FIRST_UNIT, _MAX_UNIT = 0.01, 0.3
-_NUDGE = 0.1  # moves the start off the saddle of `log_stretch` at the prior's centre
+# Each descent starts this many units away from the last point, to get off the saddle
+# that `log_stretch` makes at the prior's centre.
+_NUDGE = 0.1
 
 
 def far_position(
     loglikelihood: Callable[[PyTree], jax.Array],
-    log_stretch: Callable[[PyTree], jax.Array],
+    log_stretch: Callable[[PyTree], jax.Array | int],
     prior: Any,
 ) -> PyTree | None:
     """Return a point near the posterior mode, or None if there is no usable gradient.
 
-    `log_stretch` is the log Jacobian of the sinh maps. The search first leaves it
-    out, to avoid its false modes. With it, a site whose mode is at the prior's centre
-    then moves out by about its posterior width.
+    `log_stretch` is the log Jacobian of the sinh maps. The first descents leave it out,
+    to avoid the false modes that it makes. The last descent includes it, so that a site
+    whose mode is at the prior's centre moves out by about its posterior width.
     """
 
     def energy(white: jax.Array, share: jax.Array) -> tuple[jax.Array, PyTree]:
@@ -61,7 +67,11 @@ def far_position(
 
 
 def _descend(energy: Energy, white: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Run L-BFGS in coordinates scaled to equal curvature, or float32 would stall."""
+    """Run L-BFGS from `white`, and return the better of its start and its end.
+
+    The coordinates are first scaled to equal curvature, or the search would stall in
+    float32.
+    """
     (level, slope), units = energy(white), np.full(len(white), _FIRST_UNIT)
     for step in rng.standard_normal((_NUM_PROBES, len(white))):
         # Ruiz's equilibration of the Hessian, from differences of the gradient.

@@ -1,20 +1,23 @@
 """Recognise NumPyro's Gaussian distributions, and convert them to our priors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
 from mess_jax import priors
 from mess_jax._base.precision import full_precision
+from mess_jax._numpyro.traces import Site
 from mess_jax.priors.kinds import RandomWalk
 
-_MAX_DENSE = 4096  # entries of a batch of multivariate sites, which become one matrix
+# The most entries of a batch of multivariate normals, or of a random walk, that are
+# given one dense covariance matrix.
+_MAX_DENSE = 4096
 
 
-def base_of(distribution: Distribution) -> Any:
+def base_of(distribution: Distribution) -> Distribution:
+    """Return the distribution inside any `Independent` and `expand` wrappers."""
     wrappers = distributions.Independent, distributions.ExpandedDistribution
     while isinstance(distribution, wrappers):
         distribution = distribution.base_dist
@@ -22,8 +25,12 @@ def base_of(distribution: Distribution) -> Any:
 
 
 @full_precision()
-def as_prior(site: dict[str, Any], is_field: bool = False) -> priors.Prior | None:
-    """Return a Gaussian site's prior; None for subclasses, masked or scaled sites."""
+def as_prior(site: Site, is_field: bool = False) -> priors.Prior | None:
+    """Return a site's distribution as one of our priors, or None if it is not one.
+
+    Subclasses of the Gaussian distributions give None, as do masked or scaled sites.
+    `is_field` says that the site is part of the latent field of a hierarchical prior.
+    """
     base, shape = base_of(site["fn"]), jnp.shape(site["value"])
     if site["scale"] is not None:
         return None
@@ -31,7 +38,7 @@ def as_prior(site: dict[str, Any], is_field: bool = False) -> priors.Prior | Non
         mean, scale = (jnp.broadcast_to(x * 1.0, shape) for x in (base.loc, base.scale))
         return priors.diagonal(mean, scale**2)
     if type(base) is distributions.GaussianRandomWalk and is_field:
-        # As a matrix, it would be factorised for every value of its scale.
+        # A dense covariance would have to be factorised for every value of the scale.
         return RandomWalk(jnp.zeros(shape), jnp.asarray(base.scale, float))
     if (moments := _moments(base)) is None:
         return None
@@ -45,8 +52,8 @@ def as_prior(site: dict[str, Any], is_field: bool = False) -> priors.Prior | Non
     return priors.dense(mean, matrix.reshape(mean.size, mean.size))
 
 
-def is_in_domain(site: dict[str, Any]) -> Any:
-    """True if a Gaussian site's scale is positive, which its variance cannot show."""
+def is_in_domain(site: Site) -> jax.Array:
+    """Whether a Gaussian site's scale is positive, which its variance cannot show."""
     base = base_of(site["fn"])
     if type(base) is distributions.MultivariateNormal and not _has_covariance(base):
         return jnp.all(jnp.diagonal(base.scale_tril, axis1=-2, axis2=-1) > 0)
@@ -56,11 +63,12 @@ def is_in_domain(site: dict[str, Any]) -> Any:
 
 
 def _has_covariance(base: Distribution) -> bool:
-    """Whether the factor came from a covariance, which may be singular."""
+    """Whether a multivariate normal was given a covariance, which may be singular."""
     return vars(base).get("covariance_matrix") is not None
 
 
-def _moments(base: Distribution) -> tuple[Any, jax.Array] | None:
+def _moments(base: Distribution) -> tuple[ArrayLike, jax.Array] | None:
+    """Return the mean and covariance of a known multivariate Gaussian, or None."""
     kind = type(base)
     if kind is distributions.MultivariateNormal and not _has_covariance(base):
         root = jnp.tril(base.scale_tril)  # as NumPyro's density reads it

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from types import UnionType
 from typing import Any
 
 import jax
@@ -44,17 +45,20 @@ _RARE = 0.005  # the share of the draws that may lie at an edge without a warnin
 
 
 class NumPyroModel(Posterior):
-    """A NumPyro model, whose field is the Gaussian sites at the ends of its hierarchy.
+    """A NumPyro model, split into a likelihood and a Gaussian or hierarchical prior.
 
-    Every other site gets a Gaussian coordinate. Where that is not its true prior, the
-    likelihood is multiplied by the ratio of the two densities.
+    The prior's latent field is made of Gaussian sites at the ends of the model's
+    hierarchy, which `Sites.field` chooses. Every other site gets a coordinate with a
+    Gaussian prior. Where that is not the site's true prior, the likelihood is
+    multiplied by the ratio of the two densities.
     """
 
-    def __init__(self, model: Callable[[], Any]) -> None:
+    def __init__(self, model: Callable[[], object]) -> None:
         refresh_data(model)
         self._model, self._sites = model, Sites(model)
         sites = self._sites
         self._field = sites.field()
+        # For each latent site, the object of `coordinates.py` that gives its value.
         self._ways: dict[str, Any] = {}
         for name in sites.parents:
             if name in self._field or not sites.parents[name]:
@@ -83,7 +87,8 @@ class NumPyroModel(Posterior):
     def constrain(
         self, position: PyTree, rng_key: jax.Array | None = None
     ) -> dict[str, jax.Array]:
-        if rng_key is None and self.is_random:  # each position gets numbers of its own
+        # With no key given, each position seeds its own random numbers.
+        if rng_key is None and self.is_random:
             rng_key = jax.random.key(checksum(flatten(position)))
         return {
             name: site["value"]
@@ -92,10 +97,12 @@ class NumPyroModel(Posterior):
             or (site["type"] == "sample" and not site["is_observed"])
         }
 
-    def unconstrain(self, values: Any, has_chains: bool = False) -> PyTree:
+    def unconstrain(self, values: PyTree, has_chains: bool = False) -> PyTree:
         sites, supports = self._sites, {}
 
-        def read(given: dict[str, Any]) -> tuple[PyTree, list[Any]]:
+        def read(
+            given: dict[str, jax.Array],
+        ) -> tuple[PyTree, list[dict[str, jax.Array]]]:
             trace = run_at(self._model, given)
             supports.update({name: str(trace[name]["fn"].support) for name in given})
             coordinates = {
@@ -123,7 +130,8 @@ class NumPyroModel(Posterior):
         total = 0.0
         for name in sorted(self._ways.keys() - self._in_prior):
             zeros = self._zeros(name)
-            total += zeros.size * np.log(2 * np.pi) / 2  # of the pseudo-prior
+            # Dividing by the standard normal pseudo-prior left out its constant.
+            total += zeros.size * np.log(2 * np.pi) / 2
             total += self._ways[name].log_constant(zeros.shape)
         return float(total)
 
@@ -131,9 +139,11 @@ class NumPyroModel(Posterior):
         found = {}
         for name, site in run_at(self._model, values).items():
             is_observed = site["type"] == "sample" and site["is_observed"]
-            if is_observed and not site["infer"].get("is_auxiliary"):  # as `factor` is
+            # The sites of `numpyro.factor` are auxiliary, and are not observations.
+            if is_observed and not site["infer"].get("is_auxiliary"):
                 law = site["fn"]
-                # With one term for all its data, nothing could be left out.
+                # Split a single term for all the data into one for each observation, so
+                # that cross-validation can leave observations out.
                 if isinstance(law, distributions.Independent) and not law.batch_shape:
                     law = law.base_dist
                 found[name] = law.log_prob(site["value"])
@@ -161,7 +171,7 @@ class NumPyroModel(Posterior):
             if way.may_be_at_edge(rows[name], name in self._sites.real)
         }
 
-        def is_at_edge(coordinates: dict[str, Any]) -> dict[str, jax.Array]:
+        def is_at_edge(coordinates: dict[str, PyTree]) -> dict[str, jax.Array]:
             trace = self._trace(coordinates)
             return {
                 name: way.is_at_edge(coordinates[name], trace[name]["fn"])
@@ -173,10 +183,12 @@ class NumPyroModel(Posterior):
             if np.mean(np.asarray(flags), axis=0).max() > _RARE:
                 yield suspects[name].edge_warning(name, self.prior.dtype)
 
-    def _merged(self, position: PyTree) -> dict[str, Any]:
+    def _merged(self, position: PyTree) -> dict[str, PyTree]:
+        """Return a position's coordinates as one dictionary, by the sites' names."""
         return position["hyper"] | position["latent"] if self._field else position
 
-    def _split(self, coordinates: dict[str, Any]) -> PyTree:
+    def _split(self, coordinates: dict[str, PyTree]) -> PyTree:
+        """Arrange the sites' coordinates as a position. This inverts `_merged`."""
         latent = {name: coordinates[name] for name in self._field}
         hyper = {name: x for name, x in coordinates.items() if name not in latent}
         return {"hyper": hyper, "latent": latent} if latent else hyper
@@ -187,9 +199,13 @@ class NumPyroModel(Posterior):
         return np.zeros(shape, float_dtype())
 
     def _trace(
-        self, coordinates: dict[str, Any], rng_key: jax.Array | None = None
+        self, coordinates: dict[str, PyTree], rng_key: jax.Array | None = None
     ) -> Trace:
-        """Run the model. Sites with no coordinate get zeros, which no result needs."""
+        """Run the model at these coordinates, and return its trace.
+
+        A site that is missing from `coordinates` gets zeros. Callers leave out only
+        sites on which their results do not depend.
+        """
 
         def choose(site: Site) -> jax.Array:
             name = site["name"]
@@ -199,7 +215,9 @@ class NumPyroModel(Posterior):
         return run(self._model, choose, rng_key)
 
     def _make_prior(self) -> priors.Prior:
-        def given(hyper: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        def given(
+            hyper: dict[str, jax.Array], names: list[str]
+        ) -> dict[str, priors.Prior]:
             trace = self._trace(hyper)
             blocks: dict[str, Any] = {
                 name: as_prior(trace[name], name in self._field) for name in names
@@ -220,10 +238,13 @@ class NumPyroModel(Posterior):
         return priors.hierarchical(blocks, lambda hyper: given(hyper, self._field))
 
     def _widen_warps(self) -> None:
-        """Widen the warps of real-valued sites; a log or logit already reaches far."""
+        """Widen real-valued sites' warps to reach the posterior, and finalise all.
+
+        Other warps need no widening, since a logarithm or a logit already reaches far.
+        """
         warps = {k: x for k, x in self._of(Warped).items() if k in self._sites.real}
 
-        def log_stretch(position: PyTree) -> Any:
+        def log_stretch(position: PyTree) -> jax.Array | int:
             coordinates = self._merged(position)
             return sum(way.log_stretch(coordinates[k]) for k, way in warps.items())
 
@@ -236,19 +257,23 @@ class NumPyroModel(Posterior):
             self._ways[name] = dataclasses.replace(way, **changes)
 
     def _terms(self, trace: Trace) -> dict[str, jax.Array]:
-        """The log densities of the sites that the prior does not account for."""
+        """Return the log densities of the sites that the prior does not account for."""
         return log_densities(
             {k: x for k, x in trace.items() if k not in self._in_prior}
         )
 
     @property
     def _in_prior(self) -> list[str]:
+        """The names of the sites whose true densities are part of the prior."""
         return list(self._of(AsItIs | Standardized))
 
-    def _of(self, kind: Any) -> dict[str, Any]:
+    def _of(self, kind: type | UnionType) -> dict[str, Any]:
         return {name: way for name, way in self._ways.items() if isinstance(way, kind)}
 
-    def _site_terms(self, coordinates: dict[str, Any], trace: Trace) -> dict[str, Any]:
+    def _site_terms(
+        self, coordinates: dict[str, PyTree], trace: Trace
+    ) -> dict[str, jax.Array]:
+        """Return `_terms`, computed from any products that the coordinates hold."""
         if products := {k: x[1] for k, x in coordinates.items() if type(x) is tuple}:
             return self._products.result(latent_values(trace), products)
         return self._terms(trace)
@@ -292,12 +317,17 @@ class NumPyroModel(Posterior):
 
         return Inferred(terms, self._total)
 
-    def _both_densities(self, noise: dict[str, jax.Array]) -> dict[str, Any]:
-        """Each site's terms by our reading and by NumPyro's, at one position."""
+    def _both_densities(
+        self, noise: dict[str, jax.Array]
+    ) -> dict[str, tuple[jax.Array, jax.Array]]:
+        """Return each site's log-density terms as we and as NumPyro compute them.
+
+        Both are taken at one position, which `noise` determines.
+        """
         prior: Any = self.prior
         coordinates, means, squares = {}, {}, {}
 
-        def place(blocks: dict[str, Any]) -> None:
+        def place(blocks: dict[str, priors.Prior]) -> None:
             for name, block in blocks.items():
                 # Rounding a near-singular factor in two ways would look like an error.
                 block = block.base if isinstance(block, WithProduct) else block

@@ -1,8 +1,9 @@
 """Centre a site z that the model multiplies by a scale or a Cholesky factor.
 
-The likelihood depends on the product, so the posterior of z changes with the factor,
-and no fixed pseudo-observations of z could follow it. So the position holds z and the
-product, under one Gaussian prior, and the likelihood reads the product from there.
+The likelihood depends on the product of z and the factor. The posterior of z therefore
+changes with the factor, and no fixed pseudo-observations of z could follow it. So the
+position holds both z and the product, under one Gaussian prior, and the likelihood
+reads the product from the position.
 """
 
 import functools
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.internals import body_of, with_body, with_other_ends
@@ -22,7 +23,8 @@ from mess_jax.priors.base import Prior, log_size
 _PRODUCTS = ("dot_general", "mul")
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 
-Multiply = Callable[[jax.Array, jax.Array], jax.Array]  # a factor and z
+# A function that takes a factor and z, and returns their product.
+Multiply = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 @pytree
@@ -30,13 +32,14 @@ class WithProduct(Prior):
     """The joint Gaussian prior of z and its product with the factor."""
 
     mean: PyTree
-    base: Prior  # of z
+    base: Prior  # the prior of z alone
     factor: jax.Array
     multiply: Multiply = static()
 
     @classmethod
     def of(cls, base: Prior, factor: jax.Array, multiply: Multiply) -> Self:
-        mean = jnp.nan_to_num(multiply(factor, base.mean))  # draws show a bad factor
+        # The mean is kept finite. A factor that is not finite still shows in the draws.
+        mean = jnp.nan_to_num(multiply(factor, base.mean))
         return cls((base.mean, mean), base, factor, multiply)
 
     @property
@@ -58,35 +61,40 @@ class WithProduct(Prior):
 
 
 class Products:
-    """Cuts the products out of a function of the sites' values.
+    """Finds the products in a function of the sites' values, and cuts them out.
 
-    The function's trace is requested from JAX at each use. A stored trace would hold
-    on to old copies of data that have since been changed in place.
+    `names` lists the sites of the field that have such a product. The function's trace
+    is requested from JAX at each use, since a stored trace would hold on to old copies
+    of data that have since been changed in place.
     """
 
     def __init__(
         self,
-        function: Callable[[dict], dict],
-        values: dict[str, Any],
+        function: Callable[[dict[str, jax.Array]], dict[str, jax.Array]],
+        values: dict[str, jax.ShapeDtypeStruct],
         field: list[str],
         follow_field: set[str],
     ) -> None:
-        """No factor may depend on the sites in `follow_field`."""
+        """Find the products, except those whose factor depends on `follow_field`."""
         self._arguments = function, values, follow_field
         trace = self._trace() if field else None
         self.names = [name for name in field if trace and trace.find(name)]
         self._multiply = {k: functools.partial(self._times, k) for k in self.names}
 
-    def prior(self, name: str, base: Prior, values: dict[str, Any]) -> WithProduct:
+    def prior(
+        self, name: str, base: Prior, values: dict[str, jax.Array]
+    ) -> WithProduct:
         trace = self._trace()
         (factor,) = trace.run(values, {}, [trace.find(name).factor])
         return WithProduct.of(base, factor, self._multiply[name])
 
-    def product(self, name: str, values: dict[str, Any]) -> jax.Array:
+    def product(self, name: str, values: dict[str, jax.Array]) -> jax.Array:
         trace = self._trace()
         return trace.run(values, {}, [trace.find(name).product])[0]
 
-    def result(self, values: dict[str, Any], products: dict[str, Any]) -> dict:
+    def result(
+        self, values: dict[str, jax.Array], products: dict[str, jax.Array]
+    ) -> dict[str, jax.Array]:
         """Evaluate the function with `products` in place of those it would compute."""
         trace = self._trace()
         given = {trace.find(name).product: x for name, x in products.items()}
@@ -105,14 +113,19 @@ class Products:
 class _Cut(NamedTuple):
     """The variables of a trace that hold the factor, z and their product."""
 
-    factor: Any
-    z: Any
-    product: Any
+    factor: Var | Literal
+    z: Var
+    product: Var
 
 
 class _Trace:
+    """The traced operations of a function of the sites, which can be run in pieces."""
+
     def __init__(
-        self, function: Callable[[dict], dict], values: dict[str, Any], field: set[str]
+        self,
+        function: Callable[[dict[str, jax.Array]], dict[str, jax.Array]],
+        values: dict[str, jax.ShapeDtypeStruct],
+        field: set[str],
     ) -> None:
         flow, self._field = Flow.of(function, values), field
         self._traced, self.result = flow.traced, flow.result
@@ -120,11 +133,19 @@ class _Trace:
         self._sources = {id(equation): sources for equation, sources in flow.operands}
         self._inputs = dict(zip(sorted(values), self.jaxpr.invars, strict=True))
 
-    def run(self, values: dict[str, Any], given: dict, wanted: list) -> list:
+    def run(
+        self,
+        values: dict[str, jax.Array],
+        given: dict[Var, jax.Array],
+        wanted: list[Var | Literal],
+    ) -> list[jax.Array]:
+        """Compute the variables `wanted` from the sites' values and those `given`."""
         given = {x: values[name] for name, x in self._inputs.items()} | given
         return self.piece(list(given), wanted)(*given.values())
 
-    def piece(self, inputs: list, outputs: list) -> Callable[..., list]:
+    def piece(
+        self, inputs: list, outputs: list[Var | Literal]
+    ) -> Callable[..., list[jax.Array]]:
         """Return a function that computes the variables `outputs` from `inputs`."""
         rest = [x for x in self.jaxpr.eqns if set(x.outvars).isdisjoint(inputs)]
         jaxpr = with_other_ends(self.jaxpr, inputs, outputs, rest)
@@ -134,11 +155,17 @@ class _Trace:
         )
 
     def find(self, name: str) -> Any:
-        """The `_Cut` of a site that is only reshaped before its product, or None."""
+        """Return the `_Cut` at a site's product, or None if it has no suitable one.
+
+        The site may only be reshaped before it is multiplied. The factor must depend on
+        other sites, but on none that were ruled out, and the product must have as many
+        entries as the site.
+        """
         z = last = self._inputs[name]
         while (use := self._only_use(last)) and use.primitive.name in _RESHAPES:
             last = use.outvars[0]
-        # An effect must run once, and so cannot be in both pieces.
+        # A function with side effects is never cut, since each effect must run once,
+        # and not in both pieces.
         if self.jaxpr.effects or use is None or use.primitive.name not in _PRODUCTS:
             return None
         side, product = use.invars[0] is last, use.outvars[0]
@@ -148,6 +175,6 @@ class _Trace:
             return None
         return _Cut(factor, z, product)
 
-    def _only_use(self, variable: Any) -> JaxprEqn | None:
+    def _only_use(self, variable: Var) -> JaxprEqn | None:
         uses = [e for e in self.jaxpr.eqns if any(x is variable for x in e.invars)]
         return uses[0] if len(uses) == 1 else None

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_uniform
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.compiling import map_over_keys
 from mess_jax._base.tracing import Flow, bodies, equations
 from mess_jax._numpyro import edges
@@ -18,10 +18,17 @@ from mess_jax._numpyro.coordinates import SolverInput, Warped
 from mess_jax._numpyro.gaussians import as_prior, base_of
 from mess_jax._numpyro.traces import Site, Trace, is_latent, log_densities, run, run_at
 
-_SMALL = 20  # entries of a site that goes with the hyperparameters if in doubt
+# A site with at most this many entries is small. If it could belong either to the field
+# or to the hyperparameters, it goes with the hyperparameters.
+_SMALL = 20
+# The number of prior draws whose quartiles centre and scale the warps.
 _NUM_DRAWS = 101
-_FLAT_GROWTH = 3.0  # under an improper prior on the line, 1e4 is 3.3 deviations away
-_MAX_LOCATION, _MAX_SCALE = 10.0, 3.0  # caps for a vague prior's log or logit
+# The `growth` of the warp for an improper prior on the real line. It puts a value of
+# 1e4 at 3.3 standard deviations of the coordinate.
+_FLAT_GROWTH = 3.0
+# The caps on a warp's location and scale, for the logarithm or logit of a site with a
+# vague prior.
+_MAX_LOCATION, _MAX_SCALE = 10.0, 3.0
 _KEY = "the random key"  # the name of the key among the traced inputs
 _SUMS = ("add", "add_any", "concatenate", "scatter", "scatter-add", "stack", "sub")
 
@@ -41,7 +48,7 @@ class Sites:
         Whether a deterministic site draws random numbers.
     """
 
-    def __init__(self, model: Callable[[], Any]) -> None:
+    def __init__(self, model: Callable[[], object]) -> None:
         self._model = model
         self.gaussian: set[str] = set()
         self.normal: set[str] = set()
@@ -49,7 +56,8 @@ class Sites:
         self.angles: set[str] = set()
         self.improper: set[str] = set()
         self.scaled: set[str] = set()
-        self.continued: set[str] = set()  # beyond the edges of their dtype
+        # The sites whose densities are continued past their dtype's range (`edges.py`).
+        self.continued: set[str] = set()
         self._undrawable: set[str] = set()
         self.values, self.free = jax.eval_shape(self._survey)
         if not self.values:
@@ -59,7 +67,8 @@ class Sites:
             )
         inputs = self.free | {_KEY: jax.eval_shape(lambda: jax.random.key(0))}
         flow = Flow.of(self._outline, inputs)
-        # Stored plans depend on which sites are the field, and so on this coarse flow.
+        # This flow treats each loop or call as one operation. It must stay so, since it
+        # decides which sites are the field, and stored plans depend on that.
         self.parents = {k: x - {_KEY} for k, x in flow.sources("parameters").items()}
         self.bounded_by = flow.sources("values")
         self._feed_solvers = _solver_inputs(flow.part("densities"))
@@ -74,7 +83,13 @@ class Sites:
             )
 
     def field(self) -> list[str]:
-        """List Gaussian leaves that depend on other sites, and if any, large ones."""
+        """List the sites that make up the latent field of a hierarchical prior.
+
+        The candidates are the Gaussian sites on which no Gaussian site's parameters
+        depend. The field has those whose parameters depend on other sites, or that the
+        model scales by other sites. If there are any such, it also has the large
+        candidates.
+        """
         parents: set[str] = set().union(*self.parents.values())
         ends = [name for name in self.parents if name not in parents]
         shaped = {name for name in ends if self.parents[name]} | self._scaled(ends)
@@ -85,7 +100,7 @@ class Sites:
         """Return the sites' warps, centred and scaled by quartiles of prior draws."""
 
         def draw(key: jax.Array) -> dict[str, jax.Array]:
-            def choose(site: Site) -> Any:
+            def choose(site: Site) -> jax.Array | None:
                 is_drawn = site["name"] not in self._undrawable
                 return None if is_drawn else init_to_uniform(site, 1)
 
@@ -107,7 +122,7 @@ class Sites:
                 warps[name] = SolverInput(location, scale, growth, is_real)
         return warps
 
-    def _outline(self, free: dict[str, Any]) -> dict[str, Any]:
+    def _outline(self, free: dict[str, jax.Array]) -> dict[str, dict[str, PyTree]]:
         """Run the model on a key and unconstrained values, and collect its results."""
 
         def choose(site: Site) -> jax.Array:
@@ -124,9 +139,13 @@ class Sites:
         }
 
     def _scaled(self, names: list[str]) -> set[str]:
-        """Find the sites multiplied by fewer unknowns: a scale or Cholesky factor."""
+        """Return the sites that the model multiplies by a scale or a Cholesky factor.
 
-        def observations(values: dict[str, Any]) -> list[Any]:
+        Such a site is combined, by anything other than a sum, with sites that have few
+        entries in all, and fewer than it has.
+        """
+
+        def observations(values: dict[str, jax.Array]) -> list[jax.Array]:
             trace = run_at(self._model, values).values()
             observed = [
                 x["fn"] for x in trace if x["type"] == "sample" and x["is_observed"]
@@ -143,7 +162,8 @@ class Sites:
         counts = {k: sum(self.values[x].size for x in factors[k]) for k in names}
         return {k for k in names if 0 < counts[k] < min(self.values[k].size, _SMALL)}
 
-    def _survey(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _survey(self) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+        """Sort the sites by kind, and return their values and unconstrained values."""
         trace = run(self._model, _any_value)
         _refuse_subsampling(trace)
         latent = {name: site for name, site in trace.items() if is_latent(site)}
@@ -173,6 +193,7 @@ class Sites:
 
 
 def _any_value(site: Site) -> jax.Array:
+    """Return some value in a site's support, or raise if it is not continuous."""
     name, support = site["name"], site["fn"].support
     if support is None:
         raise ValueError(
@@ -198,7 +219,7 @@ def _refuse_subsampling(trace: Trace) -> None:
 
 
 def _solver_inputs(flow: Flow) -> set[str]:
-    """The sites that reach a loop of unknown length, or a call to Python."""
+    """Return the sites that reach a loop of unknown length, or a call to Python."""
     found: set[str] = set()
     for equation, sources in flow.operands:
         inside = (x for body in bodies(equation) for x in equations(body))
@@ -208,8 +229,8 @@ def _solver_inputs(flow: Flow) -> set[str]:
     return found
 
 
-def _layers(distribution: Distribution) -> list[Any]:
-    """The distribution, and those that it wraps."""
+def _layers(distribution: Distribution) -> list[Distribution]:
+    """List the distribution and those that it wraps, from the outside in."""
     inner = getattr(distribution, "base_dist", None)
     return [distribution, *(_layers(inner) if inner is not None else ())]
 

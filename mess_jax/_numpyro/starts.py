@@ -1,12 +1,10 @@
 """Check a start that is given as the values of a model's sites."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import is_concrete, real_tree
+from mess_jax._base.arrays import PyTree, is_concrete, real_tree
 from mess_jax._numpyro.traces import Trace, log_densities
 
 _FAULTS = (
@@ -17,7 +15,9 @@ _FAULTS = (
 )
 
 
-def read_start(values: Any, like: dict[str, Any], has_chains: bool) -> dict[str, Any]:
+def read_start(
+    values: PyTree, like: dict[str, jax.ShapeDtypeStruct], has_chains: bool
+) -> dict[str, jax.Array]:
     """Return the start as an array for each site, after checking its shape."""
     missing = sorted(like.keys() - (values.keys() if isinstance(values, dict) else ()))
     if missing:
@@ -38,13 +38,13 @@ def read_start(values: Any, like: dict[str, Any], has_chains: bool) -> dict[str,
 
 
 def find_faults(
-    trace: Trace, coordinates: dict[str, Any], singular: set[str]
-) -> list[Any]:
+    trace: Trace, coordinates: dict[str, PyTree], singular: set[str]
+) -> list[dict[str, jax.Array]]:
     """Flag the `_FAULTS` of each site that has a density, in the model's order."""
     found = []
     for name, terms in log_densities(trace).items():
         has_no_density = name not in singular and ~jnp.isfinite(terms).all()
-        faults: list[Any] = [False, False, has_no_density]
+        faults: list[jax.Array | bool] = [False, False, has_no_density]
         if name in coordinates:
             support, value = trace[name]["fn"].support, trace[name]["value"]
             faults[0] = ~jnp.all(support(value))
@@ -53,7 +53,9 @@ def find_faults(
     return found
 
 
-def require_no_faults(faults: list[Any], supports: dict[str, str]) -> None:
+def require_no_faults(
+    faults: list[dict[str, jax.Array]], supports: dict[str, str]
+) -> None:
     for ((name, flags),) in (x.items() for x in faults if is_concrete(x)):
         for kind in np.flatnonzero(np.reshape(flags, (-1, len(_FAULTS))).any(axis=0)):
             fault = _FAULTS[kind].format(support=supports.get(name))

@@ -20,21 +20,25 @@ _HANDLERS = threading.RLock()
 
 @full_precision()
 def run(
-    model: Callable[[], Any],
-    choose: Callable[[Site], Any],
+    model: Callable[[], object],
+    choose: Callable[[Site], jax.Array | None],
     key: jax.Array | None = None,
 ) -> Trace:
-    """The model's trace, with `choose(site)` at latent sites unless it is None."""
+    """Run the model with `choose(site)` at each latent site, and return its trace.
+
+    Where `choose` returns None, the site is drawn from its own distribution.
+    """
     seen: set[str] = set()
 
-    def substitute(site: Site) -> Any:
+    def substitute(site: Site) -> jax.Array | None:
         if site["type"] != "sample":
             return None
         seen.add(name := site["name"])
         if site["is_observed"]:
             return None
-        # `obs_mask` leaves the entries that it does not use flat, and so improper.
-        # With their own density they are predictions, and change nothing else.
+        # Under `obs_mask`, NumPyro makes a latent site for the missing data, and gives
+        # a flat, improper prior to the entries that it does not use. With the mask
+        # removed, those entries are predictions, and nothing else changes.
         twin = name.removesuffix("unobserved") + "observed"
         if name.endswith("_unobserved") and twin in seen:
             site["fn"] = _unmasked(site["fn"])
@@ -46,7 +50,7 @@ def run(
         return handlers.trace(substituted).get_trace()
 
 
-def run_at(model: Callable[[], Any], values: dict[str, Any]) -> Trace:
+def run_at(model: Callable[[], object], values: dict[str, jax.Array]) -> Trace:
     return run(model, lambda site: values[site["name"]])
 
 
@@ -62,7 +66,7 @@ def latent_values(trace: Trace) -> dict[str, jax.Array]:
 
 @full_precision()
 def log_densities(trace: Trace) -> dict[str, jax.Array]:
-    """NumPyro's own terms, for each site that has a density."""
+    """Return NumPyro's own log-density terms for each sample site, with any scale."""
     found = {}
     for name, site in trace.items():
         if site["type"] == "sample":
@@ -75,7 +79,7 @@ def _shape(site: Site) -> tuple[int, ...]:
     return (*site["kwargs"].get("sample_shape", ()), *site["fn"].shape())
 
 
-def _unmasked(distribution: Distribution) -> Any:
+def _unmasked(distribution: Distribution) -> Distribution:
     wrappers = distributions.ExpandedDistribution, distributions.MaskedDistribution
     if isinstance(distribution, wrappers):
         return _unmasked(distribution.base_dist).expand(distribution.batch_shape)

@@ -1,4 +1,4 @@
-"""Ask of the best trial whether the dtype or a torus has cut off the posterior."""
+"""Check whether float32, or too small a torus, has cut off part of the posterior."""
 
 import numpy as np
 
@@ -11,15 +11,19 @@ from mess_jax._running.numerics import FEW_NONFINITE, OutgrownError
 from mess_jax._running.starts import keyed_draws
 from mess_jax.priors.hierarchy import Hierarchical
 
-_MAX_PROBED = 32  # hyperparameters
-_STEPS = np.geomspace(0.03, 1, 64)  # from the pilots, as multiples of a prior draw
+# The most hyperparameters that are varied to test whether the torus is large enough.
+_MAX_PROBED = 32
+# The likelihood is probed at these distances from the pilot chains, as multiples of a
+# centred draw from the prior.
+_STEPS = np.geomspace(0.03, 1, 64)
 
 
 def require_whole_posterior(best: Trial) -> None:
     """Raise `OutgrownError` if the job needs a larger torus, or may need float64.
 
-    A chain that comes near where the model is NaN makes proposals beyond, so nothing is
-    probed unless some proposals were NaN.
+    A chain that comes near a region where the model is NaN makes some proposals inside
+    that region. So nothing is probed unless some of the best trial's proposals were
+    NaN.
     """
     pilots, window = best.recipe.pilots, best.settled
     request, spent = pilots.request, pilots.budget.evaluations
@@ -38,7 +42,8 @@ def require_whole_posterior(best: Trial) -> None:
             raise OutgrownError(spent, padding)
     if window.nonfinite <= FEW_NONFINITE or not request.can_widen:
         return
-    # Under a hierarchy, rounding may also spoil the factors of the field.
+    # Under a hierarchical prior, rounding may also spoil the factorisation of the
+    # field's prior, so float64 is tried without probing the likelihood.
     if not request.prior.is_gaussian or _are_nans_from_float32(best):
         raise OutgrownError(pilots.budget.evaluations)
 
@@ -63,9 +68,10 @@ def _are_nans_from_float32(best: Trial) -> bool:
 
 
 def _probes(prior: Hierarchical, best: Trial) -> tuple[np.ndarray, np.ndarray]:
-    """Return the hyperparameters' mean, and steps of one deviation to both sides.
+    """Return the hyperparameters' posterior mean, and steps away from that mean.
 
-    A step moves one hyperparameter, and the others as far as they follow it.
+    Each step moves one hyperparameter up or down by its posterior standard deviation,
+    and moves the others by their regression on it.
     """
     size, watched = tree_size(prior.hyperprior.mean), best.recipe.pilots.watched
     places = watched[watched < size][:_MAX_PROBED]

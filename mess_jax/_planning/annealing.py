@@ -1,4 +1,4 @@
-"""The evidence, by annealed importance sampling (Neal, 2001) from a fit.
+"""Estimate the evidence by annealed importance sampling (Neal, 2001) from a fit.
 
 Each particle is drawn from the fit, and moved towards the posterior by a path of
 tempered distributions. The fit, temperatures and steps are frozen before the final
@@ -19,22 +19,32 @@ from mess_jax._methods.mixtures.fit import Mixture, gaussians, with_direction
 from mess_jax._methods.mixtures.population import Population, tuned
 from mess_jax._methods.paths.preconditioner import low_rank_correction
 
-_GOOD_VARIANCE = 1.0  # above this variance of the log weights, temperatures are added
+# Temperatures are added while the variance of the log weights is above this.
+_GOOD_VARIANCE = 1.0
 MAX_PARETO_K = 0.7
-_LEVEL = 1.0  # the weights have no tail if their max less median log is below this
+# The weights count as having no tail if the largest log weight exceeds the median by
+# less than this.
+_LEVEL = 1.0
 _GOAL = 0.02  # the target standard error of the log evidence
-_MIN_PARTICLES, _MAX_ENTRIES = 512, 2**22
+# The fewest particles that an estimate aims for.
+_MIN_PARTICLES = 512
+# The limit on particles times dimension, for the particles that are annealed at once.
+_MAX_ENTRIES = 2**22
 _MAX_RANK = 1024
-_MAX_BATCHES = 3  # batches of the particles that enter the estimate
-_LEAST_STRETCH = 1.03  # a direction whose scale is within this factor of 1 is left out
-_GROWTH = 2, 4  # the least and most by which a trial multiplies the temperatures
+# The most batches of final particles, which are those that enter the estimate.
+_MAX_BATCHES = 3
+# A fit leaves out any direction whose scale is within this factor of the prior's.
+_LEAST_STRETCH = 1.03
+# The least and the greatest factor by which a tuning run multiplies the number of
+# temperatures.
+_GROWTH = 2, 4
 
 
 class Estimate(NamedTuple):
     log_z: float
     standard_error: float
-    ess: float  # of the weights
-    pareto_k: float  # of their tail
+    ess: float  # the effective sample size of the weights
+    pareto_k: float  # the Pareto shape of the weights' upper tail
 
 
 def estimate(logs: np.ndarray) -> Estimate:
@@ -49,9 +59,10 @@ def estimate(logs: np.ndarray) -> Estimate:
 
 
 def pareto_k(logs: np.ndarray) -> float:
-    """The shape of the weights' tail (Vehtari et al., 2024), by BlackJAX.
+    """Estimate the Pareto shape k of the weights' tail (Vehtari et al., 2024).
 
-    From 0.5 their variance is infinite, and from 0.7 their mean converges too slowly.
+    BlackJAX makes the estimate. From k = 0.5 the weights have infinite variance, and
+    from k = 0.7 their mean converges too slowly to be of use.
     """
     finite = logs[np.isfinite(logs)]
     if not len(finite):
@@ -59,7 +70,8 @@ def pareto_k(logs: np.ndarray) -> float:
     if finite.max() - np.median(finite) < _LEVEL:  # so there is no tail, of any shape
         return -math.inf
     k = float(_pareto_k(np.maximum(logs - finite.max(), -1e30)))
-    return -math.inf if math.isnan(k) else k  # as when the largest weights are equal
+    # The estimate is NaN when, for instance, the largest weights are equal.
+    return -math.inf if math.isnan(k) else k
 
 
 @jit_for_a_few_calls
@@ -70,7 +82,8 @@ def _pareto_k(logs: jax.Array) -> jax.Array:
 def forecast(variance: float, share: float = 1.0) -> float:
     """Predict the number of evaluations needed to reach the target standard error.
 
-    `share` of the log weights are finite. T temperatures divide their variance by T.
+    `share` is the fraction of the log weights that are finite, and `variance` is their
+    variance. The forecast assumes that T temperatures divide that variance by T.
     """
     if variance == math.inf:
         return variance
@@ -79,7 +92,10 @@ def forecast(variance: float, share: float = 1.0) -> float:
 
 
 def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
-    """Fit one component by nutpie's estimator. `gradients` are of the log weights."""
+    """Fit one Gaussian to draws and their gradients, by nutpie's estimator.
+
+    `gradients` are those of the log weights, and so leave out the prior's term.
+    """
     is_used = np.isfinite(gradients).all(axis=1)
     rows, scores = rows[is_used], (gradients - rows)[is_used]
     mean, slope = rows.mean(axis=0), scores.mean(axis=0)
@@ -96,7 +112,11 @@ def fit_with_gradients(rows: np.ndarray, gradients: np.ndarray) -> Mixture:
 
 
 class Annealing:
-    """Annealed importance sampling. `angles` has a step for each inner temperature."""
+    """Annealed importance sampling from one fit, with a tuned number of temperatures.
+
+    `angles` holds the step size of the particles' move at each temperature strictly
+    between the fit and the posterior. `spent` counts the evaluations so far.
+    """
 
     def __init__(
         self, rng: np.random.Generator, log_weights: LogWeights, fit: Mixture, size: int
@@ -121,7 +141,11 @@ class Annealing:
         return forecast(self._variance, self._share)
 
     def _judge(self, logs: np.ndarray) -> None:
-        """Summarise the weights. Zeros count apart, as no temperature changes them."""
+        """Record the share of nonzero weights, their tail, and their logs' variance.
+
+        Zero weights are counted separately, since no number of temperatures changes
+        them.
+        """
         finite = logs[np.isfinite(logs)]
         self._share, self._pareto_k = len(finite) / len(logs), pareto_k(logs)
         self._variance = math.inf
@@ -172,5 +196,6 @@ class Annealing:
 
 
 def _num_particles(variance: float, share: float) -> float:
+    """Return the number of particles that should give the target standard error."""
     second_moment = math.exp(min(2 * variance, 5)) / max(share, 1 / _MIN_PARTICLES)
     return max((second_moment - 1) / _GOAL**2, _MIN_PARTICLES)

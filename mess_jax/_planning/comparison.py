@@ -1,9 +1,10 @@
-"""The rule by which recipes are compared.
+"""Decide which recipes get a trial, for how long, and which of them is best.
 
-Recipes are tried in order, for as long as looking further may pay. A gradient pays only
-while paths are short, and paths grow long wherever the gradient says little of the
-likelihood, as beside a step or a wall. So a trial of long paths takes turns with trials
-of ellipses, until it is clear which needs less work.
+Recipes are tried in order, for as long as a further one may save more work than it
+costs. Hamiltonian paths are efficient only while they are short, and they grow long
+wherever the gradient says little about the likelihood, as beside a jump or a hard
+boundary. So a trial of long paths takes turns with trials of ellipses, until it is
+clear which needs less work.
 """
 
 import contextlib
@@ -21,20 +22,31 @@ from mess_jax._warmup.windows import Window
 
 
 class Comparison:
-    """`tried` lists the recipes that were begun, whatever became of them."""
+    """Runs trials of recipes on the pilot chains, and ranks them.
+
+    `num_samples` is the effective sample size to plan for. `tried` lists the recipes
+    that were begun, including those that failed or were given up.
+    """
 
     def __init__(self, pilots: Pilots, num_samples: float) -> None:
         self._pilots, self._num_samples = pilots, num_samples
-        self._trials: list[Trial] = []  # those that are over, with the best first
+        # The trials that are over, with the best first.
+        self._trials: list[Trial] = []
         self._queue = Queue(pilots, self._trials)
         self.tried: list[Kind] = []
-        self._waiting: Trial | None = None  # of ellipses, between two of its turns
-        self._rivals: list[Trial] = []  # all that have taken turns with long paths
+        # A trial of ellipses that is paused while a trial of long paths takes its turn.
+        self._waiting: Trial | None = None
+        # All the trials of ellipses that have taken turns with long paths.
+        self._rivals: list[Trial] = []
         self._rng_of_rivals = pilots.rng
-        self._checked: Window | None = None  # by `_require_whole_posterior`
+        # The last window that `_require_whole_posterior` checked.
+        self._checked: Window | None = None
 
     def run(self) -> list[Trial]:
-        """The trials, best first. The best is measured, unless the budget ran out."""
+        """Run the trials, and return them with the best first.
+
+        The best trial's mixing is measured in full, unless the budget runs out.
+        """
         trials, pilots = self._trials, self._pilots
         while True:
             may_look = not trials or (self._is_worth_looking and pilots.budget.is_left)
@@ -71,7 +83,10 @@ class Comparison:
         return bool(self._trials) and self._trials[0].has_mixed
 
     def _begin(self, kind: Kind) -> Trial | None:
-        """Set out from the best pilots so far. Returns None if the recipe declines."""
+        """Start a trial from the chains of the best trial so far.
+
+        Return None if the recipe turns out not to suit the model.
+        """
         pilots = self._pilots
         pilots.chains = self._trials[0].chains if self._trials else pilots.chains
         pilots.progress.begin(kind.name)
@@ -93,6 +108,7 @@ class Comparison:
             self._end(trial)
 
     def _is_outdone(self, trial: Trial) -> bool:
+        """Whether to stop a trial early, in favour of the best finished one."""
         if not trial.has_long_paths:
             return self._has_one_mixed and trial.may_stop and not self._is_worth_looking
         if self._has_one_mixed:
@@ -135,7 +151,8 @@ class Comparison:
             self._trials.append(trial)
             self._rank()
             if trial is self._trials[0] and trial.has_mixed:
-                self._require_whole_posterior()  # before other trials go to waste
+                # Check now, since a restart of the job would waste any further trials.
+                self._require_whole_posterior()
             return
         why = "that would cost more than it could save"
         if trial.has_long_paths:
@@ -156,11 +173,13 @@ class Comparison:
 
     @contextlib.contextmanager
     def _noting_failure(self, name: str) -> Iterator[None]:
+        """Catch a recipe's failure, and record its reason among the plan's notes."""
         try:
             yield
         except FAILURES as error:
             self._pilots.notes[name] = f"Could not use {name}. {reason(error)}"
-            self._rank()  # it may have found peaks before it failed
+            # Rank again, since the recipe may have found new peaks before it failed.
+            self._rank()
 
 
 def _no_move_suits(pilots: Pilots) -> str:

@@ -1,4 +1,4 @@
-"""After the run: fit the posterior to further draws, and estimate its evidence."""
+"""Estimate the evidence after a run, from a fit to further posterior draws."""
 
 import contextlib
 import dataclasses
@@ -27,9 +27,19 @@ from mess_jax._storage.journal import Journal
 from mess_jax._warmup.budget import Budget
 from mess_jax._warmup.pilots import Pilots
 
-_NUM_CHAINS, _NUM_DRAWS, _MAX_ENTRIES = 16, 2048, 2**25  # at most, for the fit
-_FOR_DRAWS = 0.4  # of the evaluations that are left
-_MIN_EVALUATIONS = 50_000  # allowed with no cap, whatever their work
+# The most chains that make draws for the fit.
+_NUM_CHAINS = 16
+# The number of draws that those chains aim for in all.
+_NUM_DRAWS = 2048
+# The limit on draws times dimension, which lowers that number for a large model.
+_MAX_ENTRIES = 2**25
+# The share of the remaining evaluations that the draws for the fit may take.
+_FOR_DRAWS = 0.4
+# Without `max_evaluations`, the estimate may take this many evaluations, however
+# expensive they are.
+_MIN_EVALUATIONS = 50_000
+# The user is warned if the weights' effective sample size is below the first of these,
+# or the standard error of the log evidence is above the second.
 _MIN_ESS, _MAX_ERROR = 50, 0.3
 _FAILED = Estimate(np.nan, np.inf, 0, np.inf)
 
@@ -41,18 +51,20 @@ def estimate_evidence(
     directory: Directory | None,
     is_shown: bool,
 ) -> tuple[Evidence, int, list[str]]:
-    """The estimate, the evaluations that it took, and any warnings."""
+    """Return the evidence, the number of evaluations that it took, and any warnings."""
     key = jax.random.fold_in(request.rng_key, 3)
     numerics = request.numerics._replace(may_widen=False)  # the draws are already made
-    changes: Any = {"rng_key": key, "evidence": False, "numerics": numerics}
+    changes: dict[str, Any] = {"rng_key": key, "evidence": False, "numerics": numerics}
     request = dataclasses.replace(request, **changes)
     budget = Budget(request, last.evaluations, _FOR_DRAWS)
-    # Only the evaluations of a Python function are worth keeping.
+    # Only the evaluations of a Python function are worth saving in a checkpoint.
     name = f"evidence-{last.step}-{request.max_evaluations or 0}"
     journal = Journal(directory if request.program.calls_python else None, name)
     count = np.clip(request.num_chains, 4, _NUM_CHAINS)
     chains = take(last.chains, np.arange(count) % request.num_chains)
-    found = _FAILED  # which warns, and so leaves the user the draws
+    # If the linear algebra fails, this value gives a warning in place of an error, so
+    # the user still gets the draws.
+    found = _FAILED
     with (
         Progress(0, None, is_shown, "Evidence") as progress,
         contextlib.suppress(np.linalg.LinAlgError),
@@ -75,11 +87,12 @@ def estimate_evidence(
 
 
 def _estimate(pilots: Pilots, plan: Plan) -> Estimate:
-    """In the variables of the plan's sweep, unless pseudo-observations take less work.
+    """Estimate the evidence in the standard normal variables of the plan's sweep.
 
-    Where a field's correlations depend on its hyperparameters, other variables give
-    weights with a heavy tail. The choice precedes all particles that count, so it adds
-    no bias.
+    The variables that pseudo-observations whiten are used instead if they need less
+    work. Where a field's correlations depend on its hyperparameters, any other
+    variables give weights with a heavy tail. The choice is made before any particle of
+    the final estimate is drawn, so it adds no bias.
     """
     positions = _further_draws(pilots, plan)
     if (own := _fit(pilots, plan.sweep, positions)) is None:
@@ -122,7 +135,12 @@ def _further_draws(pilots: Pilots, plan: Plan) -> np.ndarray:
 
 
 def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | None:
-    """The better of two fits in the sweep's variables, if the budget allows any."""
+    """Fit the draws in the sweep's variables, and prepare to anneal from that fit.
+
+    The first fit is a mixture. If its weights are poor, a Gaussian is also fitted with
+    the help of gradients, where those are allowed, and the better fit is kept. Return
+    None if there are too few draws or evaluations for any fit.
+    """
     request, rng = pilots.request, pilots.rng
     transport = sweep.bind(request.model).transport
     weights = Weights(request.program, request.prior, transport)
@@ -152,7 +170,7 @@ def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | Non
 
 
 def _allowance(pilots: Pilots) -> float:
-    """The evaluations that are left."""
+    """Return the number of evaluations that the estimate may still make."""
     request, budget = pilots.request, pilots.budget
     if request.max_evaluations is not None:
         return request.allowance - budget.evaluations

@@ -1,4 +1,4 @@
-"""A plan's warnings: what the pilots showed, and then what applies to this model."""
+"""Word a plan's warnings: what the pilot chains showed, and what the user can do."""
 
 from mess_jax._fitting.peaks import SMALL
 from mess_jax._planning.table import TEMPERED, Kind

@@ -1,4 +1,4 @@
-"""Set the thinning and the warm-up from the winner's pilots."""
+"""Set the thinning and the warm-up from the winning trial, and make the plan."""
 
 import dataclasses
 import math
@@ -14,18 +14,21 @@ from mess_jax._planning.trials import Trial
 from mess_jax._running.record import Snapshot
 from mess_jax._warmup.pilots import Pilots
 
-_SETTLING = 3  # effective samples of warm-up, after which copies of a pilot differ
+# The run's chains start as copies of the pilot chains. They warm up for as many sweeps
+# as give this many effective samples, after which copies of one pilot differ.
+_SETTLING = 3
 
 
 def finish(
     pilots: Pilots, winner: Trial, reasons: list[str], tried: list[Kind]
 ) -> tuple[Plan, Snapshot, int]:
-    """Make the plan, and return it with the chains and their further warm-up."""
+    """Return the plan, the run's first state, and the warm-up that it still needs."""
     request, budget, window = pilots.request, pilots.budget, winner.settled
     sweep = winner.recipe.sweep
     is_measured = window.has_mixed or winner.is_confined
     sweeps = (window.within if window.is_split else window).sweeps_per_sample
-    # Many chains share the effective samples that four would have to make.
+    # With many chains, each makes only a share of the effective samples that one of
+    # four chains would have to make.
     share = 4 / request.num_chains if request.num_superchains else 1
     wanted = winner.thinning(sweeps, share)
     most = winner.most_thinning
@@ -43,8 +46,8 @@ def finish(
         warnings.append(findings.about_no_mixing(winner, tried))
     elif 2 * thin < wanted and request.thin is None:
         warnings.append(findings.about_slow_mixing(request, wanted, thin))
-    # On the way in from the prior, half of the steps may be useless independence
-    # proposals.
+    # This is the warm-up of a later run that starts from the prior. On its way to the
+    # posterior, half of its steps may be useless independence proposals.
     num_warmup = 4 * budget.num_steps
     if winner.recipe.needs_starts:  # its chains begin at the posterior
         num_warmup = 2 * winner.num_steps
@@ -58,7 +61,8 @@ def finish(
     )
     members = np.arange(request.num_chains) % pilots.num_chains
     if request.num_superchains or (not winner.has_mixed and request.starts is None):
-        # Chains from both ends of the disagreement keep it in the diagnostics.
+        # Start from pilots that span the range of their disagreement, so that the run's
+        # diagnostics can still show it.
         members = request.spread_over(np.argsort(window.levels, kind="stable"))
     chains = take(winner.chains, members)
     settling = min(math.ceil(_SETTLING * sweeps), round(20 * thin / share))

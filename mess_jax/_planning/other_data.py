@@ -1,16 +1,15 @@
-"""Reuse a plan on other data than it was made for.
+"""Reuse a plan on data other than those that it was made for.
 
-Its moves stay exact. But its fit and its starts may lie in a region that has lost its
-weight, and hold every chain there for longer than any run.
+The plan's moves stay exact. But its fit and its starts may lie in a region that now has
+little posterior mass, and may hold every chain there for longer than any run.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import Array
+from mess_jax._base.arrays import Array, PyTree
 from mess_jax._base.trees import take
 from mess_jax._moves.base import Chain
 from mess_jax._moves.ellipse import EllipseMove
@@ -30,7 +29,11 @@ _UNCHECKED = (
 
 
 def fingerprint(request: Request, chains: Chain) -> tuple[np.ndarray, ...]:
-    """Two positions, their log-likelihoods, and two sets of sums of the prior."""
+    """Return values by which a later run can tell whether its model is the same.
+
+    They are two positions, their log-likelihoods, and the prior's two sets of
+    checksums.
+    """
     point, value, _ = take(chains, slice(2))
     return point.position, value.rounded, *_sums(request)
 
@@ -38,7 +41,11 @@ def fingerprint(request: Request, chains: Chain) -> tuple[np.ndarray, ...]:
 def check_plan(
     request: Request, plan: Plan, is_shown: bool
 ) -> tuple[Plan, Snapshot | None, int]:
-    """The plan with any warning, starts if its own will not do, and the evaluations."""
+    """Check whether a plan's fit and starts were made for this model's data.
+
+    Return the plan with any new warning, new starts or None if the usual ones will do,
+    and the number of evaluations that comparing the fingerprint took.
+    """
     has_fit = any(_is_fitted(move) for move in plan.moves)
     if request.starts is not None or (plan.starts is None and not has_fit):
         return plan, None, 0
@@ -52,8 +59,9 @@ def check_plan(
         warnings = dict.fromkeys([*plan.warnings, _UNCHECKED.format(reason)])
         return dataclasses.replace(plan, warnings=tuple(warnings)), None, count
 
-    # Pilots settle under prior ellipses, and the chains start across their range.
-    def unfitted(node: Any) -> Any:
+    # Pilot chains settle with ellipses drawn from the prior in place of the fit. The
+    # run's chains then start from pilots that span the range of log-likelihoods.
+    def unfitted(node: PyTree) -> PyTree:
         return dataclasses.replace(node, prior_share=1.0) if _is_fitted(node) else node
 
     sweep = jax.tree.map(unfitted, plan.sweep, is_leaf=_is_fitted)
@@ -69,11 +77,12 @@ def check_plan(
 
 
 def _has_same_data(request: Request, plan: Plan) -> tuple[bool, int]:
+    """Return whether the plan's fingerprint matches, and the evaluations made."""
     if plan.fingerprint is None:
         return False, 0
     positions, values, *sums = map(np.asarray, plan.fingerprint)
     prior = request.prior
-    # A plan of an earlier release has the first set alone.
+    # A plan made by an earlier release has only the first set of checksums.
     for ours, theirs, rounding in zip(_sums(request), sums, (1e-5, 1e-3), strict=False):
         is_alike = ours.shape == theirs.shape
         if not (is_alike and np.allclose(ours, theirs, rounding, 0, equal_nan=True)):
@@ -84,9 +93,10 @@ def _has_same_data(request: Request, plan: Plan) -> tuple[bool, int]:
 
 
 def _sums(request: Request) -> tuple[np.ndarray, ...]:
-    """Sum the prior's arrays, and what it makes of some fixed standard normals.
+    """Return checksums of the prior's arrays, and of one fixed draw from the prior.
 
-    The second shows what the arrays do not: a `prior_fn`, a graph or a mesh.
+    The draw reveals changes that the arrays do not show, such as another `prior_fn`,
+    graph or mesh.
     """
 
     def weighted(array: Array) -> float:

@@ -26,7 +26,11 @@ _WIDENED = (
 def plan_run(
     request: Request, journal: Journal, is_shown: bool, is_for_reuse: bool = False
 ) -> tuple[Plan, Snapshot, int]:
-    """The plan, the chains that go on from the pilots, and their further warm-up."""
+    """Return a plan, the run's first state, and the warm-up that it still needs.
+
+    The run's chains continue from the pilot chains. `is_for_reuse` asks for a plan that
+    suits long runs, as `make_plan` does.
+    """
     num_samples = decisions.horizon(request.max_evaluations, is_for_reuse)
     budget = Budget(request, journal.earlier.evaluations if journal.earlier else 0)
     with Progress(0, None, is_shown, "Planning") as progress:
@@ -49,6 +53,7 @@ def plan_run(
 
 
 def _verdict(other: Trial, winner: Trial) -> str:
+    """Say why the trial `other` lost, for the plan's list of reasons."""
     ratio = other.remaining_work / winner.remaining_work
     why = f"its pilots showed {ratio:,.1f} times the work"
     if other.is_confined:

@@ -1,7 +1,6 @@
-"""The table of methods: their recipes, in the order in which a model gets them."""
+"""The table of methods, which says which recipes a model tries, and in what order."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from mess_jax._methods.delayed_acceptance.recipe import CoarseModel, Emulator
 from mess_jax._methods.mixtures.recipe import TemperedFlow, TemperedMixture
@@ -27,6 +26,7 @@ from mess_jax._methods.references.recipe import (
 )
 from mess_jax._methods.sites.recipe import SiteMoves
 from mess_jax._moves.reference import Reference
+from mess_jax._planning.trials import Trial
 from mess_jax._warmup import decisions
 from mess_jax._warmup.gradients import has_gradient
 from mess_jax._warmup.pilots import Pilots
@@ -39,20 +39,27 @@ Kind = type[Recipe]
 
 
 class Queue:
-    """The recipes that a model has yet to try. `trials` are those made, best first."""
+    """The recipes that a model has yet to try.
 
-    def __init__(self, pilots: Pilots, trials: Sequence[Any]) -> None:
+    `trials` is the caller's own list of finished trials, which it keeps with the best
+    first.
+    """
+
+    def __init__(self, pilots: Pilots, trials: Sequence[Trial]) -> None:
         self._pilots, self._trials = pilots, trials
-        reference = pilots.request.reference  # which leaves no choice
+        # If the user asked for a reference, its recipe is the only one listed.
+        reference = pilots.request.reference
         self._waiting = (
             in_order(pilots) if reference is None else [asked_for(reference)]
         )
         self._has_approximated = False
 
     def pop(self) -> Kind | None:
-        """Take the next recipe, or None if no other would be faster.
+        """Take the next recipe, or return None if no other would be faster.
 
-        An approximation is fitted at one mode, so it follows paths that have mixed.
+        An approximation is fitted at a single mode. So ellipses around one come last,
+        and only if short paths have mixed, which shows that the posterior is nearly
+        Gaussian.
         """
         mixed = [trial.recipe for trial in self._trials if trial.has_mixed]
         goes_on = self._is_mixture_needed or not any(x.is_final for x in mixed)
@@ -98,7 +105,7 @@ def in_order(pilots: Pilots) -> list[Kind]:
     is_smooth, allows_others = has_gradient(pilots), request.allows_other_moves
     has_terms = smooth_recipe.are_declared(request.model)
     has_terms = has_terms or fit_if_several_modes(pilots) is not None
-    table: list[tuple[Kind, Any]] = [
+    table: list[tuple[Kind, object]] = [
         (CoarseModel, is_gaussian and simulator and simulator.coarse),
         (Emulator, is_gaussian and simulator),
         (PriorEllipses, is_gaussian and are_weak and pilots.are_from_prior),
@@ -120,8 +127,11 @@ def in_order(pilots: Pilots) -> list[Kind]:
 
 
 def asked_for(reference: Reference | str) -> type[Recipe]:
-    """The recipe for a fit of the user's, or for the name of a method."""
-    by_name: Any = {"mixture": TemperedMixture, "flow": TemperedFlow}
+    """Return the recipe for the user's own fit, or for the name of a fitting method."""
+    by_name: dict[Reference | str, Kind] = {
+        "mixture": TemperedMixture,
+        "flow": TemperedFlow,
+    }
     return (by_name | {"moments": MomentEllipses}).get(reference, AskedEllipses)
 
 

@@ -1,4 +1,4 @@
-"""A recipe's trial on the pilots: run a window, refit, and at last measure."""
+"""Try one recipe on the pilot chains: adapt it, freeze it, and measure its mixing."""
 
 import enum
 import math
@@ -10,23 +10,29 @@ from mess_jax._warmup.pilots import Summarize
 from mess_jax._warmup.recipe import Recipe
 from mess_jax._warmup.windows import Window
 
-_TO_SEE = 6  # effective samples expected near a peak, so that none there is no chance
-_NEGLIGIBLE = 0.01  # of the mass
+# If more than this many effective samples should have fallen near a peak and none did,
+# the miss is not put down to chance.
+_TO_SEE = 6
+# Unvisited peaks are ignored if they hold at most this share of the posterior's mass.
+_NEGLIGIBLE = 0.01
 
 
 class _Stage(enum.Enum):
     ADAPTING = enum.auto()
     FROZEN = enum.auto()  # the sweep no longer adapts, but has not been run
     MEASURED = enum.auto()
-    CUT_SHORT = enum.auto()  # by the budget, so that a window of adapting must serve
+    # The budget ran out before the frozen sweep was measured, so the trial is judged by
+    # its last window of adaptation.
+    CUT_SHORT = enum.auto()
 
 
 class Trial:
-    """The trial of one recipe on the pilots.
+    """The trial of one recipe on the pilot chains.
 
-    `window` is the latest window, and once the sweep is frozen it joins all windows
-    since then. `missed_share` is the share of the posterior's mass at peaks that the
-    trial has not visited. `work` is the work that its windows have taken.
+    `window` is the latest window while the recipe adapts. Once the sweep is frozen, it
+    joins all the windows since then. `missed_share` is the share of the posterior's
+    mass at peaks that the trial has not visited. `work` is the work that the trial's
+    windows have taken.
     """
 
     window: Window
@@ -35,9 +41,11 @@ class Trial:
         self.recipe, self._pilots = recipe, recipe.pilots
         self._modes = recipe.pilots.modes
         self._num_samples, self._stage = num_samples, _Stage.ADAPTING
-        self._costs = recipe.least_evaluations, recipe.evaluation_work  # of a sweep
+        # The number of evaluations in one sweep, and the work of one sweep.
+        self._costs = recipe.least_evaluations, recipe.evaluation_work
         self.num_steps, self.work, self.missed_share = 0, 0.0, 0.0
-        self._next_length = recipe.first_window  # of a window that adapts
+        # The length of the next window of adaptation, or 0 if there is none.
+        self._next_length = recipe.first_window
         self._num_adapting = 0  # the sweeps taken while the recipe adapted
         # The peaks with which `missed_share` was last computed.
         self._peaks = self._modes.peaks
@@ -64,7 +72,10 @@ class Trial:
 
     @property
     def is_over(self) -> bool:
-        """Whether it has had a fair trial. Only the best is measured further."""
+        """Whether the trial has run for long enough to be compared with others.
+
+        Only the best trial is measured further after that.
+        """
         fair_length = max(decisions.FAIR_TRIAL, 8 * self._num_adapting)
         return self.is_measured and not (
             self.needs_measuring and self.window.num_steps < fair_length
@@ -105,7 +116,7 @@ class Trial:
         self._hold_against_peaks()
 
     def check_peaks(self) -> None:
-        """Look again at its draws if a later search has found other peaks."""
+        """Compute `missed_share` again if a later search has found other peaks."""
         if self._modes.peaks is not self._peaks:
             self._hold_against_peaks()
 
@@ -124,12 +135,12 @@ class Trial:
 
     @property
     def misses_a_peak(self) -> bool:
-        """Whether it has yet to visit a peak that has mass, if only by chance."""
+        """Whether the chains have missed peaks that have mass, if only by chance."""
         return self.missed_share > _NEGLIGIBLE
 
     @property
     def is_confined(self) -> bool:
-        """Whether its pilots stay in separate modes, or stay away from a peak."""
+        """Whether the chains stay in separate modes, or stay away from a peak."""
         return self.settled.is_split or self.missed_share * self.settled.ess > _TO_SEE
 
     @property
@@ -138,7 +149,10 @@ class Trial:
 
     @property
     def remaining_work(self) -> float:
-        """The work of the run. Until its pilots have mixed, this is a lower bound."""
+        """The work that the whole run would take with this recipe's sweep.
+
+        Until the pilot chains have mixed, this is a lower bound.
+        """
         sweeps = decisions.num_sweeps(self.settled.sweeps_per_sample, self._num_samples)
         return sweeps * self.window.work
 
@@ -148,10 +162,11 @@ class Trial:
 
     @property
     def fits_in_the_job(self) -> bool:
+        """Whether the job's budget allows the thinning that this sweep needs."""
         return self.thinning(self.settled.sweeps_per_sample) <= self.most_thinning
 
     def thinning(self, sweeps_per_sample: float, share: float = 1) -> int:
-        """Choose the thinning of a chain that makes that share of the usual samples.
+        """Choose the thinning of a chain that makes `share` of the usual samples.
 
         The work of a Python function is not known, and so does not limit the thinning.
         """
@@ -161,6 +176,7 @@ class Trial:
 
     @property
     def needs_measuring(self) -> bool:
+        """Whether another window of the frozen sweep is useful and affordable."""
         sweeps = self.settled.sweeps_per_sample
         if self.is_confined or decisions.is_hopeless(sweeps, self.most_thinning):
             return False
@@ -168,7 +184,7 @@ class Trial:
         return is_whole and self.can_run and self.settled.ess < self._wanted
 
     @property
-    def rank(self) -> tuple:
+    def rank(self) -> tuple[int, bool, float]:
         """Return a key that is least for the fastest trial that has mixed.
 
         Among trials that have not mixed, one that mixes within each mode goes first,
@@ -185,7 +201,11 @@ class Trial:
 
     @property
     def _wanted(self) -> float:
-        """The effective samples that show mixing and missed peaks, and set `thin`."""
+        """The effective sample size at which measuring may stop.
+
+        It must be enough to show that the chains mix, to tell whether a peak was missed
+        by chance, and to set the thinning if the run needs any.
+        """
         to_see = 1.2 * _TO_SEE / self.missed_share if self.misses_a_peak else 0
         to_mix = 4 / 3 * MIXED_PER_CHAIN * self._pilots.num_chains
         is_python = self._pilots.request.program.calls_python
@@ -198,6 +218,7 @@ class Trial:
 
     @property
     def _affordable(self) -> float:
+        """The number of further sweeps that the budget allows each pilot chain."""
         return self._pilots.budget.affordable(self._pilots.num_chains, *self._costs)
 
     def _run(self, length: float, summarize: Summarize) -> Window:

@@ -1,7 +1,6 @@
 """What planning may spend, and what it has spent."""
 
 import math
-from typing import Any
 
 import jax
 
@@ -13,15 +12,23 @@ from mess_jax._running.groups import Groups
 from mess_jax._running.request import Request
 from mess_jax._warmup.decisions import NUM_DRAWS
 
-_SHARE = 0.4  # of the job, that planning may take
-_MAX_WORK = 3e11  # of a job with no `max_evaluations`: minutes, which a user will wait
+# The share of the job's evaluations, or of its work, that planning may take.
+_SHARE = 0.4
+# The work that a job may take if it has no `max_evaluations`. This is some minutes,
+# which is about as long as a user will wait.
+_MAX_WORK = 3e11
 # Even for an expensive model, the planner may run its pilot chains for 2,000 sweeps,
 # and may keep only every fifth draw. No large model could be sampled with fewer.
 _MIN_STEPS, _MIN_THIN = 2000, 5
-_SOLVER_ITERATIONS = 20  # assumed of a `while` loop in the likelihood
-_NUMPY_WORK = 2000  # for each evaluation of a particle
-_EXPENSIVE = 2e4  # of an evaluation, with which pilots take as long as compiling does
-_PLENTY = 1e5  # evaluations
+# A `while` loop in the likelihood is assumed to make this many iterations.
+_SOLVER_ITERATIONS = 20
+# The work that NumPy code adds to each evaluation of a particle.
+_NUMPY_WORK = 2000
+# An evaluation is expensive if its work is at least this, at which running the pilot
+# chains takes as long as compiling them.
+_EXPENSIVE = 2e4
+# Planning runs extra pilot chains only if it may make more evaluations than this.
+_PLENTY = 1e5
 _work_of = remembered(count_work)
 
 
@@ -38,9 +45,12 @@ class Budget:
         self._request, self._cap = request, request.max_evaluations
         self._allowance = spent_before + share * (request.allowance - spent_before)
         self.evaluations, self.num_steps, self.work = spent_before, 0, 0.0
-        self._least_steps = _MIN_STEPS  # that the pilots may take, whatever their work
-        self._compiled: set[Any] = set()  # the kinds of step that have been charged
-        self.is_left = True  # until a window is cut short
+        # The pilot chains may take this many sweeps, however much work that is.
+        self._least_steps = _MIN_STEPS
+        # The structures of the steps whose compilation has been charged for.
+        self._compiled: set[jax.tree_util.PyTreeDef] = set()
+        # This becomes False once the budget has cut a window short.
+        self.is_left = True
         program, prior = request.program, request.prior
         size = tree_size(prior.mean)
         flat = jax.ShapeDtypeStruct((size,), prior.dtype)
@@ -59,25 +69,36 @@ class Budget:
 
     @property
     def particle_work(self) -> float:
+        """The work of drawing one particle and evaluating its likelihood."""
         return self.evaluation_work + self.draw_work + _NUMPY_WORK
 
     @property
     def spare_evaluations(self) -> float:
-        """How many particles may yet be evaluated, under a cap or without one."""
+        """The number of particles that planning can still afford to evaluate.
+
+        The limit comes from `max_evaluations` if that is set, and otherwise from work.
+        """
         if self._cap is not None:
             return self.evaluations_left
         return (_SHARE * _MAX_WORK - self.work) / self.particle_work
 
     @property
     def num_pilots(self) -> int:
-        """More pilots see more modes. Each superchain needs a pilot of its own."""
+        """The number of pilot chains to run.
+
+        A cheap model gets more, since more chains find more modes. There is at least
+        one for each of the user's starts, or else for each superchain.
+        """
         starts = self._request.starts
         least = self._request.num_superchains if starts is None else len(starts)
         is_cheap = self.particle_work < _EXPENSIVE and self._allowance > _PLENTY
         return max(8 if is_cheap else 4, least)
 
     def affordable(self, num_chains: int, evaluations: float, work: float) -> float:
-        """How many more sweeps of that cost each pilot may take."""
+        """Return how many more sweeps each pilot chain may take.
+
+        `evaluations` and `work` are the cost of one sweep of one chain.
+        """
         if not self.is_left:
             return 0
         if self._cap is not None:
@@ -88,10 +109,10 @@ class Budget:
     def work_of_a_sweep(
         self, groups: Groups, step: Step, each: float, evaluations: float, rounds: float
     ) -> float:
-        """Count a sweep's work from its programs, and charge for compiling new ones.
+        """Return the work of one sweep, and charge for compiling it if it is new.
 
-        The sweep takes those evaluations and rounds, and `each` is the work of one
-        evaluation.
+        The work is counted from the sweep's traced programs. `evaluations` and `rounds`
+        are their numbers in a sweep, and `each` is the work of one evaluation.
         """
         program, (draw, advance) = self._request.program, groups.trace()
         if (kind := jax.tree.structure(step)) not in self._compiled:
@@ -99,18 +120,21 @@ class Budget:
             self.work += compile_work(advance.jaxpr)
         # An accelerator evaluates the proposals of a round side by side.
         work = each * (rounds if program.accelerator else evaluations)
-        if program.likelihood.simulator:  # of which only the solves count
+        if program.likelihood.simulator:  # only a simulator's solves count as work
             return work
         once = _work_of(draw.jaxpr) / groups.block_size + _work_of(advance.jaxpr)
         besides = once / groups.width - each * evaluations / rounds
         return work + ROUND_WORK * rounds + max(besides, 0)
 
     def allow_more_steps(self, count: int) -> None:
-        """Add to the sweeps that the pilots may take whatever their work."""
+        """Let the pilot chains take `count` more sweeps, however much work that is."""
         self._least_steps += count
 
     def most_thinning(self, evaluations: float, work: float) -> int:
-        """The thinning that the rest of the job allows, for sweeps of that cost."""
+        """Return the largest thinning that the rest of the job can afford.
+
+        `evaluations` and `work` are the cost of one sweep of one chain.
+        """
         if self._cap is None:
             return max(int((1 - _SHARE) * _MAX_WORK / (NUM_DRAWS * work)), _MIN_THIN)
         left = 0.9 * (self._request.allowance - self.evaluations)

@@ -1,55 +1,80 @@
 """The planner's decisions, as pure functions of counts.
 
-Work is in the units of `work.py`, and is counted from programs that have run.
+Work is in the units of `_base/work.py`, and is counted from programs that have run.
 """
 
 import math
 import statistics
 from collections.abc import Iterable
 
-NUM_DRAWS = 4 * 1000  # the default run, for which every plan is made
-ENOUGH = 4 * 400  # effective samples, at which chance seldom takes R-hat above 1.01
-_QUICK_RUN = 1e10  # work: some seconds
+# The number of draws in the default run of four chains. Every plan is made for it.
+NUM_DRAWS = 4 * 1000
+# The effective sample size that a run aims for. With this many effective samples,
+# chance alone seldom takes R-hat above 1.01.
+ENOUGH = 4 * 400
+# A run counts as quick if its work is below this, which is some seconds.
+_QUICK_RUN = 1e10
+# The effective sample size of a long run, such as `make_plan` plans for.
 _LONG_RUN = 100 * ENOUGH
-# Chains that are stuck apart show 1 or 2 effective samples each. Several times that
-# shows that they mix, and 100 in all give the rate to about 20%.
-MIXED_PER_CHAIN, MEASURED = 6, 100
-SHORT_WINDOW, _GROWTH = 24, 1.5  # sweeps; and from one window to the next
-MAX_ADAPTING = 4000  # sweeps, after which a recipe is frozen as it is
-FAIR_TRIAL = 128  # frozen sweeps, before a recipe that is not measured is judged
-_LOOKING = 1 / 4  # of the work of the best run so far
-_WEAK = 100  # sweeps of prior ellipses for an effective sample
-# Steps of a path. With the jitter of their size, the longest take about as many
-# gradients as NUTS allows, and a long one over a hundred.
+# Chains count as mixed once they have this many effective samples each. Chains that are
+# stuck apart show only 1 or 2 each.
+MIXED_PER_CHAIN = 6
+# This many effective samples in all give the rate of mixing to about 20%.
+MEASURED = 100
+# The number of sweeps in a short window, the least that is worth running.
+SHORT_WINDOW = 24
+# The factor by which a window is longer than the one before it.
+_GROWTH = 1.5
+# After this many sweeps of adaptation, a recipe is frozen as it is.
+MAX_ADAPTING = 4000
+# A frozen recipe whose mixing is not yet measured in full gets at least this many
+# sweeps before it is judged.
+FAIR_TRIAL = 128
+# Further recipes are tried until planning has taken this share of the work that the run
+# would take with the best recipe so far.
+_LOOKING = 1 / 4
+# The data count as weak if ellipses drawn from the prior should need fewer sweeps than
+# this for an effective sample.
+_WEAK = 100
+# The number of steps at which a Hamiltonian path counts as long, and the most steps
+# that it may have. With the jitter of the step size, a long path takes over a hundred
+# gradients, and the longest takes about as many as NUTS allows.
 LONG_PATH, LONGEST_PATH = 64, 256
 
 
 def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
-    """The effective samples to plan for. A large cap announces a long run."""
+    """Return the effective sample size to plan for.
+
+    A large `max_evaluations` is taken as the sign of a long run. With no such cap, a
+    long run is expected only of a plan that is made for reuse.
+    """
     if max_evaluations is None:
         return _LONG_RUN if is_for_reuse else ENOUGH
     return min(max(max_evaluations * ENOUGH / _LONG_RUN, ENOUGH), _LONG_RUN)
 
 
 def num_sweeps(sweeps_per_sample: float, num_samples: float) -> float:
-    """The sweeps of a run with that many effective samples, or of the default draws."""
+    """Return the sweeps, over all chains, that give `num_samples` effective samples.
+
+    A run takes at least one sweep for each of the default draws.
+    """
     return max(num_samples * sweeps_per_sample, NUM_DRAWS)
 
 
 def is_worth_looking(remaining_work: float, work_so_far: float) -> bool:
     """Whether to try another recipe, by the ski-rental rule (Karlin et al., 1988).
 
-    The next recipe may save nothing, so looking stops at a share of the work that the
-    best one needs to finish.
+    The next recipe may save nothing. So the planner stops looking once it has spent a
+    fixed share of the work that the best recipe so far needs for the whole run.
     """
     return work_so_far < _LOOKING * remaining_work
 
 
 def is_path_long(num_steps: float, is_adapting: bool) -> bool:
-    """Whether ellipses should be tried beside paths of that many steps.
+    """Whether paths of `num_steps` steps are so long that ellipses may do better.
 
-    Paths are often long on their way to a good fit, so until that is made they count as
-    long only if they have reached their limit.
+    Paths are often long until their fit is good. So while the recipe adapts, they count
+    as long only if they have reached their limit.
     """
     return num_steps >= (LONGEST_PATH if is_adapting else LONG_PATH)
 
@@ -63,7 +88,7 @@ def gradients_of_a_run(num_steps: float) -> float:
 
 
 def share_of_ellipses(work_of_a_run: float, work_so_far: float) -> float:
-    """The work that trials of ellipses may take beside a trial of long paths.
+    """Return the work that trials of ellipses may take beside a trial of long paths.
 
     Ellipses may take a quarter of the work of a whole run of those paths, as in
     `is_worth_looking`. If the paths' trial has taken more than that so far, the
@@ -73,36 +98,42 @@ def share_of_ellipses(work_of_a_run: float, work_so_far: float) -> float:
 
 
 def are_data_weak(loglikelihoods: Iterable[float]) -> bool:
-    """Whether values at prior draws show that prior ellipses will soon mix.
+    """Whether ellipses drawn from the prior should soon mix.
 
-    For a Gaussian likelihood, a typical draw lies below the top by half the trace of
-    the whitened Hessian. A step's squared angle is the inverse of that trace, so an
-    effective sample takes about as many steps. The best draw stands for the top.
+    `loglikelihoods` are the values at some prior draws. For a Gaussian likelihood, a
+    typical draw's value lies below the maximum by half the trace of the whitened
+    Hessian. A step's squared angle is about the inverse of that trace, so an effective
+    sample takes about as many steps as the trace. The best draw stands in for the
+    maximum.
     """
     values = list(map(float, loglikelihoods))
     return 2 * (max(values) - statistics.median(values)) < _WEAK
 
 
 def longer(num_steps: int) -> int:
-    """The length of the window that follows one of that length."""
+    """Return the length of the window that follows one of `num_steps` sweeps."""
     return round(_GROWTH * num_steps)
 
 
 def next_length(steps_so_far: int, ess: float, wanted: float) -> int:
-    """The further steps that should measure a frozen sweep, at most a doubling."""
+    """Return how many more sweeps should raise the ESS from `ess` to `wanted`.
+
+    They at most double the sweeps so far, but make at least a short window.
+    """
     share = min(max(1.2 * wanted / ess - 1, 1 / 4), 1)
     return max(math.ceil(share * steps_so_far), SHORT_WINDOW)
 
 
 def is_hopeless(sweeps_per_sample: float, most_thinning: int) -> bool:
-    """Whether the longest run that is allowed could not even be measured."""
+    """Whether even the longest run allowed gives too few samples to measure mixing."""
     return NUM_DRAWS * most_thinning / sweeps_per_sample < MEASURED
 
 
 def thinning(sweeps_per_sample: float, sweep_work: float = 0) -> int:
-    """The thinning that gives the default run about enough effective samples.
+    """Return the thinning that gives the default run about `ENOUGH` effective samples.
 
-    A run that would take long makes do with half, which still leaves room for error.
+    A run that would take long may get as few as half of them, which still leaves room
+    for error.
     """
     full, half = (
         max(round(sweeps_per_sample * each / NUM_DRAWS + 0.2), 1)
@@ -113,6 +144,6 @@ def thinning(sweeps_per_sample: float, sweep_work: float = 0) -> int:
 
 
 def needs_no_thinning(sweeps_per_sample: float, sweep_work: float) -> bool:
-    """True if a long run would keep every sweep, so that measuring gains little."""
+    """Whether the run is slow and would keep every sweep, so measuring gains little."""
     is_long = NUM_DRAWS * sweep_work > _QUICK_RUN
     return is_long and thinning(sweeps_per_sample, sweep_work) == 1

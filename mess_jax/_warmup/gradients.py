@@ -1,7 +1,6 @@
-"""Check a gradient against differences, and say why a plan leaves one unused."""
+"""Check a gradient against finite differences, and say why a plan uses no gradient."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,16 +18,26 @@ from mess_jax._results.summary import named_leaves
 from mess_jax._running.starts import keyed_draws
 from mess_jax._warmup.pilots import Pilots
 
-_STEPS = np.array([1e-2, 1e-3, 1e-4])  # in prior deviations
-_DIRECTIONS = np.arange(3, dtype=np.int32)  # the numbers of some prior draws
+# The step sizes of the finite differences, in prior standard deviations.
+_STEPS = np.array([1e-2, 1e-3, 1e-4])
+# The indices of the prior draws that give the directions of the differences.
+_DIRECTIONS = np.arange(3, dtype=np.int32)
 _NUM_CALLS = 1 + 2 * len(_STEPS) * len(_DIRECTIONS)
-_WRONG, _USELESS = 0.05, 0.5  # relative errors
-_TOPIC = "gradient"  # of the planner's notes
+# The user is warned of a gradient whose relative error is above this.
+_WRONG = 0.05
+# A gradient whose relative error is above this is not used.
+_USELESS = 0.5
+# The key under which the planner's notes hold any remark on the gradient.
+_TOPIC = "gradient"
 
 
 @remembered
 def has_gradient(pilots: Pilots) -> bool:
-    """False if there is none, if none may be taken, or if it is too wrong to use."""
+    """Whether the likelihood has a gradient that the plan may use.
+
+    A gradient that the user wrote, through a callback or `custom_vjp`, must also pass
+    the check against finite differences.
+    """
     program, prior = pilots.request.program, pilots.request.prior
     if not (pilots.request.allows_gradients and program.likelihood.has_gradient):
         return False
@@ -38,9 +47,11 @@ def has_gradient(pilots: Pilots) -> bool:
 
 @remembered
 def passes_check(pilots: Pilots) -> bool:
-    """False if the gradient is too wrong to use. Any wrong one warns.
+    """Whether the gradient agrees well enough with finite differences to be used.
 
-    It passes if planning cannot afford the check, since a wrong one costs speed alone.
+    The user is warned of any gradient that is found wrong, even if it is still used.
+    The gradient passes if planning cannot afford the check, since a wrong gradient only
+    slows the chains.
     """
     if pilots.allowance_of_a_stage < _NUM_CALLS:
         return True
@@ -90,6 +101,7 @@ def note_unused(pilots: Pilots) -> None:
 
 
 def _name_of(position: PyTree, place: int) -> str:
+    """Return the name of the entry at index `place` of the flattened position."""
     leaves = named_leaves(position)
     ends = np.cumsum([leaf.size for leaf in leaves.values()])
     index = np.searchsorted(ends, place, "right")
@@ -98,13 +110,16 @@ def _name_of(position: PyTree, place: int) -> str:
 
 
 def _is_by_hand(equation: JaxprEqn) -> bool:
+    """Whether the user, and not JAX, supplies the derivative of an operation."""
     return calls_python(equation) or equation.primitive.name == "custom_vjp_call"
 
 
-def _check(pilots: Pilots, key: jax.Array, counter: Counter) -> dict[str, Any]:
-    """Compare slopes along prior draws with central differences, at the first pilot.
+def _check(pilots: Pilots, key: jax.Array, counter: Counter) -> dict[str, np.ndarray]:
+    """Compare the gradient with central differences, at the first pilot chain.
 
-    The error counts only as far as it exceeds the disagreement between two step sizes.
+    The differences are taken along some prior draws. Return the relative error, less
+    the disagreement between two step sizes. If the gradient has entries that are not
+    finite, return their indices instead.
     """
     program, prior = pilots.request.program, pilots.request.prior
     model = Derivatives(program, prior, counter)

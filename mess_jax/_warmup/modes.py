@@ -1,12 +1,13 @@
-"""All that the planner knows of modes: their peaks, masses, and who has been there.
+"""Find the posterior's modes, weigh them, and tell which the pilot chains visited.
 
-Pilots may all miss a mode, and then agree. So a search climbs to peaks from many prior
-draws. Each peak's curvature gives it an ellipsoid, whose mass is found by importance
-sampling, and draws have visited the peak if some of them lie in that.
+The pilot chains may all miss a mode, and then agree with each other. So a search climbs
+to peaks from many prior draws. The curvature at each peak gives an ellipsoid around it,
+whose mass is found by importance sampling. The chains have visited a peak if some of
+their draws lie in its ellipsoid.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -18,26 +19,41 @@ from mess_jax._fitting.peaks import SMALL
 from mess_jax._fitting.weights import LogWeights, Weights
 from mess_jax._warmup.windows import Window
 
-_SEARCHED = 16  # unknowns, beyond which a brief search would find too little to pay
-_BRIEF = 0.05  # of the work of planning so far, that a brief search takes
-_FULL = 0.2  # of the evaluations that planning has left, that a full one may take
+if TYPE_CHECKING:
+    from mess_jax._warmup.pilots import Pilots
+
+# The planner searches unasked only up to this many unknowns. With more, a brief search
+# would find too little to be worth its cost.
+_SEARCHED = 16
+# A brief search takes this share of the work that planning has done so far.
+_BRIEF = 0.05
+# A full search may take this share of the evaluations that planning has left.
+_FULL = 0.2
 MAX_PEAKS = 128
-_HELD = 0.95  # of a Gaussian's mass, in its ellipsoid
-_NUM_PROBES = 64  # draws that weigh an ellipsoid
+# A peak's ellipsoid holds this share of the mass of a Gaussian with its curvature.
+_HELD = 0.95
+# The number of importance draws that estimate the mass in an ellipsoid.
+_NUM_PROBES = 64
+# A finite stand-in for the logarithm of zero mass.
 _NO_MASS = -1e300
-_PATIENCE = 3  # windows, within which a pilot must be on course to catch up
+# A lagging pilot chain is restarted unless, at its present rate, it would catch up
+# within this many windows.
+_PATIENCE = 3
 _RESTARTED = "Some pilots were stuck in regions of negligible mass, and were restarted."
 
 
 class Peaks(NamedTuple):
-    """Arrays with a first axis for the peak, in the prior's standard normals."""
+    """The peaks and their ellipsoids, in the prior's standard normal variables.
 
-    rows: np.ndarray
-    axes: np.ndarray  # rows that are steps of one standard deviation
-    log_masses: np.ndarray  # of their ellipsoids, up to one constant
+    The first axis of each array runs over the peaks.
+    """
+
+    rows: np.ndarray  # the location of each peak
+    axes: np.ndarray  # for each peak, rows that are steps of one standard deviation
+    log_masses: np.ndarray  # the log mass in each ellipsoid, up to a shared constant
 
     def hold(self, rows: np.ndarray) -> np.ndarray:
-        """Which rows lie in which ellipsoid, with axes (peak, row)."""
+        """Flag which rows lie in which ellipsoid, with axes (peak, row)."""
         places = (rows - self.rows[:, None]) @ np.linalg.inv(self.axes)
         return np.sum(places**2, axis=2) < _squared_radius(self.rows.shape[1])
 
@@ -49,31 +65,33 @@ class Modes:
     that of the pilots.
     """
 
-    def __init__(self, pilots: Any) -> None:
+    def __init__(self, pilots: "Pilots") -> None:
         self._pilots, self._size = pilots, pilots.request.prior.num_normals or 0
         self._rng, self._has_searched = pilots.stream("modes"), False
         self._is_complete = False
         self.peaks: Peaks | None = None
-        self.rows = np.zeros((0, self._size))  # of the peaks, even with no ellipsoids
-        self._latest = self.rows  # the draws that were last held against them
+        # The peaks' locations, which are kept even where no ellipsoids are fitted.
+        self.rows = np.zeros((0, self._size))
+        # The draws that were last compared with the peaks.
+        self._latest = self.rows
 
     def summarize(self, positions: np.ndarray, _: np.ndarray) -> np.ndarray:
         """Keep the part of a window's positions that `missed_share` needs."""
         return positions if 0 < self._size <= SMALL else positions[..., :0]
 
     def search_fully(self) -> None:
-        """Search for peaks from many starts, the pilots and known peaks among them."""
+        """Search for peaks from many starts, including the pilots and known peaks."""
         pilots, calls_python = self._pilots, self._pilots.request.program.calls_python
         known = self.weights.rows_at(pilots.chains.point.position, self._rng)
         most = tempering.search_evaluations(self._size, calls_python)
-        if self._is_complete:  # only the pilots' places are new
+        if self._is_complete:  # then only the pilots' positions are new starts
             most = 0
         self._is_complete = True
         count = min(most, _FULL * pilots.budget.spare_evaluations)
         self._search(np.vstack([self.rows, known]), count)
 
     def missed_share(self, window: Window) -> float:
-        """The share of the posterior's mass at peaks that no draw has visited."""
+        """Estimate the share of the posterior's mass at peaks that no draw visited."""
         if not self._has_searched and 0 < self._size <= _SEARCHED:
             self._search_unasked()
         if self.peaks is None or not window.has_enough_draws:
@@ -87,8 +105,9 @@ class Modes:
         shares, masses = self.peaks.hold(rows).mean(axis=1), self.peaks.log_masses
         if shares.all():
             return 0.0
-        # The draws' own mass is at most that of a Gaussian with their covariance. A
-        # visited ellipsoid gives it too, as its mass over its share of the draws.
+        # Estimate the mass of the region that the draws cover. It is at most that of a
+        # Gaussian with their covariance. A visited ellipsoid gives another estimate:
+        # its mass, divided by its share of the draws.
         heights = window.logdensity.ravel()[is_valid] - np.sum(rows**2, axis=1) / 2
         cov = np.atleast_2d(np.cov(rows.T))
         seen = heights.mean() + (np.linalg.slogdet(2 * np.pi * cov)[1] + self._size) / 2
@@ -98,9 +117,12 @@ class Modes:
         return float(scipy.special.expit(missed - max(seen, _NO_MASS)))
 
     def uncovered(self, clouds: list[np.ndarray]) -> list[np.ndarray]:
-        """Further clouds of rows, for what tempering may lose.
+        """Return further clouds of particles, for modes that `clouds` have lost.
 
-        A narrow peak may stand on a broad mode, and particles then keep only one.
+        A narrow peak may stand on a broad mode, and tempered particles then keep only
+        one of the two. So each peak that no cloud covers gets Gaussian draws around it.
+        The pilots' latest draws are added too, if nearly all of them lie outside the
+        peaks' ellipsoids.
         """
         if (found := self.peaks) is None:
             return []
@@ -115,7 +137,11 @@ class Modes:
         return Weights(self._pilots.request.program, self._pilots.request.prior)
 
     def _search_unasked(self) -> None:
-        """The evidence is an integral over all modes, so its search is a full one."""
+        """Search for peaks although no recipe has asked, if the budget allows.
+
+        The search is brief, unless the user wants the evidence. That is an integral
+        over all modes, and so gets a full search.
+        """
         budget, self._has_searched = self._pilots.budget, True
         most, is_full = _FULL * budget.spare_evaluations, self._pilots.request.evidence
         brief = _BRIEF * budget.work / budget.particle_work
@@ -139,7 +165,7 @@ class Modes:
         )
         find = functools.partial(peaks.find_peaks, self._rng, log_weights)
         has_solver = pilots.request.program.has_solver
-        # A search that finds as many peaks as it seeks is made again for more.
+        # If a full search finds as many peaks as it seeks, it is repeated to seek more.
         if len(self.rows) < peaks.FEW_PEAKS:
             known = find(known, count, has_solver)
         if len(known) >= peaks.FEW_PEAKS and self._is_complete:
@@ -154,7 +180,10 @@ class Modes:
 def measure_peaks(
     rng: np.random.Generator, log_weights: LogWeights, rows: np.ndarray
 ) -> Peaks:
-    """Refine each peak, since a search may stop short of the top, and weigh it."""
+    """Fit an ellipsoid to each peak, and estimate the mass in it.
+
+    Newton steps first refine each peak, since a search may stop short of the top.
+    """
     count, size = rows.shape
     axes = np.tile(FIRST_AXES * np.eye(size), (count, 1, 1))
     for is_whole in [False] * 4 + [True, False] * 2:
@@ -173,19 +202,22 @@ def _squared_radius(size: int) -> float:
 
 
 class Regions:
-    """The rough log masses of the regions in which pilots stand, as they come in."""
+    """Tracks the rough log mass around each pilot chain, on its way from the prior."""
 
     def __init__(
-        self, notes: dict[str, str], size: int, masses: Any = _NO_MASS
+        self, notes: dict[str, str], size: int, masses: np.ndarray | float = _NO_MASS
     ) -> None:
         self._notes, self._masses = notes, np.fmax(masses, _NO_MASS)
         # Under a Gaussian, the log density has a variance of half the dimension.
         self._margin = 10 + 4 * np.sqrt(size)
 
     def update(self, log_masses: np.ndarray) -> tuple[bool, np.ndarray]:
-        """Whether they are alike and settled, and the pilot from which each goes on.
+        """Take the log masses after a window, and find any chains that are stuck.
 
-        One that is stuck where there is no mass to speak of goes on from a leader.
+        Return whether the masses are alike and have stopped rising, and for each chain
+        the index of the chain from which it continues. That is its own index, unless it
+        is stuck in a region of negligible mass, when it is that of one of the leading
+        chains.
         """
         masses, margin = np.fmax(log_masses, _NO_MASS), self._margin
         gaps, gains = masses.max() - masses, np.maximum(masses - self._masses, 0)

@@ -1,4 +1,4 @@
-"""Choose M from where the likelihood runs, and from the work of a round."""
+"""Choose M, the number of proposals in a round, to suit the hardware and the model."""
 
 import math
 from typing import Any
@@ -12,14 +12,24 @@ from mess_jax._kernel.options import (
 )
 from mess_jax._warmup.pilots import Pilots
 
-# The work that an accelerator does in the time of a round's launches, which is spent
-# whatever M is. It is an estimate: tens of microseconds, as fast as 200 cores.
-_FREE_WORK, _MAX_SIZE = 1e7, 64
-_AHEAD = 8  # rounds of look-ahead, which save more waiting than a larger M does
+# The work that an accelerator could do in the time that it takes to launch a round,
+# which is spent whatever M is. It is an estimate: tens of microseconds, at the speed of
+# 200 cores.
+_FREE_WORK = 1e7
+# The largest M that is chosen from the work of an evaluation.
+_MAX_SIZE = 64
+# Spare workers evaluate about this many rounds ahead, which saves more waiting than a
+# larger M does.
+_AHEAD = 8
 
 
 def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]:
-    """The options, and any reason. M pays as far as proposals run side by side."""
+    """Return the kernel's options, and any reason to give for the choice of M.
+
+    A larger M helps only as far as the proposals are evaluated in parallel. `is_fitted`
+    says that the ellipses are drawn from a fit to the posterior, and not from the
+    prior.
+    """
     request = pilots.request
     likelihood = request.program.likelihood
     width, work = likelihood.num_workers, pilots.budget.evaluation_work
@@ -46,7 +56,8 @@ def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]
     if size == 1 and has_transition and "num_proposals" not in request.options:
         size = DEFAULT_NUM_PROPOSALS
         reason = "the transition that was asked for needs proposals to choose among"
-    # Where most of the ellipse is valid, half turns mix variances slowly.
+    # Where most of the ellipse is valid, the angular transition takes about half a
+    # turn, which mixes variances slowly.
     transition = "uniform" if is_fitted and not has_transition else "angular"
     chosen: dict[str, Any] = {"num_proposals": size, "transition": transition}
     reasons = [f"M = {size}: {reason}."] if reason else []
@@ -54,5 +65,5 @@ def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]
 
 
 def side_by_side(free_work: float, evaluation_work: float) -> int:
-    """The largest M, a power of two, whose proposals take no more than that work."""
+    """Return the largest M, a power of two, whose evaluations fit in `free_work`."""
     return 2 ** int(math.log2(min(max(free_work / evaluation_work, 1), _MAX_SIZE)))

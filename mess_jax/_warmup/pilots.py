@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mess_jax._base.arrays import PyTree
 from mess_jax._fitting.subspace import numpy_rng
 from mess_jax._moves.base import GRADIENT, Carried, Chain, Move
 from mess_jax._moves.sources import Source
@@ -27,16 +28,25 @@ from mess_jax._warmup.modes import Modes
 from mess_jax._warmup.stages import Stages
 from mess_jax._warmup.windows import ARRAYS, MAX_DRAWS, Window
 
+# The first chunk of a window has as many sweeps as should take about this much work.
 _CHUNK_WORK = 1e9
-_WATCHED = 1024  # entries of the position
-_MAX_NUMBERS = 2**22  # of the summaries of a window
-_LEAST_DRAWS = 32  # of a chain, that a window keeps however large they are
+# A window records about this many entries of the position at most.
+_WATCHED = 1024
+# A window is thinned so that its summaries hold about this many numbers at most.
+_MAX_NUMBERS = 2**22
+# The limit on a window's draws for each chain is never below this, however large their
+# summaries are.
+_LEAST_DRAWS = 32
 
+# A function that reduces flat positions, and what `Step.observe` gives, to summaries.
 Summarize = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Pilots(Stages):
-    """`chains` are those from which a new recipe sets out.
+    """The pilot chains, on which every recipe is fitted and tried.
+
+    `chains` are the states from which a new recipe starts. `watched` lists the entries
+    of the flat position that each window records.
 
     A resumed run skips the code within a stored stage. So that code takes its random
     numbers from a `stream`, and never from `rng`.
@@ -60,15 +70,15 @@ class Pilots(Stages):
         self.num_chains, self.modes = len(self.chains.point.position), Modes(self)
 
     def stream(self, name: str) -> np.random.Generator:
-        """Random numbers that depend on the user's key and on this name alone."""
+        """Return a generator that depends only on the user's key and on `name`."""
         return numpy_rng(self.request.rng_key, zlib.crc32(name.encode()))
 
     @contextlib.contextmanager
     def on_a_detour(self, rng: np.random.Generator) -> Iterator[None]:
         """Interrupt a trial for other work, which takes its random numbers from `rng`.
 
-        The work is charged to the budget, but the trial keeps the sweeps that it is
-        allowed whatever their work.
+        The other work is charged to the budget. But its sweeps do not count against
+        the least number of sweeps that the interrupted trial is always allowed.
         """
         own, num_steps, self.rng = self.rng, self.budget.num_steps, rng
         try:
@@ -82,9 +92,10 @@ class Pilots(Stages):
         return jax.random.wrap_key_data(data[0], impl=kind)
 
     def normals(self) -> np.ndarray:
-        """Rows of the prior's standard normals that give the chains' positions.
+        """Return rows of standard normals that the prior maps to the chains' positions.
 
-        A large stationary prior is slow to invert, so the first starts are tried.
+        A large stationary prior is slow to invert. So the normals from which the chains
+        started are tried first, in case the chains have not moved.
         """
         program, prior = self.request.program, self.request.prior
         rows = self._whites(self.stream("starts"), self.num_chains)
@@ -99,14 +110,16 @@ class Pilots(Stages):
         num_steps: int,
         chains: Chain,
         summarize: Summarize = lambda x, _: x[..., :0],
-        tuning: dict[str, Any] | None = None,
+        tuning: Carried | None = None,
         evaluation_work: float | None = None,
         max_draws: int | None = None,
     ) -> Window:
-        """Take about that many steps, or as many as the budget permits.
+        """Run a window of about `num_steps` sweeps, or as many as the budget allows.
 
-        Chains that carry nothing draw what the sweep carries, and `tuning` replaces
-        some of that. `summarize` takes flat positions, and what `Step.observe` gives.
+        If the chains carry no variables beside their positions, those that the sweep
+        needs are drawn first. `tuning` then replaces some of the carried variables.
+        `summarize` takes flat positions and what `Step.observe` gives, and returns what
+        the window should keep of them.
         """
         request, budget, size = self.request, self.budget, len(chains.point.position[0])
         program, step = request.program, sweep.bind(request.model)
@@ -202,6 +215,7 @@ class Pilots(Stages):
 
 
 def _with_carried(chains: Chain, arrays: Carried) -> Chain:
+    """Replace some of the chains' carried variables, keeping shapes and dtypes."""
     arrays = chains.carried | arrays
     carried = {
         name: np.broadcast_to(arrays[name], array.shape).astype(array.dtype)
@@ -210,10 +224,14 @@ def _with_carried(chains: Chain, arrays: Carried) -> Chain:
     return chains._replace(carried=carried)
 
 
-def _choose_entries(position: Any) -> np.ndarray:
-    """An equal share of each array, so that no intercept is lost beside a field."""
+def _choose_entries(position: PyTree) -> np.ndarray:
+    """Choose the entries of the flat position that a window records.
+
+    Each array gets an equal share, so that an intercept is not lost beside a large
+    field.
+    """
     sizes = [leaf.size for leaf in jax.tree.leaves(position)]
     share, rng = max(_WATCHED // len(sizes), 1), np.random.default_rng(0)
-    # At random, since an even spacing could fall in step with a grid's rows.
+    # Choose at random, since an even spacing could fall in step with a grid's rows.
     parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     return np.sort(np.hstack([rng.permutation(part)[:share] for part in parts]))

@@ -4,7 +4,6 @@ import functools
 import math
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -29,10 +28,11 @@ Arrays = dict[str, np.ndarray]
 
 
 class Stages:
-    """A stage is a window of the pilots, a fit, or a batch of particles.
+    """Runs the stages of planning, charges them to the budget, and stores them.
 
-    A resumed run reads stages from its journal in place of computing them. Each stage
-    is stored with `chains`.
+    A stage is a window of the pilot chains, a fit, or a batch of particles. A resumed
+    run reads stages from its journal in place of computing them. Each stage is stored
+    together with `chains`.
     """
 
     chains: Chain
@@ -42,20 +42,25 @@ class Stages:
     ) -> None:
         self.request, self.budget = request, budget
         self._journal, self.progress = journal, progress
-        self.notes: dict[str, str] = {}  # for the plan's reasons, by their topic
+        # Sentences for the plan's list of reasons, each under the name of its topic.
+        self.notes: dict[str, str] = {}
 
     def recorded(
         self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
     ) -> Stage:
-        """The last stage that `compute` yields, or that a checkpoint has of it."""
+        """Return the next stage from the checkpoint, or else have `compute` finish it.
+
+        `compute` gets any stored part of the stage, and yields the stage as it
+        progresses. The stage's evaluations are charged to the budget either way.
+        """
         stage = self._journal.replay(label, compute)
         if self._journal.has_diverged and "journal" not in self.notes:
             advice.warn(self.notes.setdefault("journal", _DIVERGED))
         self.budget.evaluations += stage.snapshot.evaluations
         return stage
 
-    def stage(self, arrays: dict[str, Any], evaluations: int, **facts: Any) -> Stage:
-        """Make the stage of some work that leaves the chains where they are."""
+    def stage(self, arrays: Arrays, evaluations: int, **facts: object) -> Stage:
+        """Make the `Stage` that records some work which did not move the chains."""
         return Stage(Snapshot(0, self.chains, evaluations=evaluations), arrays, facts)
 
     @property
@@ -64,7 +69,10 @@ class Stages:
         return self.budget.evaluations_left / 2
 
     def fitted(self, label: str, fit: Callable[[Counter], Arrays]) -> Arrays:
-        """The arrays of a fit, which fails if it runs out of its allowance."""
+        """Run `fit` as one stage, and return its arrays.
+
+        Raise `UnsuitedError` if the fit fails, or runs out of its evaluations.
+        """
 
         def compute(_: Stage | None) -> Iterator[Stage]:
             self.progress.begin(label)
@@ -84,10 +92,12 @@ class Stages:
     def counted(
         self, weights: Weights, known: np.ndarray, allowance: float = math.inf
     ) -> LogWeights:
-        """The weights, charged to the budget, until they have taken `allowance`.
+        """Wrap `weights` in a function that charges each evaluation to the budget.
 
-        A row out of `Reach` has no weight. A checkpoint keeps the weights of a Python
-        function, and others are quickly made again.
+        The function raises `UnsuitedError` rather than exceed `allowance` evaluations.
+        A row beyond the `Reach` around the `known` rows gets zero weight. A checkpoint
+        keeps the weights only if the likelihood calls Python, since others are quick to
+        compute again.
         """
         budget, reach = self.budget, self.request.program.reach_around(known)
         counter = Counter(allowance, self.progress.update)

@@ -1,4 +1,4 @@
-"""What a window of the pilot chains says about a sweep."""
+"""A window, which is a stretch of the pilot chains, and its measures of mixing."""
 
 import dataclasses
 import functools
@@ -10,22 +10,33 @@ import numpy as np
 from mess_jax._results import estimators
 from mess_jax._warmup.decisions import MIXED_PER_CHAIN
 
-MAX_DRAWS = 256  # of a chain, beyond which a window is thinned
+# The most draws that a window keeps for each chain. A longer window is thinned.
+MAX_DRAWS = 256
 ARRAYS = "draws", "summaries", "logdensity"
-_COLUMNS = 16  # that look worst get a full estimate
+# The effective sample size is estimated in full only for this many entries, which are
+# those that a quick screen finds slowest.
+_COLUMNS = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Window:
-    draws: np.ndarray  # (chain, draw, column), of some entries of the position
-    summaries: np.ndarray  # (chain, draw, column), of what a warm-up asked for
+    """The draws that the pilot chains made over some sweeps, and what they cost.
+
+    `draws` holds some entries of the position, and `summaries` holds what the caller
+    asked to keep. Both have axes (chain, draw, column). `logdensity` holds the
+    log-likelihoods, with axes (chain, draw).
+    """
+
+    draws: np.ndarray
+    summaries: np.ndarray
     logdensity: np.ndarray
     thin: int
-    evaluations: float  # in a sweep
-    work: float  # of a sweep
-    divergent: float = 0.0  # the share of the sweeps
-    nonfinite: float = 0.0  # proposals in a sweep whose value was NaN or +inf
-    chains: Any = None  # at its end
+    evaluations: float  # the mean number of evaluations in one sweep
+    work: float  # the work of one sweep
+    divergent: float = 0.0  # the share of the sweeps in which a path diverged
+    # The mean number of proposals in a sweep whose log-likelihood was NaN or +inf.
+    nonfinite: float = 0.0
+    chains: Any = None  # the `Chain` of all pilots at the window's end
 
     @property
     def num_steps(self) -> int:
@@ -58,7 +69,7 @@ class Window:
 
     @property
     def ess(self) -> float:
-        """The lowest effective sample size, of a bulk, a tail or a spread."""
+        """The lowest effective sample size of any column's bulk, tails or spread."""
         return float(self._sizes.min()) if self.has_enough_draws else 1.0
 
     @property
@@ -82,9 +93,9 @@ class Window:
 
     @property
     def jump_distance(self) -> float:
-        """A typical entry's squared jump over its variance, for the work that it took.
+        """The median entry's mean squared jump over its variance, per unit of work.
 
-        It ranks sweeps that have not mixed, whose effective sample sizes say nothing.
+        This ranks sweeps that have not mixed, whose effective sample sizes say nothing.
         """
         if not self.has_enough_draws:
             return 0.0
