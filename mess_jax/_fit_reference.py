@@ -120,6 +120,8 @@ def fit_reference(
     gaussian, start = resolve_prior(mean, cov, prior), None
     require_square_root(gaussian)
     if initial_position is not None:
+        if isinstance(loglikelihood_fn, Posterior):
+            initial_position = loglikelihood_fn.unconstrain(initial_position)
         gaussian, position = place(gaussian, initial_position, "initial_position")
         start = np.asarray(flatten(position))
     likelihood = lined_up(likelihood, gaussian)

@@ -129,3 +129,13 @@ def test_the_command_of_an_unplanned_checkpoint_still_resumes_it(tmp_path, capsy
     assert main([*flags, "--steps", "100"]) == 0
     assert main(flags) == 0
     assert "4 x 4,000 draws" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("flags", [[], ["--max-evaluations", "100000"]])
+def test_ctrl_c_gives_the_shells_status_for_it(flags, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mess_jax._running.progress.Progress.restart_clock", interrupt)
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        assert main([*SHORT, "--steps", "8", *flags]) == 130

@@ -14,7 +14,7 @@ from mess_jax._cli import plot
 from mess_jax._cli.arguments import PAPERS_PROBLEM, make_parser, make_problem
 from mess_jax._cli.proposals import compare_sizes
 from mess_jax._cli.settings import is_main_job, settings_of
-from mess_jax._results.result import Result, caption_of
+from mess_jax._results.result import Result, caption_of, was_interrupted
 from mess_jax._results.summary import summarize
 from mess_jax._sample import sample
 from mess_jax._storage.archive import CheckpointError
@@ -79,8 +79,7 @@ def _run(arguments: argparse.Namespace) -> int:
             plot.save(arguments.plot, name, result.samples, problem.truth)
     if is_main and num_draws == settings["num_samples"] >= _LEAST_DRAWS:
         compare_sizes(problem, result, arguments.seed, _LEADING)
-    is_whole = num_draws == settings["num_samples"] or arguments.max_evaluations
-    return 0 if is_whole else _INTERRUPTED
+    return _INTERRUPTED if was_interrupted(result) else 0
 
 
 def _report(result: Result, seconds: float) -> None:

@@ -31,6 +31,7 @@ class Transport:
 
     def inverse(self, model: "Model", position: jax.Array, key: jax.Array) -> jax.Array:
         """Draw z given the position. Many z may give the same position."""
+        assert model.prior.num_normals is not None
         noise = jax.random.normal(key, (model.prior.num_normals,), model.prior.dtype)
         return model.prior.to_white(position, noise)
 

@@ -64,4 +64,5 @@ def report(
     count = snapshot.evaluations + request.overhead
     rest = followed, count, terms, request.num_superchains, plan.sweep.method
     result = Result(draws, plan.reference, mixing.messages, *rest)
+    result._is_interrupted = is_interrupted
     return result, bool(plan.warnings) or "r_hat" in mixing.messages

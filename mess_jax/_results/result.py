@@ -56,6 +56,7 @@ class Result(Stored):
     evidence: Evidence | None = None
     expectations: Expectations | None = None
     _diverging: np.ndarray | None = None  # as in `Draws`
+    _is_interrupted = False  # whether Ctrl-C ended the run
     _is_widened = False  # whether the run was in float64, and its draws were rounded
     _num_superchains = 0  # as in `Request`
     _method: tuple[str, ...] = ()  # the fields of a `Method`
@@ -149,6 +150,11 @@ def narrowed(result: Result, own: Request) -> Result:
     result.info = result.info._replace(theta=result.info.theta.astype(dtype))
     result._is_widened = True
     return result
+
+
+def was_interrupted(result: Result) -> bool:
+    """Whether Ctrl-C ended the run, and not its schedule or a limit."""
+    return result._is_interrupted
 
 
 def caption_of(result: Result) -> str:

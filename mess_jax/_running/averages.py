@@ -34,7 +34,8 @@ class Sums(NamedTuple):
     In `total`, `batch` and `lost`, row 0 is for that quantity and row 1 for its square.
     """
 
-    count: Any  # the steps so far; negative during the warm-up
+    # The steps so far; negative during the warm-up. It hides the method of a tuple.
+    count: jax.Array  # type: ignore[assignment]
     closed: Array  # the steps in finished batches
     shift: Array  # the first value, so that a large mean costs no digits
     unit: Array  # the largest |value - shift|, so that squares stay in range

@@ -216,4 +216,5 @@ def forget() -> None:
     """Free the cached factors and analyses, as when a run has ended."""
     with _lock:
         _latest.clear()
+    _table.cache_clear()
     Analysis.cache_clear()  # type: ignore[attr-defined]

@@ -150,3 +150,14 @@ def test_discrete_sites_and_subsampling_are_refused_by_name():
         mess_jax.sample(
             KEY, from_numpyro(lambda: numpyro.sample("x", dist.Normal())), cov=1.0
         )
+
+
+def test_a_fit_starts_from_the_values_of_the_models_sites():
+    def model():
+        rate = numpyro.sample("rate", dist.LogNormal(0.0, 2.0))
+        numpyro.sample("y", dist.Cauchy(jnp.abs(jnp.log(rate)), 0.1), obs=2.0)
+
+    posterior = from_numpyro(model)
+    for rate in np.exp([-2.0, 2.0]):  # the two modes
+        fit = mess_jax.fit_reference(KEY, posterior, initial_position={"rate": rate})
+        np.testing.assert_allclose(posterior.constrain(fit.mean)["rate"], rate, 0.01)
