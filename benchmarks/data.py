@@ -47,6 +47,22 @@ def eight_schools() -> tuple[np.ndarray, np.ndarray]:
     return np.array(published["y"]), np.array(published["sigma"])
 
 
+def credit() -> tuple[np.ndarray, np.ndarray]:
+    """The design of the German credit data, and its labels as signs."""
+    if (path := _find("credit/german.csv.gz")) is None:
+        rng = np.random.default_rng(0)
+        design = rng.normal(size=(1000, 25))
+        return design, np.sign(
+            design @ rng.normal(0, 0.3, 25) + rng.logistic(size=1000)
+        )
+    *columns, labels = np.loadtxt(path, delimiter=",").T
+    scaled = [
+        (x - x.mean()) / x.std() if len(set(x)) > 2 else (x > x.min()) * 1.0
+        for x in columns
+    ]
+    return np.column_stack([np.ones(len(labels)), *scaled]), 2 * labels - 3
+
+
 def posteriordb(name: str) -> dict[str, Any] | None:
     if (path := _find(f"posteriordb/{name}.json.zip")) is None:
         return None

@@ -1,6 +1,7 @@
 """Check the arguments of `sample` and `make_plan`."""
 
 import enum
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,17 +24,25 @@ from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
 from mess_jax._fitting.weights import require_normals
 from mess_jax._kernel.options import check_options, given
+from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.plan import Plan, why_unused
 from mess_jax._moves.reference import Reference, require_gaussian
 from mess_jax._planning.table import check_method
 from mess_jax._results import advice
 from mess_jax._running.numerics import Numerics, in_float64
 from mess_jax._running.recording import AtEachStep, InUsersTerms, Recorder, Transform
-from mess_jax._running.request import MAX_CHAINS, PLANNERS, Request
+from mess_jax._running.request import (
+    MAX_CHAINS,
+    MAX_POOLED_CHAINS,
+    PLANNERS,
+    USUAL_ESS,
+    Request,
+)
 from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._storage.directory import Begun
 from mess_jax.likelihoods.base import Posterior, unpack
 from mess_jax.likelihoods.checks import check_likelihood
+from mess_jax.likelihoods.ledger import present_task
 from mess_jax.priors.arguments import (
     check_position,
     lined_up,
@@ -46,6 +55,11 @@ from mess_jax.priors.hierarchy import with_padding
 
 # `max_evaluations` must allow at least this many evaluations for each chain.
 _MIN_EVALUATIONS = 25
+# Under `max_evaluations`, a pool gets at most one chain for this many evaluations.
+_EVALUATIONS_PER_CHAIN = 250
+# By default a chain keeps this many draws. Under `target_ess`, the chains have room for
+# at least `_DRAWS_PER_SAMPLE` draws for each effective sample.
+_NUM_SAMPLES, _DRAWS_PER_SAMPLE = 1000, 10
 
 
 class Default(enum.Enum):
@@ -71,7 +85,8 @@ def check_request(
     plan: Plan | str | Default | None,
     max_evaluations: int | None,
     options: dict[str, Any],
-    num_samples: int = 1000,
+    num_samples: int | None = None,
+    target_ess: float | None = None,
     num_warmup: int | None = None,
     thin: int | None = None,
     transform: Transform | None = None,
@@ -87,10 +102,10 @@ def check_request(
     describes the run that the call's checkpoint already holds, if there is one.
     """
     require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
-    require_untraced(reference, plan, num_samples)
+    require_untraced(reference, plan, num_samples, target_ess)
     rng_key = typed_key(rng_key)
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
-    num_samples, options = integer(num_samples, "num_samples"), given(**options)
+    options = given(**options)
     resolved = resolve_prior(mean, cov, prior)
     if transform is not None:
         require_callable(transform, "transform")
@@ -137,6 +152,12 @@ def check_request(
     likelihood = lined_up(likelihood, gaussian)
     if evidence:
         require_normals(gaussian)
+    num_workers = (begun and begun.num_workers) or likelihood.num_workers
+    has_pool = bool(begun.num_workers) if begun else True
+    is_left_open = num_chains is None and initial_positions is None
+    if fills_pool := is_left_open and has_pool and num_workers > 1 and plan is not None:
+        num_chains = _chains_for_pool(num_workers, plan, options, max_evaluations)
+        num_chains = begun.num_chains if begun else num_chains
     if num_chains is None:
         num_chains = 4 if initial_positions is None or starts is None else len(starts)
     if (num_chains := integer(num_chains, "num_chains")) > MAX_CHAINS:
@@ -144,6 +165,9 @@ def check_request(
             f"Expected at most {MAX_CHAINS:,} chains, got {num_chains:,}. Lower "
             "`num_chains` and raise `num_samples`, or make several calls."
         )
+    if fills_pool and num_samples is None and target_ess is None:
+        target_ess = USUAL_ESS
+    num_samples, target_ess = _check_lengths(num_samples, target_ess, num_chains)
     has_rows = initial_positions is not None
     if starts is not None and has_rows and len(starts) != num_chains:
         raise ValueError(
@@ -163,6 +187,7 @@ def check_request(
     refresh_data(
         likelihood, gaussian, transform, expectations, options, reference, plan
     )
+    present_task().ledger.num_workers = likelihood.num_workers
     num_checks = check_likelihood(
         likelihood, typical_positions(gaussian, gaussian.mean)
     )
@@ -188,7 +213,45 @@ def check_request(
         None if expectations is None else _averaged(expectations, gaussian),
         allows_other_moves,
         numerics,
+        target_ess,
+        num_workers,
+        fills_pool,
     )
+
+
+def _chains_for_pool(
+    num_workers: int, plan: object, options: dict[str, Any], cap: int | None
+) -> int:
+    """Return the number of chains that keeps the workers busy.
+
+    More chains save rounds in proportion, and a larger M only by its logarithm. So each
+    worker gets a chain, unless M is already set or `cap` leaves too few evaluations.
+    """
+    moves = plan.moves if isinstance(plan, Plan) else []
+    sizes = [x.options.num_proposals for x in moves if isinstance(x, EllipseMove)]
+    size = integer(options.get("num_proposals", max(sizes, default=1)), "num_proposals")
+    count = num_workers // max(size, -(-num_workers // MAX_POOLED_CHAINS))
+    if cap is not None:
+        count = min(count, integer(cap, "max_evaluations") // _EVALUATIONS_PER_CHAIN)
+    return max(count, 4)
+
+
+def _check_lengths(
+    num_samples: int | None, target_ess: Any, num_chains: int
+) -> tuple[int, float | None]:
+    """Return the most draws that a chain keeps, and the target if there is one."""
+    if target_ess is not None:
+        value = np.asarray(target_ess)
+        if value.shape or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
+            raise ValueError(
+                f"Expected `target_ess` to be a positive number, got {target_ess!r}. "
+                f"{USUAL_ESS} is enough for most summaries."
+            )
+        target_ess = float(value)
+    if num_samples is None:
+        room = _DRAWS_PER_SAMPLE * (target_ess or 0)
+        num_samples = max(_NUM_SAMPLES, math.ceil(room / num_chains))
+    return integer(num_samples, "num_samples"), target_ess
 
 
 def _choose_plan(

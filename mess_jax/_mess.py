@@ -118,7 +118,7 @@ class _Kernel:
             )
         with users_precision():
             has_fit = self._plan or self._ellipse.reference
-            if has_fit or isinstance(state, SweepState) or likelihood.looks_ahead:
+            if has_fit or isinstance(state, SweepState):
                 return self._move(rng_key, state, likelihood)
             prior, options = self._prior_like(state.position), self._ellipse.options
             return plain.step(rng_key, state, likelihood, prior, options)
@@ -126,7 +126,7 @@ class _Kernel:
     def _move(
         self, rng_key: jax.Array, state: MESSState | SweepState, likelihood: Likelihood
     ) -> tuple[MESSState | SweepState, MESSInfo]:
-        """Take a sweep of a plan, or a step around a reference or with look-ahead."""
+        """Take a sweep of a plan, or a step around a reference."""
         model, step = self.bind(state.position, likelihood)
         point = model.locate(flatten(state.position))
         rounded = jnp.asarray(state.logdensity)

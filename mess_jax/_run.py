@@ -1,6 +1,7 @@
 """Take one checked request from its plan to its result."""
 
 import contextlib
+import dataclasses
 import functools
 
 import jax
@@ -22,9 +23,10 @@ from mess_jax._results import advice
 from mess_jax._results.estimates import summarize_sums
 from mess_jax._results.report import Ending, report
 from mess_jax._results.result import Result
+from mess_jax._results.stopping import Stopping
 from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
-from mess_jax._running.chains import Runner
 from mess_jax._running.groups import Job, chain_keys
+from mess_jax._running.pooled import runner_for
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot
 from mess_jax._running.recording import Watching
@@ -33,6 +35,7 @@ from mess_jax._running.starts import equip, keyed_draws, start_chains
 from mess_jax._storage.checkpoint import Checkpoint
 from mess_jax._storage.directory import Directory
 from mess_jax._storage.journal import Journal
+from mess_jax.likelihoods.ledger import present_task
 
 
 class Run:
@@ -88,8 +91,11 @@ class Run:
         )
         # Warn now, and not after a run that may take minutes.
         advice.warn(*plan.warnings)
-        snapshot, is_interrupted = self._advance(job, plan, schedule, snapshot)
-        ending = Ending(snapshot, is_interrupted, bool(store), self._watching.positions)
+        stopping = Stopping(request, self._draws)
+        ending = self._advance(job, plan, schedule, snapshot, stopping)
+        snapshot, is_interrupted = ending.snapshot, ending.is_interrupted
+        if stopping.is_met:
+            schedule = dataclasses.replace(schedule, num_samples=stopping.next_check)
         result, is_doubtful = report(request, plan, schedule, self._draws, ending)
         if function is not None:
             totals, count = read_sums(snapshot.chains), request.num_superchains
@@ -97,6 +103,8 @@ class Run:
         if request.evidence and not is_interrupted:
             snapshot = snapshot._replace(chains=split_sums(snapshot.chains)[0])
             self._add_evidence(result, plan, snapshot, is_doubtful)
+        if program.likelihood.has_pool:
+            result.pool = present_task().usage
         return result
 
     def _heed_options(self, plan: Plan) -> None:
@@ -119,7 +127,7 @@ class Run:
         except KeyboardInterrupt:
             advice.warn("The evidence was interrupted: the result has the draws alone.")
             return
-        result.num_evaluations = snapshot.evaluations + self._request.overhead + count
+        result.num_evaluations = (result.num_evaluations or 0) + count
         if is_doubtful:
             messages.append(
                 "The evidence leaves out any part of the posterior that the chains "
@@ -191,30 +199,39 @@ class Run:
         return snapshot
 
     def _advance(
-        self, job: Job, plan: Plan, schedule: Schedule, snapshot: Snapshot
-    ) -> tuple[Snapshot, bool]:
-        """Run the chains, and return their last state and whether Ctrl-C stopped them.
+        self,
+        job: Job,
+        plan: Plan,
+        schedule: Schedule,
+        snapshot: Snapshot,
+        stopping: Stopping,
+    ) -> Ending:
+        """Run the chains until the schedule ends or the target is met.
 
-        They otherwise run until the schedule ends or the evaluations run out.
+        They stop earlier at Ctrl-C, or if the evaluations run out.
         """
-        if snapshot.step >= schedule.num_steps:
+        store, draws, watched = self._store, self._draws, self._watching.positions
+        stopping.update(schedule.draws_before(snapshot.step))
+        if stopping.is_met or snapshot.step >= schedule.num_steps:
             # Write nothing, since the directory may be read-only.
-            return snapshot, False
-        store, draws = self._store, self._draws
+            return Ending(snapshot, False, bool(store), 0, watched)
         if store:
             store.begin(plan, schedule, snapshot)
             store.save(schedule, snapshot, draws)
+        (ledger := present_task().ledger).forget(ledger.unsaved)
         rng_key, count = self._request.rng_key, schedule.num_chains
         keys = chain_keys(numpy_rng(rng_key, 1), rng_key, count)
-        runner = Runner(job, keys, schedule, draws, snapshot.chains)
+        runner = runner_for(job)(job, keys, schedule, draws, snapshot.chains)
+        runner.pause = schedule.steps_for(stopping.next_check)
         chunks = runner.chunks(snapshot, self._request.allowance)
         # Check that float32 is precise enough after the warm-up, and before any draw is
         # saved.
         has_draws = schedule.draws_before(snapshot.step)
         is_unchecked = self._request.can_widen and not has_draws
-        method = plan.sweep.method
+        method, is_interrupted = plan.sweep.method, False
         label = method.name[0].upper() + method.name[1:]
-        progress = Progress(snapshot.step, schedule.num_steps, self._is_shown, label)
+        expected = schedule.steps_for(stopping.forecast)
+        progress = Progress(snapshot.step, expected, self._is_shown, label)
         with contextlib.closing(progress), contextlib.closing(chunks):
             try:
                 runner.groups.compile()
@@ -229,7 +246,14 @@ class Run:
                         store.save(schedule, snapshot, draws)
                     if (totals := snapshot.totals).steps:
                         progress.remark(method.cost(totals.rounds / totals.steps))
-                    progress.update(snapshot.step)
+                    stopping.update(schedule.draws_before(snapshot.step))
+                    runner.pause = schedule.steps_for(stopping.next_check)
+                    progress.update(
+                        snapshot.step, schedule.steps_for(stopping.forecast)
+                    )
+                    if stopping.is_met:
+                        break
             except KeyboardInterrupt:
-                return snapshot.on_host(), True
-        return snapshot.on_host(), False
+                is_interrupted = True
+        unused = runner.unused_evaluations
+        return Ending(snapshot.on_host(), is_interrupted, bool(store), unused, watched)

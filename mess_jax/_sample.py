@@ -34,7 +34,8 @@ def sample(
     prior: PyTree = None,
     plan: Plan | str | Default | None = Default.NOT_GIVEN,
     max_evaluations: int | None = None,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
+    target_ess: float | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     thin: int | None = None,
@@ -80,10 +81,16 @@ def sample(
     max_evaluations
         A cap on the evaluations of the likelihood, planning included.
     num_samples
-        The draws kept for each chain, after thinning.
+        The draws kept for each chain, after thinning; 1,000 by default. Under
+        `target_ess` it is the most that a chain keeps, and by default grows with that.
+    target_ess
+        End the run once R-hat passes, and every scalar that is kept has this effective
+        sample size, in its bulk and in its tails. It is 400 by default for a planned
+        run on an executor, unless `num_chains` or `num_samples` is given.
     num_chains
-        The number of independent chains: 4, or as many as `initial_positions` has. At
-        most 65,536.
+        The number of independent chains, at most 65,536. By default it is 4, or as many
+        as `initial_positions` has, or for a planned run on an executor as many as keep
+        its workers busy.
     num_warmup
         The steps dropped at the start of each chain; 500 under the plain kernel.
     thin
@@ -107,7 +114,7 @@ def sample(
         every step after the warm-up, kept or not.
     checkpoint
         A directory in which the run is saved as it goes. The same call resumes it, and
-        a larger `num_samples` extends it.
+        a larger `num_samples` or `target_ess` extends it.
     progress
         Whether to show progress on standard error.
 

@@ -81,8 +81,8 @@ def _tagged_errors() -> Iterator[None]:
         yield
     except BaseException as error:
         tag = uuid.uuid4().hex
-        _recent_failures.append((tag, error))
         text = "".join(traceback.format_exception(error))
+        _recent_failures.append((tag, error))
         raise RuntimeError(f"A call to Python failed ({tag}):\n{text}") from None
 
 

@@ -78,6 +78,17 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int] | None:
     return len(constants), len(carry)
 
 
+def portable_branch(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """Return the default branch of a `jax.lax.platform_dependent`, or else None.
+
+    The fallback is None, and the branch is then chosen when the code runs.
+    """
+    platforms = equation.params.get("branches_platforms") or ()
+    if None not in platforms:
+        return None
+    return equation.params["branches"][platforms.index(None)]
+
+
 def is_interpolation(equation: JaxprEqn) -> bool:
     """Return whether the equation is a call of `jnp.interp`.
 

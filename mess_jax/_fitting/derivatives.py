@@ -85,7 +85,9 @@ class Derivatives:
 
         def multiply(rows: np.ndarray) -> np.ndarray:
             self._spend(len(rows) + -len(rows) % BATCH)
-            result = in_batches(products, rows, self.mean.dtype)
+            result = in_batches(
+                products, rows, self.mean.dtype, BATCH, self.program.for_each
+            )
             if not np.isfinite(result).all():
                 raise UnsuitedError(
                     "The likelihood's curvature is not finite where the optimiser "

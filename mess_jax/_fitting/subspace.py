@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import Array, PyTree, tree_size
+from mess_jax._running.threads import ForEach
 from mess_jax.priors.base import Prior
 
 # The most directions in which a fit to draws or to particles differs from the prior.
@@ -95,6 +96,7 @@ def in_batches(
     rows: Array,
     dtype: np.dtype,
     size: int = BATCH,
+    for_each: ForEach = map,
 ) -> PyTree:
     """Apply `function` to the rows in batches of `size`, and join the results.
 
@@ -104,7 +106,7 @@ def in_batches(
     """
     padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)))
     batches = padded.reshape(-1, size, rows.shape[1])
-    results = [function(batch.astype(dtype)) for batch in batches]
+    results = list(for_each(lambda batch: function(batch.astype(dtype)), batches))
     return jax.tree.map(
         lambda *parts: np.concatenate(parts, dtype=float)[: len(rows)], *results
     )

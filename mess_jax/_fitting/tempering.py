@@ -65,6 +65,15 @@ def resample(
     return np.searchsorted(np.cumsum(weights) / weights.sum(), levels)
 
 
+def spread_out(rng: np.random.Generator, places: np.ndarray, count: int) -> list[int]:
+    """Choose rows as k-means++ does, so that every mode is likely to get a chain."""
+    rows, gaps = [], np.full(len(places), 1e300 / len(places))
+    for _ in range(count):
+        rows.append(int(rng.choice(len(places), p=gaps / gaps.sum())))
+        gaps = np.minimum(gaps, np.sum((places - places[rows[-1]]) ** 2, axis=1) + 1e-9)
+    return rows
+
+
 def num_particles(size: int) -> int:
     """Return a number of particles that is enough to estimate a covariance."""
     return 64 * max(3, min(size, MAX_DIRECTIONS) // 4)

@@ -1,6 +1,5 @@
 """Evaluate the posterior of standard normal variables at the rows of a NumPy array."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,9 @@ from mess_jax._running.program import Program
 from mess_jax.priors.base import Prior
 
 MAX_NORMALS = 2**17
-_BATCH = 64
+# The rows in one call of compiled code. A call of a Python likelihood takes few, so
+# that little is spent on padding, and a slow solve holds up few others.
+_BATCH, _HOST_BATCH = 64, 8
 
 # A function that maps rows of standard normal variables to their log weights. A weight
 # is the ratio of the unnormalised posterior density to the standard normal density.
@@ -27,8 +28,8 @@ class Weights:
     """The log importance weights of the standard normal variables of a transport.
 
     Under the default transport, which is the prior's own map, they are the
-    log-likelihoods. `batch_size` rows are evaluated at once, which keeps every worker
-    busy.
+    log-likelihoods. One call of compiled code evaluates `batch_size` rows, and on a
+    pool all calls run side by side.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Weights:
         # For each compiled function, the number of rows that fit on the accelerator.
         self._widths: dict[jax.stages.Wrapped, int] = {}
         self.calls_python, self.has_solver = program.calls_python, program.has_solver
-        self.batch_size = _BATCH * math.ceil(program.likelihood.num_workers / _BATCH)
+        self.batch_size = _HOST_BATCH if program.likelihood.is_on_host else _BATCH
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows' log weights, with -inf in place of NaN and +inf."""
@@ -99,7 +100,10 @@ class Weights:
             if function not in self._widths:
                 self._widths[function] = memory.fitting_width(size, trace, device)
             size = self._widths[function]
-        return in_batches(lambda x: function(*arguments(x)), rows, self._dtype, size)
+        each = self._program.mapper_of(function)
+        return in_batches(
+            lambda x: function(*arguments(x)), rows, self._dtype, size, each
+        )
 
 
 def require_normals(prior: Prior) -> None:

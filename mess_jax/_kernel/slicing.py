@@ -114,11 +114,8 @@ class Slice(NamedTuple):
         return last.next(self._try, self.uniforms.of_round)
 
     def _try(self, offsets: jax.Array) -> tuple[Value, jax.Array]:
-        return self.test(offsets, self.evaluate(offsets))
-
-    def test(self, offsets: jax.Array, values: Value) -> tuple[Value, jax.Array]:
         """Return the values at some offsets, and whether each lies on the slice."""
-        value, values = self.value, values.like(self.value)
+        value, values = self.value, self.evaluate(offsets).like(self.value)
         # Compare the change in log-likelihood with the level. If the level were added
         # to a huge log-likelihood instead, rounding would lose it.
         gains = jnp.where(jnp.isfinite(value.rounded), values.minus(value), jnp.inf)

@@ -8,7 +8,6 @@ noise of one step at a time, and the runner that of hundreds at once.
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -25,18 +24,14 @@ from mess_jax._base.trees import num_bytes, select, take
 from mess_jax._base.value import Value
 from mess_jax._kernel.options import Options
 from mess_jax._kernel.slicing import MESSInfo
-from mess_jax._moves.ahead import LookAhead
 from mess_jax._moves.reference import Reference
 from mess_jax._moves.transports import Transport
-from mess_jax.likelihoods.base import Curve, Likelihood
+from mess_jax.likelihoods.base import Likelihood
 from mess_jax.likelihoods.wrappers import Mapped
 from mess_jax.priors.base import Prior
 
 # The name under which a chain carries its gradient, for the warm-up to read.
 GRADIENT = "gradient"
-
-# The most rounds that look-ahead evaluates at once. Hardly any step takes more.
-_MAX_DEPTH = 16
 
 
 class Report(NamedTuple):
@@ -78,8 +73,6 @@ class Model:
     likelihood: Likelihood
     prior: Prior
     is_on_accelerator: bool = False
-    # The number of chains that share the likelihood's workers.
-    num_chains: int = 1
     # A further limit on the rounds of every slice, for use when the budget of
     # evaluations is nearly spent.
     max_rounds: int | jax.Array | None = None
@@ -119,18 +112,6 @@ class Model:
         if self.max_rounds is None:
             return options.max_rounds
         return jnp.minimum(self.max_rounds, options.max_rounds)
-
-    def look_ahead(self, curve: Curve, num_proposals: int) -> LookAhead | None:
-        """Return a way to evaluate several rounds at once on this chain's workers.
-
-        Return None if the likelihood does not look ahead, or if the chain's share of
-        the workers cannot take two rounds.
-        """
-        depth = self.likelihood.num_workers // (self.num_chains * num_proposals)
-        if depth < 2 or not self.likelihood.looks_ahead:
-            return None
-        evaluate = functools.partial(self.likelihood.ahead, curve)
-        return LookAhead(evaluate, min(depth, _MAX_DEPTH))
 
     def unravel(self, position: PyTree) -> PyTree:
         return ravel_pytree(self.prior.mean)[1](position)

@@ -166,16 +166,15 @@ class EllipseStep(Step):
             max_rounds,
         )
 
-        def finish(last: Round, count: jax.Array) -> Moved:
-            offset, value, report = chosen(slice_, last, count)
+        def finish(last: Round) -> Moved:
+            offset, value, report = chosen(slice_, last)
             point = select(report.info.is_accepted, ellipse.at(offset), chain.point)
             if noise.is_independent is not None:  # a rejection is not a failed slice
                 exhausted = jnp.where(noise.is_independent, 0, report.num_exhausted)
                 report = report._replace(num_exhausted=exhausted)
             return chain._replace(point=point, value=value), report
 
-        ahead = model.look_ahead(curve, self.options.num_proposals)
-        return Search(slice_, positions.at, finish, ahead)
+        return Search(slice_, positions.at, finish)
 
     def _draw_one(
         self, rng_key: jax.Array

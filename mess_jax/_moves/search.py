@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from mess_jax._base.value import Value
 from mess_jax._kernel.shrink import Round
 from mess_jax._kernel.slicing import Slice
-from mess_jax._moves.ahead import LookAhead, find_slice_ahead
 from mess_jax._moves.base import Moved, Report
 
 
@@ -19,21 +18,15 @@ class Search(NamedTuple):
     slice: Slice
     # Maps an offset along the ellipse to a flat position.
     position_at: Callable[[jax.Array], jax.Array]
-    # Completes the step, given the last round and the number of rounds evaluated.
-    finish: Callable[[Round, jax.Array], Moved]
-    ahead: LookAhead | None = None
+    # Completes the step, given the last round.
+    finish: Callable[[Round], Moved]
 
     def run(self) -> Moved:
-        if self.ahead is not None:
-            return self.finish(*find_slice_ahead(self.slice, self.ahead))
-        last = self.slice.find()
-        return self.finish(last, last.number)
+        return self.finish(self.slice.find())
 
 
-def chosen(
-    slice_: Slice, last: Round, num_evaluated: jax.Array
-) -> tuple[jax.Array, Value, Report]:
+def chosen(slice_: Slice, last: Round) -> tuple[jax.Array, Value, Report]:
     """Return the offset that the transition chooses, its value and a report."""
     offset, value, info = slice_.choose(last)
-    count = num_evaluated * slice_.options.num_proposals
+    count = last.number * slice_.options.num_proposals
     return offset, value, Report(info, count, (~info.is_accepted).astype(jnp.int32))

@@ -8,6 +8,7 @@ import jax
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.mapping import split_rows
 from mess_jax._base.nodes import pytree
+from mess_jax._kernel.shrink import Round
 from mess_jax._moves.base import (
     Carried,
     Chain,
@@ -105,8 +106,8 @@ class Sweep(Move, Step):
 def after(earlier: Report, search: Search) -> Search:
     """Return the search, changed to add the earlier moves' report to its own."""
 
-    def finish(*found: Any) -> Moved:
-        chain, report = search.finish(*found)
+    def finish(last: Round) -> Moved:
+        chain, report = search.finish(last)
         return chain, join_reports(earlier, report)
 
     return search._replace(finish=finish)

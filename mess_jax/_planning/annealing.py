@@ -14,9 +14,9 @@ import scipy.special
 
 from mess_jax._base.compiling import blackjax, jit_for_a_few_calls
 from mess_jax._base.precision import stretched
+from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.weights import LogWeights
 from mess_jax._methods.mixtures.fit import Mixture, gaussians, with_direction
-from mess_jax._methods.mixtures.population import Population, tuned
 from mess_jax._methods.paths.preconditioner import low_rank_correction
 
 # Temperatures are added while the variance of the log weights is above this.
@@ -189,7 +189,8 @@ class Annealing:
         for index, beta in enumerate(betas[1:-1]):
             if is_tuning:
                 self.angles[index] = angle
-            angle = tuned(angle, particles.step(fit, self.angles[index], beta, True))
+            rows = fit.turn(self._rng, particles.rows, self.angles[index])
+            angle = tuned(angle, particles.step(fit, rows, beta, True))
             gaps = particles.values - fit.log_ratio(particles.rows)
             logs += (betas[index + 2] - beta) * gaps
         return logs

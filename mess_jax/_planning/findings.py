@@ -4,8 +4,7 @@ from mess_jax._fitting.peaks import SMALL
 from mess_jax._planning.table import TEMPERED, Kind
 from mess_jax._planning.trials import Trial
 from mess_jax._results.advice import FEW_DIVERGENT
-from mess_jax._running.request import Request
-from mess_jax._warmup.decisions import MIXED_PER_CHAIN
+from mess_jax._running.request import MIXED_PER_CHAIN, Request
 from mess_jax._warmup.modes import MAX_PEAKS
 
 

@@ -29,7 +29,8 @@ def finish(
     sweeps = (window.within if window.is_split else window).sweeps_per_sample
     # With many chains, each makes only a share of the effective samples that one of
     # four chains would have to make.
-    share = 4 / request.num_chains if request.num_superchains else 1
+    are_short = request.num_superchains or request.fills_pool
+    share = 4 / request.num_chains if are_short else 1
     wanted = winner.thinning(sweeps, share)
     most = winner.most_thinning
     thin = min(wanted, most) if is_measured else math.ceil(share * most)

@@ -4,8 +4,9 @@ import enum
 import math
 
 from mess_jax._moves.base import Chain
+from mess_jax._running.request import MIXED_PER_CHAIN
 from mess_jax._warmup import decisions
-from mess_jax._warmup.decisions import MIXED_PER_CHAIN, SHORT_WINDOW
+from mess_jax._warmup.decisions import SHORT_WINDOW
 from mess_jax._warmup.pilots import Summarize
 from mess_jax._warmup.recipe import Recipe
 from mess_jax._warmup.windows import Window

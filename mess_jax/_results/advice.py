@@ -15,11 +15,11 @@ from mess_jax._moves.plan import Plan
 from mess_jax._results.estimators import Convergence
 from mess_jax._running.numerics import FEW_NONFINITE
 from mess_jax._running.record import Snapshot, Totals
-from mess_jax._running.request import Request
+from mess_jax._running.request import Request, Standard
+from mess_jax.likelihoods.ledger import afresh
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
 _MAX_R_HAT = 1.01
-_MIN_ESS_PER_CHAIN = 100
 # The least effective sample size that any plan aims at.
 _LEAST_PLANNED = 800
 # The probability that chains which have mixed differ by more than is allowed.
@@ -150,10 +150,10 @@ def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[
     if not request.program.calls_python:
         return
     points, values, _ = take(snapshot.chains, slice(count))
-    again = [
-        request.program.value_at(request.prior, take(points, i)) for i in range(count)
-    ]
-    first, second = values.exact(), np.array([value.exact() for value in again])
+    program = request.program
+    with afresh():
+        again = program.for_rows(program.value_at, (request.prior,), points)
+    first, second = values.exact(), again.exact()
     allowed = _MAX_DISCREPANCY + 1e-9 * np.abs(first)
     for index in np.flatnonzero(~(np.abs(first - second) <= allowed))[:1]:
         yield (
@@ -165,19 +165,16 @@ def about_repeats(request: Request, snapshot: Snapshot, count: int) -> Iterator[
 
 
 def about_mixing(
-    names: Sequence[str],
-    found: Convergence,
-    num_chains: int,
-    is_planned: bool,
-    num_superchains: int = 0,
+    names: Sequence[str], found: Convergence, standard: Standard
 ) -> dict[str, str]:
     """Return any warnings about R-hat and ESS, under the keys "r_hat" and "ess".
 
     A diagnostic that is NaN, as for a constant, gives no warning.
     """
+    num_chains, is_planned, num_superchains, least = standard
     messages, hint = {}, "" if is_planned else _USE_PLAN
     ess, r_hat, is_nested = found.least, found.r_hat, num_superchains > 0
-    limits, least = np.full(len(ess), _MAX_R_HAT), _MIN_ESS_PER_CHAIN * num_chains
+    limits = np.full(len(ess), _MAX_R_HAT)
     remedy = "`num_samples` or `thin`"
     if is_nested:
         # The means of a few superchains differ by chance too. Where they differ by no
@@ -185,7 +182,7 @@ def about_mixing(
         apart, by_chance = found.if_independent, _by_chance(num_superchains)
         limits = np.sqrt(_MAX_R_HAT**2 + by_chance * num_superchains / apart)
         ess = np.where(apart > by_chance * ess, ess, apart)
-        least, remedy = _MIN_ESS_PER_CHAIN * 4, f"`num_warmup`, {remedy}"
+        remedy = f"`num_warmup`, {remedy}"
     # A planned run may be so short that chance alone gives an R-hat above 1.01.
     elif is_planned:
         halves = 2 * num_chains
@@ -203,7 +200,7 @@ def about_mixing(
         worst = int(np.nanargmin(ess))
         messages["ess"] = (
             f"The effective sample size is only about {ess[worst]:.0f} for "
-            f"{names[worst]}, below {least:,} for these chains, so estimates are "
+            f"{names[worst]}, below {least:,.0f} for these chains, so estimates are "
             f"noisy. Raise {remedy}.{hint}"
         )
     return messages

@@ -18,6 +18,7 @@ class Ending(NamedTuple):
     snapshot: Snapshot
     is_interrupted: bool
     is_saved: bool  # whether the run has a checkpoint
+    unused_evaluations: int  # as in `Runner`
     # A sample of flat positions, which a front end such as NumPyro's checks.
     watched: list[np.ndarray]
 
@@ -26,7 +27,7 @@ def report(
     request: Request, plan: Plan, schedule: Schedule, all_draws: Draws, ending: Ending
 ) -> tuple[Result, bool]:
     """Return the result, and whether the chains may have missed part of the mass."""
-    snapshot, is_interrupted, is_saved, watched = ending
+    snapshot, is_interrupted, is_saved, unused, watched = ending
     is_planned = request.plan is not None
     num_draws = min(schedule.draws_before(snapshot.step), schedule.num_samples)
     draws = all_draws.between(0, num_draws)
@@ -46,7 +47,7 @@ def report(
             )
         # Calls that disturb one another show only after they have run side by side.
         messages += advice.about_repeats(request, snapshot, request.num_chains)
-        mixing = screening.screen(draws, is_planned, request.num_superchains)
+        mixing = screening.screen(draws, request.standard)
         messages += screening.about_resolution(request, draws, snapshot)
         messages += advice.about_prior(request, snapshot)
         if front is not None:
@@ -61,8 +62,8 @@ def report(
     terms = front or likelihood.pointwise or likelihood.glm
     if terms and not request.recorder.is_whole:
         terms = export.TRANSFORMED
-    count = snapshot.evaluations + request.overhead
+    count = snapshot.evaluations + unused + request.overhead
     rest = followed, count, terms, request.num_superchains, plan.sweep.method
     result = Result(draws, plan.reference, mixing.messages, *rest)
-    result._is_interrupted = is_interrupted
+    result._is_interrupted, result._least_ess = is_interrupted, request.least_ess
     return result, bool(plan.warnings) or "r_hat" in mixing.messages

@@ -15,8 +15,9 @@ from mess_jax._results import advice, export
 from mess_jax._results.estimates import Evidence, Expectations
 from mess_jax._results.summary import Summary, summarize
 from mess_jax._running.record import Draws
-from mess_jax._running.request import Request
+from mess_jax._running.request import ESS_PER_CHAIN, USUAL_ESS, Request, Standard
 from mess_jax.likelihoods.base import Posterior, as_likelihood
+from mess_jax.likelihoods.ledger import PoolUsage
 
 
 class Result(Stored):
@@ -35,8 +36,11 @@ class Result(Stored):
     plan
         The `Plan` that was followed, or None under the plain kernel.
     num_evaluations
-        How often the likelihood was evaluated, with planning, checks and look-ahead.
-        For a simulator, this counts the calls of its `python_fn`.
+        How often the likelihood was evaluated, with planning and checks. For a
+        simulator, this counts the calls of its `python_fn`.
+    pool
+        With an executor, how this call used it: its `num_workers`, the `num_solves`,
+        their `num_rounds` in series, and the `busy_share` of the workers' time.
     evidence
         Under ``evidence=True``, the `log_z` of the model and its `standard_error`.
     expectations
@@ -55,6 +59,8 @@ class Result(Stored):
     num_evaluations: int | None = None
     evidence: Evidence | None = None
     expectations: Expectations | None = None
+    pool: PoolUsage | None = None
+    _least_ess: float | None = None  # as in `Request`
     _diverging: np.ndarray | None = None  # as in `Draws`
     _is_interrupted = False  # whether Ctrl-C ended the run
     _is_widened = False  # whether the run was in float64, and its draws were rounded
@@ -87,7 +93,7 @@ class Result(Stored):
 
         Above the table, a sentence says which sampler made the draws. `sample` checks
         only the worst scalars closely, so this method may warn where `sample` did not.
-        For a planned run of more than 32 chains, R-hat is the nested R-hat.
+        If the run had superchains, R-hat is the nested R-hat.
         """
         num_chains, num_draws = self.logdensity.shape
         if num_draws == 0:
@@ -96,9 +102,10 @@ class Result(Stored):
                 "first kept draw. Run it again, or resume its checkpoint."
             )
         table, found = summarize(self.samples, self._num_superchains)
-        messages = advice.about_mixing(
-            table.names, found, num_chains, self.plan is not None, self._num_superchains
-        )
+        usual = USUAL_ESS if self._num_superchains else ESS_PER_CHAIN * num_chains
+        design = num_chains, self.plan is not None, self._num_superchains
+        standard = Standard(*design, self._least_ess or usual)
+        messages = advice.about_mixing(table.names, found, standard)
         for kind in sorted(messages.keys() - self._warned):
             advice.warn(messages[kind])
         table.caption = caption_of(self)
@@ -169,7 +176,8 @@ def caption_of(result: Result) -> str:
     num_chains, num_draws = result.logdensity.shape
     cost = method.cost(float(result.info.num_rounds.mean()))
     digits = " It ran in float64, since float32 was too coarse." * result._is_widened
+    pool = f" {result.pool}" if result.pool else ""
     return (
         f"{num_chains:,} x {num_draws:,} draws were made by {method.name}"
-        f"{method.details}. It took {cost}.{digits}"
+        f"{method.details}. It took {cost}.{digits}{pool}"
     )

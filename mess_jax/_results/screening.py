@@ -14,7 +14,7 @@ from mess_jax._base.mapping import vectorized
 from mess_jax._results import advice, estimators
 from mess_jax._results.summary import as_columns, named_leaves
 from mess_jax._running.record import Draws, Snapshot
-from mess_jax._running.request import Request
+from mess_jax._running.request import Request, Standard
 
 _CLOSELY = 16  # how many of the worst scalars are checked closely
 # The draws of all chains together are thinned to about this many, for the cheap check
@@ -31,9 +31,10 @@ class Mixing(NamedTuple):
     ess: float = math.inf  # the lowest ESS, or infinity if it could not be measured
 
 
-def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> Mixing:
+def screen(draws: Draws, standard: Standard) -> Mixing:
     """Check mixing, at a cost that does not grow with the length of the run."""
     num_chains, num_draws = draws.logdensity.shape
+    num_superchains = standard.num_superchains
     if num_draws < (1 if num_superchains else estimators.MIN_DRAWS):
         message = (
             f"With {num_draws} draws a chain, R-hat and the effective sample size "
@@ -43,7 +44,7 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
     least = 8 if num_superchains else 100  # thinning leaves a chain this many draws
     few, many = (
         np.s_[:: max(num_draws // max(count // num_chains, least), 1)]
-        for count in (_CHEAP_DRAWS, _CLOSE_DRAWS)
+        for count in (_CHEAP_DRAWS, max(_CLOSE_DRAWS, int(4 * standard.least_ess)))
     )
     leaves, ranked = named_leaves(draws.samples), []
     for name, leaf in leaves.items():
@@ -63,11 +64,11 @@ def screen(draws: Draws, is_planned: bool = False, num_superchains: int = 0) -> 
     values = np.dstack([estimators.without_rounding_noise(x) for x in columns.values()])
     found = estimators.convergence(values, num_superchains)
     lowest = np.nanmin(found.least, initial=np.inf)
-    design = num_chains, is_planned, num_superchains
-    messages = advice.about_mixing(list(columns), found, *design)
+    messages = advice.about_mixing(list(columns), found, standard)
     # If the thinned draws are nearly independent, their ESS is only a lower bound on
     # the run's.
-    return Mixing(messages, lowest if lowest < values[..., 0].size / 4 else math.inf)
+    is_bound = many.step > 1 and lowest > values[..., 0].size / 4
+    return Mixing(messages, math.inf if is_bound else lowest)
 
 
 def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator[str]:

@@ -7,7 +7,7 @@ unbiased whichever transition the chain uses.
 """
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +34,9 @@ class Sums(NamedTuple):
     In `total`, `batch` and `lost`, row 0 is for that quantity and row 1 for its square.
     """
 
-    # The steps so far; negative during the warm-up. It hides the method of a tuple.
-    count: jax.Array  # type: ignore[assignment]
+    # The steps so far; negative during the warm-up. It hides a tuple's method, so a
+    # type checker would refuse a more exact type.
+    count: Any
     closed: Array  # the steps in finished batches
     shift: Array  # the first value, so that a large mean costs no digits
     unit: Array  # the largest |value - shift|, so that squares stay in range
@@ -136,8 +137,8 @@ class Averaging(Wrapper):
         if (search := self.move.search(model, chain, shared, noise)) is None:
             return None
 
-        def finish(last: Round, count: jax.Array) -> Moved:
-            moved, report = search.finish(last, count)
+        def finish(last: Round) -> Moved:
+            moved, report = search.finish(last)
             # The function sees the new state in place of any proposal off the slice.
             positions = jnp.where(
                 last.valid[:, None],

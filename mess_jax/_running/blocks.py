@@ -65,21 +65,11 @@ def draw_block(
 
 
 def advance(
-    model: Model,
-    step: Step,
-    blocks: Block,
-    chains: Chain,
-    bounds: jax.Array,
-    num_sharing: int,
+    model: Model, step: Step, blocks: Block, chains: Chain, bounds: jax.Array
 ) -> Lane:
-    """Move some chains through the `Span` whose fields are in `bounds`.
-
-    `num_sharing` is the number of chains that share the likelihood's workers.
-    """
+    """Move some chains through the `Span` whose fields are in `bounds`."""
     span, size = Span(*bounds), jax.tree.leaves(blocks[1])[0].shape[1]
-    model = dataclasses.replace(
-        model, num_chains=num_sharing, max_rounds=span.max_rounds
-    )
+    model = dataclasses.replace(model, max_rounds=span.max_rounds)
     driver = _Driver(model, step, span, size)
     if step.is_one_slice and len(chains.point.position) > 1:
         return driver.by_rounds(blocks, chains)
@@ -126,7 +116,7 @@ class _Driver:
             last = slice_.next_round(last)
             is_over = ~last.is_searching(slice_.max_rounds)
             moves = is_over & (index < span.stop)
-            chain, report = search.finish(last, last.number)
+            chain, report = search.finish(last)
             # Every round overwrites the rows of its step, until that step ends. A chain
             # that has finished the span writes past its last step, so the lane has a
             # spare row.

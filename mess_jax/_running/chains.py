@@ -30,13 +30,15 @@ _BATCH_SECONDS = 5.0
 # The largest factor by which a chunk may be longer than the one before.
 _CHUNK_GROWTH = 16
 # The largest 32-bit integer, which stands for no limit on the rounds.
-_ANY_ROUNDS = 2**31 - 1
+ANY_ROUNDS = 2**31 - 1
 
 
 class Runner:
     """Moves all chains through a schedule, and fills in their draws.
 
-    Each group of chains runs from a thread, for a chunk of steps at a time.
+    Each group of chains runs from a thread, for a chunk of steps at a time. The caller
+    may set `pause` to a later step at which it needs a snapshot. `unused_evaluations`
+    counts the evaluations that no snapshot includes.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Runner:
         # The noise of each group's partly used block, by the group's first chain.
         self._unfinished: dict[int, Block] = {}
         self.groups = Groups(job, keys, like)
+        self.pause, self.unused_evaluations = schedule.num_steps, 0
         self._uses_x64 = float_dtype() == np.float64
 
     def chunks(
@@ -70,16 +73,12 @@ class Runner:
         the same as those of a run with no allowance.
         """
 
-        def worst(max_rounds: int) -> int:
-            return self._job.max_evaluations(max_rounds) * self.schedule.num_chains
-
         def next_chunk() -> tuple[int, int]:
             """Return how many steps may run at once, and their limit on rounds."""
-            left = self.schedule.num_steps - snapshot.step
-            unspent = allowance - snapshot.evaluations
-            if unspent >= worst(_ANY_ROUNDS):
-                return int(min(left, unspent / worst(_ANY_ROUNDS))), _ANY_ROUNDS
-            rounds = bisect.bisect_right(range(1, _ANY_ROUNDS), unspent, key=worst)
+            left = self.pause - snapshot.step
+            share = (allowance - snapshot.evaluations) / self.schedule.num_chains
+            if (rounds := self._rounds_within(share)) == ANY_ROUNDS:
+                return int(min(left, share / self._job.max_evaluations(rounds))), rounds
             return min(left, rounds, 1), rounds
 
         most, max_rounds = next_chunk()
@@ -117,7 +116,7 @@ class Runner:
                 if jax.process_count() > 1:
                     # All processes must make the same calls, whatever their timings.
                     length = self.groups.block_size
-                if max_rounds < _ANY_ROUNDS and any(x.rejected for x in whole):
+                if max_rounds < ANY_ROUNDS and any(x.rejected for x in whole):
                     yield snapshot
                     return
                 parts = jax.tree.map(placement.Parts, *chains)
@@ -130,6 +129,13 @@ class Runner:
             running = [future for future in futures if future.running()]
             concurrent.futures.wait(running, timeout=4 * _CHUNK_SECONDS)
             blas.restore_original_limits()
+
+    def _rounds_within(self, evaluations: float) -> int:
+        """Return the limit on rounds that keeps a chain's step within `evaluations`."""
+        worst = self._job.max_evaluations
+        if evaluations >= worst(ANY_ROUNDS):
+            return ANY_ROUNDS
+        return bisect.bisect_right(range(1, ANY_ROUNDS), evaluations, key=worst)
 
     def _end_of_chunk(self, start: int, length: int, most: int) -> int:
         """Return the step at which a chunk stops, at the end of a block if possible."""
@@ -183,7 +189,8 @@ class Runner:
             count += int(read_table(rows)[1].num_evaluations.sum(dtype=float))
 
         with jax.enable_x64(self._uses_x64):
-            chains = placement.put(chains, group.device)
+            if not self._job.program.likelihood.has_pool:  # its device is the default
+                chains = placement.put(chains, group.device)
             for base, block in zip(bases, blocks, strict=True):
                 ends = max(base, start), min(base + size, stop)
                 for span in self._spans(*ends, max_rounds):

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.segments import Segmented
 from mess_jax._base.trees import num_bytes, rows_like
 from mess_jax._base.work import count_work
 from mess_jax._moves.base import Chain, Step
 from mess_jax._running import memory, placement
 from mess_jax._running.batching import count_groups
-from mess_jax._running.blocks import Span
+from mess_jax._running.blocks import Lane, Span
 from mess_jax._running.program import Program
 from mess_jax._running.recording import Recorder, RowRecorder, Watching
 from mess_jax.priors.base import Prior
@@ -48,7 +49,7 @@ class Calls(NamedTuple):
     """A group's compiled functions, which draw noise, take steps and make draws."""
 
     draw_block: jax.stages.Compiled
-    advance: jax.stages.Compiled
+    advance: Callable[..., Lane]
     keep: Callable[..., PyTree]
 
 
@@ -107,11 +108,7 @@ class Groups:
         yield draw
         block = rows_like(draw.out_info, width, sharding)
         bounds = np.zeros(len(Span._fields), np.int32)
-        # XLA runs callbacks on a pool with one thread for each core, so no more chains
-        # than that can use the workers at once.
-        sharing = min(len(self._like[0]), placement.num_cores())
-        sharing = sharing if program.likelihood.looks_ahead else 1
-        yield program.advance.trace(*operands, block, chains, bounds, sharing)
+        yield program.advance.trace(*operands, block, chains, bounds)
 
     def compile(self) -> None:
         """Compile the programs, unless that has been done."""
@@ -134,11 +131,11 @@ class Groups:
                 group = self.members[index := kinds.index(kind)]
                 programs = self.trace(index)
                 draw = pool.submit((first := next(programs)).lower().compile)
-                advance = pool.submit((second := next(programs)).lower().compile)
+                advance = self._compiling(second := next(programs), pool)
                 keep = self._job.recorder.compile(second.out_info[1], group.keys)
                 if not index:
                     yield second.out_info[1], group.keys
-                compiled[kind] = Calls(draw.result(), advance.result(), keep)
+                compiled[kind] = Calls(draw.result(), advance(), keep)
         finally:
             pool.shutdown(wait=False)  # so that Ctrl-C does not wait for the compiler
         devices = [group.device for group in self.members]
@@ -147,6 +144,15 @@ class Groups:
         )
         self.round_work = count_work(second.jaxpr) if self.width > 1 else 0.0
         self.calls = [compiled[kind] for kind in kinds]
+
+    def _compiling(
+        self, traced: jax.stages.Traced, pool: concurrent.futures.Executor
+    ) -> Callable[[], Callable[..., Lane]]:
+        """Begin to compile the steps, and return a function that waits for them."""
+        if isinstance(advance := self._job.program.advance, Segmented):
+            compiled = advance.compile(traced)  # which traces, so it needs this thread
+            return lambda: compiled
+        return pool.submit(traced.lower().compile).result
 
 
 def chain_keys(

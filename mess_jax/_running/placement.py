@@ -34,14 +34,15 @@ _LAPACK_WEIGHTS |= dict.fromkeys(["cholesky", "lu", "triangular_solve"], 1)
 def choose_devices(likelihood: Likelihood) -> list[Place]:
     """Return the devices on which the chains run.
 
-    These are all local devices, unless the likelihood has a sharding or
+    These are all local devices, unless the likelihood has a sharding or a pool, or
     `jax.default_device` is set.
     """
     if likelihood.sharding is not None:
         return [likelihood.sharding]
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
+        # The workers of a pool set the pace, so more devices would gain nothing.
+        return jax.local_devices(backend=chosen)[: 1 if likelihood.has_pool else None]
     return [chosen]
 
 

@@ -1,7 +1,7 @@
 """The compiled code of a run."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from mess_jax._base.arrays import PyTree, flatten, tree_size
 from mess_jax._base.compiling import jit_for_a_few_calls, quick_compile_options
 from mess_jax._base.mapping import map_rows, vectorized
 from mess_jax._base.precision import users_precision
+from mess_jax._base.segments import Segmented
 from mess_jax._base.tracing import may_raise_or_hang
 from mess_jax._base.trees import concatenate, rows_like, stack, take
 from mess_jax._base.value import Value
@@ -23,6 +24,7 @@ from mess_jax._moves.sources import Source
 from mess_jax._moves.transported import of_normals
 from mess_jax._moves.transports import Transport
 from mess_jax._running import blocks, memory, placement
+from mess_jax._running.threads import ForEach, side_by_side
 from mess_jax.likelihoods.base import Likelihood
 from mess_jax.priors.base import Prior
 
@@ -38,6 +40,8 @@ _BLOCKS_SHARE = 16
 # The most steps in the block of a batch. Over this many steps, the chains' numbers of
 # rounds even out.
 _BATCHED_BLOCK_SIZE = 128
+# The most steps in a block on a pool, where each step copies the block's draws.
+_POOLED_BLOCK_SIZE = 32
 # Up to this many unknowns, compiling takes much of a call's time, so on a CPU the code
 # is compiled with less optimisation.
 _MAX_QUICK_SIZE = 2048
@@ -54,22 +58,25 @@ class Program:
         is_small = tree_size(prior.mean) <= _MAX_QUICK_SIZE
         is_cpu = jax.default_backend() == "cpu" and not self.accelerator
         self._compiles_quickly = is_small and is_cpu
-        self.evaluate = self._jit(Model.evaluate)
+        # These functions make their solves from the caller's thread, and so enter them
+        # in its ledger. Steps do that only on a pool, since it takes longer.
+        waits = likelihood.is_on_host and likelihood.sharding is None
+        self.evaluate = self._jit(Model.evaluate, waits=waits)
         self.locate = self._jit(Model.locate)
-        self.value_at = self._jit(Model.value_at)
+        self.value_at = self._jit(Model.value_at, waits=waits)
         self.from_white = self._jit(lambda model, white: model.prior.from_white(white))
-        self.gradient = self._jit(_gradient)
-        self.gradients = self._jit(_gradients)
+        self.gradient = self._jit(_gradient, waits=waits)
+        self.gradients = self._jit(_gradients, waits=waits)
         self.curvature = self._jit(_curvature)
         self.covariance = self._jit(lambda model, units: model.prior.signature(units))
         self.white_moments = self._jit(_white_moments, level=0)
         self.to_standard = self._jit(_to_standard, level=0)
-        self.log_weights = self._jit(_log_weights)
-        self.weight_gradients = self._jit(_weight_gradients)
+        self.log_weights = self._jit(_log_weights, waits=waits)
+        self.weight_gradients = self._jit(_weight_gradients, waits=waits)
         self.draw_start = self._jit(_draw_start, level=0)
-        self.start = self._jit(_start, level=0)
+        self.start = self._jit(_start, level=0, waits=likelihood.has_pool)
         self.draw_block = self._jit(blocks.draw_block, static_argnums=4)
-        self.advance = self._jit(blocks.advance, static_argnums=5)
+        self.advance = self._jit(blocks.advance, waits=likelihood.has_pool)
         # The footprint is returned as a shape, so that `jit` caches it.
         self._footprint = self._jit(
             lambda model, step: jnp.zeros(step.footprint(model))
@@ -92,6 +99,18 @@ class Program:
         """Return the limit for a search that starts at those standard normal values."""
         return Reach(reach_for(known) if self.has_solver else np.inf)
 
+    def for_each(
+        self, function: Callable[[Any], Any], items: Iterable[Any]
+    ) -> list[Any]:
+        """Apply a Python function to each item, side by side if there is a pool."""
+        if self.likelihood.has_pool:
+            return side_by_side(function, items)
+        return list(map(function, items))
+
+    def mapper_of(self, function: object) -> ForEach:
+        """Return `for_each` if the function waits for solves, and else `map`."""
+        return self.for_each if isinstance(function, Segmented) else map
+
     def for_rows(
         self, function: Callable[..., PyTree], shared: tuple[PyTree, ...], *rows: PyTree
     ) -> PyTree:
@@ -102,7 +121,10 @@ class Program:
         """
         count = len(jax.tree.leaves(rows)[0])
         if self.calls_python or not self.accelerator:
-            return stack(function(*shared, *take(rows, i)) for i in range(count))
+            each = self.mapper_of(function)
+            return stack(
+                each(lambda i: function(*shared, *take(rows, i)), range(count))
+            )
         width = memory.fitting_width(
             1 << (count - 1).bit_length(),  # so that few widths are compiled
             lambda x: [self._mapped.trace(function, shared, rows_like(rows, x))],
@@ -147,13 +169,22 @@ class Program:
         each, most = room // num_chains, _BATCHED_BLOCK_SIZE
         if not is_batched:
             each, most = min(each, _BLOCK_BYTES), _MAX_BLOCK_SIZE
+        if self.likelihood.has_pool:
+            most = _POOLED_BLOCK_SIZE
         fitting = each // max(noise_bytes, white_bytes)
         return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
     def _jit(
-        self, function: Callable[..., PyTree], level: int = 1, **options: Any
+        self,
+        function: Callable[..., PyTree],
+        level: int = 1,
+        waits: bool = False,
+        **options: Any,
     ) -> Any:
-        """Jit a function of a `Model`, so that it takes the prior in its place."""
+        """Jit a function of a `Model`, so that it takes the prior in its place.
+
+        If it `waits` for solves, it runs in segments.
+        """
         likelihood, is_remote = self.likelihood, bool(self.accelerator)
 
         def on_model(prior: Prior, *arguments: PyTree) -> PyTree:
@@ -162,7 +193,8 @@ class Program:
 
         on_model.__name__ = function.__name__
         quick = quick_compile_options(level) if self._compiles_quickly else None
-        return jax.jit(on_model, compiler_options=quick, **options)
+        jitted = jax.jit(on_model, compiler_options=quick, **options)
+        return Segmented(jitted, quick) if waits else jitted
 
 
 def _wide_value(likelihood: Likelihood, like: PyTree, position: jax.Array) -> jax.Array:

@@ -73,8 +73,11 @@ class Progress(contextlib.AbstractContextManager):
             self._bar.bar_format = _BAR_WITH_REMARK
             self._bar.set_postfix_str(text, refresh=False)
 
-    def update(self, done: int) -> None:
+    def update(self, done: int, total: int | None = None) -> None:
+        """Show that `done` units are done, and revise the total if one is given."""
+        self._total = total or self._total
         if self._bar is not None:
+            self._bar.total = self._total
             self._bar.update(done - self._done)
         self._done = done
         # Lines grow rarer as a run goes on, but there is one every ten minutes.

@@ -38,7 +38,10 @@ class Schedule:
 
     @property
     def num_steps(self) -> int:
-        return self.num_warmup + self.num_samples * self.thin
+        return self.steps_for(self.num_samples)
+
+    def steps_for(self, num_draws: int) -> int:
+        return self.num_warmup + num_draws * self.thin
 
     def draws_before(self, step: int) -> int:
         return max(step - self.num_warmup, 0) // self.thin

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,10 +25,28 @@ PLANNERS = "auto", "ellipses"
 # More than `FEW_CHAINS` chains count as many: they may run in batches on a CPU, and may
 # form superchains.
 FEW_CHAINS, MAX_CHAINS = 32, 2**16
+# The most chains that a pool gets by default. Each must run for long enough to show
+# that it mixes, so more would save no rounds. Further workers raise M.
+MAX_POOLED_CHAINS = 128
 # The number of superchains, which are groups of chains that share a start.
 NUM_SUPERCHAINS = 8
 # The share of `max_evaluations` that is reserved for estimating the evidence.
 _FOR_EVIDENCE = 0.3
+# The ESS that each chain should have in a run of fixed length (Vehtari et al., 2021),
+# and the ESS that many short chains should have in all.
+ESS_PER_CHAIN, USUAL_ESS = 100, 400
+# Chains count as mixed once they have this many effective samples each. Chains that are
+# stuck apart show only 1 or 2 each.
+MIXED_PER_CHAIN = 6
+
+
+class Standard(NamedTuple):
+    """What the diagnostics of a run are judged by."""
+
+    num_chains: int
+    is_planned: bool
+    num_superchains: int
+    least_ess: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +72,11 @@ class Request:
     # Whether the planner may choose moves other than the paper's step.
     allows_other_moves: bool = True
     numerics: Numerics = Numerics()
+    target_ess: float | None = None
+    # The workers to plan for. A resumed run keeps the number that it began with.
+    num_workers: int = 1
+    # Whether the number of chains was chosen to keep those workers busy.
+    fills_pool: bool = False
 
     @property
     def can_widen(self) -> bool:
@@ -74,13 +97,35 @@ class Request:
         """The number of groups of chains that share a start, or 0 if there are none.
 
         Only a planned run of many chains has them, and its chains may then be short.
-        Chain i is in superchain i modulo this number.
+        Chain i is in superchain i modulo this number. Chains that fill a pool need
+        none, since each of them has had a warm-up of its own.
         """
-        if self.plan is None or self.starts is not None:
+        if self.plan is None or self.starts is not None or self.fills_pool:
             return 0
         given = getattr(self.plan, "starts", None)
         count = NUM_SUPERCHAINS if given is None else min(len(given), NUM_SUPERCHAINS)
         return count if self.num_chains > FEW_CHAINS else 0
+
+    @property
+    def num_pooled_chains(self) -> int:
+        """The number of chains that have workers of their own, as far as that pays."""
+        return min(self.num_chains, self.num_workers, MAX_POOLED_CHAINS)
+
+    @property
+    def least_ess(self) -> float:
+        """The effective sample size below which the run's draws are not enough."""
+        if self.num_superchains:
+            return self.target_ess or USUAL_ESS
+        if self.target_ess or self.fills_pool:
+            return max(self.target_ess or USUAL_ESS, MIXED_PER_CHAIN * self.num_chains)
+        return ESS_PER_CHAIN * self.num_chains
+
+    @property
+    def standard(self) -> Standard:
+        is_planned = self.plan is not None
+        return Standard(
+            self.num_chains, is_planned, self.num_superchains, self.least_ess
+        )
 
     def spread_over(self, order: np.ndarray) -> np.ndarray:
         """Pick the pilot from which each chain starts, evenly spaced along `order`."""

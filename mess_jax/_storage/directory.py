@@ -16,9 +16,12 @@ from mess_jax._running.numerics import Numerics, OutgrownError
 from mess_jax._running.request import Request
 from mess_jax._storage import archive, identity, lock
 from mess_jax._storage.archive import CheckpointError
+from mess_jax._storage.solves import decode_solves, encode_solves
 from mess_jax._storage.termination import Saver
+from mess_jax.likelihoods.ledger import present_task
 
 RUN, STATE, _LOCK = "run.npz", "state.npz", "lock"
+SOLVES = "solves.npz"
 PLAN, PLANNING, STAGE_SUFFIX = "plan.npz", "stage", "-{:04d}.npz"
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -39,7 +42,7 @@ class Directory:
         self._id, self._is_locked = uuid.uuid4().hex, False
         self._pending: Callable[[], None] | None = None
         self._flush, self._flushed_at = Saver(self._write_pending), -np.inf
-        self._stack = contextlib.ExitStack()
+        self._stack, self._ledger = contextlib.ExitStack(), present_task().ledger
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
@@ -51,7 +54,11 @@ class Directory:
                 self.refuse(
                     identity.find_difference(self.request, header["settings"], arrays)
                 )
+        self._recover_solves()
+        save_solves = Saver(self._write_solves)
         with self._stack:
+            # The handler that is installed last runs first.
+            self._stack.enter_context(save_solves.on_sigterm())
             self._stack.enter_context(self._flush.on_sigterm())
             try:
                 yield
@@ -60,6 +67,7 @@ class Directory:
                 raise
             finally:
                 self._flush()
+                save_solves()
 
     def save(self, write: Callable[[], None], interval: float = 0) -> None:
         """Call `write` now, unless the last write was within `interval` seconds.
@@ -99,8 +107,9 @@ class Directory:
         if self.run is None:
             signatures = identity.signatures(self.request, probe)
             arrays = {name: signature.value for name, signature in signatures.items()}
-            header = {"settings": identity.settings(self.request)}
+            header: dict[str, Any] = {"settings": identity.settings(self.request)}
             header["numerics"] = self.request.numerics._asdict()
+            header["num_workers"] = self.request.num_workers
             self.write(RUN, header, {"probe": probe} | arrays | extra)
             self.run = header, arrays
 
@@ -142,9 +151,26 @@ class Directory:
             self.claim()
             (self.path / STATE).unlink(missing_ok=True)
             (self.path / PLAN).unlink(missing_ok=True)
+            (self.path / SOLVES).unlink(missing_ok=True)
+            self._ledger.unsaved, self._ledger.recovered = {}, {}
             self.discard_planning()
             # The file that identifies the run goes last, in case this is cut short.
             (self.path / RUN).unlink()
+
+    def _recover_solves(self) -> None:
+        self._ledger.is_keeping = True
+        if self.run is not None and (self.path / SOLVES).exists():
+            with blaming(self.path / SOLVES):
+                self._ledger.recovered = decode_solves(self.read(SOLVES)[1])
+
+    def _write_solves(self) -> None:
+        """Write the solves that no other file covers, if this run has saved at all."""
+        if not self._is_locked or self.run is None:
+            return
+        if solves := self._ledger.recovered | self._ledger.unsaved:
+            self.write(SOLVES, {}, encode_solves(solves))
+        else:
+            (self.path / SOLVES).unlink(missing_ok=True)
 
     def _write_pending(self) -> None:
         if (write := self._pending) is not None:
@@ -179,6 +205,8 @@ class Begun(NamedTuple):
     plan: str | None  # as in `identity.settings`
     is_by_earlier_release: bool
     numerics: Numerics
+    num_chains: int
+    num_workers: int | None  # as in `Request`, or None for an earlier release
 
 
 def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
@@ -192,7 +220,8 @@ def how_begun(path: str | os.PathLike[str] | None) -> Begun | None:
         header = archive.read(run)[0]
         plan = header["settings"].get("plan")
         numerics = Numerics(**header.get("numerics", {}))
-    return Begun(plan, header["version"] < archive.VERSION, numerics)
+        sizes = header["settings"]["num_chains"], header.get("num_workers")
+    return Begun(plan, header["version"] < archive.VERSION, numerics, *sizes)
 
 
 @contextlib.contextmanager

@@ -20,6 +20,7 @@ from mess_jax._moves.reference import Reference, reference_arrays
 from mess_jax._running.request import Request
 from mess_jax._running.reuse import some_distances
 from mess_jax._storage import archive, codec
+from mess_jax.likelihoods.ledger import afresh
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
 
 # The number of chains whose stored log-likelihoods are computed again on resuming.
@@ -166,6 +167,7 @@ def find_difference(
     return None
 
 
+@afresh()
 def find_changed_likelihood(run: Request, chains: Chain) -> str | None:
     """Return a message if the given functions do not reproduce the chains' values."""
     for index in range(min(len(chains.point.position), _CHAINS_CHECKED)):

@@ -45,6 +45,8 @@ class Budget:
         self._request, self._cap = request, request.max_evaluations
         self._allowance = spent_before + share * (request.allowance - spent_before)
         self.evaluations, self.num_steps, self.work = spent_before, 0, 0.0
+        # The limit on work is one on time, so it grows with a pool of over 4 workers.
+        self._max_work = _MAX_WORK * max(request.num_pooled_chains / 4, 1)
         # The pilot chains may take this many sweeps, however much work that is.
         self._least_steps = _MIN_STEPS
         # The structures of the steps whose compilation has been charged for.
@@ -80,19 +82,20 @@ class Budget:
         """
         if self._cap is not None:
             return self.evaluations_left
-        return (_SHARE * _MAX_WORK - self.work) / self.particle_work
+        return (_SHARE * self._max_work - self.work) / self.particle_work
 
     @property
     def num_pilots(self) -> int:
         """The number of pilot chains to run.
 
         A cheap model gets more, since more chains find more modes. There is at least
-        one for each of the user's starts, or else for each superchain.
+        one for each of the user's starts, or else for each superchain, and one for
+        each chain that a pool can keep busy.
         """
         starts = self._request.starts
         least = self._request.num_superchains if starts is None else len(starts)
         is_cheap = self.particle_work < _EXPENSIVE and self._allowance > _PLENTY
-        return max(8 if is_cheap else 4, least)
+        return max(8 if is_cheap else 4, least, self._request.num_pooled_chains)
 
     def affordable(self, num_chains: int, evaluations: float, work: float) -> float:
         """Return how many more sweeps each pilot chain may take.
@@ -103,7 +106,7 @@ class Budget:
             return 0
         if self._cap is not None:
             return self.evaluations_left / (num_chains * evaluations)
-        work_left = _SHARE * _MAX_WORK - self.work
+        work_left = _SHARE * self._max_work - self.work
         return max(work_left / (num_chains * work), self._least_steps - self.num_steps)
 
     def work_of_a_sweep(
@@ -136,7 +139,9 @@ class Budget:
         `evaluations` and `work` are the cost of one sweep of one chain.
         """
         if self._cap is None:
-            return max(int((1 - _SHARE) * _MAX_WORK / (NUM_DRAWS * work)), _MIN_THIN)
+            return max(
+                int((1 - _SHARE) * self._max_work / (NUM_DRAWS * work)), _MIN_THIN
+            )
         left = 0.9 * (self._request.allowance - self.evaluations)
         each = self._request.num_chains * NUM_DRAWS / 4 * evaluations
         return math.floor(min(max(left / each, 1), 10**5))

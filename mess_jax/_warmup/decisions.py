@@ -16,9 +16,6 @@ ENOUGH = 4 * 400
 _QUICK_RUN = 1e10
 # The effective sample size of a long run, such as `make_plan` plans for.
 _LONG_RUN = 100 * ENOUGH
-# Chains count as mixed once they have this many effective samples each. Chains that are
-# stuck apart show only 1 or 2 each.
-MIXED_PER_CHAIN = 6
 # This many effective samples in all give the rate of mixing to about 20%.
 MEASURED = 100
 # The number of sweeps in a short window, the least that is worth running.

@@ -18,9 +18,6 @@ from mess_jax._warmup.pilots import Pilots
 _FREE_WORK = 1e7
 # The largest M that is chosen from the work of an evaluation.
 _MAX_SIZE = 64
-# Spare workers evaluate about this many rounds ahead, which saves more waiting than a
-# larger M does.
-_AHEAD = 8
 
 
 def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]:
@@ -32,7 +29,7 @@ def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]
     """
     request = pilots.request
     likelihood = request.program.likelihood
-    width, work = likelihood.num_workers, pilots.budget.evaluation_work
+    width, work = request.num_workers, pilots.budget.evaluation_work
     reason: str | None
     if "num_proposals" in request.options:
         size, reason = request.options["num_proposals"], "it was asked for"
@@ -41,9 +38,6 @@ def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]
     elif likelihood.is_on_host:
         size = max(width // request.num_chains, 1)
         reason = f"{request.num_chains} chains share {width} worker{'s' * (width > 1)}"
-        if likelihood.looks_ahead and size > 1:
-            size = max(size // _AHEAD, 1)
-            reason += ", and the spare ones evaluate later rounds"
     elif request.program.accelerator:
         size = side_by_side(_FREE_WORK / request.num_chains, work)
         reason = f"{request.num_chains:,} chains leave the device room for that"

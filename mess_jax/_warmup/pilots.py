@@ -14,9 +14,9 @@ from mess_jax._moves.base import GRADIENT, Carried, Chain, Move
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
 from mess_jax._results import advice
-from mess_jax._running.chains import Runner
 from mess_jax._running.groups import Job, chain_keys
 from mess_jax._running.numerics import NUM_COMPARED
+from mess_jax._running.pooled import runner_for
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, Snapshot, allocate_draws
 from mess_jax._running.recording import RowRecorder
@@ -67,7 +67,13 @@ class Pilots(Stages):
             request.starts is None and journal.earlier is None and chains is None
         )
         self.chains = chains or self.recorded("starts", self._start).snapshot.chains
+        self._starts = self.chains
         self.num_chains, self.modes = len(self.chains.point.position), Modes(self)
+
+    @property
+    def are_at_prior_draws(self) -> bool:
+        """Whether `chains` are still the draws from the prior at which they started."""
+        return self.are_from_prior and self.chains is self._starts
 
     def stream(self, name: str) -> np.random.Generator:
         """Return a generator that depends only on the user's key and on `name`."""
@@ -138,7 +144,7 @@ class Pilots(Stages):
         draws = allocate_draws(program.chain_like, recorder.like, *shape)
         job = Job(program, request.prior, step, recorder, sweep.max_evaluations)
         keys = chain_keys(self.rng, request.rng_key, self.num_chains)
-        runner = Runner(job, keys, schedule, draws, like)
+        runner = runner_for(job)(job, keys, schedule, draws, like)
         with runner.groups.compiling() as kept:
             if not chains.carried:
                 if like.carried:

@@ -17,12 +17,16 @@ from mess_jax._running.record import Snapshot
 from mess_jax._running.request import Request
 from mess_jax._storage.journal import Journal, Stage
 from mess_jax._warmup.budget import Budget
+from mess_jax.likelihoods.ledger import present_task
 
 _DIVERGED = (
     "The run has taken another course than the stored one, so some stored evaluations "
     "are made again. Its draws are still right. To keep them all, resume with the same "
     "versions on the same kind of machine."
 )
+
+# Between two saves of particles, each worker takes this many batches.
+_BATCHES_AT_ONCE = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -54,6 +58,7 @@ class Stages:
         progresses. The stage's evaluations are charged to the budget either way.
         """
         stage = self._journal.replay(label, compute)
+        (ledger := present_task().ledger).forget(ledger.unsaved)
         if self._journal.has_diverged and "journal" not in self.notes:
             advice.warn(self.notes.setdefault("journal", _DIVERGED))
         self.budget.evaluations += stage.snapshot.evaluations
@@ -101,12 +106,13 @@ class Stages:
         """
         budget, reach = self.budget, self.request.program.reach_around(known)
         counter = Counter(allowance, self.progress.update)
+        at_once = _BATCHES_AT_ONCE * weights.batch_size * self.request.num_workers
 
         def in_stages(rows: np.ndarray, stored: Stage | None) -> Iterator[Stage]:
             logs = stored.arrays["logs"] if stored else np.zeros(0)
             yield self.stage({"logs": logs}, weights.cost(len(logs)))
             while (done := len(logs)) < len(rows):
-                logs = np.append(logs, weights(rows[done : done + weights.batch_size]))
+                logs = np.append(logs, weights(rows[done : done + at_once]))
                 yield self.stage({"logs": logs}, weights.cost(len(logs)))
 
         def log_weights(rows: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mess_jax._results import estimators
-from mess_jax._warmup.decisions import MIXED_PER_CHAIN
+from mess_jax._running.request import MIXED_PER_CHAIN
 
 # The most draws that a window keeps for each chain. A longer window is thinned.
 MAX_DRAWS = 256

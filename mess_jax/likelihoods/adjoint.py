@@ -31,7 +31,7 @@ class HostWithGradient(Host):
         def with_change(
             points: tuple[PyTree], steps: tuple[PyTree]
         ) -> tuple[Value, Value]:
-            (value, gradient), _ = self._results(points[0], NEEDED)
+            value, gradient = self._results(points[0], NEEDED)
             change = dot(gradient, flatten(steps[0])).astype(value.rounded.dtype)
             return value, jax.tree.map(jnp.zeros_like, value)._replace(rounded=change)
 

@@ -36,8 +36,8 @@ class Likelihood(abc.ABC):
     has_gradient: bool = True
     # The number of evaluations in Python that can run at once.
     num_workers: Any = 1
-    # Whether idle workers evaluate later rounds of proposals in advance, by `ahead`.
-    looks_ahead: Any = False
+    # Whether an executor runs those evaluations.
+    has_pool: Any = False
     # The likelihood as a `Simulator` (a solver and a function of its outputs), or None.
     simulator: Any = None
     # The likelihood as a `Pointwise` (a sum of one term for each site), or None.
@@ -59,17 +59,6 @@ class Likelihood(abc.ABC):
     @abc.abstractmethod
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
         """Return the log-likelihood at `curve(offset)` for each of M offsets."""
-
-    def ahead(
-        self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
-    ) -> tuple[Value, jax.Array]:
-        """Evaluate several rounds of proposals at once, as `along` does for one.
-
-        `offsets` has a row for each round, and `is_wanted` flags the rows to evaluate.
-        Return the values, and a flag for each row that was completed. Only the first
-        row is sure to be needed, so only errors in that row are raised.
-        """
-        raise NotImplementedError
 
     def recall(self, point: PyTree, logdensity: jax.Array) -> Value:
         """Recover the full value at a point from the rounded part that a state kept."""

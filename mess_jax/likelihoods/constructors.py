@@ -125,9 +125,9 @@ def host(
         The M proposals of a round are submitted to it together. By default the function
         is called on one position at a time, so it need not be thread-safe.
     num_workers
-        How many calls the executor runs at once. If this is given, workers that would
-        be idle evaluate in advance the rounds that will be needed if the present round
-        accepts no proposal. That does not change the draws.
+        How many calls the executor runs at once, which `sample` plans to keep busy. By
+        default it is read from the executor. Give it for a cluster whose workers have
+        yet to start.
     jac
         Whether the function returns a pair, as for SciPy's ``minimize``: the value, and
         its gradient laid out like the position. `sample` makes a plan for such a
@@ -197,7 +197,7 @@ def simulator(
         Solver(python_fn, executor),
         _check_workers(executor, num_workers),
         loglikelihood_fn,
-        None if coarse_fn is None else Solver(coarse_fn, executor),
+        None if coarse_fn is None else Solver(coarse_fn, executor, is_coarse=True),
     )
 
 

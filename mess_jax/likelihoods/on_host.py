@@ -20,10 +20,8 @@ from mess_jax.likelihoods.workers import Solver, nesting_level
 # From this magnitude on, float32 numbers are about 0.001 or more apart, so a
 # log-likelihood is stored with the remainder that rounding loses.
 _COARSE = 2.0**13
-# The roles that a point can have in a callback. A skipped point is not evaluated. A
-# needed point is evaluated, and any error is raised. A speculative point is evaluated
-# in case a later round needs it, and an error only leaves it without a result.
-_SKIPPED, NEEDED, _SPECULATIVE = map(np.int8, range(3))
+# The flag of a single point that is to be evaluated.
+NEEDED = np.int8(1)
 
 
 class Reader(Protocol):
@@ -55,29 +53,16 @@ class OnHost(Likelihood):
         return self.given_workers or count_workers(self.solver.executor)
 
     @property
-    def looks_ahead(self) -> bool:
-        return (self.given_workers or 1) > 1
+    def has_pool(self) -> bool:
+        return self.solver.executor is not None
 
     def at(self, point: PyTree) -> Value:
-        return self._value(point, self._results(point, NEEDED)[0])
+        return self._value(point, self._results(point, NEEDED))
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
         points = vectorized(curve)(offsets)
-        results, _ = self._results(points, np.full(len(offsets), NEEDED))
+        results = self._results(points, np.full(len(offsets), NEEDED))
         return vectorized(self._value)(points, results)
-
-    def ahead(
-        self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
-    ) -> tuple[Value, jax.Array]:
-        # Compute the points and the values one round at a time, so that they have the
-        # same rounding errors as in a run that does not look ahead.
-        points = jax.lax.map(vectorized(curve), offsets)
-        roles = jnp.where(is_wanted, _SPECULATIVE, _SKIPPED).at[0].set(NEEDED)
-        results, is_done = self._results(
-            points, jnp.broadcast_to(roles[:, None], offsets.shape)
-        )
-        values = jax.lax.map(lambda x: vectorized(self._value)(*x), (points, results))
-        return values, is_done.all(axis=1)
 
     @abc.abstractmethod
     def reader(self, point: PyTree) -> Reader:
@@ -87,21 +72,19 @@ class OnHost(Likelihood):
     def _value(self, point: PyTree, result: PyTree) -> Value:
         """Return the log-likelihood at one point, given the packed result there."""
 
-    def _results(
-        self, points: PyTree, roles: Array | np.int8
-    ) -> tuple[PyTree, jax.Array]:
-        """Call the Python function at the points, whether they are concrete or traced.
+    def _results(self, points: PyTree, flags: Array | np.int8) -> PyTree:
+        """Return the packed results at the points, whether they are concrete or traced.
 
-        `roles` gives the role of each point, and its axes are the leading axes of
-        `points`. Return the packed results, and flags for the points that have one.
+        The axes of `flags` are the leading axes of `points`. A point whose flag is 0
+        is not evaluated.
         """
-        first = jax.tree.map(lambda leaf: leaf[(0,) * roles.ndim], points)
+        first = jax.tree.map(lambda leaf: leaf[(0,) * flags.ndim], points)
         callback = _Callback(self.solver, self.reader(first), nesting_level())
-        if is_concrete((points, roles)):
-            return jax.tree.map(jnp.asarray, callback(points, roles))
-        like = callback(None, np.zeros(roles.shape, roles.dtype))
+        if is_concrete((points, flags)):
+            return jax.tree.map(jnp.asarray, callback(points, flags))
+        like = callback(None, np.zeros(flags.shape, flags.dtype))
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
-        return call_python(callback, like, points, roles)
+        return call_python(callback, like, points, flags)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +106,7 @@ class Host(OnHost):
         is_coarse = jnp.isfinite(logdensity) & (jnp.abs(logdensity) >= _COARSE)
 
         def remainder() -> jax.Array:
-            result, _ = self._results(point, is_coarse.astype(np.int8))
+            result = self._results(point, is_coarse.astype(np.int8))
             rounded, rest, _ = self._value(point, result)
             return (rounded - logdensity.astype(rounded.dtype)) + rest
 
@@ -143,30 +126,24 @@ class _Callback:
     # The nesting level of the caller, from `nesting_level`.
     level: int
 
-    def __call__(self, points: PyTree, roles: Any) -> tuple[PyTree, np.ndarray]:
-        """Return the packed results, and flags for the points that have one.
+    def __call__(self, points: PyTree, flags: Array | np.int8) -> PyTree:
+        """Return the packed results at the points whose flag is not 0.
 
-        An error is raised only if it occurs at a needed point. A `vmap` over chains
-        adds leading axes, and all points are submitted together. A point that is not
-        finite is never passed to the user's function, and its result is NaN.
+        A `vmap` over chains adds leading axes, and all points are submitted together. A
+        point that is not finite is never passed to the user's function, and its result
+        is NaN.
         """
-        points, roles = jax.tree.map(np.asarray, (points, roles))
-        rows = np.zeros(roles.shape + self.reader.shape)
-        is_done = np.zeros(roles.shape, bool)
+        points, is_needed = jax.tree.map(np.asarray, (points, flags))
+        is_needed = is_needed.astype(bool)
+        rows = np.full(is_needed.shape + self.reader.shape, np.nan)
         for leaf in jax.tree.leaves(points):
-            is_done |= ~np.isfinite(leaf).reshape(*roles.shape, -1).all(axis=-1)
-        is_done &= roles != _SKIPPED
-        rows[is_done] = np.nan
-        places = list(map(tuple, np.argwhere(roles * ~is_done)))
+            is_needed &= np.isfinite(leaf).reshape(*is_needed.shape, -1).all(axis=-1)
+        places = list(map(tuple, np.argwhere(is_needed)))
         each = (jax.tree.map(lambda x, i=i: np.array(x[i]), points) for i in places)
-        with self.solver.submit(each, self.level) as results:
+        with self.solver.submit(each, self.reader.read, self.level) as results:
             for place, result in zip(places, results, strict=True):
-                try:
-                    rows[place], is_done[place] = self.reader.read(result()), True
-                except Exception:
-                    if roles[place] == NEEDED:
-                        raise
-        return self.reader.pack(rows), is_done
+                rows[place] = result()
+        return self.reader.pack(rows)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,7 +20,8 @@ from mess_jax._base.arrays import (
 from mess_jax._base.precision import users_precision
 from mess_jax._base.trees import layout
 from mess_jax._base.value import Value
-from mess_jax.likelihoods.on_host import OnHost
+from mess_jax.likelihoods.ledger import afresh
+from mess_jax.likelihoods.on_host import NEEDED, OnHost
 from mess_jax.likelihoods.workers import Solver, nesting_level
 
 MAX_OUTPUTS = 10**7
@@ -145,7 +146,7 @@ class Simulator(OnHost):
         assert self.coarse is not None
         self.reader(point)
         coarse = dataclasses.replace(self, solver=self.coarse)
-        return coarse._results(point, np.int8(1))[0]
+        return coarse._results(point, NEEDED)
 
     def _value(self, point: PyTree, result: jax.Array) -> Value:
         value = self.of_outputs(point)(result)
@@ -157,7 +158,8 @@ class Simulator(OnHost):
         Return False if the solver returned a single NaN, which shows no shapes.
         """
         point = jax.tree.map(np.array, position)
-        with self.solver.submit([point], nesting_level()) as (result,):
+        submitting = self.solver.submit([point], lambda x: x, nesting_level())
+        with afresh(), submitting as (result,):
             outputs = result()
         if _is_bare_nan(_arrays(outputs)[0]):
             return False

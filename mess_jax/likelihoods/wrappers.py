@@ -1,7 +1,6 @@
 """Likelihoods that change how another one is evaluated."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,7 +35,7 @@ class Delegating(Likelihood):
     forward_fn = _of_inner("forward_fn")
     is_on_host, num_workers = _of_inner("is_on_host"), _of_inner("num_workers")
     sharding, glm = _of_inner("sharding"), _of_inner("glm")
-    has_gradient = _of_inner("has_gradient")
+    has_gradient, has_pool = _of_inner("has_gradient"), _of_inner("has_pool")
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.inner(position)
@@ -71,7 +70,6 @@ class Linear(Delegating):
 
     affine_fn: Callable[[PyTree], PyTree]
 
-    looks_ahead, ahead = _of_inner("looks_ahead"), _of_inner("ahead")
     glm = None
 
     def __call__(self, position: PyTree) -> jax.Array:
@@ -109,8 +107,6 @@ class Mapped(Delegating):
     map_rows: Callable[[Callable[[jax.Array], PyTree], jax.Array], PyTree]
     forward_fn: Callable[[PyTree], PyTree] | None = None
 
-    looks_ahead = _of_inner("looks_ahead")
-
     def at(self, point: PyTree) -> Value:
         other, rest = self.place(point)
         return self.adjust(self.inner.at(other), rest)
@@ -119,17 +115,6 @@ class Mapped(Delegating):
         others, rest = self.map_rows(lambda x: self.place(curve(x)), offsets)
         rows = jnp.arange(len(offsets))
         return self.adjust(self.inner.along(lambda i: take(others, i), rows), rest)
-
-    def ahead(
-        self, curve: Curve, offsets: jax.Array, is_wanted: jax.Array
-    ) -> tuple[Value, jax.Array]:
-        of_round = functools.partial(self.map_rows, lambda x: self.place(curve(x)))
-        others, rest = jax.lax.map(of_round, offsets)
-        rows = jnp.arange(offsets.size).reshape(offsets.shape)
-        values, is_done = self.inner.ahead(
-            lambda i: take(others, divmod(i, rows.shape[1])), rows, is_wanted
-        )
-        return self.adjust(values, rest), is_done
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,6 +143,9 @@ class Sharded(Delegating):
     """The likelihood `inner`, with each round's proposals spread over a device mesh."""
 
     mesh: Mesh
+
+    # Each device calls any executor for itself, from within its compiled code.
+    has_pool = False
 
     @property
     def sharding(self) -> Sharding:

@@ -10,6 +10,7 @@ from mess_jax import MESSInfo, Result, SamplingWarning
 from mess_jax._results import screening
 from mess_jax._results.summary import named_leaves
 from mess_jax._running.record import Draws
+from mess_jax._running.request import Standard
 from tests import harness
 from tests.job import job
 
@@ -19,6 +20,11 @@ def messages(call):
         warnings.simplefilter("always")
         call()
     return " ".join(str(w.message) for w in caught if w.category is SamplingWarning)
+
+
+def screened(samples):
+    standard = Standard(len(samples), False, 0, 100 * len(samples))
+    return screening.screen(made_up(samples), standard)
 
 
 def made_up(samples):
@@ -63,7 +69,7 @@ def test_a_long_table_is_abridged_and_the_screen_sees_every_scalar():
     samples = np.random.default_rng(0).standard_normal((2, 1200, 70))
     samples[0, :, 1] += 1
     samples[:, :, 0] = 7
-    assert "for x[1]," in screening.screen(made_up(samples)).messages["r_hat"]
+    assert "for x[1]," in screened(samples).messages["r_hat"]
     with pytest.warns(SamplingWarning, match=r"for x\[1\]"):
         table = Result(made_up(samples), None, warned=()).summary()
     assert "(10 more)" in str(table)
@@ -75,7 +81,7 @@ def test_the_screen_sees_spreads_that_mix_badly_behind_means_that_mix_well():
     samples = rng.choice([-1, 1], (2, 1200)) * (
         50 + rng.normal(size=(2, 1200)).cumsum(1)
     )
-    assert screening.screen(made_up(samples)).messages.keys() == {"r_hat", "ess"}
+    assert screened(samples).messages.keys() == {"r_hat", "ess"}
 
 
 def test_a_slow_run_is_told_so_and_pointed_to_a_reference():
@@ -113,7 +119,7 @@ def test_an_indicator_gets_sound_diagnostics_and_no_warning(share):
     result = Result(made_up(samples), None, warned=())
     assert messages(result.summary) == ""
     assert result.summary()["ess_tail"] == pytest.approx(4000, 0.15)
-    assert screening.screen(made_up(samples)).messages == {}
+    assert screened(samples).messages == {}
 
 
 def test_pandas_reads_the_table_that_is_printed():
@@ -155,7 +161,7 @@ def test_values_that_float32_rounds_coarsely_are_named(float32):
 def test_one_bad_scalar_among_thousands_is_found(fault):
     samples = np.random.default_rng(0).standard_normal((4, 500, 60, 50))
     samples[2, :, 31, 7] = samples[2, :, 31, 7] + 1 if fault == "mean" else 0.1
-    assert "x[31,7]" in screening.screen(made_up(samples)).messages["r_hat"]
+    assert "x[31,7]" in screened(samples).messages["r_hat"]
 
 
 def test_rounding_is_judged_where_the_chain_moves(float32):

@@ -16,6 +16,7 @@ from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.occasional import Occasional
 from mess_jax._results import advice, estimators
 from mess_jax._running import batching, placement
+from mess_jax._running.request import Standard
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, ridges
 
@@ -82,7 +83,7 @@ def remembering(share, num_draws, num_columns=200):
 )
 def test_chains_that_remember_their_start_are_warned_of(share, num_draws, kinds):
     found = estimators.convergence(remembering(share, num_draws, 50), 8)
-    messages = advice.about_mixing(["x"] * 50, found, 1024, True, 8)
+    messages = advice.about_mixing(["x"] * 50, found, Standard(1024, True, 8, 400))
     assert kinds <= messages.keys()
     assert bool(messages) == bool(kinds)
 

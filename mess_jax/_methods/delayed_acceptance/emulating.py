@@ -58,7 +58,7 @@ class TemperedEmulator(Tempering):
         most = _MAX_NUMBERS // (simulator.reader(prior.mean).shape[0] + self._rank)
         self._left = min(budget, _MAX_SOLVES, most)
         size = min(self._left // _MIN_BATCHES, _MAX_PARTICLES, 64 + 16 * self._rank)
-        workers = simulator.num_workers
+        workers = pilots.request.num_workers
         self.size = int(size - size % workers if size > workers else size)
         self._history: list[Solves] = []
         self._is_coarse, self.error, self._has_waited = is_coarse, np.inf, True

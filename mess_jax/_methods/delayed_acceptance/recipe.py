@@ -10,6 +10,7 @@ import numpy as np
 from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._fitting.result import Fit
+from mess_jax._fitting.tempering import spread_out
 from mess_jax._kernel.options import check_options
 from mess_jax._methods.delayed_acceptance.emulating import TemperedEmulator
 from mess_jax._methods.delayed_acceptance.fit import Solves
@@ -136,7 +137,7 @@ class _DelayedAcceptance(Recipe, abc.ABC):
         functionals = fit.rotation @ batches.functionals
         self.reference = Fit(mean, functionals, fit.scales).as_reference(self.prior)
         places = chosen.inputs @ fit.rotation.T / fit.scales
-        rows = _spread_out(tempering.rng, places, self.pilots.num_chains)
+        rows = spread_out(tempering.rng, places, self.pilots.num_chains)
         floor = math.inf
         # The user's starts are kept, unless their log-likelihood is below that of every
         # particle.
@@ -217,12 +218,3 @@ def _length(
         if np.quantile(jumps, 0.05) > 2 * (1 - _FORGOTTEN):
             break
     return _SPARE * count
-
-
-def _spread_out(rng: np.random.Generator, places: np.ndarray, count: int) -> list[int]:
-    """Choose rows as k-means++ does, so that every mode is likely to get a chain."""
-    rows, gaps = [], np.full(len(places), 1e300 / len(places))
-    for _ in range(count):
-        rows.append(int(rng.choice(len(places), p=gaps / gaps.sum())))
-        gaps = np.minimum(gaps, np.sum((places - places[rows[-1]]) ** 2, axis=1) + 1e-9)
-    return rows

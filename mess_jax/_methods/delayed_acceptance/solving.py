@@ -85,9 +85,9 @@ class Batches:
             pilots.progress.count(count, len(inputs), "solve")
             yield stage()
             points = map(split, self.positions(inputs)[count:])
-            with solver.submit(points, nesting_level()) as results:
+            with solver.submit(points, self._reader.read, nesting_level()) as results:
                 for result in results:
-                    rows[count], count = self._reader.read(result()), count + 1
+                    rows[count], count = result(), count + 1
                     yield stage()
 
         label = f"{'coarse ' * is_coarse}solves"

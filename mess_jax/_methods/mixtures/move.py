@@ -146,14 +146,13 @@ class MixtureStep(Step):
             model.rounds_allowed(self.options),
         )
 
-        def finish(last: Round, count: jax.Array) -> Moved:
-            offset, value, report = chosen(slice_, last, count)
+        def finish(last: Round) -> Moved:
+            offset, value, report = chosen(slice_, last)
             moved = model.locate(place(ellipse.at(offset)))
             point = select(report.info.is_accepted, moved, chain.point)
             return chain._replace(point=point, value=value), report
 
-        ahead = model.look_ahead(curve, self.options.num_proposals)
-        return Search(slice_, lambda offset: place(ellipse.at(offset)), finish, ahead)
+        return Search(slice_, lambda offset: place(ellipse.at(offset)), finish)
 
     def _log_ratio(self, rows: jax.Array) -> jax.Array:
         """Return the log of the prior's density over that of q, up to a constant."""

@@ -12,6 +12,7 @@ import scipy.special
 
 from mess_jax._base.arrays import flatten
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import MAX_DIRECTIONS, color, leading_subspace
 from mess_jax._fitting.tempering import (
@@ -23,7 +24,6 @@ from mess_jax._fitting.weights import LogWeights
 from mess_jax._methods.mixtures.fit import Mixture, fit_mixture, informed_basis, joined
 from mess_jax._methods.mixtures.flow import fit_flow
 from mess_jax._methods.mixtures.law import StudentMixture
-from mess_jax._methods.mixtures.population import Population, tuned
 from mess_jax.priors.base import Prior
 
 # How often, on average, a particle is renewed at each temperature. An accepted
@@ -189,9 +189,11 @@ class _NearPeak(Tempering):
             assert fit is not None
             # Independence proposals are used as long as enough of them are accepted.
             if rate > _USEFUL_RATE:
-                renewed += (rate := particles.step(fit, None, self.beta, False))
+                rows = fit.draw(self._rng, len(particles.rows))
+                renewed += (rate := particles.step(fit, rows, self.beta, False))
             else:
-                accepted = particles.step(fit, self._angle, self.beta, False)
+                rows = fit.turn(self._rng, particles.rows, self._angle)
+                accepted = particles.step(fit, rows, self.beta, False)
                 renewed += accepted * np.sin(self._angle) ** 2
                 self._angle = tuned(self._angle, accepted)
 

@@ -29,8 +29,9 @@ from mess_jax._moves.base import Move
 from mess_jax._moves.guarded import Guarded, reach_for
 from mess_jax._moves.sweep import Sweep
 from mess_jax._moves.transported import NORMALS, Transported, standard_prior
+from mess_jax._running.request import MIXED_PER_CHAIN
 from mess_jax._warmup import decisions
-from mess_jax._warmup.decisions import LONGEST_PATH, MIXED_PER_CHAIN, SHORT_WINDOW
+from mess_jax._warmup.decisions import LONGEST_PATH, SHORT_WINDOW
 from mess_jax._warmup.gradients import passes_check
 from mess_jax._warmup.modes import Regions
 from mess_jax._warmup.pilots import Pilots

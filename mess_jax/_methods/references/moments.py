@@ -23,8 +23,8 @@ from mess_jax._moves.base import Model
 from mess_jax._moves.ellipse import EllipseMove
 from mess_jax._moves.reference import Reference
 from mess_jax._moves.sources import Source
-from mess_jax._running.chains import Runner
 from mess_jax._running.groups import Job, chain_keys
+from mess_jax._running.pooled import runner_for
 from mess_jax._running.program import Program
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Schedule, allocate_draws
@@ -40,22 +40,26 @@ _FIRST_WINDOW, _GROWTH = 25, 1.3
 # The degrees of freedom of the Student-t reference while it is being fitted. Early fits
 # are poor, and heavy tails let the chains leave them.
 _DEGREES_OF_FREEDOM = 4
+# The most folds into which cross-validation divides the chains.
+_MAX_FOLDS = 8
 
 
 class MomentFit:
     """A fit to the mean and covariance of draws, which `update` makes anew.
 
     The fit lies within the prior's leading directions, so only the draws' `coordinates`
-    in those directions need to be kept.
+    in those directions need to be kept. The rows of `whitened` give the same
+    coordinates from the prior's standard normals.
     """
 
     def __init__(self, rng_key: jax.Array, prior: Prior) -> None:
         self._prior, self._mean = prior, np.asarray(flatten(prior.mean))
         subspace = leading_subspace(numpy_rng(rng_key), prior, MAX_DIRECTIONS)
-        self._functionals = subspace.functionals
+        self._functionals, self.whitened = subspace
         self._directions = color(prior, subspace.whitened)
         self.fit = Fit(self._mean, self._functionals, np.ones(len(self._directions)))
         self._rotation, self.do_chains_agree = np.eye(len(self._directions)), False
+        self._location = np.zeros(len(self._directions))
         # The position at the draws' median along each of the fit's principal axes.
         self.median = self._mean
 
@@ -73,6 +77,11 @@ class MomentFit:
         """The matrix that expresses an offset as numbers of steps along `axes`."""
         return self.fit.functionals / self.fit.scales[:, None]
 
+    @property
+    def in_normals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fit's axes among the prior's normals, and its means and scales there."""
+        return self._rotation @ self.whitened, self._location, self.fit.scales
+
     def coordinates(self, positions: np.ndarray) -> np.ndarray:
         """Convert flat positions to the coordinates that `update` takes."""
         return (positions - self._mean) @ self._functionals.T
@@ -88,6 +97,7 @@ class MomentFit:
             np.sqrt(np.maximum(variances, floor)),
         )
         samples, self._rotation = samples @ rotation.T, rotation
+        self._location = location
         middle = np.median(samples, axis=(0, 1))
         self.median = self._mean + middle @ rotation @ self._directions
         between = samples.mean(axis=1).var(axis=0)
@@ -120,7 +130,7 @@ def fit_moments(
             shape = _NUM_CHAINS, end - snapshot.step
             draws = allocate_draws(program.chain_like, recorder.like, *shape)
             schedule = Schedule(*shape, snapshot.step, 1)
-            runner = Runner(job, keys, schedule, draws, snapshot.chains)
+            runner = runner_for(job)(job, keys, schedule, draws, snapshot.chains)
             with contextlib.closing(runner.chunks(snapshot)) as chunks:
                 for snapshot in chunks:
                     progress.update(snapshot.step)
@@ -155,10 +165,12 @@ def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     from 1 could be sampling noise is reset to 1, and the means along those axes get
     James-Stein shrinkage towards 0.
     """
-    variances, axes = np.linalg.eigh(_shrunken_covariance(samples))
-    chain_means = samples.mean(axis=1) @ axes
-    location = chain_means.mean(axis=0)
-    errors = chain_means.var(axis=0, ddof=1) / len(samples)
+    folds = np.array_split(samples, min(len(samples), _MAX_FOLDS))
+    folds = [x.reshape(-1, samples.shape[2]) for x in folds]
+    variances, axes = np.linalg.eigh(_shrunken_covariance(folds))
+    fold_means = np.array([x.mean(axis=0) for x in folds]) @ axes
+    location = fold_means.mean(axis=0)
+    errors = fold_means.var(axis=0, ddof=1) / len(folds)
     noise = np.sqrt(np.sum(errors / np.maximum(variances, 1e-300)))  # sqrt(rank / ESS)
     is_plain = variances > max(1 - noise, 0.5) ** 2
     is_plain &= variances < (1 + noise) ** 2
@@ -167,19 +179,19 @@ def _estimate(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return location, np.where(is_plain, 1, variances), axes.T
 
 
-def _shrunken_covariance(samples: np.ndarray) -> np.ndarray:
+def _shrunken_covariance(folds: list[np.ndarray]) -> np.ndarray:
     """Estimate the covariance by cross-validation between the chains.
 
-    Each chain is held out in turn. The principal axes come from the other chains, and
-    the variances along them from the held-out chain.
+    Each fold holds the draws of some chains, and is held out in turn. The principal
+    axes come from the other folds, and the variances along them from the held-out one.
 
     A sample covariance exaggerates its smallest and largest eigenvalues. Measuring on a
-    held-out chain shrinks them by just as much as they are noise, and widens the fit
+    held-out fold shrinks them by just as much as they are noise, and widens the fit
     wherever the chains disagree.
     """
     estimates = []
-    for index, held_out in enumerate(samples):
-        others = np.concatenate(np.delete(samples, index, axis=0))
+    for index, held_out in enumerate(folds):
+        others = np.concatenate(folds[:index] + folds[index + 1 :])
         centre = others.mean(axis=0)
         axes = np.linalg.eigh((others - centre).T @ (others - centre))[1]
         variances = np.mean(((held_out - centre) @ axes) ** 2, axis=0)

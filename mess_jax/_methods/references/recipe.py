@@ -10,7 +10,8 @@ from mess_jax._base.arrays import tree_size
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.derivatives import Derivatives
 from mess_jax._fitting.result import Counter, Fit
-from mess_jax._methods.references import moments
+from mess_jax._fitting.tempering import spread_out
+from mess_jax._methods.references import moments, particles
 from mess_jax._methods.references.ep import fit_ep
 from mess_jax._methods.references.laplace import MAX_RANK, fit_laplace
 from mess_jax._moves.ellipse import PRIOR_SHARE, EllipseMove
@@ -80,7 +81,20 @@ class MomentEllipses(_FittedEllipses):
         self._latest = moments.MomentFit(pilots.new_key(), self.prior)
         if not len(self._latest.fit.scales):
             raise UnsuitedError("The prior has no variance.")
+        if pilots.are_at_prior_draws:
+            self._temper()
         self.reference = self._latest.reference
+
+    def _temper(self) -> None:
+        """Move the pilots to particles that are tempered from the prior."""
+        if (rows := particles.temper(self.pilots, self._latest)) is None:
+            return
+        axes, _, scales = self._latest.in_normals
+        rng, program = self.pilots.stream("spread"), self.pilots.request.program
+        chosen = spread_out(rng, rows @ axes.T / scales, self.pilots.num_chains)
+        # The particles' order keeps relatives together in the folds of a fit.
+        whites = rows[np.sort(chosen)].astype(self.prior.dtype)
+        self.move_to(program.for_rows(program.from_white, (self.prior,), whites))
 
     def summarize(self, positions: np.ndarray, observed: np.ndarray) -> np.ndarray:
         return self._latest.coordinates(positions)

@@ -249,7 +249,7 @@ def _by_shrinking(
         functions = (lambda x: x), evaluate, (lambda _: 0.0)
         slice_ = Slice(ellipse, *functions, Value(term), uniforms, options, rounds)
         last = slice_.find()
-        offset, value, report = chosen(slice_, last, last.number)
+        offset, value, report = chosen(slice_, last)
         return offset, value.rounded, report
 
     offsets, terms, report = jax.vmap(one_site, axis_name="site")(

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import mess_jax
+from mess_jax._fitting.population import Population
 from mess_jax._methods.mixtures.fit import Mixture, gaussians
 from mess_jax._methods.mixtures.law import StudentMixture
-from mess_jax._methods.mixtures.population import Population
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, RIDGES, ridges
 
@@ -76,7 +76,11 @@ def particles_score(angle):
     rows = np.linalg.solve(ROOT, (RIDGES.draws(20_000, 0) - MEAN).T).T
     particles = Population(np.random.default_rng(0), log_weights, rows)
     mixture = Mixture(np.eye(3)[:2], poor_transport(True))
-    assert all(particles.step(mixture, angle, 1, True) > 0.1 for _ in range(8))
+    for _ in range(8):
+        proposals = mixture.draw(particles.rng, len(rows))
+        if angle is not None:
+            proposals = mixture.turn(particles.rng, particles.rows, angle)
+        assert particles.step(mixture, proposals, 1, True) > 0.1
     return RIDGES.distance(MEAN + particles.rows @ ROOT.T)
 
 

@@ -1,0 +1,1 @@
+"""Rounds of solves to an answer, on pools of 1 to 256 workers."""
