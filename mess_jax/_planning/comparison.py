@@ -24,12 +24,12 @@ from mess_jax._warmup.windows import Window
 class Comparison:
     """Runs trials of recipes on the pilot chains, and ranks them.
 
-    `num_samples` is the effective sample size to plan for. `tried` lists the recipes
-    that were begun, including those that failed or were given up.
+    `tried` lists the recipes that were begun, including those that failed or were given
+    up.
     """
 
-    def __init__(self, pilots: Pilots, num_samples: float) -> None:
-        self._pilots, self._num_samples = pilots, num_samples
+    def __init__(self, pilots: Pilots) -> None:
+        self._pilots = pilots
         # The trials that are over, with the best first.
         self._trials: list[Trial] = []
         self._queue = Queue(pilots, self._trials)
@@ -92,7 +92,7 @@ class Comparison:
         pilots.progress.begin(kind.name)
         self.tried.append(kind)
         with self._noting_failure(kind.name):
-            return Trial(kind(pilots), self._num_samples)
+            return Trial(kind(pilots))
         return None
 
     def _complete(self, trial: Trial) -> None:

@@ -4,7 +4,7 @@ from mess_jax._fitting.peaks import SMALL
 from mess_jax._planning.table import TEMPERED, Kind
 from mess_jax._planning.trials import Trial
 from mess_jax._results.advice import FEW_DIVERGENT
-from mess_jax._running.request import MIXED_PER_CHAIN, Request
+from mess_jax._running.request import Request
 from mess_jax._warmup.modes import MAX_PEAKS
 
 
@@ -24,7 +24,7 @@ def about_no_mixing(best: Trial, tried: list[Kind]) -> str:
         "the draws may not represent the posterior.",
         f"Under {recipe.name}, their last {window.num_steps:,} sweeps had an effective "
         f"sample size of {window.ess:.0f}, where "
-        f"{MIXED_PER_CHAIN * pilots.num_chains} would show mixing.",
+        f"{window.ess_to_mix:.0f} would show mixing.",
     ]
     if others := [kind.name for kind in tried if kind.name != recipe.name]:
         sentences.append(f"The planner also tried: {', '.join(others)}.")

@@ -67,5 +67,7 @@ def finish(
         members = request.spread_over(np.argsort(window.levels, kind="stable"))
     chains = take(winner.chains, members)
     settling = min(math.ceil(_SETTLING * sweeps), round(20 * thin / share))
+    if winner.has_mixed and request.num_chains == len(np.unique(members)):
+        settling = 0  # no chain is a copy of another
     settling = settling if request.num_warmup is None else request.num_warmup
     return plan, Snapshot(0, chains, evaluations=budget.evaluations), settling

@@ -31,13 +31,15 @@ def plan_run(
     The run's chains continue from the pilot chains. `is_for_reuse` asks for a plan that
     suits long runs, as `make_plan` does.
     """
-    num_samples = decisions.horizon(request.max_evaluations, is_for_reuse)
+    horizon = decisions.horizon(
+        request.max_evaluations, request.target_ess, is_for_reuse
+    )
     budget = Budget(request, journal.earlier.evaluations if journal.earlier else 0)
     with Progress(0, None, is_shown, "Planning") as progress:
-        pilots = Pilots(request, budget, journal, progress)
+        pilots = Pilots(request, budget, journal, progress, horizon=horizon)
         if journal.earlier:
             advice.warn(pilots.notes.setdefault("release", _REPLANNED))
-        comparison = Comparison(pilots, num_samples)
+        comparison = Comparison(pilots)
         winner, *others = comparison.run()
         tried = comparison.tried
         if winner.recipe.is_elliptical and not any(x.uses_gradient for x in tried):

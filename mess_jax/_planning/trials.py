@@ -4,7 +4,6 @@ import enum
 import math
 
 from mess_jax._moves.base import Chain
-from mess_jax._running.request import MIXED_PER_CHAIN
 from mess_jax._warmup import decisions
 from mess_jax._warmup.decisions import SHORT_WINDOW
 from mess_jax._warmup.pilots import Summarize
@@ -14,6 +13,8 @@ from mess_jax._warmup.windows import Window
 # If more than this many effective samples should have fallen near a peak and none did,
 # the miss is not put down to chance.
 _TO_SEE = 6
+# Measuring goes on for this many effective samples beyond those that show mixing.
+_TO_SPARE = 16
 # Unvisited peaks are ignored if they hold at most this share of the posterior's mass.
 _NEGLIGIBLE = 0.01
 
@@ -38,15 +39,15 @@ class Trial:
 
     window: Window
 
-    def __init__(self, recipe: Recipe, num_samples: float) -> None:
+    def __init__(self, recipe: Recipe) -> None:
         self.recipe, self._pilots = recipe, recipe.pilots
         self._modes = recipe.pilots.modes
-        self._num_samples, self._stage = num_samples, _Stage.ADAPTING
+        self._stage, self._short = _Stage.ADAPTING, recipe.pilots.brief(SHORT_WINDOW)
         # The number of evaluations in one sweep, and the work of one sweep.
         self._costs = recipe.least_evaluations, recipe.evaluation_work
         self.num_steps, self.work, self.missed_share = 0, 0.0, 0.0
         # The length of the next window of adaptation, or 0 if there is none.
-        self._next_length = recipe.first_window
+        self._next_length = recipe.pilots.brief(recipe.first_window)
         self._num_adapting = 0  # the sweeps taken while the recipe adapted
         # The peaks with which `missed_share` was last computed.
         self._peaks = self._modes.peaks
@@ -58,7 +59,7 @@ class Trial:
         if self._stage is not _Stage.ADAPTING:
             self.measure()
         elif self._next_length and may_adapt:
-            length = min(self._next_length, max(self._affordable / 2, SHORT_WINDOW))
+            length = min(self._next_length, max(self._affordable / 2, self._short))
             window = self.window = self._run(length, recipe.summarize)
             self._next_length = recipe.refit(window) if window.has_enough_draws else 0
         else:
@@ -77,7 +78,9 @@ class Trial:
 
         Only the best trial is measured further after that.
         """
-        fair_length = max(decisions.FAIR_TRIAL, 8 * self._num_adapting)
+        fair_length = max(
+            self._pilots.brief(decisions.FAIR_TRIAL), 8 * self._num_adapting
+        )
         return self.is_measured and not (
             self.needs_measuring and self.window.num_steps < fair_length
         )
@@ -105,10 +108,10 @@ class Trial:
         """Run the frozen sweep for another window."""
         if self._stage is _Stage.MEASURED:
             ess, steps = self.settled.ess, self.window.num_steps
-            length = decisions.next_length(steps, ess, self._wanted)
+            length = decisions.next_length(steps, ess, self._wanted, self._short)
             self.window = self.window.then(self._run(length, self._modes.summarize))
         else:
-            window = self._run(2 * SHORT_WINDOW, self._modes.summarize)
+            window = self._run(2 * self._short, self._modes.summarize)
             is_first = window.num_steps == self.num_steps
             if window.has_enough_draws or is_first:
                 self.window, self._stage = window, _Stage.MEASURED
@@ -154,7 +157,9 @@ class Trial:
 
         Until the pilot chains have mixed, this is a lower bound.
         """
-        sweeps = decisions.num_sweeps(self.settled.sweeps_per_sample, self._num_samples)
+        sweeps = decisions.num_sweeps(
+            self.settled.sweeps_per_sample, self._pilots.horizon
+        )
         return sweeps * self.window.work
 
     @property
@@ -169,10 +174,10 @@ class Trial:
     def thinning(self, sweeps_per_sample: float, share: float = 1) -> int:
         """Choose the thinning of a chain that makes `share` of the usual samples.
 
-        The work of a Python function is not known, and so does not limit the thinning.
+        The work of a Python function is not known, and is taken to be large.
         """
-        is_known = not self._pilots.request.program.calls_python
-        work = is_known * self.window.work / share
+        is_python = self._pilots.request.program.calls_python
+        work = math.inf if is_python else self.window.work / share
         return decisions.thinning(share * sweeps_per_sample, work)
 
     @property
@@ -198,7 +203,7 @@ class Trial:
     @property
     def can_run(self) -> bool:
         """Whether the budget allows another window."""
-        return self._affordable >= SHORT_WINDOW
+        return self._affordable >= self._short
 
     @property
     def _wanted(self) -> float:
@@ -208,7 +213,7 @@ class Trial:
         by chance, and to set the thinning if the run needs any.
         """
         to_see = 1.2 * _TO_SEE / self.missed_share if self.misses_a_peak else 0
-        to_mix = 4 / 3 * MIXED_PER_CHAIN * self._pilots.num_chains
+        to_mix = self.settled.ess_to_mix + _TO_SPARE
         is_python = self._pilots.request.program.calls_python
         sweeps = self.settled.sweeps_per_sample
         is_plain = not is_python and decisions.needs_no_thinning(

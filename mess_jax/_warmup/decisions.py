@@ -20,6 +20,9 @@ _LONG_RUN = 100 * ENOUGH
 MEASURED = 100
 # The number of sweeps in a short window, the least that is worth running.
 SHORT_WINDOW = 24
+# The fewest effective samples for each direction of a fit. With this many, a covariance
+# is right to within a factor of two or so.
+_SAMPLES_PER_RANK = 5
 # The factor by which a window is longer than the one before it.
 _GROWTH = 1.5
 # After this many sweeps of adaptation, a recipe is frozen as it is.
@@ -39,12 +42,16 @@ _WEAK = 100
 LONG_PATH, LONGEST_PATH = 64, 256
 
 
-def horizon(max_evaluations: int | None, is_for_reuse: bool) -> float:
+def horizon(
+    max_evaluations: int | None, target_ess: float | None, is_for_reuse: bool
+) -> float:
     """Return the effective sample size to plan for.
 
-    A large `max_evaluations` is taken as the sign of a long run. With no such cap, a
-    long run is expected only of a plan that is made for reuse.
+    Without a target, a large `max_evaluations` is taken as the sign of a long run. With
+    no such cap, a long run is expected only of a plan that is made for reuse.
     """
+    if target_ess is not None:
+        return target_ess
     if max_evaluations is None:
         return _LONG_RUN if is_for_reuse else ENOUGH
     return min(max(max_evaluations * ENOUGH / _LONG_RUN, ENOUGH), _LONG_RUN)
@@ -107,18 +114,42 @@ def are_data_weak(loglikelihoods: Iterable[float]) -> bool:
     return 2 * (max(values) - statistics.median(values)) < _WEAK
 
 
+def brevity(num_chains: int) -> float:
+    """Return the factor by which many pilot chains may shorten their windows.
+
+    More chains give a fit the same draws in fewer sweeps, and estimate their mixing
+    with less noise. But each chain must still run for long enough to differ from one
+    that is stuck, so the factor is never below a half.
+    """
+    return min(max(4 / math.sqrt(num_chains), 0.5), 1)
+
+
+def samples_for_a_fit(rank: int, num_samples: float) -> float:
+    """Return the effective samples that a Gaussian fit of that rank should rest on.
+
+    The fit has about rank**2 / 2 parameters. Their errors slow the run, which makes
+    `num_samples`, in inverse proportion to the fit's samples. The sum of the fit's cost
+    and of that loss is least at the square root of the product. The fit takes at most
+    half as many samples as the run, unless it needs more to be of any use.
+    """
+    best = rank * math.sqrt(num_samples / 2)
+    return max(min(best, num_samples / 2), _SAMPLES_PER_RANK * rank)
+
+
 def longer(num_steps: int) -> int:
     """Return the length of the window that follows one of `num_steps` sweeps."""
     return round(_GROWTH * num_steps)
 
 
-def next_length(steps_so_far: int, ess: float, wanted: float) -> int:
+def next_length(
+    steps_so_far: int, ess: float, wanted: float, least: int = SHORT_WINDOW
+) -> int:
     """Return how many more sweeps should raise the ESS from `ess` to `wanted`.
 
-    They at most double the sweeps so far, but make at least a short window.
+    They at most double the sweeps so far, but are at least `least`.
     """
     share = min(max(1.2 * wanted / ess - 1, 1 / 4), 1)
-    return max(math.ceil(share * steps_so_far), SHORT_WINDOW)
+    return max(math.ceil(share * steps_so_far), least)
 
 
 def is_hopeless(sweeps_per_sample: float, most_thinning: int) -> bool:

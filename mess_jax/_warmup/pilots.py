@@ -23,6 +23,7 @@ from mess_jax._running.recording import RowRecorder
 from mess_jax._running.request import Request
 from mess_jax._running.starts import equip, keyed_draws, start_chains, with_room
 from mess_jax._storage.journal import Journal, Stage
+from mess_jax._warmup import decisions
 from mess_jax._warmup.budget import Budget
 from mess_jax._warmup.modes import Modes
 from mess_jax._warmup.stages import Stages
@@ -46,7 +47,8 @@ class Pilots(Stages):
     """The pilot chains, on which every recipe is fitted and tried.
 
     `chains` are the states from which a new recipe starts. `watched` lists the entries
-    of the flat position that each window records.
+    of the flat position that each window records. `horizon` is the effective sample size
+    to plan for.
 
     A resumed run skips the code within a stored stage. So that code takes its random
     numbers from a `stream`, and never from `rng`.
@@ -59,9 +61,10 @@ class Pilots(Stages):
         journal: Journal,
         progress: Progress,
         chains: Chain | None = None,
+        horizon: float = decisions.ENOUGH,
     ) -> None:
         super().__init__(request, budget, journal, progress)
-        self.rng = numpy_rng(request.rng_key)
+        self.rng, self.horizon = numpy_rng(request.rng_key), horizon
         self.watched = _choose_entries(request.prior.mean)
         self.are_from_prior = (
             request.starts is None and journal.earlier is None and chains is None
@@ -74,6 +77,11 @@ class Pilots(Stages):
     def are_at_prior_draws(self) -> bool:
         """Whether `chains` are still the draws from the prior at which they started."""
         return self.are_from_prior and self.chains is self._starts
+
+    def brief(self, num_steps: int) -> int:
+        """Return the length of a window that is `num_steps` for a few pilot chains."""
+        least = min(num_steps, decisions.SHORT_WINDOW // 2)
+        return max(round(num_steps * decisions.brevity(self.num_chains)), least)
 
     def stream(self, name: str) -> np.random.Generator:
         """Return a generator that depends only on the user's key and on `name`."""

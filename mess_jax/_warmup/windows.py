@@ -9,6 +9,7 @@ import numpy as np
 
 from mess_jax._results import estimators
 from mess_jax._running.request import MIXED_PER_CHAIN
+from mess_jax._warmup import decisions
 
 # The most draws that a window keeps for each chain. A longer window is thinned.
 MAX_DRAWS = 256
@@ -77,8 +78,13 @@ class Window:
         return self.ess / len(self.draws)
 
     @property
+    def ess_to_mix(self) -> float:
+        """The effective sample size that shows that this many chains have mixed."""
+        return MIXED_PER_CHAIN * (count := len(self.draws)) * decisions.brevity(count)
+
+    @property
     def has_mixed(self) -> bool:
-        return self.ess_per_chain >= MIXED_PER_CHAIN
+        return self.ess >= self.ess_to_mix
 
     @property
     def sweeps_per_sample(self) -> float:
@@ -89,7 +95,7 @@ class Window:
         """Whether each chain mixes well by itself, while they stay apart."""
         if self.has_mixed or not self.has_enough_draws:
             return False
-        return self.within.ess_per_chain >= 8 * MIXED_PER_CHAIN
+        return self.within.ess >= 8 * self.ess_to_mix
 
     @property
     def jump_distance(self) -> float:

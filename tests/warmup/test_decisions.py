@@ -16,7 +16,9 @@ def test_looking_stops_at_a_quarter_of_the_best_run(spent, goes_on):
 
 def test_a_long_run_looks_further():
     def goes_on(*arguments):
-        sweeps = decisions.num_sweeps(5, decisions.horizon(*arguments))
+        sweeps = decisions.num_sweeps(
+            5, decisions.horizon(arguments[0], None, arguments[1])
+        )
         return decisions.is_worth_looking(sweeps, 10_000)
 
     assert not goes_on(None, False)

@@ -159,7 +159,7 @@ class LaplacePaths(Recipe):
     def refit(self, window: Window) -> int:
         self.tuning = self._path.learn(self.chains)
         self._num_windows += 1
-        return SHORT_WINDOW * (self._num_windows < _NUM_WINDOWS)
+        return self.pilots.brief(SHORT_WINDOW) * (self._num_windows < _NUM_WINDOWS)
 
     def freeze(self) -> None:
         """Fix the step size, or give up a poor fit.

@@ -89,20 +89,30 @@ class MomentFit:
     def update(self, coordinates: np.ndarray) -> None:
         """Replace the fit by one to these draws, with axes (chain, draw, direction)."""
         samples = coordinates.astype(float)
-        location, variances, rotation = _estimate(samples)
-        floor = (100 * np.finfo(self._prior.dtype).eps) ** 2
-        self.fit = Fit(
-            self._mean + location @ rotation @ self._directions,
-            rotation @ self._functionals,
-            np.sqrt(np.maximum(variances, floor)),
-        )
-        samples, self._rotation = samples @ rotation.T, rotation
-        self._location = location
+        self._adopt(*_estimate(samples))
+        samples = samples @ (rotation := self._rotation).T
         middle = np.median(samples, axis=(0, 1))
         self.median = self._mean + middle @ rotation @ self._directions
         between = samples.mean(axis=1).var(axis=0)
         within = samples.var(axis=1).mean(axis=0)
         self.do_chains_agree = bool(np.all(between < 0.25 * within))
+
+    def assume(self, mean: np.ndarray, cov: np.ndarray) -> None:
+        """Replace the fit by one with this mean and covariance of the `coordinates`."""
+        variances, axes = np.linalg.eigh(cov)
+        self._adopt(mean @ axes, variances, axes.T)
+
+    def _adopt(
+        self, location: np.ndarray, variances: np.ndarray, rotation: np.ndarray
+    ) -> None:
+        """Take these means and variances along the rows of `rotation` as the fit."""
+        floor = (100 * np.finfo(self._prior.dtype).eps) ** 2
+        self._location, self._rotation = location, rotation
+        self.fit = Fit(
+            self._mean + location @ rotation @ self._directions,
+            rotation @ self._functionals,
+            np.sqrt(np.maximum(variances, floor)),
+        )
 
 
 def fit_moments(

@@ -9,7 +9,6 @@ Particles are rows of the prior's standard normals.
 
 import contextlib
 import functools
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,8 @@ from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.tempering import Tempering, resample
 from mess_jax._methods.references.moments import MomentFit
+from mess_jax._methods.references.quadratic import by_regression
+from mess_jax._warmup.decisions import samples_for_a_fit
 from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.stages import Arrays
 
@@ -27,11 +28,17 @@ _USUAL, _FEWEST = 128, 32
 # The most numbers that the particles may hold.
 _MAX_NUMBERS = 2**21
 # The Metropolis steps that each particle takes between two fits.
-_STEPS = int(os.environ.get("STEPS", 4))
+_STEPS = 4
 # The temperature is lowered once the particles have been renewed this many times on
 # average, or after `_MAX_FITS` fits. An accepted step renews a particle by the squared
 # sine of its angle.
-_RENEWED, _MAX_FITS = float(os.environ.get("REN", 0.5)), int(os.environ.get("SW", 2))
+_RENEWED, _MAX_FITS = 1.5, 6
+# The most further fits at the posterior itself, and the renewals of a particle that are
+# taken to give one effective sample there.
+_MAX_LAST_FITS, _RENEWALS_PER_SAMPLE = 24, 3
+# A quadratic replaces the moments if it shrinks the share of a particle that a step does
+# not renew by this factor.
+_BETTER = 0.7
 # The particles are so few that the budget allows this many fits.
 _AFFORDED_FITS = 40
 
@@ -68,8 +75,19 @@ class StudentFit(NamedTuple):
         return centre + np.cos(angle) * (rows - centre) + np.sin(angle) * noise
 
 
-def temper(pilots: Pilots, moments: MomentFit) -> np.ndarray | None:
-    """Return particles near the posterior, and leave `moments` fitted to them.
+class Tempered(NamedTuple):
+    """The particles at the end of their tempering."""
+
+    rows: np.ndarray
+    # The fit's coordinates of any states that they visited at the posterior itself, and
+    # roughly the effective sample size of those.
+    visited: np.ndarray
+    ess: float
+    is_by_regression: bool  # whether the last fit is a quadratic's, and not the states'
+
+
+def temper(pilots: Pilots, moments: MomentFit) -> Tempered | None:
+    """Bring particles to the posterior, and leave `moments` fitted to them.
 
     They may take half of what planning has left, and stop where that runs out. Return
     None if it allows too few.
@@ -85,13 +103,16 @@ def temper(pilots: Pilots, moments: MomentFit) -> np.ndarray | None:
     particles = _Particles(pilots, moments, int(count) // 8 * 8, allowance)
     with contextlib.suppress(UnsuitedError):
         particles.anneal()
-    return particles.rows
+        particles.gather(samples_for_a_fit(len(moments.whitened), pilots.horizon))
+    visited = np.vstack(list(particles.visited[..., :-1]))
+    visited = visited if particles.beta == 1 else visited[:0]
+    return Tempered(particles.rows, visited, particles.ess, particles.is_by_regression)
 
 
 class _Particles(Tempering):
     """The particles, and the states that they have visited since the last resampling.
 
-    `_visited` holds those states' coordinates in the fit's subspace, and last their
+    `visited` holds those states' coordinates in the fit's subspace, and last their
     log-likelihood. Its axes are (particle, step, column).
     """
 
@@ -104,29 +125,53 @@ class _Particles(Tempering):
         # The pilots' starts are known to have a finite log-likelihood.
         self.rows[: pilots.num_chains] = pilots.normals()[:count]
         self.values = pilots.counted(self._weights, self.rows)(self.rows)
-        self._visited, self._angle = self._record(self.rows, self.values)[:, None], 1.0
+        self.visited, self._angle = self._record(self.rows, self.values)[:, None], 1.0
+        # How much each move since the last resampling has renewed the particles.
+        self._renewals, self.is_by_regression = list[float](), False
 
     def advance(self, beta: float) -> None:
         gain, count, self.beta = beta - self.beta, len(self.rows), beta
-        visited = self._visited.reshape(-1, self._visited.shape[2])
+        visited = self.visited.reshape(-1, self.visited.shape[2])
         visited = visited[resample(self._rng, gain * visited[:, -1], 0)]
         chosen = resample(self._rng, gain * self.values, 0)
         self.rows, self.values = self.rows[chosen], self.values[chosen]
         # Resampling keeps the order, so that relatives fall in one fold of the fit.
         self._moments.update(visited[:, :-1].reshape(count, -1, visited.shape[1] - 1))
-        self._visited, renewed = self._visited[:, :0], 0.0
+        self.visited, self._renewals = self.visited[:, :0], []
         is_short = self._left < _AFFORDED_FITS * _STEPS * count
         for _ in range(1 if is_short else _MAX_FITS):
-            if (renewed := renewed + self._move()) > _RENEWED:
-                break
-        if os.environ.get("DEBUG"):
-            print(
-                f"{beta:.2g} {self._angle:.2f} {renewed:.2f} {self.values.mean():.1f} {self.values.std():.1f}",
-                np.sum(self._moments.fit.scales < 1),
-            )
+            if sum(self._renewals) < _RENEWED:
+                self._move()
 
-    def _move(self) -> float:
-        """Move the particles, refit them, and return how much they were renewed."""
+    @property
+    def ess(self) -> float:
+        """A rough effective sample size of the states since the last resampling."""
+        return len(self.rows) * max(sum(self._renewals) / _RENEWALS_PER_SAMPLE, 1)
+
+    def gather(self, wanted: float) -> None:
+        """Move the particles until their states have that ESS, or a quadratic fits."""
+        is_tried = False
+        for _ in range(_MAX_LAST_FITS):
+            if not is_tried and (found := self._regression()):
+                is_tried = True
+                self._try_out(*found)
+            elif self.ess < wanted and not self.is_by_regression:
+                self._move()
+
+    def _regression(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return by_regression(np.vstack(list(self.visited)))
+
+    def _try_out(self, mean: np.ndarray, cov: np.ndarray) -> None:
+        """Move the particles around this fit, and keep it if it is clearly better."""
+        self._moments.assume(mean, cov)
+        self._move()
+        before, after = 1 - np.array(self._renewals[-2:]) / _STEPS
+        if after < _BETTER * before and (found := self._regression()):
+            self._moments.assume(*found)
+            self.is_by_regression = True
+
+    def _move(self) -> None:
+        """Move the particles, and refit them."""
         pilots, cost = self._pilots, _STEPS * len(self.rows)
         if cost > self._left:
             raise UnsuitedError("It ran out of evaluations.")
@@ -135,11 +180,11 @@ class _Particles(Tempering):
         found = pilots.fitted("tempering", functools.partial(self._steps, seed))
         pilots.budget.num_steps += _STEPS
         self.rows, self.values = found["rows"], found["visited"][:, -1, -1]
-        self._visited = np.hstack([self._visited, found["visited"]])
-        self._moments.update(self._visited[..., :-1])
+        self.visited = np.hstack([self.visited, found["visited"]])
+        self._moments.update(self.visited[..., :-1])
         rate, angle = float(found["rates"].mean()), self._angle
         self._angle = tuned(tuned(angle, rate), rate)
-        return _STEPS * rate * np.sin(angle) ** 2
+        self._renewals.append(_STEPS * rate * np.sin(angle) ** 2)
 
     def _steps(self, seed: int, counter: Counter) -> Arrays:
         """Take the steps between two fits, with each batch of particles on its own."""

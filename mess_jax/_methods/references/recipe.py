@@ -28,9 +28,6 @@ from mess_jax._warmup.windows import Window
 _INDEPENDENT = 0.5
 # A fit counts as good if a step around it takes fewer rounds than this on average.
 _ROUNDS = 2.5
-# The effective samples that are wanted for each direction of a fit. With this many, a
-# covariance is right to within a factor of two or so.
-_SAMPLES_PER_RANK = 5
 
 
 class _FittedEllipses(Recipe):
@@ -68,10 +65,11 @@ class _FittedEllipses(Recipe):
 
 
 class MomentEllipses(_FittedEllipses):
-    """The recipe for ellipses around the mean and covariance of the pilots' draws.
+    """The recipe for ellipses around the posterior's mean and covariance.
 
-    The fit is made again after each window, until a window holds enough effective
-    samples.
+    Tempered particles make the first fit, and the pilots start from them. The pilots'
+    own draws then improve the fit, until it rests on enough effective samples. Pilots
+    that have already left the prior, such as the user's starts, stay where they are.
     """
 
     name = "a moment fit"
@@ -81,17 +79,27 @@ class MomentEllipses(_FittedEllipses):
         self._latest = moments.MomentFit(pilots.new_key(), self.prior)
         if not len(self._latest.fit.scales):
             raise UnsuitedError("The prior has no variance.")
+        # The batches of draws that the fit rests on, oldest first, and their ESS.
+        self._draws, self._sizes = list[np.ndarray](), list[float]()
+        # Whether the chains are known to be at the posterior, and whether the fit is
+        # better than any that their draws could give.
+        self._has_arrived = self._is_settled = False
         if pilots.are_at_prior_draws:
             self._temper()
         self.reference = self._latest.reference
 
     def _temper(self) -> None:
         """Move the pilots to particles that are tempered from the prior."""
-        if (rows := particles.temper(self.pilots, self._latest)) is None:
+        if (found := particles.temper(self.pilots, self._latest)) is None:
             return
+        (rows, visited, ess, self._is_settled), count = found, self.pilots.num_chains
+        if length := len(visited) // count:
+            self._draws.append(visited[: count * length].reshape(count, length, -1))
+            self._sizes.append(ess)
+            self._has_arrived = True
         axes, _, scales = self._latest.in_normals
         rng, program = self.pilots.stream("spread"), self.pilots.request.program
-        chosen = spread_out(rng, rows @ axes.T / scales, self.pilots.num_chains)
+        chosen = spread_out(rng, rows @ axes.T / scales, count)
         # The particles' order keeps relatives together in the folds of a fit.
         whites = rows[np.sort(chosen)].astype(self.prior.dtype)
         self.move_to(program.for_rows(program.from_white, (self.prior,), whites))
@@ -100,12 +108,25 @@ class MomentEllipses(_FittedEllipses):
         return self._latest.coordinates(positions)
 
     def refit(self, window: Window) -> int:
-        self._latest.update(window.summaries)
-        self.reference = self._latest.reference
         self._judge(window)
-        rank, count = self.reference.rank, self.pilots.num_chains
-        is_enough = window.ess >= max(_SAMPLES_PER_RANK * rank, 10 * count)
+        if self._is_settled:
+            return 0
+        self._draws.append(window.summaries)
+        self._sizes.append(window.ess)
+        # Old draws may be from before the chains reached the posterior, so they are
+        # dropped once the later ones are worth twice as much.
+        while 3 * self._sizes[0] <= sum(self._sizes):
+            del self._draws[0], self._sizes[0]
+        self._latest.update(np.hstack(self._draws))
+        self.reference = self._latest.reference
+        self._has_arrived |= window.has_mixed
+        wanted = decisions.samples_for_a_fit(self.reference.rank, self.pilots.horizon)
+        is_enough = self._has_arrived and sum(self._sizes) >= wanted
         return 0 if is_enough or window.is_split else decisions.longer(window.num_steps)
+
+    def _judge(self, window: Window) -> None:
+        super()._judge(window)
+        self._is_good |= self._is_settled
 
     def freeze(self) -> None:
         super().freeze()
@@ -179,7 +200,7 @@ class SettledEllipses(ApproximationEllipses):
         if self._shares[0] < 1:
             return super().refit(window)
         self._shares = PRIOR_SHARE, 0.0
-        return decisions.SHORT_WINDOW
+        return self.pilots.brief(decisions.SHORT_WINDOW)
 
 
 class AskedEllipses(SettledEllipses):
