@@ -22,6 +22,8 @@ FEW_PEAKS = 16
 _POLISHED = 64
 # The most times that the climbs are continued from the peaks found so far.
 _MAX_POLISHES = 6
+# A climb that has just gained this much height has not ended.
+_RISING = 1.0
 # The steps that each climb takes between two prunings, for each dimension.
 _STEPS = 2
 # The steps that each climb takes after the last pruning, for each dimension.
@@ -43,6 +45,15 @@ _FRACTIONS = 0.1, 0.3, 0.6
 def least_evaluations(size: int) -> int:
     """Return the fewest evaluations that a search in `size` dimensions makes."""
     return _POLISHED * _LAST_STEPS * size
+
+
+def with_one_pruning(size: int, most: int) -> float:
+    """Return the allowance for a search for `most` peaks that prunes its climbs once.
+
+    Repeated prunings favour the isolated climbs far out in the prior, and so lose peaks
+    that stand close together.
+    """
+    return _KEPT * _POLISHED * (most // FEW_PEAKS) * 1.5 * _STEPS * size
 
 
 def find_peaks(
@@ -97,7 +108,8 @@ def _search(
 ) -> "_Climbers":
     """Climb from all rows, prune the climbs to `polished`, and return their peaks."""
     size = rows.shape[1]
-    points = _Climbers(rows, height(rows), np.full(len(rows), size**-0.5 / 2))
+    steps = np.full(len(rows), size**-0.5 / 2)
+    points = _Climbers(rows, height(rows), steps, np.zeros(len(rows)))
     while num_steps and len(points.rows) > polished:
         points.climb(rng, height, _STEPS * size)
         groups = -(-len(points.rows) // (_KEPT * polished))
@@ -108,36 +120,43 @@ def _search(
         if len(points.rows) < 2:
             break
         # Heights can be compared only once the climbs have ended.
-        points = points.chosen(np.resize(np.arange(len(points.rows)), polished))
-        gains = points.climb(rng, height, num_steps)
-        points = points.peaks(height)
-        if gains.max() < 1:
+        order = np.argsort(-points.gains, kind="stable")
+        count = max(_POLISHED, np.sum(points.gains >= _RISING))
+        rising, ended = np.resize(order[:count], count), order[count:]
+        climbers = points.chosen(rising)
+        climbers.climb(rng, height, num_steps)
+        points = climbers.joined(points.chosen(ended)).peaks(height)
+        if not np.any(climbers.gains >= _RISING):
             break
     return points
 
 
 class _Climbers:
-    """Points that climb independently, each with its height and its step size."""
+    """Points that climb independently, each with its height and its step size.
+
+    `gains` holds the height that each point gained in its last climb.
+    """
 
     def __init__(
-        self, rows: np.ndarray, heights: np.ndarray, steps: np.ndarray
+        self,
+        rows: np.ndarray,
+        heights: np.ndarray,
+        steps: np.ndarray,
+        gains: np.ndarray,
     ) -> None:
-        self.rows, self.heights, self._steps = rows, heights, steps
+        self.rows, self.heights, self._steps, self.gains = rows, heights, steps, gains
 
     def chosen(self, indices: np.ndarray) -> "_Climbers":
-        return _Climbers(*(x[indices] for x in (self.rows, self.heights, self._steps)))
+        return _Climbers(*(x[indices] for x in vars(self).values()))
 
     def joined(self, other: "_Climbers") -> "_Climbers":
-        parts = ((x.rows, x.heights, x._steps) for x in (self, other))
+        parts = (vars(x).values() for x in (self, other))
         return _Climbers(*map(np.concatenate, zip(*parts, strict=True)))
 
     def climb(
         self, rng: np.random.Generator, height: LogWeights, num_steps: int
-    ) -> np.ndarray:
-        """Take steps of the (1+1) evolution strategy (Rechenberg, 1973).
-
-        Return how much height each point has gained.
-        """
+    ) -> None:
+        """Take steps of the (1+1) evolution strategy (Rechenberg, 1973)."""
         before, rate = self.heights, (1 + self.rows.shape[1]) ** -0.5
         for _ in range(num_steps):
             jumps = self._steps[:, None] * rng.standard_normal(self.rows.shape)
@@ -147,7 +166,7 @@ class _Climbers:
             self.heights = np.maximum(heights, self.heights)
             self._steps = self._steps * np.exp(2 * rate * (is_better - 0.2))
         with np.errstate(invalid="ignore"):
-            return self.heights - before
+            self.gains = self.heights - before
 
     def most_isolated(self, count: int) -> "_Climbers":
         """Keep the `count` points that are farthest from any higher one."""

@@ -1,6 +1,7 @@
 """The result that every method of fitting returns, and a counter of its evaluations."""
 
 import math
+import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,6 +51,7 @@ class Counter:
         self, allowance: float = math.inf, show: Callable[[int], None] = lambda _: None
     ) -> None:
         self.spent, self._allowance, self._show = 0, allowance, show
+        self._lock = threading.Lock()  # since a fit may run on several threads
 
     @property
     def left(self) -> float:
@@ -60,9 +62,10 @@ class Counter:
             raise UnsuitedError("It ran out of evaluations.")
 
     def spend(self, count: int) -> None:
-        self.require_room(count)
-        self.spent += count
-        self._show(self.spent)
+        with self._lock:
+            self.require_room(count)
+            self.spent += count
+            self._show(self.spent)
 
 
 def complete_fit(

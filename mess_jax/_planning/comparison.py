@@ -76,7 +76,7 @@ class Comparison:
     def _is_worth_looking(self) -> bool:
         best, work = self._trials[0], self._pilots.budget.work
         is_slow = decisions.is_worth_looking(best.remaining_work, work)
-        return is_slow or best.is_confined or not best.fits_in_the_job
+        return is_slow or best.needs_a_mixture or not best.fits_in_the_job
 
     @property
     def _has_one_mixed(self) -> bool:

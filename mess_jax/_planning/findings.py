@@ -6,6 +6,7 @@ from mess_jax._planning.trials import Trial
 from mess_jax._results.advice import FEW_DIVERGENT
 from mess_jax._running.request import Request
 from mess_jax._warmup.modes import MAX_PEAKS
+from mess_jax._warmup.pilots import Pilots
 
 
 def about_slow_mixing(request: Request, wanted: int, thin: int) -> str:
@@ -76,6 +77,15 @@ def about_modes(best: Trial) -> str:
     return (
         f"{finding} No move crosses between the modes often enough, so the draws do "
         f"not give them their right weights. {remedy}"
+    )
+
+
+def about_unfound_peaks(pilots: Pilots) -> str:
+    modes = pilots.modes
+    return (
+        f"The search for modes ended at {len(modes.rows)} peaks, and its last round had "
+        f"still added {modes.new_share:.0%} of their mass. So the draws may lack some "
+        f"modes. {_longer_job(pilots.request)}."
     )
 
 

@@ -43,6 +43,8 @@ def finish(
     warnings = []
     if winner.is_confined or winner.misses_a_peak:
         warnings.append(findings.about_modes(winner))
+    elif not pilots.modes.has_found_all and winner.has_mixed:
+        warnings.append(findings.about_unfound_peaks(pilots))
     elif not is_measured:
         warnings.append(findings.about_no_mixing(winner, tried))
     elif 2 * thin < wanted and request.thin is None:

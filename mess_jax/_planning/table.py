@@ -79,8 +79,8 @@ class Queue:
 
     @property
     def _is_mixture_needed(self) -> bool:
-        is_confined = bool(self._trials) and self._trials[0].is_confined
-        return is_confined and TemperedMixture in self._waiting
+        is_needed = bool(self._trials) and self._trials[0].needs_a_mixture
+        return is_needed and TemperedMixture in self._waiting
 
     def _pop_first(self, kinds: list[Kind]) -> Kind | None:
         if not kinds:

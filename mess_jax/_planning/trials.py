@@ -81,9 +81,9 @@ class Trial:
         fair_length = max(
             self._pilots.brief(decisions.FAIR_TRIAL), 8 * self._num_adapting
         )
-        return self.is_measured and not (
-            self.needs_measuring and self.window.num_steps < fair_length
-        )
+        if not self.is_measured or self.needs_a_mixture:
+            return self.is_measured
+        return not (self.needs_measuring and self.window.num_steps < fair_length)
 
     @property
     def may_stop(self) -> bool:
@@ -146,6 +146,11 @@ class Trial:
     def is_confined(self) -> bool:
         """Whether the chains stay in separate modes, or stay away from a peak."""
         return self.settled.is_split or self.missed_share * self.settled.ess > _TO_SEE
+
+    @property
+    def needs_a_mixture(self) -> bool:
+        """Whether the chains are confined, or have not mixed among known peaks."""
+        return self.is_confined or (self._modes.are_several and not self.has_mixed)
 
     @property
     def has_mixed(self) -> bool:

@@ -47,6 +47,7 @@ class Budget:
         self.evaluations, self.num_steps, self.work = spent_before, 0, 0.0
         # The limit on work is one on time, so it grows with a pool of over 4 workers.
         self._max_work = _MAX_WORK * max(request.num_pooled_chains / 4, 1)
+        self._planning_work = _SHARE * self._max_work
         # The pilot chains may take this many sweeps, however much work that is.
         self._least_steps = _MIN_STEPS
         # The structures of the steps whose compilation has been charged for.
@@ -82,7 +83,7 @@ class Budget:
         """
         if self._cap is not None:
             return self.evaluations_left
-        return (_SHARE * self._max_work - self.work) / self.particle_work
+        return (self._planning_work - self.work) / self.particle_work
 
     @property
     def num_pilots(self) -> int:
@@ -106,7 +107,7 @@ class Budget:
             return 0
         if self._cap is not None:
             return self.evaluations_left / (num_chains * evaluations)
-        work_left = _SHARE * self._max_work - self.work
+        work_left = self._planning_work - self.work
         return max(work_left / (num_chains * work), self._least_steps - self.num_steps)
 
     def work_of_a_sweep(
@@ -128,6 +129,10 @@ class Budget:
         once = _work_of(draw.jaxpr) / groups.block_size + _work_of(advance.jaxpr)
         besides = once / groups.width - each * evaluations / rounds
         return work + ROUND_WORK * rounds + max(besides, 0)
+
+    def allow_more_work(self) -> None:
+        """Let planning take the whole job's work, as the run is useless without it."""
+        self._planning_work = self._max_work
 
     def allow_more_steps(self, count: int) -> None:
         """Let the pilot chains take `count` more sweeps, however much work that is."""

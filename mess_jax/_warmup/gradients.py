@@ -131,9 +131,10 @@ def _check(pilots: Pilots, key: jax.Array, counter: Counter) -> dict[str, np.nda
         return {"not_finite": np.flatnonzero(~np.isfinite(gradient))}
     slopes = directions @ gradient
     points = position + np.multiply.outer([_STEPS, -_STEPS], directions)
-    ahead, behind = np.apply_along_axis(
-        lambda x: model.value_and_gradient(x)[0], -1, points
+    values = program.for_each(
+        lambda x: model.value_and_gradient(x)[0], points.reshape(-1, len(position))
     )
+    ahead, behind = np.reshape(values, points.shape[:-1])
     with np.errstate(all="ignore"):
         found = (ahead - behind) / (2 * _STEPS[:, None])
         sizes = np.linalg.norm(found, axis=1)

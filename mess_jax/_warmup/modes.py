@@ -13,6 +13,7 @@ import numpy as np
 import scipy.special
 
 from mess_jax._base.errors import UnsuitedError, reason
+from mess_jax._base.trees import concatenate, take
 from mess_jax._fitting import peaks, tempering
 from mess_jax._fitting.newton import FIRST_AXES, heights_at, newton_step
 from mess_jax._fitting.peaks import SMALL
@@ -25,11 +26,19 @@ if TYPE_CHECKING:
 # The planner searches unasked only up to this many unknowns. With more, a brief search
 # would find too little to be worth its cost.
 _SEARCHED = 16
-# A brief search takes this share of the work that planning has done so far.
-_BRIEF = 0.05
+# A brief search takes this share of the work that planning has done so far, or the
+# second share if the pilots have not mixed.
+_BRIEF, _LESS_BRIEF = 0.05, 0.25
 # A full search may take this share of the evaluations that planning has left.
 _FULL = 0.2
 MAX_PEAKS = 128
+# A search among many peaks is repeated at most this many times, and ends once its new
+# peaks hold less than this share of the mass.
+_MAX_SEARCHES, _FEW_NEW = 8, 0.05
+# The share of the mass that may be left out, where there are many peaks.
+_LEFT_OUT = 1e-3
+# A peak counts as having mass if it holds this share of all the peaks' mass.
+_SOME = 0.01
 # A peak's ellipsoid holds this share of the mass of a Gaussian with its curvature.
 _HELD = 0.95
 # The number of importance draws that estimate the mass in an ellipsoid.
@@ -51,6 +60,21 @@ class Peaks(NamedTuple):
     rows: np.ndarray  # the location of each peak
     axes: np.ndarray  # for each peak, rows that are steps of one standard deviation
     log_masses: np.ndarray  # the log mass in each ellipsoid, up to a shared constant
+    # The total variation distance between each peak and its Gaussian approximation.
+    misfits: np.ndarray
+
+    @property
+    def shares(self) -> np.ndarray:
+        return scipy.special.softmax(self.log_masses)
+
+    def with_mass(self) -> "Peaks":
+        """Leave out the lightest peaks, if they are many and still hold no mass.
+
+        Otherwise there may be countless more like them, which together do.
+        """
+        order = np.argsort(self.log_masses, kind="stable")
+        order = order[np.cumsum(self.shares[order]) > _LEFT_OUT][::-1]
+        return take(self, order) if 8 * len(order) <= 7 * len(self.rows) else self
 
     def hold(self, rows: np.ndarray) -> np.ndarray:
         """Flag which rows lie in which ellipsoid, with axes (peak, row)."""
@@ -69,6 +93,8 @@ class Modes:
         self._pilots, self._size = pilots, pilots.request.prior.num_normals or 0
         self._rng, self._has_searched = pilots.stream("modes"), False
         self._is_complete = False
+        # The share of the mass at the peaks that the last search among many added.
+        self.new_share = 0.0
         self.peaks: Peaks | None = None
         # The peaks' locations, which are kept even where no ellipsoids are fitted.
         self.rows = np.zeros((0, self._size))
@@ -93,7 +119,7 @@ class Modes:
     def missed_share(self, window: Window) -> float:
         """Estimate the share of the posterior's mass at peaks that no draw visited."""
         if not self._has_searched and 0 < self._size <= _SEARCHED:
-            self._search_unasked()
+            self._search_unasked(window.has_mixed)
         if self.peaks is None or not window.has_enough_draws:
             return 0.0
         positions = window.summaries.reshape(window.logdensity.size, -1)
@@ -114,10 +140,30 @@ class Modes:
         if shares.any():
             seen = min(seen, np.max(masses[shares > 0] - np.log(shares[shares > 0])))
         missed = scipy.special.logsumexp(masses[shares == 0])
-        return float(scipy.special.expit(missed - max(seen, _NO_MASS)))
+        missed = scipy.special.expit(missed - max(seen, _NO_MASS))
+        # Among many light peaks, some are missed by chance, whichever they are.
+        own = self.peaks.shares
+        by_chance = np.sum((own < _SOME) * own * np.exp(-window.ess * own))
+        return max(float(missed - by_chance), 0.0)
+
+    @property
+    def are_several(self) -> bool:
+        """Whether more than one peak is known to have mass."""
+        return self.peaks is not None and self.peaks.shares.max() < 1 - _SOME
+
+    @property
+    def need_particles(self) -> np.ndarray:
+        """Flag the peaks that are worth tempering particles to.
+
+        That takes thousands of evaluations for each. So among many peaks, it is left
+        out for any whose Gaussian approximation misplaces little of the whole mass.
+        """
+        if self.peaks is None or len(self.rows) < peaks.FEW_PEAKS:
+            return np.ones(len(self.rows), bool)
+        return self.peaks.shares * self.peaks.misfits > _SOME
 
     def uncovered(self, clouds: list[np.ndarray]) -> list[np.ndarray]:
-        """Return further clouds of particles, for modes that `clouds` have lost.
+        """Return further clouds of particles, for modes that `clouds` do not cover.
 
         A narrow peak may stand on a broad mode, and tempered particles then keep only
         one of the two. So each peak that no cloud covers gets Gaussian draws around it.
@@ -126,8 +172,12 @@ class Modes:
         """
         if (found := self.peaks) is None:
             return []
-        normals = self._rng.standard_normal(clouds[0].shape)
-        is_lost = np.max([found.hold(x).mean(axis=1) for x in clouds], axis=0) < 0.1
+        normals = self._rng.standard_normal(
+            (tempering.num_particles(self._size), self._size)
+        )
+        is_lost = np.ones(len(found.rows), bool)
+        for cloud in clouds:
+            is_lost &= found.hold(cloud).mean(axis=1) < 0.1
         further = list(found.rows[is_lost, None] + normals @ found.axes[is_lost])
         away = self._latest[~found.hold(self._latest).any(axis=0)]
         return [*further, away] if len(away) > _HELD * len(self._latest) else further
@@ -136,15 +186,16 @@ class Modes:
     def weights(self) -> Weights:
         return Weights(self._pilots.request.program, self._pilots.request.prior)
 
-    def _search_unasked(self) -> None:
+    def _search_unasked(self, has_mixed: bool) -> None:
         """Search for peaks although no recipe has asked, if the budget allows.
 
         The search is brief, unless the user wants the evidence. That is an integral
         over all modes, and so gets a full search.
         """
-        budget, self._has_searched = self._pilots.budget, True
+        budget, self._has_searched = self._pilots.budget, has_mixed
         most, is_full = _FULL * budget.spare_evaluations, self._pilots.request.evidence
-        brief = _BRIEF * budget.work / budget.particle_work
+        brief = (_BRIEF if has_mixed else _LESS_BRIEF) * budget.work
+        brief /= budget.particle_work
         count = most if is_full else min(most, brief)
         if count < peaks.least_evaluations(self._size):
             return
@@ -160,21 +211,50 @@ class Modes:
     def _search(self, known: np.ndarray, count: float) -> None:
         pilots, self._has_searched = self._pilots, True
         pilots.progress.begin("the search for modes")
-        log_weights = pilots.counted(
-            self.weights, known, pilots.budget.spare_evaluations
-        )
-        find = functools.partial(peaks.find_peaks, self._rng, log_weights)
-        has_solver = pilots.request.program.has_solver
-        # If a full search finds as many peaks as it seeks, it is repeated to seek more.
         if len(self.rows) < peaks.FEW_PEAKS:
-            known = find(known, count, has_solver)
-        if len(known) >= peaks.FEW_PEAKS and self._is_complete:
-            most = MAX_PEAKS + 1
-            known = find(known, count, has_solver, most)
-        self.rows = known
-        if len(known) and self._size <= SMALL:
-            self.peaks = measure_peaks(self._rng, log_weights, known)
-            self.rows = self.peaks.rows
+            log_weights = self._counted(known)
+            self.rows = self._find(log_weights, known, count, peaks.FEW_PEAKS)
+            if len(self.rows) and self._size <= SMALL:
+                self.peaks = measure_peaks(self._rng, log_weights, self.rows)
+                self.rows = self.peaks.rows
+        if self.peaks and len(self.rows) >= peaks.FEW_PEAKS and self._is_complete:
+            pilots.budget.allow_more_work()
+            self._search_again(self.peaks, self._counted(self.rows), count)
+
+    def _counted(self, known: np.ndarray) -> LogWeights:
+        pilots = self._pilots
+        return pilots.counted(self.weights, known, pilots.budget.spare_evaluations)
+
+    def _find(
+        self, log_weights: LogWeights, known: np.ndarray, count: float, most: int
+    ) -> np.ndarray:
+        has_solver = self._pilots.request.program.has_solver
+        return peaks.find_peaks(self._rng, log_weights, known, count, has_solver, most)
+
+    def _search_again(
+        self, found: Peaks, log_weights: LogWeights, count: float
+    ) -> None:
+        """Repeat a search among many peaks, while it finds new ones that have mass."""
+        budget, most, self.new_share = self._pilots.budget, MAX_PEAKS + 1, 1.0
+        for _ in range(_MAX_SEARCHES):
+            before = budget.spare_evaluations
+            rows = self._find(log_weights, found.rows, count, most)
+            rows, num_known = rows[~found.hold(rows).any(axis=0)], len(found.rows)
+            if len(rows):
+                new = measure_peaks(self._rng, log_weights, rows)
+                found = concatenate([found, new])
+            self.new_share = found.shares[num_known:].sum()
+            self.peaks = found = found.with_mass()
+            self.rows, left = found.rows, budget.spare_evaluations
+            is_affordable = left > 1.5 * (before - left)
+            if self.has_found_all or len(self.rows) > MAX_PEAKS or not is_affordable:
+                break
+            count = min(count, peaks.with_one_pruning(self._size, most))
+
+    @property
+    def has_found_all(self) -> bool:
+        """Whether the peaks had stopped growing in number when the search ended."""
+        return self.new_share < _FEW_NEW
 
 
 def measure_peaks(
@@ -194,7 +274,9 @@ def measure_peaks(
     logs += squares / 2 + size / 2 * np.log(2 * np.pi)
     shares = (squares < _squared_radius(size)) / _NUM_PROBES
     masses = scipy.special.logsumexp(logs, axis=1, b=shares)
-    return Peaks(rows, axes, np.fmax(masses + np.linalg.slogdet(axes)[1], _NO_MASS))
+    masses = np.fmax(masses + np.linalg.slogdet(axes)[1], _NO_MASS)
+    weights = scipy.special.softmax(np.fmax(logs, _NO_MASS), axis=1)
+    return Peaks(rows, axes, masses, np.abs(weights - 1 / _NUM_PROBES).sum(axis=1) / 2)
 
 
 def _squared_radius(size: int) -> float:

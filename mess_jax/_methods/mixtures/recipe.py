@@ -52,8 +52,9 @@ class TemperedMixture(Recipe):
         fitter = tempered.Fitter(
             rng, prior, pilots.counted(modes.weights, modes.rows, most)
         )
-        clouds = fitter.temper(modes.rows)
-        fit = fitter.fit(clouds + modes.uncovered(clouds), self.is_flow)
+        clouds = fitter.temper(modes.rows, modes.need_particles)
+        clouds += modes.uncovered(clouds)
+        fit = fitter.fit(clouds, self.is_flow)
         reference = fit.as_reference(prior)
         move: Move = EllipseMove(self.options(), reference)
         some = np.vstack([cloud[:16] for cloud in clouds])

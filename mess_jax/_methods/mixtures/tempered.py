@@ -12,6 +12,7 @@ import scipy.special
 
 from mess_jax._base.arrays import flatten
 from mess_jax._base.errors import UnsuitedError
+from mess_jax._fitting.peaks import FEW_PEAKS
 from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.result import Fit
 from mess_jax._fitting.subspace import MAX_DIRECTIONS, color, leading_subspace
@@ -61,15 +62,18 @@ class Fitter:
         if not len(self._subspace.whitened):
             raise UnsuitedError("The prior has no variance. Check the covariance.")
 
-    def temper(self, peaks: np.ndarray) -> list[np.ndarray]:
-        """For each peak, sample the posterior in the region nearest to that peak."""
+    def temper(
+        self, peaks: np.ndarray, are_wanted: np.ndarray | bool = True
+    ) -> list[np.ndarray]:
+        """For each peak that is wanted, sample the posterior in the region nearest."""
         if not len(peaks):
             raise UnsuitedError(
                 "No draw from the prior had a finite log-likelihood. Pass an "
                 "`initial_position` that has."
             )
         given = self._rng, self._log_weights, self._subspace.whitened, peaks
-        return [_NearPeak(*given, index).sample() for index in range(len(peaks))]
+        wanted = np.flatnonzero(np.broadcast_to(are_wanted, len(peaks)))
+        return [_NearPeak(*given, int(index)).sample() for index in wanted]
 
     def fit(self, clouds: list[np.ndarray], is_flow: bool) -> Fit:
         """Fit a component to each peak's particles, and add one like the prior."""
@@ -102,7 +106,8 @@ def _weigh(
     """
     if len(parts) == 1:
         return np.ones(1)
-    count = 2 * num_particles(parts[0].basis.shape[1])
+    count = num_particles(parts[0].basis.shape[1])
+    count = 2 * count if len(parts) < FEW_PEAKS else count // 4
     rows = np.vstack([part.draw(rng, count) for part in parts])
     ratios = np.array([part.log_ratio(rows) for part in parts])
     logs = log_weights(rows) + ratios - 2 * scipy.special.logsumexp(ratios, axis=0)

@@ -82,10 +82,10 @@ class LaplaceFitter:
         hyper: Any = fit.centre if fit else whites[0, self._places]
         at_hyper = functools.partial(self._loglikelihood, hyper)
         scaled, fields = self._scaled(fit), map(self._field, whites)
-        found = [
-            find_mode(at_hyper, x, scaled, self._program.reach_around(x))
-            for x in fields
-        ]
+        found = self._program.for_each(
+            lambda x: find_mode(at_hyper, x, scaled, self._program.reach_around(x)),
+            fields,
+        )
         modes, heights = map(np.array, zip(*found, strict=True))
         if not np.isfinite(heights.max()):
             raise UnsuitedError("The likelihood's gradient is not finite.")
