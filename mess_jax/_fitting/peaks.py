@@ -121,7 +121,7 @@ def _search(
             break
         # Heights can be compared only once the climbs have ended.
         order = np.argsort(-points.gains, kind="stable")
-        count = max(_POLISHED, np.sum(points.gains >= _RISING))
+        count = max(_POLISHED, int(np.sum(points.gains >= _RISING)))
         rising, ended = np.resize(order[:count], count), order[count:]
         climbers = points.chosen(rising)
         climbers.climb(rng, height, num_steps)

@@ -29,9 +29,12 @@ class Tempering(abc.ABC):
     def anneal(self) -> None:
         """Temper the particles from the prior to the posterior."""
         for _ in range(_MAX_TEMPERATURES):
+            before = self.beta
             self.advance(self.next_beta())
             if self.beta == 1:
                 return
+            if 0 < before < self.beta:
+                self.expect(np.log(self.beta) / np.log(before / self.beta))
         raise UnsuitedError(
             f"The particles did not reach the posterior in {_MAX_TEMPERATURES} "
             "temperatures. Narrow the prior, or use another method."
@@ -39,6 +42,9 @@ class Tempering(abc.ABC):
 
     def next_beta(self) -> float:
         return min(self.beta + tempering_step(self.values, SHARE), 1.0)
+
+    def expect(self, num_temperatures: float) -> None:  # noqa: B027 (it is optional)
+        """Take note that about this many temperatures are left."""
 
     @abc.abstractmethod
     def advance(self, beta: float) -> None:

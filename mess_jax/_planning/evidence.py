@@ -27,8 +27,10 @@ from mess_jax._storage.journal import Journal
 from mess_jax._warmup.budget import Budget
 from mess_jax._warmup.pilots import Pilots
 
-# The most chains that make draws for the fit.
+# The most chains that make draws for the fit, unless a pool has workers for more.
 _NUM_CHAINS = 16
+# The fewest particles that are annealed together.
+_GROUP = 64
 # The number of draws that those chains aim for in all.
 _NUM_DRAWS = 2048
 # The limit on draws times dimension, which lowers that number for a large model.
@@ -60,7 +62,7 @@ def estimate_evidence(
     # Only the evaluations of a Python function are worth saving in a checkpoint.
     name = f"evidence-{last.step}-{request.max_evaluations or 0}"
     journal = Journal(directory if request.program.calls_python else None, name)
-    count = np.clip(request.num_chains, 4, _NUM_CHAINS)
+    count = np.clip(request.num_chains, 4, max(_NUM_CHAINS, request.num_pooled_chains))
     chains = take(last.chains, np.arange(count) % request.num_chains)
     # If the linear algebra fails, this value gives a warning in place of an error, so
     # the user still gets the draws.
@@ -145,11 +147,11 @@ def _fit(pilots: Pilots, sweep: Sweep, positions: np.ndarray) -> Annealing | Non
     transport = sweep.bind(request.model).transport
     weights = Weights(request.program, request.prior, transport)
     rows = weights.rows_at(np.vstack(list(positions)), rng)
-    least = 8 * weights.batch_size
+    least, size = 8 * _GROUP, weights.cost(max(_GROUP, request.num_pooled_chains))
 
     def start(fit: Mixture) -> Annealing:
         log_weights = pilots.counted(weights, rows)
-        return Annealing(rng, log_weights, fit.with_prior(), weights.batch_size)
+        return Annealing(rng, log_weights, fit.with_prior(), size)
 
     if len(rows) < 4 or _allowance(pilots) < least:
         return None

@@ -83,9 +83,9 @@ def about_modes(best: Trial) -> str:
 def about_unfound_peaks(pilots: Pilots) -> str:
     modes = pilots.modes
     return (
-        f"The search for modes ended at {len(modes.rows)} peaks, and its last round had "
-        f"still added {modes.new_share:.0%} of their mass. So the draws may lack some "
-        f"modes. {_longer_job(pilots.request)}."
+        f"The search for modes ended at {len(modes.rows)} peaks, and its last round "
+        f"had still added {modes.new_share:.0%} of their mass. So the draws may lack "
+        f"some modes. {_longer_job(pilots.request)}."
     )
 
 

@@ -12,7 +12,9 @@ from mess_jax._planning.other_data import fingerprint
 from mess_jax._planning.table import Kind
 from mess_jax._planning.trials import Trial
 from mess_jax._running.record import Snapshot
+from mess_jax._running.request import Request
 from mess_jax._warmup.pilots import Pilots
+from mess_jax._warmup.windows import Window
 
 # The run's chains start as copies of the pilot chains. They warm up for as many sweeps
 # as give this many effective samples, after which copies of one pilot differ.
@@ -40,6 +42,10 @@ def finish(
         f"effective sample took {'about' if is_measured else 'at least'} "
         f"{sweeps:,.1f} sweeps of {window.evaluations:.1f} evaluations.",
     ]
+    if request.program.likelihood.has_pool:
+        reasons.append(
+            _about_rounds(request, window, request.thin or thin, is_measured)
+        )
     warnings = []
     if winner.is_confined or winner.misses_a_peak:
         warnings.append(findings.about_modes(winner))
@@ -73,3 +79,19 @@ def finish(
         settling = 0  # no chain is a copy of another
     settling = settling if request.num_warmup is None else request.num_warmup
     return plan, Snapshot(0, chains, evaluations=budget.evaluations), settling
+
+
+def _about_rounds(
+    request: Request, window: Window, thin: int, is_measured: bool
+) -> str:
+    """Say how many serial rounds of solves the run should take on its pool."""
+    each = max(
+        window.rounds, request.num_chains * window.evaluations / request.num_workers
+    )
+    rounds = each * request.sweeps_expected(window.sweeps_per_sample, thin)
+    workers = f"{request.num_workers:,} worker{'s' * (request.num_workers > 1)}"
+    return (
+        f"After planning, {request.num_chains:,} chains on {workers} should take "
+        f"{'about' if is_measured else 'at least'} {float(f'{rounds:.2g}'):,.0f} "
+        "serial rounds of solves."
+    )

@@ -61,6 +61,7 @@ class Trial:
         elif self._next_length and may_adapt:
             length = min(self._next_length, max(self._affordable / 2, self._short))
             window = self.window = self._run(length, recipe.summarize)
+            self._forecast(window)
             self._next_length = recipe.refit(window) if window.has_enough_draws else 0
         else:
             recipe.freeze()
@@ -117,6 +118,7 @@ class Trial:
                 self.window, self._stage = window, _Stage.MEASURED
             else:
                 self._stage = _Stage.CUT_SHORT
+        self._forecast(self.settled)
         self._hold_against_peaks()
 
     def check_peaks(self) -> None:
@@ -243,3 +245,15 @@ class Trial:
         self.num_steps += window.num_steps
         self.work += window.num_steps * self._pilots.num_chains * window.work
         return window
+
+    def _forecast(self, window: Window) -> None:
+        """Show the time left, supposing that this trial's sweep is chosen."""
+        if not self._pilots.progress.is_shown:
+            return
+        request, sweeps = self._pilots.request, window.sweeps_per_sample
+        thin = request.thin or self.thinning(sweeps, 4 / request.num_chains)
+        run = request.num_chains * request.sweeps_expected(sweeps, thin)
+        measuring = max(window.ess_to_mix - window.ess * self.is_measured, 0) * sweeps
+        self._pilots.expect(
+            (measuring + run) * window.evaluations, not window.has_mixed
+        )

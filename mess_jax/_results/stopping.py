@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mess_jax._results import advice, estimators, screening
+from mess_jax._results import advice, screening
 from mess_jax._results.summary import summarize
 from mess_jax._running.record import Draws
-from mess_jax._running.request import Request
+from mess_jax._running.request import LEAST_DRAWS, Request
 
 # The least and the greatest factor by which the draws grow between two checks.
 _GROWTH = 1.05, 1.5
@@ -28,7 +28,7 @@ class Stopping:
         if request.target_ess is not None:
             # Antithetic chains can have an ESS somewhat above their number of draws.
             least = math.ceil(request.least_ess / request.num_chains / 2)
-            self.next_check = min(max(least, 2 * estimators.MIN_DRAWS), self.forecast)
+            self.next_check = min(max(least, LEAST_DRAWS), self.forecast)
 
     def update(self, num_draws: int) -> None:
         """Make the checks that are due, now that each chain has this many draws."""

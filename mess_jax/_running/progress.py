@@ -13,7 +13,7 @@ _LINE = "{desc}: {n}/{total} {unit}s [{elapsed}<{remaining}, {rate_fmt}{postfix}
 # This bar leaves out the counts and the rate, so that a remark fits in 80 columns.
 _BAR_WITH_REMARK = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
 # The line for a count whose total is not known.
-_OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}]"
+_OPEN_LINE = "{desc}: {n} {unit}s [{elapsed}{postfix}]"
 
 
 class Progress(contextlib.AbstractContextManager):
@@ -29,10 +29,13 @@ class Progress(contextlib.AbstractContextManager):
     ) -> None:
         self._label = self._title = label
         self._remark = ""
+        # When the whole job should end, and a word for how sure that is.
+        self._forecast: tuple[float, str] | None = None
         self._opened, self._logged_at = time.monotonic(), -math.inf
         self._logged, self._bar, self._stages = (-1, ""), None, set[str]()
         is_left = total is None or done < total
         is_shown = is_shown and is_left and sys.stderr is not None
+        self.is_shown = is_shown
         is_live = is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._is_logged = is_shown and not is_live
         if is_live:
@@ -70,12 +73,20 @@ class Progress(contextlib.AbstractContextManager):
         """Show this text after the estimate of the time left."""
         self._remark = text
         if self._bar is not None:
-            self._bar.bar_format = _BAR_WITH_REMARK
+            is_open = self._total is None
+            self._bar.bar_format = _OPEN_LINE if is_open else _BAR_WITH_REMARK
             self._bar.set_postfix_str(text, refresh=False)
+
+    def expect(self, seconds: float, is_least: bool) -> None:
+        """Show the time left for the whole job, which may be only a lower bound."""
+        self._forecast = time.monotonic() + seconds, "at least" if is_least else "about"
 
     def update(self, done: int, total: int | None = None) -> None:
         """Show that `done` units are done, and revise the total if one is given."""
         self._total = total or self._total
+        if self._forecast:
+            left = tqdm.format_interval(max(self._forecast[0] - time.monotonic(), 1))
+            self.remark(f"whole job: {self._forecast[1]} {left} left")
         if self._bar is not None:
             self._bar.total = self._total
             self._bar.update(done - self._done)

@@ -38,6 +38,9 @@ ESS_PER_CHAIN, USUAL_ESS = 100, 400
 # Chains count as mixed once they have this many effective samples each. Chains that are
 # stuck apart show only 1 or 2 each.
 MIXED_PER_CHAIN = 6
+# Under `target_ess`, a chain makes at least this many draws, and the run tends to
+# exceed its target by this factor before every scalar has passed.
+LEAST_DRAWS, _OVERSHOOT = 16, 1.3
 
 
 class Standard(NamedTuple):
@@ -119,6 +122,14 @@ class Request:
         if self.target_ess or self.fills_pool:
             return max(self.target_ess or USUAL_ESS, MIXED_PER_CHAIN * self.num_chains)
         return ESS_PER_CHAIN * self.num_chains
+
+    def sweeps_expected(self, sweeps_per_sample: float, thin: int) -> float:
+        """Return how many sweeps each chain is likely to take after its warm-up."""
+        most = self.num_samples * thin
+        if self.target_ess is None:
+            return most
+        needed = _OVERSHOOT * self.least_ess * sweeps_per_sample / self.num_chains
+        return min(max(needed, LEAST_DRAWS * thin), most)
 
     @property
     def standard(self) -> Standard:

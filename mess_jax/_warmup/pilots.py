@@ -47,8 +47,8 @@ class Pilots(Stages):
     """The pilot chains, on which every recipe is fitted and tried.
 
     `chains` are the states from which a new recipe starts. `watched` lists the entries
-    of the flat position that each window records. `horizon` is the effective sample size
-    to plan for.
+    of the flat position that each window records. `horizon` is the effective sample
+    size to plan for.
 
     A resumed run skips the code within a stored stage. So that code takes its random
     numbers from a `stream`, and never from `rng`.
@@ -82,6 +82,12 @@ class Pilots(Stages):
         """Return the length of a window that is `num_steps` for a few pilot chains."""
         least = min(num_steps, decisions.SHORT_WINDOW // 2)
         return max(round(num_steps * decisions.brevity(self.num_chains)), least)
+
+    def expect_after_a_fit(self, evaluations: float) -> None:
+        """Show the least time left, if the present fit takes that many evaluations."""
+        steps = self.num_chains * self.brief(2 * decisions.SHORT_WINDOW)
+        steps += int(self.request.num_chains * self.request.sweeps_expected(1, 1))
+        self.expect(evaluations + steps, is_least=True)
 
     def stream(self, name: str) -> np.random.Generator:
         """Return a generator that depends only on the user's key and on `name`."""
@@ -195,7 +201,7 @@ class Pilots(Stages):
         budget.is_left &= last.step == schedule.num_steps
         failures = last.totals.divergent / steps, last.totals.nonfinite / steps
         rates = thin, evaluations, work, *failures
-        fields: Any = *(made[name] for name in ARRAYS), *rates, last.on_host().chains
+        fields: Any = *(made[x] for x in ARRAYS), *rates, last.on_host().chains, rounds
         window = Window(*fields)
         is_affordable = budget.evaluations_left > NUM_COMPARED
         if request.can_widen and window.num_steps and is_affordable:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 import zlib
 from collections.abc import Callable, Iterator
 
@@ -27,6 +28,8 @@ _DIVERGED = (
 
 # Between two saves of particles, each worker takes this many batches.
 _BATCHES_AT_ONCE = 2
+# A stage shows the pace of evaluations if it has at least this many for each worker.
+_ROUNDS_TO_TIME = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -48,6 +51,13 @@ class Stages:
         self._journal, self.progress = journal, progress
         # Sentences for the plan's list of reasons, each under the name of its topic.
         self.notes: dict[str, str] = {}
+        self._pace = 0.0  # the seconds for each evaluation, in a recent stage
+
+    def expect(self, evaluations: float, is_least: bool) -> None:
+        """Show the time that this many more evaluations will take the whole job."""
+        if self._pace:
+            left = self.request.allowance - self.budget.evaluations
+            self.progress.expect(self._pace * min(evaluations, left), is_least)
 
     def recorded(
         self, label: str, compute: Callable[[Stage | None], Iterator[Stage]]
@@ -57,7 +67,10 @@ class Stages:
         `compute` gets any stored part of the stage, and yields the stage as it
         progresses. The stage's evaluations are charged to the budget either way.
         """
+        began = time.monotonic()
         stage = self._journal.replay(label, compute)
+        if stage.snapshot.evaluations >= self.request.num_workers * _ROUNDS_TO_TIME:
+            self._pace = (time.monotonic() - began) / stage.snapshot.evaluations
         (ledger := present_task().ledger).forget(ledger.unsaved)
         if self._journal.has_diverged and "journal" not in self.notes:
             advice.warn(self.notes.setdefault("journal", _DIVERGED))

@@ -38,6 +38,7 @@ class Window:
     # The mean number of proposals in a sweep whose log-likelihood was NaN or +inf.
     nonfinite: float = 0.0
     chains: Any = None  # the `Chain` of all pilots at the window's end
+    rounds: float = 1.0  # the mean number of serial rounds in one sweep
 
     @property
     def num_steps(self) -> int:

@@ -84,6 +84,10 @@ class TemperedEmulator(Tempering):
         del self._history[:-_RECENT]
         self.learn(beta, 1)
 
+    def expect(self, num_temperatures: float) -> None:
+        if not self._is_coarse:
+            self._pilots.expect_after_a_fit(self.size * (num_temperatures + _RECENT))
+
     def refine(self) -> None:
         """Add ever more solves, until the emulator is good, or stops improving."""
         del self._history[: -_RECENT // 2]

@@ -36,9 +36,14 @@ _RENEWED, _MAX_FITS = 1.5, 6
 # The most further fits at the posterior itself, and the renewals of a particle that are
 # taken to give one effective sample there.
 _MAX_LAST_FITS, _RENEWALS_PER_SAMPLE = 24, 3
-# A quadratic replaces the moments if it shrinks the share of a particle that a step does
-# not renew by this factor.
+# A quadratic replaces the moments if it shrinks the share of a particle that a step
+# does not renew by this factor.
 _BETTER = 0.7
+# The particles are still climbing if their mean log posterior has risen by this many of
+# its standard deviations, which is about three standard errors.
+_CLIMBING = 0.4
+# A fit is good if a step renews a particle by more than this.
+_GOOD = 0.6
 # The particles are so few that the budget allows this many fits.
 _AFFORDED_FITS = 40
 
@@ -79,11 +84,12 @@ class Tempered(NamedTuple):
     """The particles at the end of their tempering."""
 
     rows: np.ndarray
-    # The fit's coordinates of any states that they visited at the posterior itself, and
-    # roughly the effective sample size of those.
+    # The fit's coordinates of the states that they visited at the posterior itself, and
+    # roughly the effective sample size of those. There are none if they did not arrive.
     visited: np.ndarray
     ess: float
-    is_by_regression: bool  # whether the last fit is a quadratic's, and not the states'
+    is_enough: bool  # whether the fit needs no further draws
+    is_good: bool  # whether most independence proposals from the fit were accepted
 
 
 def temper(pilots: Pilots, moments: MomentFit) -> Tempered | None:
@@ -103,10 +109,8 @@ def temper(pilots: Pilots, moments: MomentFit) -> Tempered | None:
     particles = _Particles(pilots, moments, int(count) // 8 * 8, allowance)
     with contextlib.suppress(UnsuitedError):
         particles.anneal()
-        particles.gather(samples_for_a_fit(len(moments.whitened), pilots.horizon))
-    visited = np.vstack(list(particles.visited[..., :-1]))
-    visited = visited if particles.beta == 1 else visited[:0]
-    return Tempered(particles.rows, visited, particles.ess, particles.is_by_regression)
+        particles.gather()
+    return particles.outcome()
 
 
 class _Particles(Tempering):
@@ -127,7 +131,7 @@ class _Particles(Tempering):
         self.values = pilots.counted(self._weights, self.rows)(self.rows)
         self.visited, self._angle = self._record(self.rows, self.values)[:, None], 1.0
         # How much each move since the last resampling has renewed the particles.
-        self._renewals, self.is_by_regression = list[float](), False
+        self._renewals, self._is_by_regression = list[float](), False
 
     def advance(self, beta: float) -> None:
         gain, count, self.beta = beta - self.beta, len(self.rows), beta
@@ -143,20 +147,52 @@ class _Particles(Tempering):
             if sum(self._renewals) < _RENEWED:
                 self._move()
 
-    @property
-    def ess(self) -> float:
-        """A rough effective sample size of the states since the last resampling."""
-        return len(self.rows) * max(sum(self._renewals) / _RENEWALS_PER_SAMPLE, 1)
+    def expect(self, num_temperatures: float) -> None:
+        each = len(self._renewals) * _STEPS * len(self.rows)
+        self._pilots.expect_after_a_fit(each * (num_temperatures + 2))
 
-    def gather(self, wanted: float) -> None:
-        """Move the particles until their states have that ESS, or a quadratic fits."""
+    def gather(self) -> None:
+        """Move the particles at the posterior, until they give a good enough fit."""
         is_tried = False
         for _ in range(_MAX_LAST_FITS):
-            if not is_tried and (found := self._regression()):
+            if self._is_climbing:
+                self.visited = self.visited[:, -_STEPS:]
+                del self._renewals[:-1]
+                self._move()
+            elif not is_tried and (found := self._regression()):
                 is_tried = True
                 self._try_out(*found)
-            elif self.ess < wanted and not self.is_by_regression:
+            elif not self._is_enough:
                 self._move()
+
+    def outcome(self) -> Tempered:
+        visited = np.vstack(list(self.visited[..., :-1]))
+        if self.beta < 1 or not self._renewals or self._is_climbing:
+            return Tempered(self.rows, visited[:0], 0, False, False)
+        is_good = self._renewals[-1] > _GOOD * _STEPS
+        return Tempered(self.rows, visited, self._ess, self._is_enough, is_good)
+
+    @property
+    def _ess(self) -> float:
+        """A rough effective sample size of the states in `visited`."""
+        return len(self.rows) * max(sum(self._renewals) / _RENEWALS_PER_SAMPLE, 1)
+
+    @property
+    def _is_enough(self) -> bool:
+        wanted = samples_for_a_fit(len(self._moments.whitened), self._pilots.horizon)
+        is_renewed = sum(self._renewals) >= _RENEWALS_PER_SAMPLE
+        return self._is_by_regression or (is_renewed and self._ess >= wanted)
+
+    @property
+    def _is_climbing(self) -> bool:
+        """Whether the log posterior has risen over the states in `visited`.
+
+        Particles that could not keep up with the temperatures are still on their way.
+        """
+        ends = self.visited[:, [0, -1]]
+        heights = ends[..., -1] - np.sum(ends[..., :-1] ** 2, axis=2) / 2
+        first, last = heights[np.isfinite(heights).all(axis=1)].T
+        return bool(np.mean(last - first) > _CLIMBING * last.std())
 
     def _regression(self) -> tuple[np.ndarray, np.ndarray] | None:
         return by_regression(np.vstack(list(self.visited)))
@@ -168,7 +204,7 @@ class _Particles(Tempering):
         before, after = 1 - np.array(self._renewals[-2:]) / _STEPS
         if after < _BETTER * before and (found := self._regression()):
             self._moments.assume(*found)
-            self.is_by_regression = True
+            self._is_by_regression = True
 
     def _move(self) -> None:
         """Move the particles, and refit them."""

@@ -67,8 +67,8 @@ class _FittedEllipses(Recipe):
 class MomentEllipses(_FittedEllipses):
     """The recipe for ellipses around the posterior's mean and covariance.
 
-    Tempered particles make the first fit, and the pilots start from them. The pilots'
-    own draws then improve the fit, until it rests on enough effective samples. Pilots
+    Tempered particles make the first fit, and the pilots start from them. If it rests
+    on too few effective samples, windows of the pilots' own draws add to them. Pilots
     that have already left the prior, such as the user's starts, stay where they are.
     """
 
@@ -81,9 +81,7 @@ class MomentEllipses(_FittedEllipses):
             raise UnsuitedError("The prior has no variance.")
         # The batches of draws that the fit rests on, oldest first, and their ESS.
         self._draws, self._sizes = list[np.ndarray](), list[float]()
-        # Whether the chains are known to be at the posterior, and whether the fit is
-        # better than any that their draws could give.
-        self._has_arrived = self._is_settled = False
+        self._has_arrived = False  # whether the chains are known to be at the posterior
         if pilots.are_at_prior_draws:
             self._temper()
         self.reference = self._latest.reference
@@ -92,7 +90,10 @@ class MomentEllipses(_FittedEllipses):
         """Move the pilots to particles that are tempered from the prior."""
         if (found := particles.temper(self.pilots, self._latest)) is None:
             return
-        (rows, visited, ess, self._is_settled), count = found, self.pilots.num_chains
+        rows, visited, ess, is_enough, self._is_good = found
+        count = self.pilots.num_chains
+        if is_enough:
+            self.first_window = 0
         if length := len(visited) // count:
             self._draws.append(visited[: count * length].reshape(count, length, -1))
             self._sizes.append(ess)
@@ -109,8 +110,6 @@ class MomentEllipses(_FittedEllipses):
 
     def refit(self, window: Window) -> int:
         self._judge(window)
-        if self._is_settled:
-            return 0
         self._draws.append(window.summaries)
         self._sizes.append(window.ess)
         # Old draws may be from before the chains reached the posterior, so they are
@@ -123,10 +122,6 @@ class MomentEllipses(_FittedEllipses):
         wanted = decisions.samples_for_a_fit(self.reference.rank, self.pilots.horizon)
         is_enough = self._has_arrived and sum(self._sizes) >= wanted
         return 0 if is_enough or window.is_split else decisions.longer(window.num_steps)
-
-    def _judge(self, window: Window) -> None:
-        super()._judge(window)
-        self._is_good |= self._is_settled
 
     def freeze(self) -> None:
         super().freeze()
