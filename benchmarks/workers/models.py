@@ -22,6 +22,7 @@ class BlackBox(NamedTuple):
     of_outputs: Callable | None = None
     jac: bool = False
     keep: Callable | None = None
+    in_jax: Callable | None = None  # the same log-likelihood, written in JAX
 
 
 def oxygen_demand() -> BlackBox:
@@ -43,10 +44,10 @@ def rod(is_simulator: bool = False) -> BlackBox:
     places, orders = (np.arange(128) + 0.5) / 128, np.arange(24)
     cosines = np.cos(np.pi * np.outer(places, orders)) / (1 + orders)
 
-    def temperatures(z: np.ndarray) -> np.ndarray:
-        resistances = np.exp(-cosines @ z) / 128
+    def temperatures(z: Any, xp: Any = np) -> Any:
+        resistances = xp.exp(-cosines @ z) / 128
         centre = resistances @ places / resistances.sum()
-        return np.cumsum(resistances * (centre - places))[7:120:8]
+        return xp.cumsum(resistances * (centre - places))[7:120:8]
 
     rng = np.random.default_rng(0)
     readings = temperatures(rng.normal(size=24)) + 0.002 * rng.normal(size=15)
@@ -57,7 +58,12 @@ def rod(is_simulator: bool = False) -> BlackBox:
     known = [0.226, -0.055, 0.02], [0.059, 0.20, 0.35]
     if is_simulator:
         return BlackBox(temperatures, np.ones(24), known, of_outputs)
-    return BlackBox(lambda z: of_outputs(temperatures(z)), np.ones(24), known)
+    return BlackBox(
+        lambda z: of_outputs(temperatures(z)),
+        np.ones(24),
+        known,
+        in_jax=lambda z: of_outputs(temperatures(z, jnp)),
+    )
 
 
 def credit() -> BlackBox:

@@ -35,7 +35,7 @@ _STEPS = 4
 _RENEWED, _MAX_FITS = 1.5, 6
 # The most further fits at the posterior itself, and the renewals of a particle that are
 # taken to give one effective sample there.
-_MAX_LAST_FITS, _RENEWALS_PER_SAMPLE = 24, 3
+_MAX_LAST_FITS, _RENEWALS_PER_SAMPLE = 24, 6
 # A quadratic replaces the moments if it shrinks the share of a particle that a step
 # does not renew by this factor.
 _BETTER = 0.7
