@@ -20,6 +20,7 @@ from benchmarks.headline import table as headline
 from benchmarks.inverse import __main__ as inverse
 from benchmarks.paper.__main__ import PARTS
 from benchmarks.real import table as real
+from benchmarks.workers import tables as workers
 from mess_jax._cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -111,12 +112,13 @@ def test_an_experiment_runs_in_quick_mode(part, capsys, monkeypatch):
         (real.PARTS, "numpyro", "Catches"),
         (inverse.PARTS, "aquifer", "8 x 8"),
         (inverse.PARTS, "deblurring", "24 x 24"),
+        (workers.PARTS, "scaling", "One chain, M = workers"),
     ],
 )
 def test_a_race_runs_in_quick_mode(parts, part, row, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["benchmarks", "--quick", "--only", part])
     report.main("", "benchmarks.md", parts)
-    assert re.search(rf"\| {row} \| [\d.]+ \|", capsys.readouterr().out)
+    assert re.search(rf"\| {row} \| [\d.,]+ \|", capsys.readouterr().out)
 
 
 @pytest.mark.slow

@@ -87,7 +87,7 @@ def _has(draws: np.ndarray, ess: float) -> bool:
 
 
 def with_pocomc(box: BlackBox, num_workers: int, seed: int) -> float:
-    """Return the rounds of pocoMC with its defaults, and no estimate of the evidence."""
+    """Return the rounds of pocoMC by default, with no estimate of the evidence."""
     import pocomc  # here, since it needs PyTorch
 
     batches = _Batches(box, num_workers)

@@ -76,7 +76,9 @@ def of_peers(report: Report) -> None:
 
 def busy(report: Report) -> None:
     box, rows = models.rod(), []
-    seconds, options = (0.001, {"max_evaluations": 4000}) if report.is_quick else (0.2, {})
+    seconds, options = (
+        (0.001, {"max_evaluations": 4000}) if report.is_quick else (0.2, {})
+    )
     for title, log_sd in [("0.2 s each", 0.0), ("Log-normal, log sd 0.5", 0.5)]:
         run = on_a_pool(box, WORKERS, 0, seconds, log_sd, **options)
         rows.append([title, f"{run.pool.busy_share:.0%}"])

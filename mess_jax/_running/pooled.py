@@ -2,9 +2,10 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import math
 import queue
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -76,12 +77,13 @@ class PooledRunner(Runner):
                     running[future] = index, rounds
                     future.add_done_callback(finished.put)
 
-        with tasks:
+        with self._counting_unfinished(tasks) as counts, tasks:
             start_idle_chains()
             while running:
                 index, rounds = running.pop(future := finished.get())
                 chain, totals, whole, evaluations = future.result()
                 left[index] -= evaluations
+                counts[index] = len(tasks.each[index].batches)
                 self.unused_evaluations += evaluations
                 if rounds == ANY_ROUNDS or not whole.rejected:
                     names, tasks.each[index].names = tasks.each[index].names, []
@@ -97,6 +99,19 @@ class PooledRunner(Runner):
         if unused := self.unused_evaluations:
             self.unused_evaluations = 0
             yield snapshot._replace(evaluations=snapshot.evaluations + unused)
+
+    @contextlib.contextmanager
+    def _counting_unfinished(self, tasks: Tasks) -> Iterator[list[int]]:
+        """Count as unused the solves of the steps that are under way at the end.
+
+        The body notes for each task how many of its batches are in finished steps.
+        """
+        counts = [0] * len(tasks.each)
+        try:
+            yield counts
+        finally:
+            for task, count in zip(tasks.each, counts, strict=True):
+                self.unused_evaluations += sum(task.batches[count:])
 
     def _after(self, snapshot: Snapshot, steps: list[_Step]) -> Snapshot:
         """Return the snapshot after one more step of each chain."""

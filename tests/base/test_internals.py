@@ -1,5 +1,6 @@
 """What we assume of other libraries' internals. A failure means that one changed."""
 
+import functools
 import multiprocessing
 import os
 import subprocess
@@ -28,6 +29,9 @@ def test_the_traced_operations_are_as_we_read_them():
     assert internals.scan_layout(jax.make_jaxpr(total)(np.ones(2)).eqns[0]) == (1, 1)
     traced = jax.make_jaxpr(lambda x: jnp.interp(x, x, x))(np.ones(2))
     assert internals.is_interpolation(traced.eqns[0])
+    either = functools.partial(jax.lax.platform_dependent, cpu=jnp.sin, default=jnp.cos)
+    branch = internals.portable_branch(jax.make_jaxpr(either)(0.0).eqns[-1])
+    assert jaxpr_as_fun(branch)(0.0) == [1]
 
 
 def test_a_traced_function_runs_with_another_body():

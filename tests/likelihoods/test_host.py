@@ -207,6 +207,10 @@ def test_darcy_flow_tells_that_it_runs_on_the_host():
 
 
 def test_bad_input_is_named():
+    with pytest.raises(ValueError, match="ThreadPoolExecutor"):
+        host(solvers.ridges, num_workers=4)
+    with pytest.raises(ValueError, match="num_workers"):
+        host(solvers.ridges, num_workers=0)
     with pytest.raises(ValueError, match="real scalar"):
         short_sample(host(lambda x: x))
     with pytest.raises(TypeError, match="get_executor"):

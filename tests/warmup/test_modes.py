@@ -47,6 +47,16 @@ def test_a_spike_on_a_broad_mode_gets_its_weight(evidence, float32):
 
 
 @pytest.mark.long
+def test_dozens_of_narrow_peaks_of_a_black_box_get_their_weights():
+    def waves(x):
+        return 40 * (np.cos(7 * x[0] + 0.5 * x[1]) + np.cos(6 * x[1] - x[0]))
+
+    result = run(likelihoods.host(waves), size=2)
+    assert "Chose a tempered mixture." in result.plan.reasons
+    assert harness.plane_score(result.samples, waves) < LIMIT
+
+
+@pytest.mark.long
 def test_a_peak_that_no_move_reaches_is_warned_of(only):
     only("prior ellipses")
     with pytest.warns(SamplingWarning, match=r"never visited.*about 6\d% of the mass"):

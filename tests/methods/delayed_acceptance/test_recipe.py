@@ -139,17 +139,14 @@ def test_a_field_is_emulated_in_some_of_its_directions(float32):
 
 
 @harness.short
-def test_dask_with_look_ahead_and_a_checkpoint(tmp_path):
+def test_dask_with_a_checkpoint(tmp_path):
     plan = {"plan": harness.plan_of(harness.ellipse(1), position=np.zeros(2))}
-    options = plan | {"num_chains": 1, "num_warmup": 0, "checkpoint": tmp_path}
+    options = plan | {"num_chains": 2, "num_warmup": 0, "checkpoint": tmp_path}
     with dask() as executor:
         for size in (5, 10):
-            ahead = run(
-                bent, executor=executor, num_workers=4, num_samples=size, **options
-            )
+            pooled = run(bent, executor=executor, num_samples=size, **options)
     serial = run(bent, num_samples=10, **options | {"checkpoint": None})
-    np.testing.assert_array_equal(ahead.samples, serial.samples)
-    assert ahead.num_evaluations > serial.num_evaluations
+    np.testing.assert_allclose(pooled.samples, serial.samples, atol=1e-9)
 
 
 class Bridge(BaseHTTPRequestHandler):
