@@ -23,7 +23,7 @@ nb_execution_timeout, nb_execution_raise_on_error = 600, True
 
 _SECTIONS = {
     "Tutorials": "notebooks/{tour,space_and_time,coal_mining,darcy_flow,many_chains}",
-    "Your model": "docs/{gaussian-processes,numpyro,solvers,blackjax}",
+    "Your model": "docs/{gaussian-processes,numpyro,solvers,workers,blackjax}",
     "Your run": "docs/{interface,plans,evidence,chains,checkpoints,troubleshooting}",
     "Reference": "docs/{api,reference,problems,algorithm,benchmarks,paper}",
     "Project": "{CHANGELOG,docs/development}",

@@ -122,8 +122,9 @@ def host(
         position is float32.
     executor
         A thread pool, a pool of spawned processes, or Dask's ``client.get_executor()``.
-        The M proposals of a round are submitted to it together. By default the function
-        is called on one position at a time, so it need not be thread-safe.
+        `sample` then runs enough chains to keep its workers busy, and `mess` submits
+        the M proposals of a round together. By default the function is called on one
+        position at a time, so it need not be thread-safe.
     num_workers
         How many calls the executor runs at once, which `sample` plans to keep busy. By
         default it is read from the executor. Give it for a cluster whose workers have

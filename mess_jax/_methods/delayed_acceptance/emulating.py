@@ -28,6 +28,8 @@ _RECENT = 6
 _LOST = 4.0
 # If the emulator's error is below this, it needs no more solves.
 _GOOD = 0.25
+# The inverse temperature at which the last solves are made.
+_WIDER = 0.5
 # An old batch is dropped if its median log-likelihood is this many standard deviations
 # below that of the latest batch.
 _OUTLIER = 20
@@ -89,17 +91,23 @@ class TemperedEmulator(Tempering):
             self._pilots.expect_after_a_fit(self.size * (num_temperatures + _RECENT))
 
     def refine(self) -> None:
-        """Add ever more solves, until the emulator is good, or stops improving."""
+        """Add ever more solves, until the emulator is good, or stops improving.
+
+        They are spread more widely than the posterior. Particles avoid any tail in
+        which the emulator's likelihood is too low, and so would never correct it. A
+        chain that enters such a tail has nearly all its proposals rejected.
+        """
         del self._history[: -_RECENT // 2]
         errors, count = [np.inf] * 3, 1
-        while self._left >= self.size:
-            self.learn(1.0, min(count, int(self._left // self.size)))
+        while (most := int(self._left // self.size) - 1) > 0:
+            self.learn(_WIDER, min(count, most))
             errors.append(self.error)
             has_stalled = min(errors[-3:]) > 0.9 * min(errors[:-3])
             if self.error < _GOOD or (count > 4 and has_stalled):
                 break
             self._forget_outliers()
             count = max(len(self._history) // (4 if self.error > _LOST else 2), 1)
+        self.learn(1.0, 1)
         self._train(_LAST_STEPS)
 
     def _forget_outliers(self) -> None:
