@@ -44,7 +44,7 @@ def everything(result):
     return result.samples, result.logdensity, result.info
 
 
-def terminate(self, done):
+def terminate(self, done, total=None):
     if done > 100:
         os.kill(os.getpid(), signal.SIGTERM)
 

@@ -265,7 +265,7 @@ def test_each_chain_can_have_its_own_start(plan):
 
 @harness.short
 def test_ctrl_c_returns_the_draws_so_far_and_saves_them(monkeypatch, tmp_path):
-    def interrupt(self, done):
+    def interrupt(self, done, total=None):
         if done > 200:
             os.kill(os.getpid(), signal.SIGINT)
 

@@ -101,7 +101,7 @@ def test_a_checkpoint_survives_an_exception_and_a_dead_worker(
         flag.unlink(missing_ok=True)
         updates = []
 
-        def fail_after_one_chunk(self, done):
+        def fail_after_one_chunk(self, done, total=None):
             updates.append(done)
             if fate and len(updates) == 2:
                 flag.write_text(fate)

@@ -126,9 +126,10 @@ def test_a_failure_loses_no_solve_and_another_pool_goes_on(share, tmp_path):
 
 
 @pytest.mark.long
+@harness.short
 @pytest.mark.parametrize("make_executor", [processes, dask])
 def test_the_default_call_runs_on_processes_and_on_dask(make_executor):
-    options = {"mean": MEAN, "cov": COV, "max_evaluations": 4000, "target_ess": 30}
+    options = {"mean": MEAN, "cov": COV, "max_evaluations": 4000, "num_samples": 16}
     with make_executor() as executor:
         likelihood = host(solvers.ridges, executor, num_workers=8)
         result = mess_jax.sample(KEY, likelihood, progress=False, **options)

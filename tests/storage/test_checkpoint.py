@@ -216,7 +216,7 @@ def test_sigterm_reaches_the_users_handler_after_the_save(tmp_path, monkeypatch)
     def handler(*_):
         seen.append(saved_step(tmp_path))
 
-    def terminate(self, done):
+    def terminate(self, done, total=None):
         if done > 100 and not sent:
             sent.append(done)
             signal.raise_signal(signal.SIGTERM)
