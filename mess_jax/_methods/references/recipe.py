@@ -124,8 +124,10 @@ class MomentEllipses(_FittedEllipses):
         return 0 if is_enough or window.is_split else decisions.longer(window.num_steps)
 
     def freeze(self) -> None:
+        """Lighten the tails of a good fit. Any other may be too narrow somewhere."""
         super().freeze()
-        self.reference = self._latest.fit.as_reference(self.prior)
+        if self._is_good:
+            self.reference = self._latest.fit.as_reference(self.prior)
 
 
 class ApproximationEllipses(_FittedEllipses):
