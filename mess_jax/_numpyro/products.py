@@ -43,6 +43,11 @@ class WithProduct(Prior):
         return cls((base.mean, mean), base, factor, multiply)
 
     @property
+    def is_field(self) -> bool:
+        """True if z is a field itself, or its factor is a matrix and not its scales."""
+        return self.base.is_field or self.factor.size > self.base.mean.size
+
+    @property
     def white_size(self) -> int | None:
         return self.base.white_size
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,9 @@ class Prior(abc.ABC):
     is_gaussian = True
     # Whether the prior is specified by a sparse precision matrix.
     is_markov: bool = False
+    # Whether the entries are correlated as in a field, which may then explain the data
+    # as signal or as noise. A subclass may make it a property.
+    is_field: Any = True
 
     def sample(self, rng_key: jax.Array) -> PyTree:
         """Draw one position from the prior."""

@@ -43,6 +43,8 @@ class Diagonal(Prior):
     scale: jax.Array
     labels: Labels = static(default=None)
 
+    is_field = False
+
     def deviations(self, dtype: np.dtype) -> np.ndarray:
         return np.broadcast_to(np.asarray(self.scale, float), tree_size(self.mean))
 
@@ -96,6 +98,8 @@ class Factor(Prior):
     mean: PyTree
     factor: jax.Array
     labels: Labels = static(default=None)
+
+    is_field = False
 
     def deviations(self, dtype: np.dtype) -> np.ndarray:
         return resolution.factor_deviations(self.factor)

@@ -13,6 +13,7 @@ import mess_jax
 from benchmarks.numpyro_models import MODELS
 from mess_jax import from_numpyro
 from mess_jax._numpyro import gaussians
+from mess_jax.priors.hierarchy import latent_blocks
 from tests import harness
 from tests.harness import LIMIT
 
@@ -161,3 +162,15 @@ def test_a_fit_starts_from_the_values_of_the_models_sites():
     for rate in np.exp([-2.0, 2.0]):  # the two modes
         fit = mess_jax.fit_reference(KEY, posterior, initial_position={"rate": rate})
         np.testing.assert_allclose(posterior.constrain(fit.mean)["rate"], rate, 0.01)
+
+
+def test_only_a_matrix_makes_scaled_normals_a_field_whose_modes_are_searched_for():
+    def model(is_correlated):
+        sd = numpyro.sample("sd", dist.HalfNormal())
+        z = numpyro.sample("z", dist.Normal().expand([30]))
+        effects = (sd * np.tri(30)) @ z if is_correlated else sd * z
+        numpyro.sample("y", dist.Normal(effects), obs=np.ones(30))
+
+    for is_correlated in (False, True):
+        (block,) = latent_blocks(from_numpyro(model, is_correlated).prior)
+        assert block.is_field == is_correlated

@@ -25,7 +25,6 @@ from mess_jax._methods.pseudo_observations.separation import separating_rows
 from mess_jax._warmup.gradients import has_gradient
 from mess_jax._warmup.pilots import Pilots
 from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
-from mess_jax.priors.kinds import Diagonal, Factor
 
 _FOUND = "The hyperparameters have several modes."
 
@@ -64,8 +63,7 @@ def _is_worth_searching(pilots: Pilots) -> bool:
     size = hyperprior_of(request.prior).white_size or 0
     if not (0 < size <= MAX_SEARCHED and pilots.are_from_prior):
         return False
-    blocks = latent_blocks(request.prior)
-    if all(isinstance(block, Diagonal | Factor) for block in blocks):
+    if not any(block.is_field for block in latent_blocks(request.prior)):
         return False
     is_affordable = evaluations_of_a_search(size) < pilots.allowance_of_a_stage
     return is_affordable and not request.program.has_solver and has_gradient(pilots)
