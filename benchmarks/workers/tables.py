@@ -25,10 +25,8 @@ _OTHERS: dict[str, Callable[[], BlackBox]] = {
     "The sound source": models.sound_source,
     "The rod, `simulator`": functools.partial(models.rod, is_simulator=True),
 }
-_LONG: dict[str, Callable[[], BlackBox]] = {
-    "The aquifer, `jac=True`": models.aquifer,
-    "Solute transport": models.solute_transport,
-}
+_AQUIFER = {"The aquifer, `jac=True`": models.aquifer}
+_SOLUTE = {"Solute transport": models.solute_transport}
 _HEADER = ["Problem", "Rounds", "Least ESS", "Largest z-score", "Warnings"]
 
 
@@ -116,7 +114,8 @@ def scaling(report: Report) -> None:
 
 PARTS: dict[str, Callable[[Report], None]] = {
     "rounds": functools.partial(rounds, "workers-rounds", _SMALL | _OTHERS, 3),
-    "long": functools.partial(rounds, "workers-long", _LONG, 1),
+    "aquifer": functools.partial(rounds, "workers-aquifer", _AQUIFER, 1),
+    "solute": functools.partial(rounds, "workers-solute", _SOLUTE, 1),
     "peers": of_peers,
     "busy": busy,
     "scaling": scaling,
