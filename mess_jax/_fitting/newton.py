@@ -75,11 +75,12 @@ def climb(
     log_weight: Callable[[np.ndarray], float],
     row: np.ndarray,
     after_step: Callable[[np.ndarray], None] = lambda _: None,
+    max_steps: float = _MAX_TURNS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mode near a row, and axes of one posterior standard deviation."""
     log_weights = functools.partial(np.apply_along_axis, log_weight, 1)
     rows, axes = row[None], FIRST_AXES * np.eye(len(row))[None]
-    for index in range(_MAX_TURNS):
+    for index in range(int(np.clip(max_steps, 2, _MAX_TURNS))):
         rows, axes, gain = newton_step(log_weights, rows, axes, index % 2 == 1)
         if index > 2 and gain < _SETTLED:
             break

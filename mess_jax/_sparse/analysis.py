@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pymetis
 import scipy.sparse
 from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
 from scipy.sparse.linalg import spilu
@@ -37,7 +38,7 @@ class Analysis:
     def __init__(self, structure: Structure) -> None:
         size, ends = structure.size, (structure.rows, structure.columns)
         graph = scipy.sparse.csc_array((np.ones(len(ends[0])), ends), (size, size))
-        self.order = _minimum_degree(graph)
+        self.order = _order(graph, structure.is_posterior)
         self.pattern = scipy.sparse.tril(graph[self.order][:, self.order], format="csc")
         self.pattern.sort_indices()
         self.num_entries = _count_entries(self.pattern.tocoo())
@@ -64,7 +65,9 @@ class Analysis:
                 "compute it several times faster than SciPy: run `pip install cvxopt`.",
                 stacklevel=1,
             )
-        self.places = np.argsort(self.order)
+        self.places, ties = np.argsort(self.order), structure.constraints
+        # For each constraint, the unknown that it weighs most.
+        self.anchors = abs(ties).argmax(axis=1) if ties.shape[0] else np.zeros(0, int)
         rows, columns = self.places[np.array(ends)]
         is_lower, flat = rows >= columns, self.pattern.tocoo()
         keys = flat.col.astype(np.int64) * size + flat.row
@@ -75,19 +78,32 @@ class Analysis:
         self.spare: list[tuple[Any, Any]] = []
 
 
-def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
-    """Return SuperLU's minimum degree ordering of the unknowns.
+def _order(graph: scipy.sparse.csc_array, is_posterior: bool) -> np.ndarray:
+    """Return an order of the unknowns that keeps the Cholesky factor sparse.
 
-    Dense rows would slow the search, so they are left out of it and put last.
+    Dense rows would slow the search, so they are left out of it and put last. A prior's
+    order is by minimum degree. It fixes the prior's draws, by which a checkpoint knows
+    that prior, so it must not change. A posterior is factorised far more often, and
+    gets METIS's nested dissection, whose factors are smaller.
     """
     is_dense = np.diff(graph.indptr) > max(10 * np.sqrt(graph.shape[0]), 16)
     if not len(rest := np.flatnonzero(~is_dense)):
         return np.flatnonzero(is_dense)
-    part = graph[rest][:, rest]
-    dominant = (part + scipy.sparse.diags_array(2 * part.sum(axis=0) + 1)).tocsc()
+    find = _nested_dissection if is_posterior else _minimum_degree
+    return np.append(rest[find(graph[rest][:, rest])], np.flatnonzero(is_dense))
+
+
+def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
+    dominant = (graph + scipy.sparse.diags_array(2 * graph.sum(axis=0) + 1)).tocsc()
     # An incomplete factorisation that drops everything leaves only the ordering.
     found = spilu(dominant, 1e9, 1, permc_spec="MMD_AT_PLUS_A", **WITHOUT_PIVOTING)
-    return np.append(rest[np.argsort(found.perm_c)], np.flatnonzero(is_dense))
+    return np.argsort(found.perm_c)
+
+
+def _nested_dissection(graph: scipy.sparse.csc_array) -> np.ndarray:
+    edges = (scipy.sparse.tril(graph, -1) + scipy.sparse.triu(graph, 1)).tocsr()
+    adjacency = pymetis.CSRAdjacency(edges.indptr, edges.indices)
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
 def _count_entries(lower: scipy.sparse.coo_array) -> int:

@@ -124,14 +124,14 @@ class CholeskyFactor:
 
     Linear constraints remove some directions from the white noise, and add a term to
     the log determinant (Rue and Held, 2005, section 2.3.3). The matrix may be singular
-    without its constraints. So one diagonal entry is doubled for each constraint, at an
-    unknown that it involves, and the white noise is stretched to undo that change.
+    without its constraints. So one diagonal entry is doubled for each constraint, at
+    the unknown that it weighs most, and the white noise is stretched to undo that.
     """
 
     def __init__(self, structure: Structure, coefficients: np.ndarray) -> None:
         plan, library = Analysis(structure), _Cholmod if HAS_CHOLMOD else _SuperLU
-        values, ties = plan.weights @ coefficients, structure.constraints
-        anchors = ties.indices[ties.indptr[:-1]]
+        values = plan.weights @ structure.expanded(coefficients)
+        ties, anchors = structure.constraints, plan.anchors
         places = plan.pattern.indptr[plan.places[anchors]]
         roots, values[places] = np.sqrt(values[places]), 2 * values[places]
         self._solver, self.num_bytes = library(plan, values), plan.num_bytes

@@ -71,7 +71,8 @@ class _Operation:
             return _CALL_WORK + 5 * len(self.structure.values)
         is_new = self.name == "log_determinant" and self.structure.num_terms > 2
         each = _FACTORISING if is_new else 2
-        return _CALL_WORK + each * Analysis(self.structure).num_entries
+        work = _CALL_WORK + is_new * self.structure.expanding_work
+        return work + each * Analysis(self.structure).num_entries
 
     def __call__(self, coefficients: Array, vectors: Array) -> np.ndarray:
         coefficients, vectors = np.asarray(coefficients), np.asarray(vectors)

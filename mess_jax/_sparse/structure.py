@@ -37,6 +37,9 @@ class Structure:
     num_terms: int
     constraints: scipy.sparse.csr_array
 
+    # Whether the matrices have a part for the data, as in `readings.py`.
+    is_posterior = False
+
     @classmethod
     def of(
         cls,
@@ -85,18 +88,31 @@ class Structure:
     def rank(self) -> int:
         return self.size - self.constraints.shape[0]
 
+    def expanded(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the number for each term. A subclass computes some from the others."""
+        return coefficients
+
+    @property
+    def expanding_work(self) -> float:
+        return 0
+
     def times(self, coefficients: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        products = self.values * coefficients[self.terms] * vector[self.columns]
+        factors = self.expanded(coefficients)[self.terms]
+        products = self.values * factors * vector[self.columns]
         return np.bincount(self.rows, products, self.size)
 
     @functools.cached_property
     def _name(self) -> str:
-        """A digest that tells structures apart, also in the text of a trace."""
+        return self.digest()
+
+    def digest(self) -> str:
+        """Return a name that tells structures apart, also in the text of a trace."""
         digest, ties = hashlib.sha256(), self.constraints
         entries = self.rows, self.columns, self.terms, self.values
         for array in (*entries, ties.indptr, ties.indices, ties.data):
             digest.update(array.tobytes())
-        return f"Structure({self.size}, {self.num_terms}, {digest.hexdigest()})"
+        sizes = f"{self.size}, {self.num_terms}"
+        return f"{type(self).__name__}({sizes}, {digest.hexdigest()})"
 
     def __repr__(self) -> str:
         return self._name
@@ -125,7 +141,7 @@ def kronecker(a: Structure, b: Structure) -> Structure:
 
     Its coefficients are the flattened outer product of theirs.
     """
-    _require_few_entries(len(a.values) * len(b.values))
+    require_few_entries(len(a.values) * len(b.values))
     rows = np.add.outer(b.size * a.rows, b.rows).ravel()
     columns = np.add.outer(b.size * a.columns, b.columns).ravel()
     terms = np.add.outer(b.num_terms * a.terms, b.terms).ravel()
@@ -134,23 +150,7 @@ def kronecker(a: Structure, b: Structure) -> Structure:
     return Structure.joined(entries, a.num_terms * b.num_terms, constraints)
 
 
-def with_readings(prior: Structure, design: scipy.sparse.csr_array) -> Structure:
-    """Return the structure of Q + A' diag(w) A, for a prior's Q and a design matrix A.
-
-    Its coefficients are those of the prior, followed by the weights w.
-    """
-    counts = np.diff(design.indptr).astype(np.int64)
-    _require_few_entries(len(prior.values) + np.sum(counts**2))
-    readings = np.repeat(np.arange(len(counts)), counts**2)
-    places = np.arange(len(readings)) - (np.cumsum(counts**2) - counts**2)[readings]
-    left, right = design.indptr[readings] + np.divmod(places, counts[readings])
-    added = design.indices[left], design.indices[right], prior.num_terms + readings
-    own = prior.rows, prior.columns, prior.terms, prior.values
-    entries = [own, (*added, design.data[left] * design.data[right])]
-    return Structure.joined(entries, prior.num_terms + len(counts), prior.constraints)
-
-
-def _require_few_entries(count: int) -> None:
+def require_few_entries(count: int) -> None:
     if count > MAX_ENTRIES:
         raise UnsuitedError(
             f"The sparse precision would take {count:,} products, and the limit is "

@@ -44,6 +44,9 @@ _MAX_RESIDUAL = 30
 _EASING = 0.1  # the factor by which that floor falls in a round
 _NUM_DRAWS = 8  # the draws of the field in a batch
 _MAX_ROUNDS = 30  # the most Newton steps in a fit, and the most halvings of one step
+# The most Newton steps for the marginal likelihood at one point, and the error in its
+# logarithm at which they end.
+_MAX_INNER_STEPS, _PRECISE = 8, 0.2
 # A positive second derivative below this share of the squared slope is rounding.
 _ROUNDING = 1e-3
 # A term may be convex only far from the fit. So its second derivative is taken at the
@@ -66,9 +69,9 @@ class _Fitted(NamedTuple):
     seen: Any  # a row of values, and one of log root precisions
     slopes: Array  # each term's expected first derivative
     loglikelihood: Array  # the expected log-likelihood
-    # The expected log-likelihood less the expected log t, where t is the density of the
+    # By how much the predictor's variance lowers the expected log density of the
     # pseudo-observations.
-    excess: Array
+    spread: Array
     # Each term's largest second derivative at any node, or 0 if none is positive.
     convexities: Array
 
@@ -102,9 +105,13 @@ class CurvatureApproximation(Approximation):
         def draw(hyper: jax.Array, seen: jax.Array, normals: jax.Array) -> jax.Array:
             return jax.lax.map(whiten(hyper, seen).latent, normals)[0]
 
+        def integrate(hyper: jax.Array, seen: jax.Array) -> tuple[jax.Array, jax.Array]:
+            whitening, zeros = whiten(hyper, seen), jnp.zeros(self._num_normals, dtype)
+            return whitening.log_evidence(), whitening.latent(zeros)[0]
+
         self._fit = _on_numpy(functools.partial(_fit, model, rows), dtype)
         self._draw = _on_numpy(draw, dtype)
-        self._log_evidence = _on_numpy(lambda *x: whiten(*x).log_evidence(), dtype)
+        self._integrate = _on_numpy(integrate, dtype)
 
     def about(
         self, hyper: np.ndarray, counter: Counter
@@ -128,19 +135,71 @@ class CurvatureApproximation(Approximation):
             return HyperModes(mean[None], np.zeros((1, 0, 0)), starts, np.array(1))
         root = color(self._hyperprior, np.eye(size))
 
-        def log_evidence(white: np.ndarray) -> float:
-            fitted = self._fitted(hyper := mean + white @ root, counter)
-            log_z = self._log_evidence(hyper, fitted.seen) + fitted.excess
-            return log_z if np.isfinite(log_z) else -np.inf
+        def log_evidence(white: np.ndarray, floor: float) -> float:
+            return self._log_evidence(mean + white @ root, counter, floor)
 
         def settle(white: np.ndarray) -> None:
             self._settle(mean + white @ root, counter)
 
-        modes = (search := ModeSearch(self, log_evidence, settle)).run(size, counter)
+        search = ModeSearch(self, log_evidence, settle, counter, 2 * len(_NODES))
+        modes = search.run(size)
         hypers = np.array([mean + mode.row @ root for mode in modes])
         axes = np.array([mode.axes @ root for mode in modes])
         starts = _positions(hypers, [mode.state["latent"] for mode in modes])
         return HyperModes(hypers, axes, starts, np.array(len(search.modes)))
+
+    def _log_evidence(self, hyper: np.ndarray, counter: Counter, floor: float) -> float:
+        """Approximate the log marginal likelihood of these hyperparameters from below.
+
+        The terms' quadratic approximation holds only near the latest fit of the field,
+        and far from it can promise any gain at all. So the field takes Newton steps
+        until the terms keep that promise, or until the promise is below `floor`. The
+        latest fit stays as it is.
+        """
+        mean, bound = self.state["mean"], -np.inf
+        fitted = self._fitted(hyper, counter)
+        for _ in range(_MAX_INNER_STEPS):
+            log_z, latent = self._integrate(hyper, fitted.seen)
+            centre, (values, log_roots) = self._design @ latent, fitted.seen
+            before, after = (
+                log_z
+                + fitted.spread
+                + np.sum((np.exp(log_roots) * (values - x)) ** 2) / 2
+                for x in (mean, centre)
+            )
+            if not np.isfinite(promised := before + fitted.loglikelihood):
+                break
+            moved, last = self._fitted(hyper, counter, centre), bound
+            bound = np.fmax(bound, after + moved.loglikelihood)
+            is_level = np.isfinite(last) and 0 < bound - last < _PRECISE
+            if promised - bound < _PRECISE or is_level or promised < floor:
+                break
+            mean, fitted = self._damped(hyper, counter, fitted, mean, centre, moved)
+        return float(bound)
+
+    def _damped(
+        self,
+        hyper: np.ndarray,
+        counter: Counter,
+        fitted: _Fitted,
+        mean: np.ndarray,
+        centre: np.ndarray,
+        moved: _Fitted,
+    ) -> tuple[np.ndarray, _Fitted]:
+        """Shorten the Newton step from `mean` to `centre`, and return its end and fit.
+
+        `fitted` and `moved` are the fits at those two points. The step is halved until
+        the log-likelihood gains nearly as much as its quadratic approximation predicts.
+        """
+        step = centre - mean
+        slope, length = fitted.slopes @ step, np.exp(2 * fitted.seen[1]) @ step**2
+        for share in 0.5 ** np.arange(_MAX_ROUNDS):
+            if share < 1:
+                moved = self._fitted(hyper, counter, mean + share * step)
+            gain = moved.loglikelihood - fitted.loglikelihood
+            if gain > share * slope - 0.75 * share**2 * length - 1:
+                break
+        return mean + share * step, moved
 
     def convexities(self, hyper: np.ndarray, counter: Counter) -> np.ndarray:
         """Find each term's largest second derivative, or 0 if it is concave."""
@@ -168,7 +227,7 @@ class CurvatureApproximation(Approximation):
         Return the squared length of the undamped step, in the standard deviations of
         the pseudo-observations.
         """
-        seen, slopes, level, *_ = self._fitted(hyper, counter, easing=easing)
+        seen = (fitted := self._fitted(hyper, counter, easing=easing)).seen
         squares, rng = [], np.random.default_rng(zlib.crc32(seen.tobytes()))
         for _ in range(num_batches):
             normals = rng.standard_normal((_NUM_DRAWS, self._num_normals))
@@ -177,29 +236,23 @@ class CurvatureApproximation(Approximation):
             squares += [(draw - centre) ** 2 for draw in draws]
         if not np.isfinite(squares).all():
             raise UnsuitedError("The precision or the terms were not finite there.")
-        mean, step = self.state["mean"], centre - self.state["mean"]
-        length = np.exp(2 * seen[1]) @ step**2
-        # The step is halved until the log-likelihood gains nearly as much as its
-        # quadratic approximation predicts.
-        for share in 0.5 ** np.arange(_MAX_ROUNDS):
-            gain = self._fitted(hyper, counter, share * step).loglikelihood - level
-            if gain > share * slopes @ step - 0.75 * share**2 * length - 1:
-                break
+        mean, moved = self.state["mean"], self._fitted(hyper, counter, centre)
+        end, _ = self._damped(hyper, counter, fitted, mean, centre, moved)
         sd = np.sqrt((self.state["sd"] ** 2 + np.mean(squares, axis=0)) / 2)
-        self.state = {"mean": mean + share * step, "sd": sd, "latent": latent[1:]}
-        return length
+        self.state = {"mean": end, "sd": sd, "latent": latent[1:]}
+        return np.exp(2 * seen[1]) @ (centre - mean) ** 2
 
     def _fitted(
         self,
         hyper: np.ndarray,
         counter: Counter,
-        shift: np.ndarray | float = 0,
+        mean: np.ndarray | None = None,
         easing: float = 1,
     ) -> _Fitted:
         counter.spend(len(_NODES))
         with differentiating("JAX cannot differentiate the terms twice."):
-            mean, sd = self.state["mean"] + shift, self.state["sd"]
-            return self._fit(hyper, mean, sd, np.array(easing))
+            mean = self.state["mean"] if mean is None else mean
+            return self._fit(hyper, mean, self.state["sd"], np.array(easing))
 
 
 def _positions(hypers: np.ndarray, fields: list[np.ndarray]) -> np.ndarray:
@@ -249,10 +302,10 @@ def _fit(
     # A precision that was raised above the term's own must not count in its favour, or
     # hyperparameters far from those of the latest Gaussian would look like a mode.
     own = jnp.minimum(precisions, jnp.abs(bends))
-    misfit = jnp.sum(slopes**2 / precisions + own * sd**2) / 2
+    spread = jnp.sum(own * sd**2) / 2
     is_convex = -found[2] > _ROUNDING * (found[1] ** 2 + _ROUNDING)
     convexities = jnp.where(is_convex & jnp.isfinite(found[2]), -found[2], 0)
-    return _Fitted(seen, slopes, level, level + misfit, convexities.max(axis=0))
+    return _Fitted(seen, slopes, level, spread, convexities.max(axis=0))
 
 
 def _on_numpy(

@@ -28,6 +28,10 @@ MAX_SEARCHED = 16
 # The least number of points that cover the hyperprior, for each hyperparameter.
 _POINTS = 16
 _WIDER = 1.5  # the spread of those points, in the hyperprior's standard deviations
+# The most times that a climb goes on after the field is fitted anew.
+_MAX_REFITS = 4
+# A climb keeps evaluations for this many Newton steps, which measure the mode's width.
+_LEAST_NEWTON = 3
 _MORE_CLIMBS = 3  # the most climbs after the first
 # A climb that comes this near to a known mode, in the hyperprior's standard deviations,
 # is taken to end there.
@@ -41,7 +45,7 @@ _NEGLIGIBLE = 0.001
 
 def evaluations_of_a_search(size: int) -> int:
     """Guess the evaluations of a whole search among `size` hyperparameters."""
-    return 2000 * size
+    return 4000 * size
 
 
 class Mode(NamedTuple):
@@ -60,26 +64,31 @@ class Mode(NamedTuple):
 class ModeSearch:
     """A search for modes that alternates with the fit of the field, `fit.state`.
 
-    `log_evidence` evaluates a point and leaves that fit as it is. `settle` makes the
-    fit anew at a point.
+    `log_evidence` evaluates a point and leaves that fit as it is. Below its second
+    argument, it need not be precise. `settle` makes the fit anew at a point. Both
+    charge `counter`, and a point near the fit costs `cost` evaluations.
     """
 
     def __init__(
         self,
         fit: Approximation,
-        log_evidence: Callable[[np.ndarray], float],
+        log_evidence: Callable[[np.ndarray, float], float],
         settle: Callable[[np.ndarray], None],
+        counter: Counter,
+        cost: int,
     ) -> None:
-        self._fit, self._log_evidence, self._settle = fit, log_evidence, settle
+        self._counter, self._cost = counter, cost
+        self._fit, self._evaluate, self._settle = fit, log_evidence, settle
+        self._highest = -np.inf  # the highest point so far
         self.modes: list[Mode] = []  # all that were found, the heaviest first
 
-    def run(self, size: int, counter: Counter) -> list[Mode]:
+    def run(self, size: int) -> list[Mode]:
         """Return the modes that have mass, and leave the fit at the heaviest.
 
         Only one climb is made if the counter has no room for several more.
         """
         self._add_mode(self._descend(np.zeros(size), _RADII[0]))
-        has_room = counter.left > 2 * _MORE_CLIMBS * counter.spent
+        has_room = self._counter.left > 2 * _MORE_CLIMBS * self._counter.spent
         for start in self._starts(size) if size <= MAX_SEARCHED and has_room else ():
             best = self.modes[0]
             self._fit.state = best.state
@@ -104,11 +113,21 @@ class ModeSearch:
     def _add_mode(self, row: np.ndarray) -> None:
         """Refine a point to a mode, and record that mode if it is new.
 
-        The field is fitted anew between the steps.
+        The field is fitted anew between the steps, until they become short. If
+        evaluations are few, the steps end early, and the mode is rough.
         """
         self._settle(row)
-        self._settle(row := self._descend(row, _RADII[1]))
-        row, axes = climb(self._log_evidence, row, self._settle)
+        newton = (len(row) + 2) ** 2  # the points in a Newton step, with its fit
+        for _ in range(_MAX_REFITS):
+            if self._num_points < (_LEAST_NEWTON + 1) * newton:
+                break
+            before, row = row, self._descend(row, _RADII[1])
+            self._settle(row)
+            if np.linalg.norm(row - before) < _RADII[1]:
+                break
+        row, axes = climb(
+            self._log_evidence, row, self._settle, self._num_points / newton
+        )
         if not self._is_known(row):
             self.modes.append(Mode(row, axes, self._height(row), self._fit.state))
             self.modes.sort(key=lambda mode: -mode.log_mass)
@@ -120,13 +139,30 @@ class ModeSearch:
             if self._is_known(intermediate_result.x):
                 raise StopIteration
 
+        spare = self._num_points - _LEAST_NEWTON * (len(row) + 2) ** 2
+        most = int(np.clip(spare / 4, 2 * len(row) + 2, 500 * len(row)))
         return minimize(
             lambda x: -self._height(x),
             row,
             method="COBYQA",
-            options={"initial_tr_radius": radius, "final_tr_radius": radius / 10},
+            options={
+                "initial_tr_radius": radius,
+                "final_tr_radius": radius / 10,
+                "maxfev": most,
+            },
             callback=stop_if_known,
         ).x
+
+    @property
+    def _num_points(self) -> float:
+        """The number of further points that the search can afford."""
+        return self._counter.left / self._cost
+
+    def _log_evidence(self, row: np.ndarray) -> float:
+        log_prior = -row @ row / 2
+        found = self._evaluate(row, self._highest - _MAX_FALL - log_prior)
+        self._highest = max(self._highest, found + log_prior)
+        return found
 
     def _height(self, row: np.ndarray) -> float:
         return self._log_evidence(row) - row @ row / 2

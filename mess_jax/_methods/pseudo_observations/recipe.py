@@ -135,7 +135,7 @@ class Whitened(Recipe, abc.ABC):
         if self.mixture:
             hyper_move, joint_share = EllipseMove(options, self.mixture), 0.0
         elif self._size:
-            fit = self.fits[0] and self.fits[0].fit.as_reference(self.hyperprior)
+            fit = self.fits[0] and self.fits[0].reference
             hyper_move = EllipseMove(options, fit, *(self.shares[:2] if fit else ()))
         choices = {"is_sparse": self.is_sparse, "joint_share": joint_share}
         arrays: dict[str, Any] = self.observed._asdict() | choices

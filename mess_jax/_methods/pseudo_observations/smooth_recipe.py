@@ -46,12 +46,17 @@ def are_declared(model: Model) -> bool:
 
 
 def _kinds_of_algebra(model: Model) -> list[bool]:
-    """Return the values of `is_sparse` to try, in order."""
+    """Return the values of `is_sparse` to try, in order.
+
+    Dense algebra factorises a matrix with a row for each term, and sparse algebra one
+    with a row for each unknown.
+    """
     blocks, design = latent_blocks(model.prior), design_of(model).matrix
     if max(design.shape[0], len(np.unique(design.indices)) / 2) > MAX_OBSERVED:
         return [True]
     is_diagonal = all(isinstance(block, Diagonal) for block in blocks)
     is_sparse = is_diagonal or any(block.is_markov for block in blocks)
+    is_sparse |= design.shape[0] > 2 * design.shape[1]
     return [is_sparse, not is_sparse]
 
 

@@ -8,6 +8,7 @@ pseudo-observation, and `SparseWhitening` factorises the field's sparse precisio
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,10 +21,15 @@ from mess_jax._base.nodes import pytree, static
 from mess_jax._base.precision import dot
 from mess_jax._moves.base import Model
 from mess_jax._sparse.operations import Matrix
-from mess_jax._sparse.structure import Structure, reused, with_readings
+from mess_jax._sparse.readings import Loaded, with_readings
+from mess_jax._sparse.structure import Structure, reused
 from mess_jax.likelihoods.predictor import Design
 from mess_jax.priors.base import Prior
-from mess_jax.priors.hierarchy import hyperprior_of
+from mess_jax.priors.hierarchy import hyperprior_of, latent_blocks
+from mess_jax.priors.kinds import Blocks, Factor, standard_normal
+
+# The most columns of a factor that sparse algebra takes.
+_MAX_LOADED = 512
 
 
 @pytree
@@ -121,6 +127,9 @@ class SparseWhitening(NamedTuple):
         f = m + L'^-1 (z + L^-1 H' S^2 (y - H m)),
 
     as in Rue and Held (2005). Its methods are those of `Whitening`.
+
+    A block of the prior that is given by a factor may have no precision. Its standard
+    normals take its place among the unknowns, as in `_sparse/readings.py`.
     """
 
     mean: jax.Array
@@ -128,20 +137,24 @@ class SparseWhitening(NamedTuple):
     precision: Matrix  # L L'
     shift: jax.Array  # what is added to z in the formula above
     parts: jax.Array  # four numbers whose sum is -2 log Z
+    loadings: "_Loadings"
 
     @classmethod
     def of(cls, prior: Prior, seen: Observations) -> "SparseWhitening":
-        mean, (own, log_determinant) = flatten(prior.mean), prior.sparse_precision()
-        structure = _with_design(own.structure, seen.design)
-        precision = Matrix(structure, jnp.append(own.coefficients, seen.roots**2))
-        shift = -precision.forward(seen.spread(seen.residuals(mean), mean))
+        mean, (loadings, reduced) = flatten(prior.mean), _Loadings.of(prior)
+        own, log_determinant = reduced.sparse_precision()
+        structure = _with_design(own.structure, seen.design, loadings.blocks)
+        given = own.coefficients, seen.roots**2, *map(jnp.ravel, loadings.factors)
+        precision = Matrix(structure, jnp.hstack(given))
+        slopes = seen.spread(seen.residuals(mean), mean)
+        shift = -precision.forward(loadings.each(slopes, lambda f, x: dot(x, f)))
         # The total of these two sums of squares is least at the posterior mean, so
         # rounding errors in that mean hardly change it.
         centre = precision.backward(shift)
-        gaps = seen.residuals(mean + centre)
+        gaps = seen.residuals(mean + loadings.times(centre))
         squares = dot(centre, own.times(centre)), jnp.sum(gaps**2)
         parts = jnp.stack([precision.log_determinant(), -log_determinant, *squares])
-        return cls(mean, seen, precision, shift, parts)
+        return cls(mean, seen, precision, shift, parts, loadings)
 
     def log_evidence(self) -> jax.Array:
         return -self.parts.sum() / 2
@@ -153,10 +166,54 @@ class SparseWhitening(NamedTuple):
         rounding error of the whole.
         """
         error = jnp.spacing(jnp.abs(self.parts).max()) / 2
-        return self.mean + self.precision.backward(self.shift + normals), error
+        unknowns = self.precision.backward(self.shift + normals)
+        return self.mean + self.loadings.times(unknowns), error
 
     def step_for(self, change: jax.Array) -> jax.Array:
+        change = self.loadings.each(change, lambda f, x: jnp.linalg.lstsq(f, x)[0])
         return self.precision.forward(self.precision.times(change))
+
+
+@pytree
+class _Loadings:
+    """The factors that map the unknowns of a sparse whitening to the field."""
+
+    factors: tuple[jax.Array, ...]
+    blocks: tuple[Loaded, ...] = static()
+
+    @classmethod
+    def of(cls, prior: Prior) -> tuple["_Loadings", Prior]:
+        """Return the loadings of a prior, and the prior of the unknowns."""
+        factors, blocks, parts, first = [], [], prior.blocks(), 0
+        for index, part in enumerate(parts):
+            if isinstance(part, Factor) and _is_loaded(part):
+                factors.append(part.factor.astype(prior.dtype))
+                blocks.append(Loaded(first, *part.factor.shape))
+                parts[index] = standard_normal(part.white_size, prior.dtype)
+            first += tree_size(part.mean)
+        return cls(tuple(factors), tuple(blocks)), Blocks(parts) if blocks else prior
+
+    def times(self, unknowns: jax.Array) -> jax.Array:
+        for factor, (first, _, rank) in zip(self.factors, self.blocks, strict=True):
+            before, own, after = jnp.split(unknowns, [first, first + rank])
+            unknowns = jnp.hstack([before, dot(factor, own), after])
+        return unknowns
+
+    def each(
+        self, field: jax.Array, reduce: Callable[[jax.Array, jax.Array], jax.Array]
+    ) -> jax.Array:
+        """Replace each block's part of the field by ``reduce(factor, part)``."""
+        pairs = list(zip(self.factors, self.blocks, strict=True))
+        for factor, (first, count, _) in reversed(pairs):
+            before, own, after = jnp.split(field, [first, first + count])
+            field = jnp.hstack([before, reduce(factor, own), after])
+        return field
+
+
+def _is_loaded(block: Prior) -> bool:
+    """Whether the block is a factor with fewer columns than rows, and not too many."""
+    most = min(tree_size(block.mean) - 1, _MAX_LOADED)
+    return isinstance(block, Factor) and block.white_size <= most
 
 
 def normals_given(
@@ -167,8 +224,10 @@ def normals_given(
 
 
 @reused
-def _with_design(structure: Structure, design: Design) -> Structure:
-    return with_readings(structure, design.matrix)
+def _with_design(
+    structure: Structure, design: Design, blocks: tuple[Loaded, ...]
+) -> Structure:
+    return with_readings(structure, design.matrix, blocks)
 
 
 def whitening_of(
@@ -186,7 +245,10 @@ def whitening_of(
 def num_normals(model: Any, num_observations: int, is_sparse: bool) -> int:
     """Count the standard normals that a whitening takes."""
     if is_sparse:
-        return design_of(model).matrix.shape[1]
+        blocks = latent_blocks(model.prior)
+        return sum(
+            x.white_size or 0 if _is_loaded(x) else tree_size(x.mean) for x in blocks
+        )
     return (model.prior.white_size or model.prior.num_latent) + num_observations
 
 
