@@ -79,6 +79,16 @@ def field_table(name: str) -> np.ndarray:
     return np.genfromtxt(str(_find(f"fields/{name}.csv.gz")), delimiter=",", names=True)
 
 
+def has_additive() -> bool:
+    return _find("additive") is not None
+
+
+def additive_table(name: str) -> Any:
+    import pandas  # here, since `benchmarks.accelerator` runs without it
+
+    return pandas.read_csv(str(_find(f"additive/{name}.csv.gz")))
+
+
 def field_arrays(name: str) -> dict[str, np.ndarray]:
     with np.load(str(_find(f"fields/{name}.npz"))) as arrays:
         return dict(arrays)

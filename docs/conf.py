@@ -17,13 +17,14 @@ html_theme, html_title = "furo", f"mess_jax {release}"
 html_show_copyright = False
 root_doc, default_role = "README", "code"
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
 autodoc_typehints, napoleon_use_ivar, napoleon_use_rtype = "none", True, False
 napoleon_use_param = False  # so that parameters which share a line keep it
 nb_execution_timeout, nb_execution_raise_on_error = 600, True
 
 _SECTIONS = {
     "Tutorials": "notebooks/{tour,space_and_time,coal_mining,darcy_flow,many_chains}",
-    "Your model": "docs/{gaussian-processes,numpyro,solvers,workers,blackjax}",
+    "Your model": "docs/{additive,gaussian-processes,numpyro,solvers,workers,blackjax}",
     "Your run": "docs/{interface,plans,evidence,chains,checkpoints,troubleshooting}",
     "Reference": "docs/{api,reference,problems,algorithm,benchmarks,paper}",
     "Project": "{CHANGELOG,docs/development}",

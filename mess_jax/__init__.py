@@ -16,6 +16,7 @@ from mess_jax._moves.reference import Reference
 from mess_jax._numpyro.api import from_numpyro
 from mess_jax._predicting.api import predict
 from mess_jax._results.advice import SamplingWarning
+from mess_jax._results.predictive import Predictive, posterior_predictive
 from mess_jax._results.result import Result
 from mess_jax._results.summary import Summary
 from mess_jax._sample import make_plan, sample
@@ -27,6 +28,7 @@ __all__ = [
     "MESSInfo",
     "MESSState",
     "Plan",
+    "Predictive",
     "Reference",
     "Result",
     "SamplingWarning",
@@ -36,6 +38,7 @@ __all__ = [
     "likelihoods",
     "make_plan",
     "mess",
+    "posterior_predictive",
     "predict",
     "priors",
     "problems",

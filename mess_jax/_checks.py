@@ -21,7 +21,7 @@ from mess_jax._base.arrays import (
     typed_key,
 )
 from mess_jax._base.stale import refresh_data
-from mess_jax._base.trees import take
+from mess_jax._base.trees import num_bytes, take
 from mess_jax._fitting.weights import require_normals
 from mess_jax._kernel.options import check_options, given
 from mess_jax._moves.ellipse import EllipseMove
@@ -40,7 +40,7 @@ from mess_jax._running.request import (
 )
 from mess_jax._running.reuse import get_program, get_recorder
 from mess_jax._storage.directory import Begun
-from mess_jax.likelihoods.base import Posterior, unpack
+from mess_jax.likelihoods.base import Posterior, as_likelihood, unpack
 from mess_jax.likelihoods.checks import check_likelihood
 from mess_jax.likelihoods.ledger import present_task
 from mess_jax.priors.arguments import (
@@ -52,14 +52,15 @@ from mess_jax.priors.arguments import (
 )
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import with_padding
+from mess_jax.priors.hyperpriors import WithDistributions
 
 # `max_evaluations` must allow at least this many evaluations for each chain.
 _MIN_EVALUATIONS = 25
 # Under `max_evaluations`, a pool gets at most one chain for this many evaluations.
 _EVALUATIONS_PER_CHAIN = 250
 # By default a chain keeps this many draws. Under `target_ess`, the chains have room for
-# at least `_DRAWS_PER_SAMPLE` draws for each effective sample.
-_NUM_SAMPLES, _DRAWS_PER_SAMPLE = 1000, 10
+# at least 10 draws for each effective sample, and for 50 if those fit in 512 MiB.
+_NUM_SAMPLES, _DRAWS_PER_SAMPLE, _ROOM_BYTES = 1000, (10, 50), 2**29
 
 
 class Default(enum.Enum):
@@ -104,6 +105,12 @@ def check_request(
     require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
     require_untraced(reference, plan, num_samples, target_ess)
     rng_key = typed_key(rng_key)
+    has_distributions = isinstance(prior, WithDistributions) and cov is None
+    if has_distributions and not isinstance(loglikelihood_fn, Posterior):
+        from mess_jax._numpyro.hierarchy import NaturalHierarchy  # it needs NumPyro
+
+        natural = lined_up(as_likelihood(loglikelihood_fn), prior)
+        loglikelihood_fn, prior = NaturalHierarchy.of(natural, prior), None
     likelihood, prior = unpack(loglikelihood_fn, cov, prior)
     options = given(**options)
     resolved = resolve_prior(mean, cov, prior)
@@ -167,7 +174,6 @@ def check_request(
         )
     if fills_pool and num_samples is None and target_ess is None:
         target_ess = USUAL_ESS
-    num_samples, target_ess = _check_lengths(num_samples, target_ess, num_chains)
     has_rows = initial_positions is not None
     if starts is not None and has_rows and len(starts) != num_chains:
         raise ValueError(
@@ -194,11 +200,14 @@ def check_request(
     program = get_program(likelihood, gaussian, options.get("transition"))
     if max_evaluations is not None:
         integer(max_evaluations, "max_evaluations", least + 2 * num_checks)
+    recorder = get_recorder(transform, gaussian.mean)
+    sizes = num_chains, num_bytes(recorder.like)
+    num_samples, target_ess = _check_lengths(num_samples, target_ess, *sizes)
     return Request(
         rng_key,
         program,
         gaussian,
-        get_recorder(transform, gaussian.mean),
+        recorder,
         num_chains,
         num_samples,
         None if num_warmup is None else integer(num_warmup, "num_warmup", 0),
@@ -237,7 +246,7 @@ def _chains_for_pool(
 
 
 def _check_lengths(
-    num_samples: int | None, target_ess: Any, num_chains: int
+    num_samples: int | None, target_ess: Any, num_chains: int, draw_bytes: int
 ) -> tuple[int, float | None]:
     """Return the most draws that a chain keeps, and the target if there is one."""
     if target_ess is not None:
@@ -249,7 +258,8 @@ def _check_lengths(
             )
         target_ess = float(value)
     if num_samples is None:
-        room = _DRAWS_PER_SAMPLE * (target_ess or 0)
+        least, most = (x * (target_ess or 0) for x in _DRAWS_PER_SAMPLE)
+        room = min(max(_ROOM_BYTES / max(draw_bytes, 1), least), most)
         num_samples = max(_NUM_SAMPLES, math.ceil(room / num_chains))
     return integer(num_samples, "num_samples"), target_ess
 

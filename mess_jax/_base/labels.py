@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from mess_jax._base.arrays import PyTree, is_concrete, is_list_of_numbers, read_numbers
+from mess_jax._base.tables import unwrapped
 from mess_jax._base.trees import path_name
 
 Labels: TypeAlias = tuple[str, ...] | None
@@ -21,6 +22,8 @@ def labels_of(value: object, axis: int = 0) -> Labels:
 
 def all_labels(value: Any, axis: int = 0) -> Labels:
     """Return the labels of a table along an axis, even if they are 0 to n - 1."""
+    if axis == 1 and unwrapped(value) is not value and value.model_spec is not None:
+        return tuple(map(str, value.model_spec.column_names))
     if hasattr(value, "to_pandas") and len(value.shape) in (1, 2):
         value = value.to_pandas()
     if not hasattr(value, "iloc") or axis >= value.ndim:

@@ -22,6 +22,11 @@ def is_pandas(value: object) -> bool:
     return hasattr(value, "iloc") or type(value).__module__.startswith("pandas")
 
 
+def unwrapped(matrix: Any) -> Any:
+    """Return the table or array inside a matrix from formulaic, or else `matrix`."""
+    return matrix.__wrapped__ if hasattr(type(matrix), "model_spec") else matrix
+
+
 def numbers_of(table: Any, name: str) -> np.ndarray:
     """Convert a pandas object to floats, with NaN for any missing entry.
 

@@ -7,6 +7,7 @@ import numpy as np
 from mess_jax._base.arrays import Array
 from mess_jax._moves.plan import Plan
 from mess_jax._results import advice, export, screening
+from mess_jax._results.labelled import with_labels
 from mess_jax._results.result import Result
 from mess_jax._running.record import Draws, Schedule, Snapshot
 from mess_jax._running.request import Request
@@ -64,6 +65,10 @@ def report(
         terms = export.TRANSFORMED
     count = snapshot.evaluations + unused + request.overhead
     rest = followed, count, terms, request.num_superchains, plan.sweep.method
+    if likelihood.glm and request.recorder.is_whole:
+        samples = with_labels(draws.samples, likelihood.glm.design.labels)
+        draws = draws._replace(samples=samples)
     result = Result(draws, plan.reference, mixing.messages, *rest)
+    result._has_other_terms = front is not None
     result._is_interrupted, result._least_ess = is_interrupted, request.least_ess
     return result, bool(plan.warnings) or "r_hat" in mixing.messages

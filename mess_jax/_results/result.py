@@ -13,6 +13,8 @@ from mess_jax._moves.plan import Plan
 from mess_jax._moves.reference import Reference
 from mess_jax._results import advice, export
 from mess_jax._results.estimates import Evidence, Expectations
+from mess_jax._results.labelled import labelled, labels_of_draws
+from mess_jax._results.predictive import lined_up_with
 from mess_jax._results.summary import Summary, summarize
 from mess_jax._running.record import Draws
 from mess_jax._running.request import ESS_PER_CHAIN, USUAL_ESS, Request, Standard
@@ -28,7 +30,8 @@ class Result(Stored):
     samples
         A pytree like the position, or like what `transform` returns.
     logdensity
-        The log-likelihood of each draw.
+        The log-likelihood of each draw. Each NumPyro prior that is not Gaussian adds a
+        term to it: the log ratio of that prior to the Gaussian in its place.
     info
         The `MESSInfo` of the step that made each draw.
     reference
@@ -64,6 +67,8 @@ class Result(Stored):
     _diverging: np.ndarray | None = None  # as in `Draws`
     _is_interrupted = False  # whether Ctrl-C ended the run
     _is_widened = False  # whether the run was in float64, and its draws were rounded
+    # Whether `logdensity` also has terms for priors that are not Gaussian.
+    _has_other_terms = False
     _num_superchains = 0  # as in `Request`
     _method: tuple[str, ...] = ()  # the fields of a `Method`
     _terms: Any = export.UNPICKLED  # the source of the `log_likelihood` group
@@ -111,7 +116,11 @@ class Result(Stored):
         table.caption = caption_of(self)
         return table
 
-    def to_arviz(self, log_likelihood: bool | LogDensityFn | Posterior = False) -> Any:
+    def to_arviz(
+        self,
+        log_likelihood: bool | LogDensityFn | Posterior = False,
+        posterior_predictive: bool | LogDensityFn = False,
+    ) -> Any:
         """Return the groups `posterior` and `sample_stats`, for the installed ArviZ.
 
         The statistics include `diverging`, which marks the draws whose own Hamiltonian
@@ -128,18 +137,33 @@ class Result(Stored):
             of each observed site of a NumPyro model, or those of `pointwise` or `glm`.
             A pickled result holds no functions, so after unpickling, pass the model or
             the likelihood itself.
+        posterior_predictive
+            True adds draws of the response of a `glm` that has `observed` data. Those
+            at the observed rows are the group `posterior_predictive`, for
+            `arviz.loo_pit` and the predictive plots, and those at the missing rows are
+            the group `predictions`. After unpickling, pass the likelihood itself.
+
+        With either argument, such a `glm` also gives the group `observed_data`, and the
+        index of its response labels the rows.
         """
         draws = Draws(self.samples, self.logdensity, self.info, self._diverging)
         source = self._terms
-        if isinstance(log_likelihood, Posterior):
-            source = log_likelihood
-        elif callable(log_likelihood):
-            given = as_likelihood(log_likelihood)
-            source = given.pointwise or given.glm
-        terms = None
+        for given in (posterior_predictive, log_likelihood):
+            if isinstance(given, Posterior):
+                source = given
+            elif callable(given):
+                likelihood = as_likelihood(given)
+                glm = likelihood.glm and lined_up_with(self.samples, likelihood.glm)
+                source = likelihood.pointwise or glm
+        groups: export.Groups = {}
         if log_likelihood:
-            terms = export.log_likelihoods(draws, source, self._is_widened)
-        return export.to_arviz(draws, terms)
+            flags = self._is_widened, self._has_other_terms
+            groups["log_likelihood"] = export.log_likelihoods(draws, source, *flags)
+        if posterior_predictive:
+            groups |= export.predictions(draws, source)
+        return export.to_arviz(
+            draws, groups, export.response_of(source) if groups else None
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_terms"}
@@ -149,7 +173,9 @@ def narrowed(result: Result, own: Request) -> Result:
     """Give the result of a run in float64 the dtypes of the user's own request."""
 
     def like(arrays: PyTree, shapes: PyTree) -> PyTree:
-        return jax.tree.map(lambda x, y: x.astype(y.dtype), arrays, shapes)
+        return jax.tree.map(
+            lambda x, y: labelled(x.astype(y.dtype), labels_of_draws(x)), arrays, shapes
+        )
 
     chain, dtype = own.program.chain_like, own.prior.dtype
     result.samples = like(result.samples, own.recorder.like)

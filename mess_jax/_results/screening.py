@@ -88,7 +88,8 @@ def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator
         rows = request.recorder.split(last.chains.point.position[:_COUNTED_DRAWS])
         rows = rows if front is None else jax.jit(vectorized(front.constrain))(rows)
     if front is not None:
-        rows = {name: rows[name] for name in front.num_determined}
+        leaves = named_leaves(rows)
+        rows = {name: leaves[name] for name in front.num_determined}
     start = 0
     for name, leaf in named_leaves(rows).items():
         columns = as_columns(np.asarray(leaf)[None])[0]

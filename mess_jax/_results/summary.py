@@ -14,6 +14,7 @@ from mess_jax._base.labels import entry_name
 from mess_jax._base.trees import path_name
 from mess_jax._results import estimators
 from mess_jax._results.estimators import Convergence
+from mess_jax._results.labelled import labels_of_draws
 
 _FORMATS = {
     "mean": ".4g",
@@ -38,7 +39,7 @@ class Summary(dict[str, np.ndarray]):
     Attributes
     ----------
     names
-        The rows' names, such as ``"w[0,3]"``.
+        The rows' names, such as ``"w[0,3]"``, or ``"beta[depth]"`` for a named column.
     caption
         A sentence that says which sampler made the draws. It prints above the table.
 
@@ -119,8 +120,11 @@ def summarize(samples: PyTree, num_superchains: int = 0) -> tuple[Summary, Conve
     """Return the summary table, and all convergence diagnostics of its rows."""
     names, parts = [], []
     for name, leaf in named_leaves(samples).items():
-        names += [entry_name(name, index) for index in np.ndindex(leaf.shape[2:])]
-        columns = as_columns(leaf)
+        if labels := labels_of_draws(leaf):
+            names += [f"{name}[{label}]" for label in labels]
+        else:
+            names += [entry_name(name, index) for index in np.ndindex(leaf.shape[2:])]
+        columns = as_columns(np.asarray(leaf))
         width = max(1, _ENTRIES_AT_ONCE // (leaf.shape[0] * leaf.shape[1]))
         for start in range(0, columns.shape[2], width):
             some = columns[..., start : start + width]

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -107,7 +107,9 @@ class Posterior(abc.ABC):
     # Whether a position can be recovered from what `constrain` returns.
     is_invertible: bool
     # The names of the unknowns whose priors are improper.
-    improper: list[str]
+    improper: Sequence[str]
+    # The user's own `Glm`, which takes what `constrain` returns, or None.
+    glm: Any = None
     # For each unknown, the number of its entries that its constraints determine.
     num_determined: dict[str, int]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from mess_jax.likelihoods.adjoint import HostWithGradient
 from mess_jax.likelihoods.base import as_likelihood
 from mess_jax.likelihoods.on_host import Host
 from mess_jax.likelihoods.predictor import Design, Glm
+from mess_jax.likelihoods.response import Response
 from mess_jax.likelihoods.simulation import Simulator
 from mess_jax.likelihoods.terms import Pointwise
 from mess_jax.likelihoods.workers import Solver
@@ -75,8 +77,12 @@ def pointwise(terms_fn: Callable[[PyTree], Array]) -> LogDensityFn:
     return Pointwise(terms_fn)
 
 
-def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Array]) -> LogDensityFn:
-    """``terms_fn(predictor, hyper).sum()``, for a predictor that is linear in a field.
+def glm(
+    design: PyTree,
+    terms_fn: Callable[[jax.Array, PyTree], Any],
+    observed: Any = None,
+) -> LogDensityFn:
+    """A generalised linear model, whose predictor is linear in the latent arrays.
 
     `sample` makes a plan for such a likelihood, and uses sparse algebra where the prior
     allows.
@@ -86,12 +92,17 @@ def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Array]) -> LogDe
     design
         A pytree with a dense or sparse matrix for each array of the position. Under a
         hierarchical prior, it matches only the position's "latent" part. The predictor
-        is the sum of the products of each matrix with its flattened array.
+        is the sum of the products of each matrix with its flattened array. The column
+        names of a table, or of a matrix from formulaic, label the draws.
     terms_fn
-        Maps the predictor and the position's "hyper" part to a vector of
-        log-likelihoods. The second argument is None unless the prior is hierarchical.
-        Term i must be a smooth function of entry i of the predictor, and of no other
-        entry.
+        A function of the predictor and of the position's "hyper" part, which is None
+        unless the prior is hierarchical. It returns the family, as a NumPyro
+        distribution with an entry for each row. Or it returns the rows'
+        log-likelihoods themselves. Row i must be a smooth function of entry i of the
+        predictor, and of no other entry.
+    observed
+        The response, if `terms_fn` returns a family. A row that is NaN, NA or masked
+        adds nothing to the likelihood, and `posterior_predictive` predicts it.
 
     Returns
     -------
@@ -100,10 +111,16 @@ def glm(design: PyTree, terms_fn: Callable[[jax.Array, PyTree], Array]) -> LogDe
 
     Examples
     --------
-    >>> poisson = likelihoods.glm(np.ones((3, 1)), lambda x, _: 2 * x - jnp.exp(x))
+    >>> import numpyro.distributions as dist
+    >>> family = lambda eta, _: dist.Poisson(jnp.exp(eta))
+    >>> poisson = likelihoods.glm(np.ones((3, 1)), family, observed=[2, 0, np.nan])
     """
     require_callable(terms_fn, "terms_fn")
-    return Glm(Design(design), terms_fn)
+    matrices = Design(design, observed)
+    count = matrices.matrix.shape[0]
+    return Glm(
+        matrices, terms_fn, None if observed is None else Response(observed, count)
+    )
 
 
 def host(

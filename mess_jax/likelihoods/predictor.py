@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse
 
 from mess_jax._base.arrays import (
-    Array,
     PyTree,
     eagerly,
     flatten,
@@ -21,13 +20,17 @@ from mess_jax._base.arrays import (
     is_list_of_numbers,
     real_array,
 )
+from mess_jax._base.compiling import jit_for_a_few_calls
+from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.indexing import UNCHECKED
 from mess_jax._base.labels import Labels, all_labels, places_among
 from mess_jax._base.precision import dot
+from mess_jax._base.tables import unwrapped
 from mess_jax._base.value import Value
 from mess_jax._sparse.formats import as_scipy, is_sparse
 from mess_jax._sparse.structure import reused
 from mess_jax.likelihoods.base import Likelihood, Plain
+from mess_jax.likelihoods.response import Response, for_rows
 from mess_jax.likelihoods.terms import Pointwise
 
 
@@ -37,12 +40,14 @@ class Design:
     It holds checked copies of the user's dense or sparse matrices.
     """
 
-    def __init__(self, matrices: PyTree) -> None:
+    def __init__(self, matrices: PyTree, observed: object = None) -> None:
+        """The rows of `observed` are checked to be in the order of the design's."""
         if not is_concrete(matrices):
             raise TypeError("Expected a fixed `design`. Call `glm` outside `jit`.")
         given, structure = jax.tree.flatten(matrices, _is_matrix)
         self.labels = [all_labels(matrix, 1) for matrix in given]
-        _require_same_rows(given)
+        given = list(map(unwrapped, given))
+        _require_same_rows([*given, unwrapped(observed)])
         matrices = jax.tree.unflatten(structure, map(_checked, given))
         self._parts = jax.tree.leaves(matrices)
         shapes = [part.shape for part in self._parts]
@@ -62,15 +67,18 @@ class Design:
         `labels` holds the labels of each latent array. An entry that has no column in
         the design gets a column of zeros.
         """
-        parts = list(self._parts)
+        parts, names = list(self._parts), list(self.labels)
         for index, pair in enumerate(zip(self.labels, labels, strict=False)):
             if (places := places_among(*pair, "design")) is not None:
                 entries = np.ones(len(places)), (np.arange(len(places)), places)
                 shape = len(places), len(pair[1])
                 parts[index] = parts[index] @ scipy.sparse.csr_array(entries, shape)
+                names[index] = pair[1]
         if all(map(operator.is_, parts, self._parts)):
             return self
-        return Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))
+        design = Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))
+        design.labels = names
+        return design
 
     def __call__(self, latent: jax.Array) -> jax.Array:
         """Return the linear predictor, given the flattened latent arrays."""
@@ -87,7 +95,9 @@ class Glm(Likelihood):
     """
 
     design: Design
-    terms_fn: Callable[[jax.Array, PyTree], Array]
+    # The user's function, which returns the terms, or a distribution of `response`.
+    terms_fn: Callable[[jax.Array, PyTree], Any]
+    response: Response | None = None
 
     @property
     def glm(self) -> "Glm":
@@ -121,16 +131,58 @@ class Glm(Likelihood):
     along = Plain.along
 
     def with_columns(self, labels: tuple[Labels, ...]) -> "Glm":
-        return Glm(self.design.with_columns(labels), self.terms_fn)
+        return dataclasses.replace(self, design=self.design.with_columns(labels))
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         with eagerly():
             hyper = self.forward_fn(draw())[1]
+            if self.response is not None:
+                self._require_support(self.response, draw)
         return self._given(hyper).check(lambda: self.forward_fn(draw())[0])
+
+    def given_to_user(self, hyper: PyTree) -> PyTree:
+        """Return the hyperparameters in the form that the user's function takes."""
+        return hyper
+
+    def of_predictor(self, predictor: jax.Array, hyper: PyTree) -> Any:
+        """Return the terms, before any check of their shape."""
+        found = self.terms_fn(predictor, self.given_to_user(hyper))
+        if self.response is not None:
+            return self.response.terms(for_rows(found, len(predictor)))
+        if hasattr(found, "log_prob"):
+            raise ValueError(
+                "Expected `observed` beside a family that returns a distribution. "
+                "Without it, the `glm` serves only `posterior_predictive`."
+            )
+        return found
 
     def _given(self, hyper: PyTree) -> Pointwise:
         """Return the likelihood as a function of the predictor, with `hyper` fixed."""
-        return Pointwise(lambda predictor: self.terms_fn(predictor, hyper))
+        return Pointwise(lambda predictor: self.of_predictor(predictor, hyper))
+
+    def _require_support(self, response: Response, draw: Callable[[], PyTree]) -> None:
+        """Refuse a response that lies outside the family's support.
+
+        A support that depends on the unknowns, as a Pareto's does, may exclude a row at
+        some positions and not at others. So only rows with fixed bounds are judged.
+        """
+
+        def judge(position: PyTree) -> tuple[jax.Array, list[jax.Array]]:
+            predictor, hyper = self.forward_fn(position)
+            with explaining_tracers():
+                found = self.terms_fn(predictor, self.given_to_user(hyper))
+            family = for_rows(found, len(predictor))
+            names.append(type(found).__name__)
+            return response.are_possible(family), jax.tree.leaves(family.support)
+
+        names: list[str] = []
+        compiled = jit_for_a_few_calls(judge)
+        (are_possible, bounds), (_, others) = found = compiled(draw()), compiled(draw())
+        if is_concrete(found):
+            are_valid = np.array(are_possible)
+            for pair in zip(bounds, others, strict=True):
+                are_valid |= np.not_equal(*pair)
+            response.require(are_valid, f"in the support of the family {names[0]}")
 
 
 def _is_matrix(node: object) -> bool:
@@ -147,7 +199,7 @@ def _require_same_rows(matrices: list[Any]) -> None:
         first = indices[0]
         if not index.equals(first) and Counter(index) == Counter(first):
             raise ValueError(
-                "Expected the tables of `design` to have their rows in one order, got "
+                "Expected the tables of `glm` to have their rows in one order, got "
                 f"{list(first[:4])}, ... and {list(index[:4])}, ... Put them all in "
                 "the order of the response, as with `table.loc[response.index]`."
             )

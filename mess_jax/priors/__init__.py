@@ -20,8 +20,9 @@ from mess_jax.priors.constructors import (
     hierarchical,
     stationary,
 )
+from mess_jax.priors.hyperpriors import pc_range, pc_sd
 from mess_jax.priors.mesh import Mesh, triangulate
-from mess_jax.priors.spatial import autoregressive, car, icar, matern
+from mess_jax.priors.spatial import autoregressive, car, icar, matern, random_walk
 
 __all__ = [
     "Mesh",
@@ -36,6 +37,9 @@ __all__ = [
     "hierarchical",
     "icar",
     "matern",
+    "pc_range",
+    "pc_sd",
+    "random_walk",
     "stationary",
     "triangulate",
 ]

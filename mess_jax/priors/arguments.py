@@ -22,6 +22,7 @@ from mess_jax._base.labels import labels_of, require_clear_order
 from mess_jax.priors import constructors
 from mess_jax.priors.base import Prior, is_prior
 from mess_jax.priors.hierarchy import hyperprior_of
+from mess_jax.priors.hyperpriors import WithDistributions
 from mess_jax.priors.kinds import Diagonal, gather_blocks
 
 
@@ -39,6 +40,13 @@ def resolve_prior(mean: PyTree, cov: Any, prior: PyTree) -> Prior:
         raise ValueError(
             "Expected no `mean` beside `prior`, which has its own, got both. Pass the "
             "mean to the function of `mess_jax.priors` that made the prior."
+        )
+    if isinstance(prior, WithDistributions):
+        raise TypeError(
+            "Expected Gaussian hyperpriors, since only `sample` and `make_plan` take "
+            "NumPyro distributions. For your own loop, write the model in NumPyro and "
+            "use `from_numpyro`, or give each hyperparameter's logarithm a Gaussian "
+            "prior."
         )
     return prior if is_prior(prior) else gather_blocks(prior, "`prior`")
 

@@ -23,6 +23,7 @@ from mess_jax.priors import embedding, kinds, matrices, resolution, sparse
 from mess_jax.priors.banded import Dense
 from mess_jax.priors.base import Prior
 from mess_jax.priors.hierarchy import Hierarchical
+from mess_jax.priors.hyperpriors import Parts, WithDistributions, has_distributions
 from mess_jax.priors.markov import Markov
 
 
@@ -273,8 +274,9 @@ def hierarchical(hyperprior: PyTree, prior_fn: Callable[[PyTree], PyTree]) -> Pr
     Parameters
     ----------
     hyperprior
-        The prior of "hyper", which is any Gaussian prior from this module, or a pytree
-        of them.
+        The prior of "hyper". It is a continuous NumPyro distribution, such as those
+        of `pc_range` and `pc_sd`, or a Gaussian prior from this module, or a pytree of
+        either kind. `prior_fn`, the likelihood and the draws all see natural values.
     prior_fn
         A JAX function that maps "hyper" to the prior of "latent", or to a pytree of
         priors. It may return any Gaussian prior except one from `from_sampler`, and
@@ -287,11 +289,13 @@ def hierarchical(hyperprior: PyTree, prior_fn: Callable[[PyTree], PyTree]) -> Pr
 
     Examples
     --------
-    >>> def effects(log_sd):
-    ...     return priors.diagonal(np.zeros(8), jnp.exp(2 * log_sd))
-    >>> prior = priors.hierarchical(priors.diagonal(0.0, 1.0), effects)
+    >>> def effects(sd):
+    ...     return priors.diagonal(np.zeros(8), sd**2)
+    >>> prior = priors.hierarchical(priors.pc_sd(1.0, 0.01), effects)
     """
     arrays.require_callable(prior_fn, "prior_fn")
+    if has_distributions(hyperprior):
+        return WithDistributions.of_parts(Parts(hyperprior), prior_fn)
     return Hierarchical.of(kinds.gather_blocks(hyperprior, "`hyperprior`"), prior_fn)
 
 

@@ -1,4 +1,4 @@
-"""Turn an adjacency matrix of areas into the precisions of `car` and `icar`."""
+"""The precisions of `car`, `icar` and `random_walk`."""
 
 from typing import Any
 
@@ -74,11 +74,40 @@ def intrinsic(graph: Structure) -> Structure:
             f"{_MAX_CONSTRAINED:,}, got {size:,} x {sums.shape[0]:,}. Use `priors.car`."
         )
     matrix = matrix + scipy.sparse.diags_array(1.0 * (sizes == 1)[parts])
-    structure = Structure.of(matrix, constraints=sums)
-    scales = np.exp(_mean_log_variances(structure, parts))
-    return Structure.of(
-        scipy.sparse.diags_array(scales[parts]) @ matrix, constraints=sums
+    return _scaled(matrix, sums, parts)
+
+
+@reused
+def of_differences(length: int, order: int, is_cyclic: bool) -> Structure:
+    """Return the scaled precision of a walk whose differences are white noise.
+
+    The walk is constrained to be orthogonal to whatever those differences do not see.
+    """
+    differences = scipy.sparse.eye_array(length, format="csr")
+    for _ in range(order):
+        later = np.arange(1, differences.shape[0] + is_cyclic) % differences.shape[0]
+        differences = differences[later] - differences[: len(later)]
+    constraints = np.ones((1, length))
+    if order == 2 and not is_cyclic:
+        # Two ramps span the same lines as a level and a trend do. Each weighs one end
+        # most, which keeps the factorisation of `_sparse/factors.py` well conditioned.
+        ramp = np.linspace(0, 1, length)
+        constraints = np.array([ramp, 1 - ramp])
+    return _scaled(differences.T @ differences, constraints, np.zeros(length, int))
+
+
+def _scaled(
+    matrix: scipy.sparse.sparray, constraints: Any, parts: np.ndarray
+) -> Structure:
+    """Scale an intrinsic precision, for variances with a geometric mean of 1.
+
+    This is the scaling of Sorbye and Rue (2014). `parts` numbers the independent parts.
+    """
+    structure = Structure.of(matrix, constraints=constraints)
+    scales = scipy.sparse.diags_array(
+        np.exp(_mean_log_variances(structure, parts))[parts]
     )
+    return Structure.of(scales @ matrix, constraints=constraints)
 
 
 def _mean_log_variances(structure: Structure, parts: np.ndarray) -> np.ndarray:

@@ -21,6 +21,9 @@ from mess_jax.priors.mesh import Mesh
 _POSITIVE = (lambda x: 0 < x < math.inf), "positive"
 _SHARE = (lambda x: 0 <= x < 1), "at least 0 and below 1 (for 1, use `priors.icar`)"
 _CORRELATION = (lambda x: -1 < x < 1), "between -1 and 1"
+# The most points of a random walk of each order. At order 2, the condition number of
+# the precision grows as their fourth power, and float64 resolves no more.
+_MAX_LENGTHS = {1: 2**22, 2: 2**12}
 
 
 def matern(mesh: Mesh, correlation_range: ArrayLike, sd: ArrayLike) -> Prior:
@@ -91,8 +94,7 @@ def icar(adjacency: Any, sd: ArrayLike) -> Prior:
     """An intrinsic autoregression on areas, which sums to zero in each connected part.
 
     An area with no neighbours is N(0, sd^2) (Freni-Sterrantino, Ventrucci and Rue,
-    2018). Together with a `diagonal` block, this prior gives the BYM2 model. On a graph
-    that is a path, it is a random walk.
+    2018). Together with a `diagonal` block, this prior gives the BYM2 model.
 
     Parameters
     ----------
@@ -113,6 +115,48 @@ def icar(adjacency: Any, sd: ArrayLike) -> Prior:
     structure = graphs.intrinsic(graphs.leroux(adjacency))
     matrix = Matrix(structure, jnp.ones(1, arrays.float_dtype(sd)))
     return _on_areas(matrix, sd, adjacency)
+
+
+def random_walk(
+    length: int, sd: ArrayLike, order: int = 1, cyclic: bool = False
+) -> Prior:
+    """An intrinsic random walk on evenly spaced points, which sums to zero.
+
+    A walk of order 2 is a smoothing spline on a grid. Unless it is cyclic, it has no
+    linear trend either, so give the model a slope as well as an intercept.
+
+    Parameters
+    ----------
+    length
+        The number of points. It is at most 4,194,304 at order 1, and 4,096 at order 2.
+    sd
+        The geometric mean of the points' standard deviations (Sorbye and Rue, 2014).
+    order
+        The order, 1 or 2, of the differences that are independent and Gaussian.
+    cyclic
+        Whether the last point is a neighbour of the first, as with the days of a year.
+
+    Returns
+    -------
+    Prior
+        The prior, to pass as the argument `prior`.
+
+    Examples
+    --------
+    >>> season = priors.random_walk(12, 0.5, order=2, cyclic=True)
+    """
+    if arrays.integer(order, "order") not in _MAX_LENGTHS:
+        raise ValueError(f"Expected `order` to be 1 or 2, got {order}.")
+    if not isinstance(cyclic, bool | np.bool_):
+        raise TypeError(f"Expected `cyclic` to be True or False, got {cyclic!r}.")
+    least, most = 3 if cyclic else 2 * order, _MAX_LENGTHS[order]
+    if (length := arrays.integer(length, "length", least)) > most:
+        raise ValueError(
+            f"Expected at most {most:,} points in a walk of order {order}, got "
+            f"{length:,}. Group the values into bins, or use `priors.matern` on a line."
+        )
+    structure = graphs.of_differences(length, int(order), bool(cyclic))
+    return _on_areas(Matrix(structure, jnp.ones(1, arrays.float_dtype(sd))), sd, None)
 
 
 def autoregressive(length: int, rho: ArrayLike, prior: Prior) -> Prior:

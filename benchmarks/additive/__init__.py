@@ -1,0 +1,1 @@
+"""Additive and spatial models on public data, as a statistician states them."""
