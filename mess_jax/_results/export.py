@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
+from mess_jax._base.labels import are_numbers_in_order
 from mess_jax._base.mapping import vectorized
 from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import stack, take
@@ -201,6 +202,7 @@ def to_arviz(draws: Draws, others: Groups, response: Response | None) -> Any:
                 dims[name][0]: list(labels)
                 for name, leaf in posterior.items()
                 if (labels := labels_of_draws(leaf))
+                and not are_numbers_in_order(labels)
             },
         ),
         "sample_stats": arviz.dict_to_dataset(statistics),

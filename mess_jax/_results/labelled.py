@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.arrays import PyTree
-from mess_jax._base.labels import Labels, are_numbers_in_order
+from mess_jax._base.labels import Labels
 
 
 class LabelledDraws(np.ndarray):
@@ -64,6 +64,6 @@ def latent_of(samples: PyTree) -> tuple[PyTree, PyTree]:
 def with_labels(samples: PyTree, columns: list[Labels]) -> PyTree:
     """Label each latent array of the draws by the columns of its design matrix."""
     latent, hyper = latent_of(samples)
-    names = (x if x and not are_numbers_in_order(x) else None for x in columns)
+    names = iter(columns)
     latent = jax.tree.map(lambda leaf: labelled(leaf, next(names)), latent)
     return latent if hyper is None else {"hyper": hyper, "latent": latent}

@@ -98,8 +98,13 @@ def posterior_predictive(
 
 def lined_up_with(samples: PyTree, glm: Glm) -> Glm:
     """Return the likelihood with its columns in the order of the draws' labels."""
-    leaves = jax.tree.leaves(latent_of(samples)[0])
-    return glm.with_columns(tuple(map(labels_of_draws, leaves)))
+    labels = tuple(map(labels_of_draws, jax.tree.leaves(latent_of(samples)[0])))
+    if any(x and not y for x, y in zip(glm.design.were_lined_up, labels, strict=False)):
+        raise ValueError(
+            "The draws have lost their labels, and the design's columns are not in "
+            "their order. Pass `result.samples` as it is, or sliced by chain and draw."
+        )
+    return glm.with_columns(labels)
 
 
 def draw_predictive(rng_key: jax.Array, samples: PyTree, glm: Glm) -> Predictive:

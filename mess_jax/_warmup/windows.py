@@ -96,7 +96,7 @@ class Window:
         """Whether each chain mixes well by itself, while they stay apart."""
         if self.has_mixed or not self.has_enough_draws:
             return False
-        return self.within.ess >= 8 * self.ess_to_mix
+        return self.within.ess_per_chain >= 8 * MIXED_PER_CHAIN
 
     @property
     def jump_distance(self) -> float:

@@ -46,6 +46,8 @@ class Design:
             raise TypeError("Expected a fixed `design`. Call `glm` outside `jit`.")
         given, structure = jax.tree.flatten(matrices, _is_matrix)
         self.labels = [all_labels(matrix, 1) for matrix in given]
+        # For each matrix, whether its columns have had to be lined up with a prior's.
+        self.were_lined_up = [False] * len(given)
         given = list(map(unwrapped, given))
         _require_same_rows([*given, unwrapped(observed)])
         matrices = jax.tree.unflatten(structure, map(_checked, given))
@@ -73,7 +75,7 @@ class Design:
                 entries = np.ones(len(places)), (np.arange(len(places)), places)
                 shape = len(places), len(pair[1])
                 parts[index] = parts[index] @ scipy.sparse.csr_array(entries, shape)
-                names[index] = pair[1]
+                names[index], self.were_lined_up[index] = pair[1], True
         if all(map(operator.is_, parts, self._parts)):
             return self
         design = Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))

@@ -160,6 +160,9 @@ def test_a_fit_is_labelled_predicted_and_exported():
     drawn = posterior_predictive(KEY, result.samples, likelihood)
     np.testing.assert_allclose(drawn.predictor, predictor, atol=1e-12)
 
+    with pytest.raises(ValueError, match="lost their labels"):
+        posterior_predictive(KEY, jax.tree.map(np.asarray, result.samples), likelihood)
+
     data = result.to_arviz(log_likelihood=True, posterior_predictive=True)
     assert list(data.posterior["latent.beta_dim_0"]) == ["Intercept", "depth"]
     for group in ("log_likelihood", "posterior_predictive", "observed_data"):
