@@ -176,6 +176,14 @@ class Annealing:
             found, after = estimate(logs), self.spent + each * sum(sizes)
             if found.pareto_k <= MAX_PARETO_K or after > allowance:
                 break
+        # A tail that the tuning runs were too short to show needs more temperatures.
+        if (
+            found.pareto_k > MAX_PARETO_K
+            and self.is_even
+            and 4 * self.spent < allowance
+        ):
+            self._pareto_k = found.pareto_k
+            return self.estimate(allowance)
         return found
 
     def _run(self, count: int, is_tuning: bool) -> np.ndarray:

@@ -15,8 +15,6 @@ from mess_jax._warmup.windows import Window
 _TO_SEE = 6
 # Measuring goes on for this many effective samples beyond those that show mixing.
 _TO_SPARE = 16
-# Adaptation ends once the budget allows fewer than this many short windows.
-_KEPT_TO_MEASURE = 4
 # Unvisited peaks are ignored if they hold at most this share of the posterior's mass.
 _NEGLIGIBLE = 0.01
 
@@ -57,11 +55,7 @@ class Trial:
     def advance(self) -> None:
         """Take the next part of the trial: adapt for a window, freeze, or measure."""
         recipe = self.recipe
-        # After its first window, adaptation leaves enough of the budget to measure.
-        least = self._short * (_KEPT_TO_MEASURE if self.num_steps else 1)
-        may_adapt = (
-            self.num_steps < decisions.MAX_ADAPTING and self._affordable >= least
-        )
+        may_adapt = self.num_steps < decisions.MAX_ADAPTING and self.can_run
         if self._stage is not _Stage.ADAPTING:
             self.measure()
         elif self._next_length and may_adapt:

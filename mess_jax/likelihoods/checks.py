@@ -48,6 +48,9 @@ def _require_masks_heeded(likelihood: Likelihood, draw: Callable[[], PyTree]) ->
             continue
         rounding = 4 * float(np.finfo(values[0].dtype).eps)
         if not np.isclose(values[0], values[1], rounding, 0):
+            with eagerly(), _hiding(masked, np.min):
+                if likelihood(position) != values[0]:  # it is noisy, whatever is hidden
+                    return 2 * number + 1
             shapes = ", ".join(str(array.shape) for array in masked)
             raise ValueError(
                 "The likelihood reads the values that are hidden in a masked array of "

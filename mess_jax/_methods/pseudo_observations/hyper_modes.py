@@ -160,7 +160,10 @@ class ModeSearch:
 
     def _log_evidence(self, row: np.ndarray) -> float:
         log_prior = -row @ row / 2
-        found = self._evaluate(row, self._highest - _MAX_FALL - log_prior)
+        floor = self._highest - _MAX_FALL - log_prior
+        # With few evaluations left, no point gets more than its usual cost.
+        is_short = self._num_points < 2 * _LEAST_NEWTON * (len(row) + 2) ** 2
+        found = self._evaluate(row, np.inf if is_short else floor)
         self._highest = max(self._highest, found + log_prior)
         return found
 
