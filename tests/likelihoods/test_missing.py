@@ -9,6 +9,8 @@ from jax.scipy.stats import norm, poisson
 
 import mess_jax
 from mess_jax import likelihoods
+from mess_jax.likelihoods import host
+from mess_jax.likelihoods.checks import check_likelihood
 from tests import harness
 
 pytestmark = harness.short
@@ -87,3 +89,9 @@ def test_an_adjoint_with_a_nan_is_named_and_not_used():
             KEY, likelihood, cov=np.ones(2), max_evaluations=3000, progress=False
         )
     assert "Hamiltonian" not in str(plan.sweep)
+
+
+def test_a_noisy_likelihood_is_not_blamed_on_a_masked_array_nearby():
+    rng, readings = np.random.default_rng(0), np.ma.masked_equal([1.0, 2, -99], -99)
+    noisy = host(lambda x: -np.sum((readings - x[0]) ** 2) + rng.normal())
+    assert check_likelihood(noisy, lambda: np.zeros(1)) == 3
