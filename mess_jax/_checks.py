@@ -160,11 +160,14 @@ def check_request(
     if evidence:
         require_normals(gaussian)
     num_workers = (begun and begun.num_workers) or likelihood.num_workers
-    has_pool = bool(begun.num_workers) if begun else True
+    # A checkpoint of an earlier release has no number of workers, and fills no pool.
     is_left_open = num_chains is None and initial_positions is None
-    if fills_pool := is_left_open and has_pool and num_workers > 1 and plan is not None:
+    is_left_open &= begun is None or bool(begun.num_workers)
+    fills_pool = is_left_open and num_workers > 1 and plan is not None
+    if fills_pool and begun:
+        num_chains = begun.num_chains
+    elif fills_pool:
         num_chains = _chains_for_pool(num_workers, plan, options, max_evaluations)
-        num_chains = begun.num_chains if begun else num_chains
     if num_chains is None:
         num_chains = 4 if initial_positions is None or starts is None else len(starts)
     if (num_chains := integer(num_chains, "num_chains")) > MAX_CHAINS:

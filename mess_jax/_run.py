@@ -218,7 +218,7 @@ class Run:
         if store:
             store.begin(plan, schedule, snapshot)
             store.save(schedule, snapshot, draws)
-        (ledger := present_task().ledger).forget(ledger.unsaved)
+        present_task().ledger.forget_all()
         rng_key, count = self._request.rng_key, schedule.num_chains
         keys = chain_keys(numpy_rng(rng_key, 1), rng_key, count)
         runner = runner_for(job)(job, keys, schedule, draws, snapshot.chains)

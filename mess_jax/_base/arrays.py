@@ -54,6 +54,11 @@ def describe(tree: PyTree) -> str:
     return f"shapes {jax.tree.map(np.shape, tree)}"
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 worker" or "2,048 workers"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def tree_size(tree: PyTree) -> int:
     return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 

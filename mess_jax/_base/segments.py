@@ -20,22 +20,25 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.callbacks import original_errors
 from mess_jax._base.internals import body_of, portable_branch, scan_layout
-from mess_jax._base.tracing import CALLS, bind, bodies, equations
+from mess_jax._base.tracing import CALLS, bind, bodies, contributing, equations
 
 # A function from some arrays to a list of arrays.
 Flat = Callable[..., Sequence[Any]]
-Options = dict[str, int] | None  # for XLA's compiler
+CompilerOptions = dict[str, int] | None
 
 
 class Segmented:
     """A jitted function that is called in segments. It can still be traced."""
 
-    def __init__(self, jitted: jax.stages.Wrapped, options: Options = None) -> None:
+    def __init__(
+        self, jitted: jax.stages.Wrapped, options: CompilerOptions = None
+    ) -> None:
         self.trace, self.eval_shape = jitted.trace, jitted.eval_shape  # type: ignore[attr-defined]
         self._options, self._lock = options, threading.Lock()
         self._compiled = weakref.WeakKeyDictionary[object, Callable[..., PyTree]]()
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        # JAX caches the trace, so only a call with new shapes traces and compiles.
         return self.compile(self.trace(*arguments))(*arguments)
 
     def compile(self, traced: jax.stages.Traced) -> Callable[..., PyTree]:
@@ -58,26 +61,34 @@ class _Slot:
 
 
 class _Operation(NamedTuple):
+    """An equation, with slots in place of its variables."""
+
     equation: JaxprEqn
-    inputs: list[_Slot]
-    outputs: list[_Slot]
+    invars: list[_Slot]
+    outvars: list[_Slot]
+
+    @property
+    def effects(self) -> object:
+        return self.equation.effects
 
 
-def _compile(options: Options, traced: ClosedJaxpr) -> Flat:
+def _compile(options: CompilerOptions, traced: ClosedJaxpr) -> Flat:
     """Compile a traced function in segments, between what Python has to run."""
     arguments = [_Slot(x.aval) for x in body_of(traced).invars]
     operations: list[_Operation] = []
     results = _unfold(traced, arguments, operations)
     # Going backwards shows which values the later operations need.
     needed, parts = set(results), list[tuple[Flat, list[_Slot], list[_Slot]]]()
-    used = reversed(_without_unused(operations, results))
+    used = reversed(contributing(operations, results))
     for waits, group in itertools.groupby(used, lambda x: _waits(x.equation)):
         members = list(group)
         if waits:
-            parts += [(_in_python(options, x.equation), *x[1:]) for x in members]
+            parts += [
+                (_in_python(options, x.equation), x.invars, x.outvars) for x in members
+            ]
         else:
             parts.append(_segment(options, members[::-1], needed))
-        needed.update(slot for x in members for slot in x.inputs)
+        needed.update(slot for x in members for slot in x.invars)
     constants = {x: x.constant for x in needed if x.constant is not None}
 
     def run(*values: Any) -> list[Any]:
@@ -128,17 +139,6 @@ def _unfold(
     return list(map(read, jaxpr.outvars))
 
 
-def _without_unused(
-    operations: list[_Operation], results: list[_Slot]
-) -> list[_Operation]:
-    needed, kept = set(results), []
-    for operation in reversed(operations):
-        if operation.equation.effects or not needed.isdisjoint(operation.outputs):
-            needed.update(operation.inputs)
-            kept.append(operation)
-    return kept[::-1]
-
-
 def _has_callback(equation: JaxprEqn) -> bool:
     inner = (x for body in bodies(equation) for x in equations(body))
     return any(x.primitive.name == "pure_callback" for x in (equation, *inner))
@@ -156,11 +156,11 @@ def _waits(equation: JaxprEqn) -> bool:
 
 
 def _segment(
-    options: Options, operations: list[_Operation], needed: set[_Slot]
+    options: CompilerOptions, operations: list[_Operation], needed: set[_Slot]
 ) -> tuple[Flat, list[_Slot], list[_Slot]]:
     """Compile operations as one function. Return it, its arguments and its results."""
-    made = dict.fromkeys(slot for x in operations for slot in x.outputs)
-    read = dict.fromkeys(slot for x in operations for slot in x.inputs)
+    made = dict.fromkeys(slot for x in operations for slot in x.outvars)
+    read = dict.fromkeys(slot for x in operations for slot in x.invars)
     inputs = [x for x in read if x not in made and x.constant is None]
     outputs = [x for x in made if x in needed]
 
@@ -176,7 +176,7 @@ def _segment(
     return compiled, inputs, outputs
 
 
-def _in_python(options: Options, equation: JaxprEqn) -> Flat:
+def _in_python(options: CompilerOptions, equation: JaxprEqn) -> Flat:
     """Return a Python function that runs a callback, a branch or a loop."""
     name, params = equation.primitive.name, equation.params
     if name == "pure_callback":

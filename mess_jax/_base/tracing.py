@@ -89,14 +89,22 @@ def may_raise_or_hang(traced: Jaxpr | ClosedJaxpr) -> bool:
     return any(name == "while" or name.endswith("_callback") for name in names)
 
 
+def contributing(operations: Sequence[Any], results: Sequence[object]) -> list[Any]:
+    """Return the operations that the results depend on, or that have an effect.
+
+    Each operation has `invars`, `outvars` and `effects`, as a jaxpr's equation does.
+    """
+    needed, kept = set(map(id, results)), []
+    for operation in reversed(operations):
+        if operation.effects or not needed.isdisjoint(map(id, operation.outvars)):
+            needed |= set(map(id, operation.invars))
+            kept.append(operation)
+    return kept[::-1]
+
+
 def pruned(jaxpr: Jaxpr) -> Jaxpr:
     """Drop the operations that a jaxpr's results do not need, as XLA will."""
-    needed, kept = set(map(id, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
-            needed |= set(map(id, equation.invars))
-            kept.append(equation)
-    return jaxpr.replace(eqns=kept[::-1])
+    return jaxpr.replace(eqns=contributing(jaxpr.eqns, jaxpr.outvars))
 
 
 def fingerprint(traced: ClosedJaxpr) -> tuple[bytes, tuple[object, ...]]:

@@ -17,7 +17,7 @@ from mess_jax.priors.base import Prior
 MAX_NORMALS = 2**17
 # The rows in one call of compiled code. A call of a Python likelihood takes few, so
 # that little is spent on padding, and a slow solve holds up few others.
-_BATCH, _HOST_BATCH = 64, 8
+_BATCH, HOST_BATCH = 64, 8
 
 # A function that maps rows of standard normal variables to their log weights. A weight
 # is the ratio of the unnormalised posterior density to the standard normal density.
@@ -41,7 +41,7 @@ class Weights:
         # For each compiled function, the number of rows that fit on the accelerator.
         self._widths: dict[jax.stages.Wrapped, int] = {}
         self.calls_python, self.has_solver = program.calls_python, program.has_solver
-        self.batch_size = _HOST_BATCH if program.likelihood.is_on_host else _BATCH
+        self.batch_size = HOST_BATCH if program.likelihood.is_on_host else _BATCH
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows' log weights, with -inf in place of NaN and +inf."""

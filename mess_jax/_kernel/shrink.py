@@ -49,22 +49,16 @@ class Round(NamedTuple):
     def is_searching(self, max_rounds: int | jax.Array) -> jax.Array:
         return ~self.valid.any() & (self.number < max_rounds)
 
-    def propose(self, uniforms: jax.Array) -> jax.Array:
-        offsets = self.upper - uniforms * (self.upper - self.lower)
-        return jnp.maximum(offsets, self.lower)
-
     def next(
         self, evaluate: Evaluate, uniforms: Callable[[jax.Array], jax.Array]
     ) -> "Round":
-        """Propose M angles in the bracket, and test them."""
-        offsets = self.propose(uniforms(self.number))
-        return self.then(offsets, *evaluate(offsets))
+        """Propose M angles in the bracket, and test them.
 
-    def then(self, offsets: jax.Array, values: Value, valid: jax.Array) -> "Round":
-        """Return the round that follows this one, given its evaluated proposals.
-
-        The bracket is shrunk as if all those proposals were rejected.
+        The next bracket is shrunk as if all those proposals were rejected.
         """
+        offsets = self.upper - uniforms(self.number) * (self.upper - self.lower)
+        offsets = jnp.maximum(offsets, self.lower)
+        values, valid = evaluate(offsets)
         nonfinite = jnp.sum(~(values.rounded < jnp.inf), dtype=jnp.int32)
         return Round(
             self.number + 1,

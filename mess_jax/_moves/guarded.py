@@ -12,6 +12,7 @@ with a solver is guarded.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +52,21 @@ class Reach:
 
     def allows(self, rows: np.ndarray) -> np.ndarray:
         return np.abs(rows).max(axis=-1) <= GROWTH * self._reach
+
+    def limited(
+        self, log_weights: Callable[[np.ndarray], np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Wrap a function of rows, so that a row beyond the reach gets zero weight.
+
+        The function is given the prior's mean in place of such a row.
+        """
+
+        def within_reach(rows: np.ndarray) -> np.ndarray:
+            is_near = self.allows(rows)
+            logs = log_weights(np.where(is_near[:, None], rows, 0))
+            return np.where(is_near, logs, -np.inf)
+
+        return within_reach
 
     def note(self, row: np.ndarray, log_density: float) -> None:
         if log_density > self.best:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from mess_jax._base.arrays import counted
 from mess_jax._base.trees import layout, take
 from mess_jax._moves.plan import Plan
 from mess_jax._planning import findings
@@ -29,10 +30,7 @@ def finish(
     sweep = winner.recipe.sweep
     is_measured = window.has_mixed or winner.is_confined
     sweeps = (window.within if window.is_split else window).sweeps_per_sample
-    # With many chains, each makes only a share of the effective samples that one of
-    # four chains would have to make.
-    are_short = request.num_superchains or request.fills_pool
-    share = 4 / request.num_chains if are_short else 1
+    share = request.share_of_a_chain
     wanted = winner.thinning(sweeps, share)
     most = winner.most_thinning
     thin = min(wanted, most) if is_measured else math.ceil(share * most)
@@ -89,7 +87,7 @@ def _about_rounds(
         window.rounds, request.num_chains * window.evaluations / request.num_workers
     )
     rounds = each * request.sweeps_expected(window.sweeps_per_sample, thin)
-    workers = f"{request.num_workers:,} worker{'s' * (request.num_workers > 1)}"
+    workers = counted(request.num_workers, "worker")
     return (
         f"After planning, {request.num_chains:,} chains on {workers} should take "
         f"{'about' if is_measured else 'at least'} {float(f'{rounds:.2g}'):,.0f} "

@@ -252,7 +252,7 @@ class Trial:
         if not self._pilots.progress.is_shown:
             return
         request, sweeps = self._pilots.request, window.sweeps_per_sample
-        thin = request.thin or self.thinning(sweeps, 4 / request.num_chains)
+        thin = request.thin or self.thinning(sweeps, request.share_of_a_chain)
         run = request.num_chains * request.sweeps_expected(sweeps, thin)
         measuring = max(window.ess_to_mix - window.ess * self.is_measured, 0) * sweeps
         self._pilots.expect(

@@ -17,7 +17,7 @@ from mess_jax._results.labelled import labelled, labels_of_draws
 from mess_jax._results.predictive import lined_up_with
 from mess_jax._results.summary import Summary, summarize
 from mess_jax._running.record import Draws
-from mess_jax._running.request import ESS_PER_CHAIN, USUAL_ESS, Request, Standard
+from mess_jax._running.request import Request, Standard, usual_ess
 from mess_jax.likelihoods.base import Posterior, as_likelihood
 from mess_jax.likelihoods.ledger import PoolUsage
 
@@ -107,9 +107,9 @@ class Result(Stored):
                 "first kept draw. Run it again, or resume its checkpoint."
             )
         table, found = summarize(self.samples, self._num_superchains)
-        usual = USUAL_ESS if self._num_superchains else ESS_PER_CHAIN * num_chains
-        design = num_chains, self.plan is not None, self._num_superchains
-        standard = Standard(*design, self._least_ess or usual)
+        least = self._least_ess or usual_ess(num_chains, self._num_superchains)
+        is_planned = self.plan is not None
+        standard = Standard(num_chains, is_planned, self._num_superchains, least)
         messages = advice.about_mixing(table.names, found, standard)
         for kind in sorted(messages.keys() - self._warned):
             advice.warn(messages[kind])

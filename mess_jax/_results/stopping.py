@@ -52,6 +52,8 @@ class Stopping:
         if mixing.messages:
             return max(request.least_ess / max(mixing.ess, 1), _GROWTH[0])
         table, found = summarize(draws.samples, request.num_superchains)
+        # The warnings forgive superchains a low ESS that chance could explain, but the
+        # target has to be met as the summary shows it.
         lowest = np.nanmin([found.bulk, found.tail], initial=np.inf)
         doubts = advice.about_mixing(table.names, found, request.standard)
         if doubts or lowest < request.least_ess:

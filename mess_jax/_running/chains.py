@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, float_dtype
+from mess_jax._base.arrays import PyTree
 from mess_jax._base.trees import take
 from mess_jax._moves.base import Chain
 from mess_jax._running import placement
 from mess_jax._running.blocks import Block, Span, read_table
 from mess_jax._running.groups import Calls, Group, Groups, Job
 from mess_jax._running.record import Draws, Schedule, Snapshot, Totals
+from mess_jax._running.threads import with_this_x64
 
 # The intended duration of a chunk. At its end, all chains are at the same step.
 _CHUNK_SECONDS = 0.5
@@ -56,7 +57,6 @@ class Runner:
         self._unfinished: dict[int, Block] = {}
         self.groups = Groups(job, keys, like)
         self.pause, self.unused_evaluations = schedule.num_steps, 0
-        self._uses_x64 = float_dtype() == np.float64
 
     def chunks(
         self, snapshot: Snapshot, allowance: float = math.inf, length: int = 1
@@ -95,13 +95,14 @@ class Runner:
         pool = concurrent.futures.ThreadPoolExecutor(num_threads, "mess_jax")
         futures: list[concurrent.futures.Future[tuple[Chain, Totals, Totals, int]]] = []
         chains: Any = [take(snapshot.chains, group.lanes) for group in groups.members]
+        run_chunk = with_this_x64(self._run_chunk)
         blas = placement.share_cores(len(calls), self._job.program.calls_python)
         try:
             while most >= 1:
                 began = time.perf_counter()
                 stop = self._end_of_chunk(snapshot.step, length, most)
                 futures = [
-                    pool.submit(self._run_chunk, *each, snapshot.step, stop, max_rounds)
+                    pool.submit(run_chunk, *each, snapshot.step, stop, max_rounds)
                     for each in zip(calls, groups.members, chains, strict=True)
                 ]
                 for future in concurrent.futures.as_completed(futures):
@@ -171,9 +172,8 @@ class Runner:
         def draw(base: int) -> Block:
             if held := self._unfinished.pop(group.lanes.start, None):
                 return held
-            with jax.enable_x64(self._uses_x64):  # each thread has its own setting
-                block = calls.draw_block(*group.operands, group.keys, np.int32(base))
-                return block if self.groups.is_remote else jax.block_until_ready(block)
+            block = calls.draw_block(*group.operands, group.keys, np.int32(base))
+            return block if self.groups.is_remote else jax.block_until_ready(block)
 
         bases = range(start - start % size, stop, size)
         blocks = _one_ahead(draw, bases) if self._has_spare_core else map(draw, bases)
@@ -188,27 +188,26 @@ class Runner:
             whole = whole.plus(_count(rows))
             count += int(read_table(rows)[1].num_evaluations.sum(dtype=float))
 
-        with jax.enable_x64(self._uses_x64):
-            if not self._job.program.likelihood.has_pool:  # its device is the default
-                chains = placement.put(chains, group.device)
-            for base, block in zip(bases, blocks, strict=True):
-                ends = max(base, start), min(base + size, stop)
-                for span in self._spans(*ends, max_rounds):
-                    if self._stop.is_set():
-                        raise concurrent.futures.CancelledError
-                    given = block, chains, np.array(span, np.int32)
-                    chains, kept, table = calls.advance(*group.operands, *given)
-                    # An accelerator gets its next call before the last one is read.
-                    unread.append((span, base, kept, table))
-                    if len(unread) > self.groups.is_remote:
-                        read(*unread.pop(0))
-            for results in unread:
-                read(*results)
-            if stop % size:
-                self._unfinished[group.lanes.start] = block
-            if not self.groups.stay_on_device:
-                chains = jax.device_get(chains)
-            return chains, totals, whole, count
+        if not self._job.program.likelihood.has_pool:  # its device is the default
+            chains = placement.put(chains, group.device)
+        for base, block in zip(bases, blocks, strict=True):
+            ends = max(base, start), min(base + size, stop)
+            for span in self._spans(*ends, max_rounds):
+                if self._stop.is_set():
+                    raise concurrent.futures.CancelledError
+                given = block, chains, np.array(span, np.int32)
+                chains, kept, table = calls.advance(*group.operands, *given)
+                # An accelerator gets its next call before the last one is read.
+                unread.append((span, base, kept, table))
+                if len(unread) > self.groups.is_remote:
+                    read(*unread.pop(0))
+        for results in unread:
+            read(*results)
+        if stop % size:
+            self._unfinished[group.lanes.start] = block
+        if not self.groups.stay_on_device:
+            chains = jax.device_get(chains)
+        return chains, totals, whole, count
 
     def _store(
         self,
@@ -240,7 +239,7 @@ def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block
     with concurrent.futures.ThreadPoolExecutor(1) as helper:
         result = function(items[0])
         for item in items[1:]:
-            future = helper.submit(function, item)
+            future = helper.submit(with_this_x64(function), item)
             yield result
             result = future.result()
         yield result

@@ -48,6 +48,8 @@ class PooledRunner(Runner):
     ) -> Generator[Snapshot, None, None]:
         """Run to the end of the schedule, and yield a snapshot after each step.
 
+        Every `pause` is therefore met, and a chunk has no `length` to choose.
+
         Each chain gets an equal share of the evaluations that `allowance` leaves, and
         stops before a step that would exceed its share. The run then ends at the last
         step that all chains have taken.

@@ -44,12 +44,17 @@ LEAST_DRAWS, _OVERSHOOT = 16, 1.3
 
 
 class Standard(NamedTuple):
-    """What the diagnostics of a run are judged by."""
+    """The facts about a run that set the limits on its R-hat and its ESS."""
 
     num_chains: int
     is_planned: bool
     num_superchains: int
-    least_ess: float
+    least_ess: float  # a lower effective sample size gets a warning
+
+
+def usual_ess(num_chains: int, num_superchains: int) -> int:
+    """Return the effective sample size that a run with no target should reach."""
+    return USUAL_ESS if num_superchains else ESS_PER_CHAIN * num_chains
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,11 +122,20 @@ class Request:
     @property
     def least_ess(self) -> float:
         """The effective sample size below which the run's draws are not enough."""
+        target = self.target_ess or (USUAL_ESS if self.fills_pool else None)
+        if target is None:
+            return usual_ess(self.num_chains, self.num_superchains)
         if self.num_superchains:
-            return self.target_ess or USUAL_ESS
-        if self.target_ess or self.fills_pool:
-            return max(self.target_ess or USUAL_ESS, MIXED_PER_CHAIN * self.num_chains)
-        return ESS_PER_CHAIN * self.num_chains
+            return target
+        return max(target, MIXED_PER_CHAIN * self.num_chains)
+
+    @property
+    def share_of_a_chain(self) -> float:
+        """The effective samples that a chain must make, relative to one of four chains.
+
+        Superchains and the chains that fill a pool divide the usual total among them.
+        """
+        return 4 / self.num_chains if self.num_superchains or self.fills_pool else 1
 
     def sweeps_expected(self, sweeps_per_sample: float, thin: int) -> float:
         """Return how many sweeps each chain is likely to take after its warm-up."""

@@ -19,6 +19,17 @@ ForEach = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 MAX_THREADS = 1024
 
 
+def with_this_x64(function: Callable[..., Made]) -> Callable[..., Made]:
+    """Wrap a function for another thread, so that it has this thread's x64 setting."""
+    uses_x64 = float_dtype() == np.float64
+
+    def wrapped(*arguments: Any) -> Made:
+        with jax.enable_x64(uses_x64):
+            return function(*arguments)
+
+    return wrapped
+
+
 class Tasks(contextlib.AbstractContextManager):
     """Some tasks that share the workers. Leaving the context stops them all.
 
@@ -32,16 +43,15 @@ class Tasks(contextlib.AbstractContextManager):
         self.each = [Task(self.ledger) for _ in range(count)]
         width = min(max(count, 1), MAX_THREADS)
         self._threads = concurrent.futures.ThreadPoolExecutor(width, "mess_jax")
-        self._uses_x64 = float_dtype() == np.float64
 
     def start(
         self, index: int, function: Callable[..., Made], *arguments: Any
     ) -> concurrent.futures.Future[Made]:
         """Call `function` on a thread, as the next part of the task with that index."""
 
+        @with_this_x64
         def run() -> Made:
-            # Each thread has its own setting of x64.
-            with jax.enable_x64(self._uses_x64), self.each[index].running():
+            with self.each[index].running():
                 return function(*arguments)
 
         return self._threads.submit(contextvars.copy_context().run, run)

@@ -131,7 +131,11 @@ class Budget:
         return work + ROUND_WORK * rounds + max(besides, 0)
 
     def allow_more_work(self) -> None:
-        """Let planning take the whole job's work, as the run is useless without it."""
+        """Raise planning's limit on work from its usual share to that of the whole job.
+
+        This is for a posterior with many modes, whose run would be wrong if the search
+        for them were cut short.
+        """
         self._planning_work = self._max_work
 
     def allow_more_steps(self, count: int) -> None:

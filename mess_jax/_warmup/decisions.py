@@ -127,10 +127,11 @@ def brevity(num_chains: int) -> float:
 def samples_for_a_fit(rank: int, num_samples: float) -> float:
     """Return the effective samples that a Gaussian fit of that rank should rest on.
 
-    The fit has about rank**2 / 2 parameters. Their errors slow the run, which makes
-    `num_samples`, in inverse proportion to the fit's samples. The sum of the fit's cost
-    and of that loss is least at the square root of the product. The fit takes at most
-    half as many samples as the run, unless it needs more to be of any use.
+    The fit has about rank**2 / 2 parameters. If they are estimated from n effective
+    samples, their errors lengthen a run of `num_samples` by about
+    ``num_samples * rank**2 / (2 * n)``. The fit itself costs n, and the sum of the two
+    is least where they are equal. That n is capped at half of `num_samples`, but is
+    never less than `_SAMPLES_PER_RANK` for each direction.
     """
     best = rank * math.sqrt(num_samples / 2)
     return max(min(best, num_samples / 2), _SAMPLES_PER_RANK * rank)

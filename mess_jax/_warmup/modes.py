@@ -68,9 +68,11 @@ class Peaks(NamedTuple):
         return scipy.special.softmax(self.log_masses)
 
     def with_mass(self) -> "Peaks":
-        """Leave out the lightest peaks, if they are many and still hold no mass.
+        """Drop the lightest peaks, which together hold a negligible share of the mass.
 
-        Otherwise there may be countless more like them, which together do.
+        They are dropped only if they are at least an eighth of all the peaks. A search
+        that finds that many has reached the end of the peaks that matter. If it finds
+        fewer, there may be countless more, whose total mass is not negligible.
         """
         order = np.argsort(self.log_masses, kind="stable")
         order = order[np.cumsum(self.shares[order]) > _LEFT_OUT][::-1]

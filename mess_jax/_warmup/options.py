@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from mess_jax._base.arrays import counted
 from mess_jax._base.work import ROUND_WORK
 from mess_jax._kernel.options import (
     DEFAULT_NUM_PROPOSALS,
@@ -37,7 +38,7 @@ def choose_options(pilots: Pilots, is_fitted: bool) -> tuple[Options, list[str]]
         size, reason = likelihood.sharding.num_devices, "one for each device"
     elif likelihood.is_on_host:
         size = max(width // request.num_chains, 1)
-        reason = f"{request.num_chains} chains share {width} worker{'s' * (width > 1)}"
+        reason = f"{request.num_chains} chains share {counted(width, 'worker')}"
     elif request.program.accelerator:
         size = side_by_side(_FREE_WORK / request.num_chains, work)
         reason = f"{request.num_chains:,} chains leave the device room for that"

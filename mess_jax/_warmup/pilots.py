@@ -79,7 +79,7 @@ class Pilots(Stages):
         return self.are_from_prior and self.chains is self._starts
 
     def brief(self, num_steps: int) -> int:
-        """Return the length of a window that is `num_steps` for a few pilot chains."""
+        """Shorten a window of `num_steps` sweeps, if there are many pilot chains."""
         least = min(num_steps, decisions.SHORT_WINDOW // 2)
         return max(round(num_steps * decisions.brevity(self.num_chains)), least)
 

@@ -71,7 +71,7 @@ class Stages:
         stage = self._journal.replay(label, compute)
         if stage.snapshot.evaluations >= self.request.num_workers * _ROUNDS_TO_TIME:
             self._pace = (time.monotonic() - began) / stage.snapshot.evaluations
-        (ledger := present_task().ledger).forget(ledger.unsaved)
+        present_task().ledger.forget_all()
         if self._journal.has_diverged and "journal" not in self.notes:
             advice.warn(self.notes.setdefault("journal", _DIVERGED))
         self.budget.evaluations += stage.snapshot.evaluations
@@ -128,19 +128,20 @@ class Stages:
                 logs = np.append(logs, weights(rows[done : done + at_once]))
                 yield self.stage({"logs": logs}, weights.cost(len(logs)))
 
-        def log_weights(rows: np.ndarray) -> np.ndarray:
+        @reach.limited
+        def charged(rows: np.ndarray) -> np.ndarray:
             counter.spend(count := weights.cost(len(rows)))
             budget.work += count * budget.particle_work
-            is_near = reach.allows(rows)
-            near = np.where(is_near[:, None], rows, 0)
-            if weights.calls_python:
-                label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
-                stage = self.recorded(label, functools.partial(in_stages, near))
-                logs = stage.arrays["logs"]
-            else:
-                budget.evaluations, logs = budget.evaluations + count, weights(near)
-            logs = np.where(is_near, logs, -np.inf)
-            heights = logs - np.sum(near**2, axis=1) / 2
+            if not weights.calls_python:
+                budget.evaluations += count
+                return weights(rows)
+            label = f"particles {zlib.crc32(rows.astype(np.float32).tobytes())}"
+            stage = self.recorded(label, functools.partial(in_stages, rows))
+            return stage.arrays["logs"]
+
+        def log_weights(rows: np.ndarray) -> np.ndarray:
+            logs = charged(rows)
+            heights = np.fmax(logs - np.sum(rows**2, axis=1) / 2, -np.inf)
             reach.note(rows[heights.argmax()], heights.max())
             return logs
 

@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from mess_jax._base.arrays import PyTree
+from mess_jax._base.arrays import PyTree, counted
 
 Row = TypeVar("Row")
 # The length of the checksum that names a solve by its position.
@@ -52,7 +52,7 @@ class PoolUsage(NamedTuple):
     busy_share: float
 
     def __str__(self) -> str:
-        workers = f"{self.num_workers:,} worker{'s' * (self.num_workers > 1)}"
+        workers = counted(self.num_workers, "worker")
         return (
             f"{self.num_solves:,} solves took {self.num_rounds:,} serial rounds on "
             f"{workers}, with {self.busy_share:.0%} of the pool busy."
@@ -88,8 +88,12 @@ class Ledger:
 
     def forget(self, names: Iterable[bytes]) -> None:
         """Drop the results that the checkpoint now covers."""
-        for name in list(names):
+        for name in names:
             self.unsaved.pop(name, None)
+
+    def forget_all(self) -> None:
+        """Drop every result so far, since a whole stage of the job has been saved."""
+        self.unsaved.clear()
 
 
 class Task:

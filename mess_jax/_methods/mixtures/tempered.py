@@ -65,7 +65,10 @@ class Fitter:
     def temper(
         self, peaks: np.ndarray, are_wanted: np.ndarray | bool = True
     ) -> list[np.ndarray]:
-        """For each peak that is wanted, sample the posterior in the region nearest."""
+        """Return particles from the posterior around each of the wanted peaks.
+
+        A peak's particles keep to the points that are nearer to it than to any other.
+        """
         if not len(peaks):
             raise UnsuitedError(
                 "No draw from the prior had a finite log-likelihood. Pass an "

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import Array, PyTree, cast
+from mess_jax._base.arrays import Array, PyTree, cast, counted
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.lanes import of_first
 from mess_jax._base.mapping import map_rows
@@ -151,7 +151,7 @@ class HamiltonianMove(Move, Step):
         length = round(float(self.num_leapfrogs) / self.step_jitter**0.5)
         rank = np.sum(np.asarray(self.stretches) != 1)
         fit = f", around a fit of rank {rank}" if rank else ""
-        return f"a Hamiltonian path of about {length} step{'s' * (length != 1)}{fit}"
+        return f"a Hamiltonian path of about {counted(length, 'step')}{fit}"
 
     def start(self, model: Model, point: Point, rng_key: jax.Array) -> Carried:
         zeros = jnp.zeros_like(point.position)

@@ -17,6 +17,7 @@ from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.population import Population, tuned
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.tempering import Tempering, resample
+from mess_jax._fitting.weights import HOST_BATCH
 from mess_jax._methods.references.moments import MomentFit
 from mess_jax._methods.references.quadratic import by_regression
 from mess_jax._warmup.decisions import samples_for_a_fit
@@ -29,27 +30,34 @@ _USUAL, _FEWEST = 128, 32
 _MAX_NUMBERS = 2**21
 # The Metropolis steps that each particle takes between two fits.
 _STEPS = 4
-# The temperature is lowered once the particles have been renewed this many times on
-# average, or after `_MAX_FITS` fits. An accepted step renews a particle by the squared
-# sine of its angle.
-_RENEWED, _MAX_FITS = 1.5, 6
-# The most further fits at the posterior itself, and the renewals of a particle that are
-# taken to give one effective sample there.
-_MAX_LAST_FITS, _RENEWALS_PER_SAMPLE = 24, 6
-# A quadratic replaces the moments if it shrinks the share of a particle that a step
-# does not renew by this factor.
-_BETTER = 0.7
+# The progress of the particles is their mean squared jump, in units in which an
+# independent draw jumps by 1. An accepted step adds the squared sine of its angle. The
+# temperature is lowered once these jumps sum to `_JUMPS_TO_COOL`, or else after
+# `_MAX_FITS` fits.
+_JUMPS_TO_COOL, _MAX_FITS = 1.5, 6
+# The sum of a particle's jumps that is taken to give one effective sample.
+_JUMPS_PER_SAMPLE = 6
+# The most further fits that are made at the posterior itself.
+_MAX_LAST_FITS = 24
+# A perfect fit gives a jump of 1 at each step. A fit by regression replaces the moment
+# fit if it shrinks the shortfall from 1 by this factor.
+_SHORTFALL_TO_REPLACE = 0.7
+# A fit is good if the mean jump of a step is more than this.
+_GOOD_JUMP = 0.6
 # The particles are still climbing if their mean log posterior has risen by this many of
 # its standard deviations, which is about three standard errors.
 _CLIMBING = 0.4
-# A fit is good if a step renews a particle by more than this.
-_GOOD = 0.6
-# The particles are so few that the budget allows this many fits.
-_AFFORDED_FITS = 40
+# Tempering is expected to take about this many fits. Under a cap on the evaluations,
+# there are only as many particles as can be moved that often.
+_EXPECTED_FITS = 40
 
 
 class StudentFit(NamedTuple):
-    """A Student-t law along the orthonormal rows of `axes`, and the prior elsewhere."""
+    """A Student-t law along the orthonormal rows of `axes`, and the prior elsewhere.
+
+    It is the simplest case of the mixtures' law. It is written apart so that the moment
+    fit, on which the mixtures build, does not depend on them.
+    """
 
     axes: np.ndarray
     location: np.ndarray
@@ -101,12 +109,13 @@ def temper(pilots: Pilots, moments: MomentFit) -> Tempered | None:
     allowance = pilots.budget.spare_evaluations / 2
     count = min(
         max(_USUAL, 2 * pilots.num_chains),
-        allowance / (_AFFORDED_FITS * _STEPS),
+        allowance / (_EXPECTED_FITS * _STEPS),
         _MAX_NUMBERS / moments.whitened.shape[1],
     )
     if count < max(_FEWEST, pilots.num_chains):
         return None
-    particles = _Particles(pilots, moments, int(count) // 8 * 8, allowance)
+    count -= count % HOST_BATCH  # so that no solve is spent on padding a batch
+    particles = _Particles(pilots, moments, int(count), allowance)
     with contextlib.suppress(UnsuitedError):
         particles.anneal()
         particles.gather()
@@ -130,8 +139,8 @@ class _Particles(Tempering):
         self.rows[: pilots.num_chains] = pilots.normals()[:count]
         self.values = pilots.counted(self._weights, self.rows)(self.rows)
         self.visited, self._angle = self._record(self.rows, self.values)[:, None], 1.0
-        # How much each move since the last resampling has renewed the particles.
-        self._renewals, self._is_by_regression = list[float](), False
+        # The mean squared jump of each move since the last resampling.
+        self._jumps, self._is_by_regression = list[float](), False
 
     def advance(self, beta: float) -> None:
         gain, count, self.beta = beta - self.beta, len(self.rows), beta
@@ -141,14 +150,14 @@ class _Particles(Tempering):
         self.rows, self.values = self.rows[chosen], self.values[chosen]
         # Resampling keeps the order, so that relatives fall in one fold of the fit.
         self._moments.update(visited[:, :-1].reshape(count, -1, visited.shape[1] - 1))
-        self.visited, self._renewals = self.visited[:, :0], []
-        is_short = self._left < _AFFORDED_FITS * _STEPS * count
+        self.visited, self._jumps = self.visited[:, :0], []
+        is_short = self._left < _EXPECTED_FITS * _STEPS * count
         for _ in range(1 if is_short else _MAX_FITS):
-            if sum(self._renewals) < _RENEWED:
+            if sum(self._jumps) < _JUMPS_TO_COOL:
                 self._move()
 
     def expect(self, num_temperatures: float) -> None:
-        each = len(self._renewals) * _STEPS * len(self.rows)
+        each = len(self._jumps) * _STEPS * len(self.rows)
         self._pilots.expect_after_a_fit(each * (num_temperatures + 2))
 
     def gather(self) -> None:
@@ -157,31 +166,33 @@ class _Particles(Tempering):
         for _ in range(_MAX_LAST_FITS):
             if self._is_climbing:
                 self.visited = self.visited[:, -_STEPS:]
-                del self._renewals[:-1]
+                del self._jumps[:-1]
                 self._move()
             elif not is_tried and (found := self._regression()):
                 is_tried = True
                 self._try_out(*found)
-            elif not self._is_enough:
+            elif self._is_enough:
+                return
+            else:
                 self._move()
 
     def outcome(self) -> Tempered:
         visited = np.vstack(list(self.visited[..., :-1]))
-        if self.beta < 1 or not self._renewals or self._is_climbing:
+        if self.beta < 1 or not self._jumps or self._is_climbing:
             return Tempered(self.rows, visited[:0], 0, False, False)
-        is_good = self._renewals[-1] > _GOOD * _STEPS
+        is_good = self._jumps[-1] > _GOOD_JUMP * _STEPS
         return Tempered(self.rows, visited, self._ess, self._is_enough, is_good)
 
     @property
     def _ess(self) -> float:
         """A rough effective sample size of the states in `visited`."""
-        return len(self.rows) * max(sum(self._renewals) / _RENEWALS_PER_SAMPLE, 1)
+        return len(self.rows) * max(sum(self._jumps) / _JUMPS_PER_SAMPLE, 1)
 
     @property
     def _is_enough(self) -> bool:
         wanted = samples_for_a_fit(len(self._moments.whitened), self._pilots.horizon)
-        is_renewed = sum(self._renewals) >= _RENEWALS_PER_SAMPLE
-        return self._is_by_regression or (is_renewed and self._ess >= wanted)
+        has_moved = sum(self._jumps) >= _JUMPS_PER_SAMPLE
+        return self._is_by_regression or (has_moved and self._ess >= wanted)
 
     @property
     def _is_climbing(self) -> bool:
@@ -201,8 +212,8 @@ class _Particles(Tempering):
         """Move the particles around this fit, and keep it if it is clearly better."""
         self._moments.assume(mean, cov)
         self._move()
-        before, after = 1 - np.array(self._renewals[-2:]) / _STEPS
-        if after < _BETTER * before and (found := self._regression()):
+        before, after = 1 - np.array(self._jumps[-2:]) / _STEPS
+        if after < _SHORTFALL_TO_REPLACE * before and (found := self._regression()):
             self._moments.assume(*found)
             self._is_by_regression = True
 
@@ -220,20 +231,14 @@ class _Particles(Tempering):
         self._moments.update(self.visited[..., :-1])
         rate, angle = float(found["rates"].mean()), self._angle
         self._angle = tuned(tuned(angle, rate), rate)
-        self._renewals.append(_STEPS * rate * np.sin(angle) ** 2)
+        self._jumps.append(_STEPS * rate * np.sin(angle) ** 2)
 
     def _steps(self, seed: int, counter: Counter) -> Arrays:
         """Take the steps between two fits, with each batch of particles on its own."""
         program, size = self._pilots.request.program, self._weights.batch_size
-        fit, reach = (
-            StudentFit(*self._moments.in_normals),
-            program.reach_around(self.rows),
-        )
+        fit = StudentFit(*self._moments.in_normals)
+        log_weights = program.reach_around(self.rows).limited(self._weights)
         counter.spend(_STEPS * self._weights.cost(len(self.rows)))
-
-        def log_weights(rows: np.ndarray) -> np.ndarray:
-            is_near = reach.allows(rows)
-            return np.where(is_near, self._weights(rows * is_near[:, None]), -np.inf)
 
         def move(first: int) -> tuple[np.ndarray, ...]:
             rng, own = np.random.default_rng([seed, first]), slice(first, first + size)

@@ -21,10 +21,11 @@ def by_regression(table: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     its log-likelihood. Return None if the points are too few for their dimension, or if
     the quadratic has no maximum.
     """
+    if (rank := table.shape[1] - 1) > _MAX_RANK:
+        return None
     table = np.unique(table[np.isfinite(table).all(axis=1)], axis=0)
-    points, rank = table[:, :-1], table.shape[1] - 1
-    first, second = np.triu_indices(rank + 1)
-    if rank > _MAX_RANK or len(points) < _FEWEST * len(first):
+    points, (first, second) = table[:, :-1], np.triu_indices(rank + 1)
+    if len(points) < _FEWEST * len(first):
         return None
     heights, mean = table[:, -1] - np.sum(points**2, axis=1) / 2, points.mean(axis=0)
     form = np.zeros((rank + 1, rank + 1))
