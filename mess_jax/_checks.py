@@ -104,7 +104,10 @@ def check_request(
     """
     require_untraced(rng_key, mean, cov, prior, initial_position, initial_positions)
     require_untraced(reference, plan, num_samples, target_ess)
-    rng_key = typed_key(rng_key)
+    rng_key, target_ess = typed_key(rng_key), _check_target(target_ess)
+    num_samples = None if num_samples is None else integer(num_samples, "num_samples")
+    num_warmup = None if num_warmup is None else integer(num_warmup, "num_warmup", 0)
+    thin = None if thin is None else integer(thin, "thin")
     has_distributions = isinstance(prior, WithDistributions) and cov is None
     if has_distributions and not isinstance(loglikelihood_fn, Posterior):
         from mess_jax._numpyro.hierarchy import NaturalHierarchy  # it needs NumPyro
@@ -204,8 +207,8 @@ def check_request(
     if max_evaluations is not None:
         integer(max_evaluations, "max_evaluations", least + 2 * num_checks)
     recorder = get_recorder(transform, gaussian.mean)
-    sizes = num_chains, num_bytes(recorder.like)
-    num_samples, target_ess = _check_lengths(num_samples, target_ess, *sizes)
+    if num_samples is None:
+        num_samples = _room_for(target_ess, num_chains, num_bytes(recorder.like))
     return Request(
         rng_key,
         program,
@@ -213,8 +216,8 @@ def check_request(
         recorder,
         num_chains,
         num_samples,
-        None if num_warmup is None else integer(num_warmup, "num_warmup", 0),
-        None if thin is None else integer(thin, "thin"),
+        num_warmup,
+        thin,
         options,
         starts,
         reference,
@@ -248,23 +251,23 @@ def _chains_for_pool(
     return max(count, 4)
 
 
-def _check_lengths(
-    num_samples: int | None, target_ess: Any, num_chains: int, draw_bytes: int
-) -> tuple[int, float | None]:
-    """Return the most draws that a chain keeps, and the target if there is one."""
-    if target_ess is not None:
-        value = np.asarray(target_ess)
-        if value.shape or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
-            raise ValueError(
-                f"Expected `target_ess` to be a positive number, got {target_ess!r}. "
-                f"{USUAL_ESS} is enough for most summaries."
-            )
-        target_ess = float(value)
-    if num_samples is None:
-        least, most = (x * (target_ess or 0) for x in _DRAWS_PER_SAMPLE)
-        room = min(max(_ROOM_BYTES / max(draw_bytes, 1), least), most)
-        num_samples = max(_NUM_SAMPLES, math.ceil(room / num_chains))
-    return integer(num_samples, "num_samples"), target_ess
+def _check_target(target_ess: Any) -> float | None:
+    if target_ess is None:
+        return None
+    value = np.asarray(target_ess)
+    if value.shape or value.dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise ValueError(
+            f"Expected `target_ess` to be a positive number, got {target_ess!r}. "
+            f"{USUAL_ESS} is enough for most summaries."
+        )
+    return float(value)
+
+
+def _room_for(target_ess: float | None, num_chains: int, draw_bytes: int) -> int:
+    """Return the default `num_samples`, which is the most draws that a chain keeps."""
+    least, most = (x * (target_ess or 0) for x in _DRAWS_PER_SAMPLE)
+    room = min(max(_ROOM_BYTES / max(draw_bytes, 1), least), most)
+    return max(_NUM_SAMPLES, math.ceil(room / num_chains))
 
 
 def _choose_plan(

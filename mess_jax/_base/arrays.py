@@ -54,6 +54,11 @@ def describe(tree: PyTree) -> str:
     return f"shapes {jax.tree.map(np.shape, tree)}"
 
 
+def is_distribution(node: object) -> bool:
+    """Whether a value is a distribution, as NumPyro's are. NumPyro is not imported."""
+    return hasattr(node, "log_prob") and hasattr(node, "support")
+
+
 def counted(count: int, noun: str) -> str:
     """Return a number with its noun, such as "1 worker" or "2,048 workers"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"

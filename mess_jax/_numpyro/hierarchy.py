@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpyro
 
 from mess_jax._base.arrays import PyTree, float_dtype
-from mess_jax._base.mapping import vectorized
-from mess_jax._base.trees import take
+from mess_jax._base.mapping import map_rows
 from mess_jax._base.value import Value
 from mess_jax._numpyro.model import NumPyroModel
 from mess_jax.likelihoods.base import Curve, Likelihood, Posterior
 from mess_jax.likelihoods.predictor import Glm
 from mess_jax.likelihoods.terms import Pointwise
-from mess_jax.likelihoods.wrappers import Batched, Delegating, Sharded
+from mess_jax.likelihoods.wrappers import Batched, Delegating, Mapped, Sharded
 from mess_jax.priors.hierarchy import Hierarchical
 from mess_jax.priors.hyperpriors import Parts, WithDistributions
 
@@ -163,7 +162,11 @@ class _TermsInCoordinates:
 
 @dataclasses.dataclass(frozen=True)
 class _InCoordinates(Delegating):
-    """Any other likelihood. A map that is affine in natural values is so no longer."""
+    """A likelihood of natural values that is neither a `glm` nor `pointwise`.
+
+    It declares no structure, since a map that is affine in the natural values is not
+    affine in their coordinates.
+    """
 
     coordinates: Coordinates
 
@@ -171,16 +174,17 @@ class _InCoordinates(Delegating):
     __call__, recall = Likelihood.__call__, Likelihood.recall
 
     def at(self, point: PyTree) -> Value:
-        seen, log_ratio = self._read(point)
-        return _plus(self.inner.at(seen), log_ratio)
+        return self._mapped.at(point)
 
     def along(self, curve: Curve, offsets: jax.Array) -> Value:
-        seen, log_ratios = vectorized(lambda x: self._read(curve(x)))(offsets)
-        values = self.inner.along(lambda i: take(seen, i), jnp.arange(len(offsets)))
-        return _plus(values, log_ratios)
+        return self._mapped.along(curve, offsets)
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         return self.inner.check(lambda: self.coordinates.position(draw()))
+
+    @property
+    def _mapped(self) -> Mapped:
+        return Mapped(self.inner, self._read, _plus, map_rows)
 
     def _read(self, position: PyTree) -> tuple[PyTree, jax.Array]:
         """Return the point that the inner likelihood takes, and the log ratio."""

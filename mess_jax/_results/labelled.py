@@ -7,6 +7,7 @@ import numpy as np
 
 from mess_jax._base.arrays import PyTree
 from mess_jax._base.labels import Labels
+from mess_jax.likelihoods.predictor import latent_of
 
 
 class LabelledDraws(np.ndarray):
@@ -43,7 +44,8 @@ def labelled(draws: np.ndarray, labels: Labels) -> np.ndarray:
 
     Pickles name this function, so it must keep its name and its module.
     """
-    if labels is None or {draws.shape[2:], (len(set(labels)),)} != {(len(labels),)}:
+    are_distinct = labels is not None and len(set(labels)) == len(labels)
+    if not are_distinct or draws.shape[2:] != (len(labels or ()),):
         return draws.view(np.ndarray)
     found = draws.view(LabelledDraws)
     found.labels = labels
@@ -52,13 +54,6 @@ def labelled(draws: np.ndarray, labels: Labels) -> np.ndarray:
 
 def labels_of_draws(draws: object) -> Labels:
     return draws.labels if isinstance(draws, LabelledDraws) else None
-
-
-def latent_of(samples: PyTree) -> tuple[PyTree, PyTree]:
-    """Split draws into their latent part and their hyperparameters, or None."""
-    if isinstance(samples, dict) and set(samples) == {"hyper", "latent"}:
-        return samples["latent"], samples["hyper"]
-    return samples, None
 
 
 def with_labels(samples: PyTree, columns: list[Labels]) -> PyTree:

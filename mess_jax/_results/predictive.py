@@ -11,6 +11,7 @@ from mess_jax._base.arrays import (
     PyTree,
     describe,
     float_dtype,
+    is_distribution,
     require_untraced,
     typed_key,
 )
@@ -19,9 +20,9 @@ from mess_jax._base.memory import require_room
 from mess_jax._base.precision import users_precision
 from mess_jax._base.stale import refresh_data
 from mess_jax._base.trees import take
-from mess_jax._results.labelled import labels_of_draws, latent_of
+from mess_jax._results.labelled import labels_of_draws
 from mess_jax.likelihoods.base import as_likelihood
-from mess_jax.likelihoods.predictor import Glm
+from mess_jax.likelihoods.predictor import Glm, latent_of
 from mess_jax.likelihoods.response import for_rows
 
 # The draws are made in batches of about this many numbers.
@@ -120,7 +121,7 @@ def draw_predictive(rng_key: jax.Array, samples: PyTree, glm: Glm) -> Predictive
     def respond(number: jax.Array, predictor: jax.Array, hyper: PyTree) -> Any:
         with users_precision():
             found = glm.terms_fn(predictor, hyper)
-        if not hasattr(found, "log_prob"):
+        if not is_distribution(found):
             return None
         key = jax.random.fold_in(rng_key, number)
         return for_rows(found, len(predictor)).sample(key)

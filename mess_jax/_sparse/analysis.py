@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pymetis
 import scipy.sparse
 from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
 from scipy.sparse.linalg import spilu
@@ -101,6 +100,8 @@ def _minimum_degree(graph: scipy.sparse.csc_array) -> np.ndarray:
 
 
 def _nested_dissection(graph: scipy.sparse.csc_array) -> np.ndarray:
+    import pymetis  # here, since few models need it
+
     edges = (scipy.sparse.tril(graph, -1) + scipy.sparse.triu(graph, 1)).tocsr()
     adjacency = pymetis.CSRAdjacency(edges.indptr, edges.indices)
     return np.asarray(pymetis.nested_dissection(adjacency)[0])

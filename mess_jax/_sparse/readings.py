@@ -10,7 +10,6 @@ Its unknowns are then u, whose columns A F are full, and change with F.
 
 import dataclasses
 import functools
-import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,14 +91,11 @@ class _WithFullColumns(_WithReadings):
         width = full.shape[1] + sum(rank for _, rank in loaded)
         return width * (len(full) * (2 + width / 16) + rest.nnz)
 
-    @functools.cached_property
-    def _name(self) -> str:
+    def _defining_arrays(self) -> list[np.ndarray]:
         full, loaded, rest = self.design
-        digest = hashlib.sha256(full.tobytes())
-        for matrix in (rest, *(block for block, _ in loaded)):
-            for array in (matrix.indptr, matrix.indices, matrix.data):
-                digest.update(array.tobytes())
-        return f"{self.digest()} with {digest.hexdigest()}"
+        matrices = rest, *(block for block, _ in loaded)
+        parts = (y for x in matrices for y in (x.indptr, x.indices, x.data))
+        return [*super()._defining_arrays(), full, *parts]
 
 
 def _are_equal(weights: np.ndarray) -> bool:

@@ -101,15 +101,15 @@ class Structure:
         products = self.values * factors * vector[self.columns]
         return np.bincount(self.rows, products, self.size)
 
+    def _defining_arrays(self) -> list[np.ndarray]:
+        entries, ties = [self.rows, self.columns, self.terms], self.constraints
+        return [*entries, self.values, ties.indptr, ties.indices, ties.data]
+
     @functools.cached_property
     def _name(self) -> str:
-        return self.digest()
-
-    def digest(self) -> str:
-        """Return a name that tells structures apart, also in the text of a trace."""
-        digest, ties = hashlib.sha256(), self.constraints
-        entries = self.rows, self.columns, self.terms, self.values
-        for array in (*entries, ties.indptr, ties.indices, ties.data):
+        """A name that tells structures apart, also in the text of a trace."""
+        digest = hashlib.sha256()
+        for array in self._defining_arrays():
             digest.update(array.tobytes())
         sizes = f"{self.size}, {self.num_terms}"
         return f"{type(self).__name__}({sizes}, {digest.hexdigest()})"

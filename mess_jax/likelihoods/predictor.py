@@ -17,6 +17,7 @@ from mess_jax._base.arrays import (
     eagerly,
     flatten,
     is_concrete,
+    is_distribution,
     is_list_of_numbers,
     real_array,
 )
@@ -46,7 +47,8 @@ class Design:
             raise TypeError("Expected a fixed `design`. Call `glm` outside `jit`.")
         given, structure = jax.tree.flatten(matrices, _is_matrix)
         self.labels = [all_labels(matrix, 1) for matrix in given]
-        # For each matrix, whether its columns have had to be lined up with a prior's.
+        # For each matrix, whether a prior needed its columns in another order. Draws
+        # that have lost their labels cannot then be matched to it by position.
         self.were_lined_up = [False] * len(given)
         given = list(map(unwrapped, given))
         _require_same_rows([*given, unwrapped(observed)])
@@ -75,7 +77,7 @@ class Design:
                 entries = np.ones(len(places)), (np.arange(len(places)), places)
                 shape = len(places), len(pair[1])
                 parts[index] = parts[index] @ scipy.sparse.csr_array(entries, shape)
-                names[index], self.were_lined_up[index] = pair[1], True
+                names[index] = pair[1]
         if all(map(operator.is_, parts, self._parts)):
             return self
         design = Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))
@@ -106,9 +108,7 @@ class Glm(Likelihood):
         return self
 
     def forward_fn(self, position: PyTree) -> tuple[jax.Array, PyTree]:
-        latent, hyper = position, None
-        if isinstance(position, dict) and set(position) == {"hyper", "latent"}:
-            latent, hyper = position["latent"], position["hyper"]
+        latent, hyper = latent_of(position)
         sizes = jax.tree.map(np.size, latent)
         if jax.tree.flatten(sizes) != jax.tree.flatten(self.design.widths):
             raise ValueError(
@@ -133,7 +133,10 @@ class Glm(Likelihood):
     along = Plain.along
 
     def with_columns(self, labels: tuple[Labels, ...]) -> "Glm":
-        return dataclasses.replace(self, design=self.design.with_columns(labels))
+        own, design = self.design, self.design.with_columns(labels)
+        for index, names in enumerate(design.labels):
+            own.were_lined_up[index] |= names != own.labels[index]
+        return dataclasses.replace(self, design=design)
 
     def check(self, draw: Callable[[], PyTree]) -> int:
         with eagerly():
@@ -151,7 +154,7 @@ class Glm(Likelihood):
         found = self.terms_fn(predictor, self.given_to_user(hyper))
         if self.response is not None:
             return self.response.terms(for_rows(found, len(predictor)))
-        if hasattr(found, "log_prob"):
+        if is_distribution(found):
             raise ValueError(
                 "Expected `observed` beside a family that returns a distribution. "
                 "Without it, the `glm` serves only `posterior_predictive`."
@@ -185,6 +188,13 @@ class Glm(Likelihood):
             for pair in zip(bounds, others, strict=True):
                 are_valid |= np.not_equal(*pair)
             response.require(are_valid, f"in the support of the family {names[0]}")
+
+
+def latent_of(position: PyTree) -> tuple[PyTree, PyTree]:
+    """Split a position, or draws, into the latent part and any hyperparameters."""
+    if isinstance(position, dict) and set(position) == {"hyper", "latent"}:
+        return position["latent"], position["hyper"]
+    return position, None
 
 
 def _is_matrix(node: object) -> bool:

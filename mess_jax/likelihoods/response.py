@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import describe, is_concrete, read_numbers
+from mess_jax._base.arrays import describe, is_concrete, is_distribution, read_numbers
 from mess_jax._base.labels import all_labels
 from mess_jax._base.tables import is_pandas, unwrapped
 
@@ -80,7 +80,7 @@ class Response:
 
 def for_rows(distribution: Any, num_rows: int) -> Any:
     """Check that a family gave one scalar distribution for each row, and return it."""
-    if not hasattr(distribution, "log_prob"):
+    if not is_distribution(distribution):
         raise TypeError(
             "Expected the function of `glm` to return a NumPyro distribution beside "
             f"`observed`, got {type(distribution).__name__}. If it returns the terms "

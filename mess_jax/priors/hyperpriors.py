@@ -14,7 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mess_jax._base.arrays import PyTree, cast, float_dtype, integer, positive
+from mess_jax._base.arrays import (
+    PyTree,
+    cast,
+    float_dtype,
+    integer,
+    is_distribution,
+    positive,
+)
 from mess_jax._base.nodes import pytree, static
 from mess_jax._base.trees import path_name
 from mess_jax.priors.base import Prior, is_prior
@@ -100,10 +107,6 @@ def _distributions() -> ModuleType:
             "A PC prior is a NumPyro distribution. Run `pip install numpyro`."
         ) from error
     return distributions
-
-
-def is_distribution(node: object) -> bool:
-    return hasattr(node, "log_prob") and hasattr(node, "support")
 
 
 def _is_part(node: object) -> bool:
