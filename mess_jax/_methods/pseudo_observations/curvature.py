@@ -5,6 +5,7 @@ fixed point is the variational approximation of Opper and Archambeau (2009). The
 Gaussian's variances are estimated from draws, so that no sparse matrix is inverted.
 """
 
+import copy
 import functools
 import zlib
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from mess_jax._base.arrays import Array, PyTree, flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.precision import dot
+from mess_jax._fitting.importance import moments_by_importance
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import color, white_size
 from mess_jax._methods.pseudo_observations.approximations import Approximation
@@ -47,6 +49,16 @@ _MAX_ROUNDS = 30  # the most Newton steps in a fit, and the most halvings of one
 # The most Newton steps for the marginal likelihood at one point, and the error in its
 # logarithm at which they end.
 _MAX_INNER_STEPS, _PRECISE = 8, 0.2
+# A point whose log density is this far below the mode's has a negligible weight.
+_NO_WEIGHT = 30.0
+# The effective samples for each hyperparameter from which their moments are estimated:
+# for one mode, whose fit the pilots go on to improve, and for each of several.
+_SAMPLES = 16, 64
+# The Newton steps by which the field follows a small change in the hyperparameters.
+_FOLLOWING_STEPS = 2
+# A pseudo-observation counts as unchanged if its value moves by less than this many of
+# its standard deviations, and its log root precision by less than this.
+_UNCHANGED = 0.01
 # A positive second derivative below this share of the squared slope is rounding.
 _ROUNDING = 1e-3
 # A term may be convex only far from the fit. So its second derivative is taken at the
@@ -84,13 +96,15 @@ class CurvatureApproximation(Approximation):
     standard deviation under the latest Gaussian, and some draws of the field.
     """
 
-    method = "the terms' mean curvature"
-
     def __init__(
         self, model: Model, is_sparse: bool, rows: np.ndarray | None = None
     ) -> None:
         self._design, self.is_sparse = design_of(model).matrix, is_sparse
-        self._rows = rows
+        algebra = "sparse" if is_sparse else "dense"
+        self._rows, self.method = (
+            rows,
+            f"the terms' mean curvature and {algebra} algebra",
+        )
         if rows is not None:
             self._design = self._design[rows] if rows.ndim == 1 else rows
         size, dtype = self._design.shape[0], model.prior.dtype
@@ -120,7 +134,45 @@ class CurvatureApproximation(Approximation):
         for num_batches in (2, 4):
             self._improve(hyper, counter, num_batches)
         seen = self._fitted(hyper, counter).seen
-        return self._rows, seen, lambda moved: self._fitted(moved, counter).seen
+        if self._are_gaussian(hyper, counter, seen):
+            return self._rows, seen, lambda moved: self._fitted(moved, counter).seen
+        return self._rows, seen, self._following(hyper, counter, seen)
+
+    def _are_gaussian(
+        self, hyper: np.ndarray, counter: Counter, seen: np.ndarray
+    ) -> bool:
+        """Whether the pseudo-observations stay the same when the field moves."""
+        shifted = self.state["mean"] + self.state["sd"]
+        values, log_roots = self._fitted(hyper, counter, shifted).seen - seen
+        return bool(np.abs([values * np.exp(seen[1]), log_roots]).max() < _UNCHANGED)
+
+    def _following(
+        self, hyper: np.ndarray, counter: Counter, seen: np.ndarray
+    ) -> FitAt:
+        """Return a function that fits the field anew at hyperparameters near `hyper`.
+
+        The field's posterior shifts and widens with the hyperparameters, and so do the
+        best pseudo-observations. The same normals estimate the variances everywhere, so
+        that the ratios between them have little noise.
+        """
+        own, rng = self.state, _generator(seen)
+        normals = rng.standard_normal((2, _NUM_DRAWS, self._num_normals))
+        first_centre, first_variances, _ = self._moments(hyper, seen, normals)
+
+        def fit_at(moved: np.ndarray) -> np.ndarray:
+            near = copy.copy(self)
+            for _ in range(_FOLLOWING_STEPS):
+                fitted = near._fitted(moved, counter)
+                centre, variances, _ = near._moments(moved, fitted.seen, normals)
+                goal = own["mean"] + centre - first_centre
+                ratios = (variances + 1e-300) / (first_variances + 1e-300)
+                near.state = own | {
+                    "mean": near._towards(moved, counter, fitted, goal),
+                    "sd": own["sd"] * np.sqrt(ratios),
+                }
+            return near._fitted(moved, counter).seen
+
+        return fit_at
 
     def recorded_modes(self, stages: Stages) -> HyperModes:
         """Run `locate` as a stage of planning."""
@@ -148,13 +200,43 @@ class CurvatureApproximation(Approximation):
         starts = _positions(hypers, [mode.state["latent"] for mode in modes])
         return HyperModes(hypers, axes, starts, np.array(len(search.modes)))
 
+    @np.errstate(over="ignore", invalid="ignore")
+    def moments(
+        self, modes: np.ndarray, axes: np.ndarray, counter: Counter
+    ) -> dict[str, np.ndarray]:
+        """Estimate the hyperparameters' mean and axes within each of their modes.
+
+        `modes` and `axes` are as `locate` found them, and its fit must still be held.
+        """
+        mean = np.asarray(flatten(self._hyperprior.mean))
+        root = color(self._hyperprior, np.eye(axes.shape[1]))
+        inverse = np.linalg.pinv(root)
+        rows, axes = (modes - mean) @ inverse, axes @ inverse
+        top = self._log_evidence(modes[0], counter, -np.inf) - rows[0] @ rows[0] / 2
+
+        def log_density(white: np.ndarray) -> float:
+            log_prior = -white @ white / 2
+            floor = top - _NO_WEIGHT - log_prior
+            return log_prior + self._log_evidence(mean + white @ root, counter, floor)
+
+        def can_afford(num_points: int) -> bool:
+            return 2 * _MAX_INNER_STEPS * len(_NODES) * num_points < counter.left
+
+        covs = axes.swapaxes(1, 2) @ axes
+        enough = _SAMPLES[len(modes) > 1]
+        given = _generator(modes), log_density, rows, covs, enough, can_afford
+        rows, covs = moments_by_importance(*given)
+        axes = np.linalg.cholesky(covs).swapaxes(1, 2)
+        return {"means": mean + rows @ root, "axes": axes @ root}
+
     def _log_evidence(self, hyper: np.ndarray, counter: Counter, floor: float) -> float:
         """Approximate the log marginal likelihood of these hyperparameters from below.
 
-        The terms' quadratic approximation holds only near the latest fit of the field,
-        and far from it can promise any gain at all. So the field takes Newton steps
-        until the terms keep that promise, or until the promise is below `floor`. The
-        latest fit stays as it is.
+        Pseudo-observations give a quadratic approximation to the terms, and so a closed
+        form for the marginal likelihood. Far from the latest fit of the field, that
+        value may be much too high. So it is compared with a lower bound, which uses the
+        true terms at the field's new mean. The field takes Newton steps until the two
+        agree, or until even the closed form is below `floor`. `state` is not changed.
         """
         mean, bound = self.state["mean"], -np.inf
         fitted = self._fitted(hyper, counter)
@@ -228,19 +310,36 @@ class CurvatureApproximation(Approximation):
         the pseudo-observations.
         """
         seen = (fitted := self._fitted(hyper, counter, easing=easing)).seen
-        squares, rng = [], np.random.default_rng(zlib.crc32(seen.tobytes()))
-        for _ in range(num_batches):
-            normals = rng.standard_normal((_NUM_DRAWS, self._num_normals))
-            latent = self._draw(hyper, seen, np.pad(normals, ((1, 0), (0, 0))))
+        shape = num_batches, _NUM_DRAWS, self._num_normals
+        normals = _generator(seen).standard_normal(shape)
+        centre, variances, latent = self._moments(hyper, seen, normals)
+        mean, end = self.state["mean"], self._towards(hyper, counter, fitted, centre)
+        sd = np.sqrt((self.state["sd"] ** 2 + variances) / 2)
+        self.state = {"mean": end, "sd": sd, "latent": latent}
+        return np.exp(2 * seen[1]) @ (centre - mean) ** 2
+
+    def _moments(
+        self, hyper: np.ndarray, seen: np.ndarray, normals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the predictor's means and variances, and some draws of the field.
+
+        The variances are estimated from `normals`, which has axes (batch, draw, entry).
+        """
+        squares = []
+        for batch in normals:
+            latent = self._draw(hyper, seen, np.pad(batch, ((1, 0), (0, 0))))
             centre, *draws = latent @ self._design.T
-            squares += [(draw - centre) ** 2 for draw in draws]
+            squares.append(np.mean((draws - centre) ** 2, axis=0))
         if not np.isfinite(squares).all():
             raise UnsuitedError("The precision or the terms were not finite there.")
-        mean, moved = self.state["mean"], self._fitted(hyper, counter, centre)
-        end, _ = self._damped(hyper, counter, fitted, mean, centre, moved)
-        sd = np.sqrt((self.state["sd"] ** 2 + np.mean(squares, axis=0)) / 2)
-        self.state = {"mean": end, "sd": sd, "latent": latent[1:]}
-        return np.exp(2 * seen[1]) @ (centre - mean) ** 2
+        return centre, np.mean(squares, axis=0), latent[1:]
+
+    def _towards(
+        self, hyper: np.ndarray, counter: Counter, fitted: _Fitted, goal: np.ndarray
+    ) -> np.ndarray:
+        """Return the end of a damped step from the predictor's mean towards `goal`."""
+        mean, moved = self.state["mean"], self._fitted(hyper, counter, goal)
+        return self._damped(hyper, counter, fitted, mean, goal, moved)[0]
 
     def _fitted(
         self,
@@ -253,6 +352,11 @@ class CurvatureApproximation(Approximation):
         with differentiating("JAX cannot differentiate the terms twice."):
             mean = self.state["mean"] if mean is None else mean
             return self._fit(hyper, mean, self.state["sd"], np.array(easing))
+
+
+def _generator(array: np.ndarray) -> np.random.Generator:
+    """Return a generator that an array seeds, so that a resumed fit is the same."""
+    return np.random.default_rng(zlib.crc32(array.tobytes()))
 
 
 def _positions(hypers: np.ndarray, fields: list[np.ndarray]) -> np.ndarray:

@@ -48,6 +48,11 @@ def evaluations_of_a_search(size: int) -> int:
     return 4000 * size
 
 
+def _points_of_a_step(size: int) -> int:
+    """Count the points that one Newton step evaluates, with its fit of the field."""
+    return (size + 2) ** 2
+
+
 class Mode(NamedTuple):
     """A mode of the hyperparameters, at `row`, with the log density `height`."""
 
@@ -62,11 +67,16 @@ class Mode(NamedTuple):
 
 
 class ModeSearch:
-    """A search for modes that alternates with the fit of the field, `fit.state`.
+    """A search for the modes of the hyperparameters' marginal posterior.
 
-    `log_evidence` evaluates a point and leaves that fit as it is. Below its second
-    argument, it need not be precise. `settle` makes the fit anew at a point. Both
-    charge `counter`, and a point near the fit costs `cost` evaluations.
+    The marginal likelihood is approximated around a fit of the field, which is kept in
+    `fit.state`, so the search fits the field anew as it moves. It uses two functions:
+
+    - ``log_evidence(row, floor)`` approximates the log marginal likelihood at a point,
+      and leaves the fit as it is. A result below `floor` need not be precise.
+    - ``settle(row)`` fits the field anew at a point.
+
+    Both charge their evaluations to `counter`. A point near the fit takes `cost`.
     """
 
     def __init__(
@@ -117,7 +127,7 @@ class ModeSearch:
         evaluations are few, the steps end early, and the mode is rough.
         """
         self._settle(row)
-        newton = (len(row) + 2) ** 2  # the points in a Newton step, with its fit
+        newton = _points_of_a_step(len(row))
         for _ in range(_MAX_REFITS):
             if self._num_points < (_LEAST_NEWTON + 1) * newton:
                 break
@@ -139,7 +149,7 @@ class ModeSearch:
             if self._is_known(intermediate_result.x):
                 raise StopIteration
 
-        spare = self._num_points - _LEAST_NEWTON * (len(row) + 2) ** 2
+        spare = self._num_points - _LEAST_NEWTON * _points_of_a_step(len(row))
         most = int(np.clip(spare / 4, 2 * len(row) + 2, 500 * len(row)))
         return minimize(
             lambda x: -self._height(x),
@@ -162,7 +172,7 @@ class ModeSearch:
         log_prior = -row @ row / 2
         floor = self._highest - _MAX_FALL - log_prior
         # With few evaluations left, no point gets more than its usual cost.
-        is_short = self._num_points < 2 * _LEAST_NEWTON * (len(row) + 2) ** 2
+        is_short = self._num_points < 2 * _LEAST_NEWTON * _points_of_a_step(len(row))
         found = self._evaluate(row, np.inf if is_short else floor)
         self._highest = max(self._highest, found + log_prior)
         return found

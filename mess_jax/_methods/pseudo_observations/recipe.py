@@ -119,6 +119,7 @@ class Whitened(Recipe, abc.ABC):
     def __init__(self, pilots: Pilots, approximations: list[Approximation]) -> None:
         super().__init__(pilots)
         self.approximations, self.index = approximations, 0
+        self._so_far: Window | None = None  # the windows since the field's last fit
         self.hyperprior, self.fits = hyperprior_of(self.prior), list[Any]([None, None])
         self._options, self._size = self.options(), tree_size(self.hyperprior.mean)
         if self.hyperprior.white_size:
@@ -175,22 +176,35 @@ class Whitened(Recipe, abc.ABC):
     def refit(self, window: Window) -> int:
         """Update the fits, and return the next window's length, or 0 if they are done.
 
-        The warm-up goes on until a window holds enough effective samples of the
-        hyperparameters.
+        The warm-up goes on until the windows since the last fit of the field hold
+        enough effective samples of the hyperparameters.
         """
-        self.update(window.summaries)
+        length, has_slopes = window.num_steps, self.index >= REFITS[-1]
         if window.summaries.size:
             window = dataclasses.replace(window, draws=window.summaries)
-        is_enough = window.ess >= max(10 * self._rank, 8 * self.pilots.num_chains)
-        has_slopes = self.index >= REFITS[-1]
+        # A fit of the field to the pilots' draws changes with each window.
+        if self._so_far and not self.fits[1]:
+            window = self._so_far.then(window)
+        self.update(window.summaries)
+        is_enough = window.ess >= self.enough_samples
         is_stale = has_slopes and self._has_drifted()
         if has_slopes and (is_enough or window.is_split) and not is_stale:
             return 0
-        self.index += 1
+        self.index, self._so_far = self.index + 1, window if has_slopes else None
         if is_stale or self.index in REFITS or self.fits[1]:
-            self.observed = self.observe()
+            self.observed, self._so_far = self.observe(), None
             self.chains = self.chains._replace(carried={})
-        return decisions.longer(window.num_steps)
+        return decisions.longer(length)
+
+    @property
+    def least_samples(self) -> float:
+        """The effective samples of h that show the pilots to have settled."""
+        return 8 * self.pilots.num_chains
+
+    @property
+    def enough_samples(self) -> float:
+        """The effective samples of h after which the warm-up ends."""
+        return max(10 * self._rank, self.least_samples)
 
     def update(self, coordinates: np.ndarray) -> None:
         """Update the moment fits of h and of the field, from what `summarize` gave."""

@@ -1,5 +1,7 @@
 """Pseudo-observations of smooth terms, which make the field nearly standard normal."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -32,6 +34,8 @@ from mess_jax.priors.kinds import Diagonal
 
 # The number of moves of the groups that take a pilot from the mode to its start.
 _SPREADING = 8
+# Each pilot's draws of h are joined by this many copies of the marginal's points.
+_REPEATS = 8
 
 
 def are_declared(model: Model) -> bool:
@@ -71,7 +75,7 @@ class _OfSmoothTerms(Whitened):
 
     def __init__(self, pilots: Pilots) -> None:
         model = pilots.request.model
-        self._spread = np.zeros(0)  # points with the covariance of h at its mode
+        self._spread = np.zeros(0)  # points with the approximate covariance of h
         self._undeclared = None if are_declared(model) else fit_if_several_modes(pilots)
         if self._undeclared:
             super().__init__(pilots, [self._undeclared.approximation])
@@ -79,17 +83,23 @@ class _OfSmoothTerms(Whitened):
             kinds = _kinds_of_algebra(model)
             super().__init__(pilots, [CurvatureApproximation(model, x) for x in kinds])
 
-    def update(self, coordinates: np.ndarray) -> None:
-        """Update the fit of h from a window's draws and from the curvature at the mode.
+    @property
+    def enough_samples(self) -> float:
+        """The draws need only give the mean of h, if its marginal gave the spread."""
+        return self.least_samples if len(self._spread) else super().enough_samples
 
-        The curvature is less noisy than a short window, so points with the covariance
-        that it implies are added to the draws. A mixture is not updated.
+    def update(self, coordinates: np.ndarray) -> None:
+        """Update the fit of h from the pilots' draws and from its approximate marginal.
+
+        The marginal's covariance is less noisy than that of a few windows, so points
+        with that covariance are added to the draws. Its mean may be biased, and is not
+        used. A mixture is not updated.
         """
         if self.mixture:
             return
         if len(self._spread):
             points = coordinates.mean(axis=(0, 1)) + self._spread
-            repeated = np.tile(points, (len(coordinates), 4, 1))
+            repeated = np.tile(points, (len(coordinates), _REPEATS, 1))
             coordinates = np.hstack([coordinates, repeated])
         super().update(coordinates)
 
@@ -106,11 +116,14 @@ class _OfSmoothTerms(Whitened):
             known.located if known else approximation.recorded_modes(pilots)
         )
         self.index = REFITS[-1]
-        if len(modes) > 1:
-            self._cover_modes(modes, axes)
-        elif self.fits[0]:
-            points = self._fit_to_modes(modes, axes)
-            self._spread = points - points.mean(axis=0)
+        if self.fits[0]:
+            estimate = functools.partial(approximation.moments, modes, axes)
+            found = approximation.recorded(pilots, estimate)
+            if len(modes) > 1:
+                self._cover_modes(found["means"], found["axes"])
+            else:
+                points = self._fit_to_modes(found["means"], found["axes"])
+                self._spread = points - points.mean(axis=0)
         if not known:
             self._look_for_groups(approximation, modes[0])
         if pilots.request.starts is None:
