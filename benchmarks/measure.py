@@ -56,7 +56,7 @@ def in_fresh_process(
 def reported(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """As `in_fresh_process`, and print the result, since a table may take an hour."""
     found, peak = in_fresh_process(function, *arguments)
-    print(function.__name__, arguments, found, f"{peak:.0f} MiB", flush=True)
+    print(arguments, found, f"{peak:.0f} MiB", flush=True)
     return found, peak
 
 

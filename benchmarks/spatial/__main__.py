@@ -1,6 +1,8 @@
 """Each run has a fresh process, in float64."""
 
+import functools
 import os
+import tempfile
 from typing import Any
 from unittest import mock
 
@@ -9,8 +11,7 @@ import numpy as np
 from benchmarks import data, measure, report
 from benchmarks.spatial import ours, peers
 
-_GOAL, _CLEAN = 400, "Keys that met the goal"
-_DRAWS = {"New York": 400, "Cod": 500, "Glasgow": 600, "Hemlock": 600, "Trees": 600}
+_CLEAN = "Keys that met the goal"
 
 
 def _fresh(function: Any, *arguments: Any, devices: int = 1) -> Any:
@@ -19,11 +20,19 @@ def _fresh(function: Any, *arguments: Any, devices: int = 1) -> Any:
         return measure.reported(function, *arguments)
 
 
+def _run(
+    name: str | int, seed: int, out: report.Report, **options: Any
+) -> tuple[ours.Outcome, float]:
+    """Return one run's outcome and its peak memory in MiB."""
+    options |= {"num_samples": 16} if out.is_quick else {}
+    return _fresh(functools.partial(ours.run, **options), name, seed)
+
+
 def _ours(name: str, out: report.Report) -> tuple[ours.Outcome, str]:
     """The medians over the keys, and how many met the goal."""
     num_keys = out.size(3, 1)
-    runs = [_fresh(ours.run, name, seed, _DRAWS[name])[0] for seed in range(num_keys)]
-    clean = sum(x.ess >= _GOAL and not x.num_warnings for x in runs)
+    runs = [_run(name, seed, out)[0] for seed in range(num_keys)]
+    clean = sum(x.ess >= ours.GOAL and not x.num_warnings for x in runs)
     return ours.Outcome(*np.median([x[:3] for x in runs], 0)), f"{clean} of {num_keys}"
 
 
@@ -60,7 +69,8 @@ def against_gpboost(out: report.Report) -> None:
 def satellite(out: report.Report) -> None:
     if not data.has_fields():
         return
-    found, peak = _fresh(ours.run, "Satellite", 0, out.size(250, 8), True)
+    with tempfile.TemporaryDirectory() as checkpoint:
+        found, peak = _run("Satellite", 0, out, progress=True, checkpoint=checkpoint)
     names, scores = ["Error", "Ranked score", "Coverage"], found.scores
     cells = {name: f"{x:.2f}" for name, x in zip(names, scores, strict=True)} | {
         "ESS": f"{found.ess:.0f}",
@@ -73,14 +83,18 @@ def satellite(out: report.Report) -> None:
 
 
 def scaling(out: report.Report) -> None:
+    sides = out.size(30, 8), out.size(95, 12)
+    models: dict[str, str | int] = {f"{side**2:,} sites": side for side in sides}
+    if not out.is_quick:
+        models["10 years of 2,000 nodes"] = "Space and time"
     rows = []
-    for side in (out.size(30, 8), out.size(95, 12)):
-        found, peak = _fresh(ours.run, side, 0, out.size(300, 20))
-        sizes = f"{side**2:,}", f"{found.factor_entries:,}"
+    for label, name in models.items():
+        found, peak = _run(name, 0, out)
         costs = f"{found.num_sweeps / found.ess:.1f}", f"{found.cpu_seconds:.0f}"
-        rows.append([*sizes, *costs, f"{peak:,.0f}"])
-    header = "Sites", "Factor's entries", "Sweeps an ESS", "CPU seconds", "Peak MiB"
-    out.table("spatial-scaling", header, rows)
+        counts = f"{found.factor_entries:,}", found.num_warnings
+        rows.append([label, *counts, *costs, f"{peak / 2**10:.1f}"])
+    header = "Field", "Factor's entries", "Warnings", "Sweeps for each ESS"
+    out.table("spatial-scaling", [*header, "CPU seconds", "Peak GiB"], rows)
 
 
 PARTS = {

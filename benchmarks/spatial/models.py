@@ -104,6 +104,38 @@ def counts_on_a_square(side: int) -> Spatial:
     )
 
 
+def space_and_time(side: int = 35, years: int = 10, per_year: int = 1000) -> Spatial:
+    """Simulated counts at new places each year, under a field that is AR(1) in time.
+
+    The mesh covers a square of `side` spacings, which with its margin has about 2,000
+    nodes by default. The field's range is 8 spacings, its sd is 0.8, and its
+    correlation from year to year is 0.7.
+    """
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0, side, (years, per_year, 2))
+    mesh = priors.triangulate(np.vstack(places), 1.0)
+    readings = scipy.sparse.block_diag([mesh.interpolate(x) for x in places], "csr")
+
+    def field(h: jax.Array) -> priors.Prior:
+        in_space = priors.matern(mesh, *jnp.exp(h[:2]))
+        return priors.autoregressive(years, jnp.tanh(h[2]), in_space)
+
+    truth = np.array([np.log(8), np.log(0.8), np.arctanh(0.7)])
+    drawn = np.ravel(field(truth).sample(jax.random.key(0)))
+    counts, ones = (
+        rng.poisson(np.exp(1 + readings @ drawn)),
+        np.ones((years * per_year, 1)),
+    )
+    return Spatial(
+        priors.hierarchical(
+            priors.diagonal(np.array([np.log(10), 0, 0]), 1.0),
+            lambda h: {"beta": _effects(ones), "field": field(h)},
+        ),
+        {"beta": ones, "field": readings},
+        lambda eta, _: counts * eta - jnp.exp(eta),
+    )
+
+
 def _adjacency(edges: np.ndarray, size: int) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((np.ones(len(edges)), np.sort(edges).T), (size, size))
 
@@ -194,4 +226,5 @@ MODELS = {
     "Hemlock": hemlock,
     "Trees": trees,
     "Satellite": satellite,
+    "Space and time": space_and_time,
 }

@@ -18,7 +18,7 @@ from mess_jax._results import estimators
 from mess_jax._sparse.factors import CholeskyFactor
 from mess_jax.likelihoods.predictor import Design
 
-NUM_SITES = 200
+NUM_SITES, GOAL = 200, 400
 
 
 class Outcome(NamedTuple):
@@ -37,10 +37,11 @@ def least_ess(draws: np.ndarray) -> float:
     return float(np.nanmin([found.bulk, found.tail]))
 
 
-def run(
-    name: str | int, seed: int, num_samples: int, is_shown: bool = False
-) -> Outcome:
-    """A number in place of a name is the side of a square of simulated counts."""
+def run(name: str | int, seed: int, **options: Any) -> Outcome:
+    """Sample to an ESS of 400, with any further options of `sample`.
+
+    A number in place of a name is the side of a square of simulated counts.
+    """
     sizes, factorise = [], CholeskyFactor.__init__
 
     def counted(self: CholeskyFactor, *arguments: Any) -> None:
@@ -75,10 +76,10 @@ def run(
             jax.random.key(seed),
             mess_jax.likelihoods.glm(model.design, model.terms),
             prior=model.prior,
-            num_samples=num_samples,
+            target_ess=GOAL,
             transform=keep,
             expectations=held_out and (lambda x: held_out(flatten(x["latent"]))),
-            progress=is_shown,
+            **{"progress": False} | options,
         )
     seconds = time.perf_counter() - began[0], time.process_time() - began[1]
     print(name, result.samples.mean((0, 1))[:8].round(2), *(x.message for x in caught))

@@ -17,9 +17,9 @@ from scipy.sparse.linalg import SuperLU, splu, spsolve_triangular
 from mess_jax._sparse.analysis import HAS_CHOLMOD, WITHOUT_PIVOTING, Analysis
 from mess_jax._sparse.structure import Structure
 
-# The cache keeps this many factors for each thread: one for a chain's state, one for
-# its proposal, and one for its prior.
-_FOR_EACH_THREAD = 3
+# For each structure, the cache keeps this many factors for each thread that runs a
+# chain: one for the chain's state, and one for its proposal.
+_FOR_EACH_THREAD = 2
 # CHOLMOD's supernodal method is faster if the columns of the factor have more than this
 # many entries on average.
 _SUPERNODAL = 25
@@ -202,12 +202,13 @@ def factor_of(structure: Structure, coefficients: np.ndarray) -> CholeskyFactor:
             _latest.move_to_end(key)
             return _latest[key]
     factor, room = CholeskyFactor(structure, coefficients), Analysis(structure).room
+    # Where there are several threads, the caller's only waits for the others.
+    most = _FOR_EACH_THREAD * max(threading.active_count() - 1, 2)
     with _lock:
         _latest[key] = factor
-        while len(_latest) > 2 and (
-            len(_latest) > _FOR_EACH_THREAD * threading.active_count()
-            or sum(x.num_bytes for x in _latest.values()) > room
-        ):
+        for old in [x for x in _latest if x[0] == structure][:-most]:
+            del _latest[old]
+        while len(_latest) > 2 and sum(x.num_bytes for x in _latest.values()) > room:
             _latest.popitem(last=False)
     return factor
 
