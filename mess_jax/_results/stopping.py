@@ -11,6 +11,8 @@ from mess_jax._running.request import LEAST_DRAWS, Request
 
 # The least and the greatest factor by which the draws grow between two checks.
 _GROWTH = 1.05, 1.5
+# Before the first check, an effective sample is expected to take this many draws.
+_USUAL_DRAWS = 3
 
 
 class Stopping:
@@ -28,7 +30,9 @@ class Stopping:
         if request.target_ess is not None:
             # Antithetic chains can have an ESS somewhat above their number of draws.
             least = math.ceil(request.least_ess / request.num_chains / 2)
-            self.next_check = min(max(least, LEAST_DRAWS), self.forecast)
+            self.next_check = min(max(least, LEAST_DRAWS), request.num_samples)
+            guess = max(2 * _USUAL_DRAWS * least, self.next_check)
+            self.forecast = min(guess, request.num_samples)
 
     def update(self, num_draws: int) -> None:
         """Make the checks that are due, now that each chain has this many draws."""

@@ -1,41 +1,47 @@
-"""The moments that adaptive importance sampling finds from a poor first guess."""
+"""The laws that adaptive importance sampling fits, from a poor first guess."""
 
 import numpy as np
 from scipy import stats
 
-from mess_jax._fitting.importance import moments_by_importance
-
-ENOUGH = 500
+from mess_jax._fitting.importance import _MANY, fit_by_importance
 
 
-def moments(log_density, means, sd, can_afford=lambda _: True):
-    means = np.array(means, float)[:, None]
-    covs, rng = np.full((len(means), 1, 1), sd**2), np.random.default_rng(0)
-    found = moments_by_importance(
-        rng, lambda x: log_density(x[0]), means, covs, ENOUGH, can_afford
-    )
-    return found[0].ravel(), np.sqrt(found[1].ravel())
+def fit(log_density, means, cov, can_afford=bool):
+    means, rng = np.array(means, float), np.random.default_rng(0)
+    covs = np.tile(cov, (len(means), 1, 1))
+    return fit_by_importance(rng, log_density, means, covs, can_afford)
 
 
-def test_a_long_tail_is_found_that_the_curvature_at_the_mode_misses():
-    # The logarithm of a gamma variable has its mode at log(1 / 2), and a curvature that
-    # gives a standard deviation of 1.41.
-    law = stats.loggamma(0.5)
-    (mean,), (sd,) = moments(law.logpdf, [np.log(0.5)], 2**0.5)
-    assert abs(mean - law.mean()) < 4 * law.std() / ENOUGH**0.5
-    kurtosis = 3 + law.stats("k")
-    assert abs(sd / law.std() - 1) < 4 * ((kurtosis - 1) / (4 * ENOUGH)) ** 0.5
+def test_a_gaussian_gets_its_exact_moments_and_light_tails():
+    law = stats.multivariate_normal([1, -2], [[0.04, 0.05], [0.05, 0.09]])
+    ((mean, cov, freedom),) = fit(law.logpdf, [[1.1, -2]], np.eye(2) / 20)
+    np.testing.assert_allclose(mean, law.mean, atol=1e-8)
+    np.testing.assert_allclose(cov, law.cov, atol=1e-8)
+    assert freedom > 8
+
+
+def test_a_long_tail_is_covered_that_the_curvature_at_the_mode_misses():
+    # The logarithm of this gamma variable has its mode at log(0.1), and a curvature
+    # that gives a variance of 10. Its true variance is 101.
+    target, mode = stats.loggamma(0.1), np.full(3, np.log(0.1))
+    (law,) = fit(lambda x: target.logpdf(x).sum(), [mode], 10 * np.eye(3))
+    draws = target.rvs((20_000, 3), random_state=0)
+    ratios = [
+        np.mean(np.exp(target.logpdf(draws).sum(axis=1) - x.logpdf(draws)))
+        for x in (law, law._replace(mean=mode, cov=10 * np.eye(3)))
+    ]
+    assert ratios[0] < ratios[1] / 10
 
 
 def test_a_light_mode_keeps_its_own_moments():
     def log_density(x):
-        return np.logaddexp(stats.norm.logpdf(x), stats.norm.logpdf(x, 20, 2) - 6)
+        return np.logaddexp(stats.norm.logpdf(x[0]), stats.norm.logpdf(x[0], 20, 2) - 6)
 
-    means, sds = moments(log_density, [0.5, 19], 1.0)
-    assert np.all(np.abs(means - [0, 20]) < 4 * np.array([1, 2]) / ENOUGH**0.5)
-    assert np.all(np.abs(sds / [1, 2] - 1) < 4 / (2 * ENOUGH) ** 0.5)
+    laws = fit(log_density, [[0.5], [19]], np.eye(1))
+    for law, mean, sd in zip(laws, [0, 20], [1, 2], strict=True):
+        assert abs(law.mean.item() - mean) < 4 * sd / _MANY**0.5
+        assert abs(law.cov.item() ** 0.5 / sd - 1) < 4 / (2 * _MANY) ** 0.5
 
 
-def test_the_first_guess_stays_if_no_batch_is_affordable():
-    found = moments(stats.norm.logpdf, [3.0], 2.0, lambda _: False)
-    np.testing.assert_array_equal(found, [[3.0], [2.0]])
+def test_nothing_is_fitted_if_no_batch_is_affordable():
+    assert fit(stats.norm.logpdf, [[3.0]], np.eye(1), lambda _: False) is None

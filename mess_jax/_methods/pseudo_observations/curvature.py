@@ -20,7 +20,7 @@ from mess_jax._base.arrays import Array, PyTree, flatten
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import UnsuitedError, differentiating
 from mess_jax._base.precision import dot
-from mess_jax._fitting.importance import moments_by_importance
+from mess_jax._fitting.importance import fit_by_importance
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import color, white_size
 from mess_jax._methods.pseudo_observations.approximations import Approximation
@@ -51,9 +51,6 @@ _MAX_ROUNDS = 30  # the most Newton steps in a fit, and the most halvings of one
 _MAX_INNER_STEPS, _PRECISE = 8, 0.2
 # A point whose log density is this far below the mode's has a negligible weight.
 _NO_WEIGHT = 30.0
-# The effective samples for each hyperparameter from which their moments are estimated:
-# for one mode, whose fit the pilots go on to improve, and for each of several.
-_SAMPLES = 16, 64
 # The Newton steps by which the field follows a small change in the hyperparameters.
 _FOLLOWING_STEPS = 2
 # A pseudo-observation counts as unchanged if its value moves by less than this many of
@@ -202,16 +199,22 @@ class CurvatureApproximation(Approximation):
 
     @np.errstate(over="ignore", invalid="ignore")
     def moments(
-        self, modes: np.ndarray, axes: np.ndarray, counter: Counter
+        self,
+        rng: np.random.Generator,
+        modes: np.ndarray,
+        axes: np.ndarray,
+        counter: Counter,
     ) -> dict[str, np.ndarray]:
         """Estimate the hyperparameters' mean and axes within each of their modes.
 
         `modes` and `axes` are as `locate` found them, and its fit must still be held.
+        With one mode and Gaussian terms, the marginal is exact and the fit is final.
+        "freedom" then gives the degrees of freedom of its tails, and is otherwise 0.
         """
         mean = np.asarray(flatten(self._hyperprior.mean))
         root = color(self._hyperprior, np.eye(axes.shape[1]))
         inverse = np.linalg.pinv(root)
-        rows, axes = (modes - mean) @ inverse, axes @ inverse
+        rows, steps = (modes - mean) @ inverse, axes @ inverse
         top = self._log_evidence(modes[0], counter, -np.inf) - rows[0] @ rows[0] / 2
 
         def log_density(white: np.ndarray) -> float:
@@ -222,12 +225,16 @@ class CurvatureApproximation(Approximation):
         def can_afford(num_points: int) -> bool:
             return 2 * _MAX_INNER_STEPS * len(_NODES) * num_points < counter.left
 
-        covs = axes.swapaxes(1, 2) @ axes
-        enough = _SAMPLES[len(modes) > 1]
-        given = _generator(modes), log_density, rows, covs, enough, can_afford
-        rows, covs = moments_by_importance(*given)
-        axes = np.linalg.cholesky(covs).swapaxes(1, 2)
-        return {"means": mean + rows @ root, "axes": axes @ root}
+        covs = steps.swapaxes(1, 2) @ steps
+        if not (laws := fit_by_importance(rng, log_density, rows, covs, can_afford)):
+            return {"means": modes, "axes": axes, "freedom": np.array(0)}
+        seen = self._fitted(modes[0], counter).seen
+        is_final = len(laws) == 1 and self._are_gaussian(modes[0], counter, seen)
+        return {
+            "means": mean + [law.mean for law in laws] @ root,
+            "axes": [np.linalg.cholesky(law.cov).T for law in laws] @ root,
+            "freedom": np.array(laws[0].freedom * is_final),
+        }
 
     def _log_evidence(self, hyper: np.ndarray, counter: Counter, floor: float) -> float:
         """Approximate the log marginal likelihood of these hyperparameters from below.

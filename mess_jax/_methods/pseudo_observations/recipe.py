@@ -114,6 +114,7 @@ class Whitened(Recipe, abc.ABC):
     first_window = 16
     shares: tuple[float, float, float]
     mixture: Reference | None = None  # a fit of h, if several modes have mass
+    final_fit: Reference | None = None  # a fit of h that the pilots cannot improve
     group_blocks: tuple[int, ...] = ()  # as in `HierarchicalMove`
 
     def __init__(self, pilots: Pilots, approximations: list[Approximation]) -> None:
@@ -136,7 +137,7 @@ class Whitened(Recipe, abc.ABC):
         if self.mixture:
             hyper_move, joint_share = EllipseMove(options, self.mixture), 0.0
         elif self._size:
-            fit = self.fits[0] and self.fits[0].reference
+            fit = self.final_fit or (self.fits[0] and self.fits[0].reference)
             hyper_move = EllipseMove(options, fit, *(self.shares[:2] if fit else ()))
         choices = {"is_sparse": self.is_sparse, "joint_share": joint_share}
         arrays: dict[str, Any] = self.observed._asdict() | choices

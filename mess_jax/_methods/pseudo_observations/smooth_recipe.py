@@ -10,7 +10,7 @@ from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.work import count_work
 from mess_jax._fitting.result import Counter
 from mess_jax._methods.mixtures.fit import gaussians, with_wide_component
-from mess_jax._methods.paths.move import HamiltonianMove
+from mess_jax._methods.paths.move import QUARTER_TURN, HamiltonianMove
 from mess_jax._methods.paths.standard import StandardPath
 from mess_jax._methods.pseudo_observations import groups
 from mess_jax._methods.pseudo_observations.approximations import (
@@ -86,6 +86,8 @@ class _OfSmoothTerms(Whitened):
     @property
     def enough_samples(self) -> float:
         """The draws need only give the mean of h, if its marginal gave the spread."""
+        if self.final_fit:
+            return 0
         return self.least_samples if len(self._spread) else super().enough_samples
 
     def update(self, coordinates: np.ndarray) -> None:
@@ -93,9 +95,9 @@ class _OfSmoothTerms(Whitened):
 
         The marginal's covariance is less noisy than that of a few windows, so points
         with that covariance are added to the draws. Its mean may be biased, and is not
-        used. A mixture is not updated.
+        used. A mixture or a final fit is not updated.
         """
-        if self.mixture:
+        if self.mixture or self.final_fit:
             return
         if len(self._spread):
             points = coordinates.mean(axis=(0, 1)) + self._spread
@@ -117,13 +119,16 @@ class _OfSmoothTerms(Whitened):
         )
         self.index = REFITS[-1]
         if self.fits[0]:
-            estimate = functools.partial(approximation.moments, modes, axes)
+            rng = pilots.stream("importance")
+            estimate = functools.partial(approximation.moments, rng, modes, axes)
             found = approximation.recorded(pilots, estimate)
             if len(modes) > 1:
                 self._cover_modes(found["means"], found["axes"])
             else:
                 points = self._fit_to_modes(found["means"], found["axes"])
                 self._spread = points - points.mean(axis=0)
+            if freedom := int(found["freedom"]):
+                self.final_fit = self.fits[0].fit.as_reference(self.hyperprior, freedom)
         if not known:
             self._look_for_groups(approximation, modes[0])
         if pilots.request.starts is None:
@@ -196,7 +201,9 @@ class SmoothTerms(_OfSmoothTerms):
 
     def __init__(self, pilots: Pilots) -> None:
         super().__init__(pilots)
-        self._path = StandardPath()
+        # Gaussian terms make the whitened field exactly standard normal, so that one
+        # step of a quarter turn gives an independent draw of it.
+        self._path = StandardPath(QUARTER_TURN) if self.final_fit else StandardPath()
         whitening, z = self.trace_whitening()[1], self.field_move().scales
         solving = count_work(jax.make_jaxpr(type(whitening).latent)(whitening, z))
         self.evaluation_work = 2 * (self.evaluation_work + solving)

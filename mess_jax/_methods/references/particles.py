@@ -15,11 +15,11 @@ import numpy as np
 
 from mess_jax._base.errors import UnsuitedError
 from mess_jax._fitting.population import Population, tuned
+from mess_jax._fitting.quadratic import by_regression
 from mess_jax._fitting.result import Counter
 from mess_jax._fitting.tempering import Tempering, resample
 from mess_jax._fitting.weights import HOST_BATCH
 from mess_jax._methods.references.moments import MomentFit
-from mess_jax._methods.references.quadratic import by_regression
 from mess_jax._warmup.decisions import samples_for_a_fit
 from mess_jax._warmup.pilots import Pilots
 from mess_jax._warmup.stages import Arrays

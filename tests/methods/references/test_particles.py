@@ -6,8 +6,8 @@ import pytest
 
 import mess_jax
 from mess_jax._fitting.population import Population
+from mess_jax._fitting.quadratic import by_regression
 from mess_jax._methods.references.particles import StudentFit
-from mess_jax._methods.references.quadratic import by_regression
 from mess_jax.likelihoods import host
 from tests import harness
 from tests.harness import COV, LIMIT, MEAN, RIDGES
