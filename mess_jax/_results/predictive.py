@@ -15,7 +15,6 @@ from mess_jax._base.arrays import (
     require_untraced,
     typed_key,
 )
-from mess_jax._base.mapping import vectorized
 from mess_jax._base.memory import require_room
 from mess_jax._base.precision import users_precision
 from mess_jax._base.stale import refresh_data
@@ -126,7 +125,13 @@ def draw_predictive(rng_key: jax.Array, samples: PyTree, glm: Glm) -> Predictive
         key = jax.random.fold_in(rng_key, number)
         return for_rows(found, len(predictor)).sample(key)
 
-    size, respond_all = matrix.shape[0], jax.jit(vectorized(respond))
+    # The draws are made in a loop, since NumPyro's binomial sampler can loop for ever
+    # under `vmap`.
+    @jax.jit
+    def respond_all(*rows: PyTree) -> Any:
+        return jax.lax.map(lambda row: respond(*row), rows)
+
+    size = matrix.shape[0]
     first = np.zeros(1, np.int32), np.zeros((1, size), dtype), take(hyper, np.s_[:1])
     like = jax.eval_shape(respond_all, *first)
     kinds = [dtype, *(x.dtype for x in jax.tree.leaves(like))]

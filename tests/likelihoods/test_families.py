@@ -107,6 +107,14 @@ def test_new_rows_are_lined_up_with_the_labels_of_the_draws():
         assert getattr(other, "labels", None) is None
 
 
+def test_a_family_is_never_sampled_under_vmap():
+    unbatched = jax.custom_batching.custom_vmap(lambda x: x)
+    unbatched.def_vmap(lambda *_: pytest.fail("NumPyro's binomial can hang there."))
+    likelihood = glm(np.eye(2), lambda eta, _: dist.Binomial(5, logits=unbatched(eta)))
+    drawn = posterior_predictive(KEY, np.full((2, 3, 2), 50.0), likelihood)
+    np.testing.assert_array_equal(drawn.response, 5)
+
+
 def test_predictions_follow_the_family_whatever_the_batches(monkeypatch):
     rng, effort = np.random.default_rng(0), np.array([1.0, 10, 100])
     samples = {
