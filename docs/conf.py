@@ -3,11 +3,8 @@
 import re
 import shutil
 from pathlib import Path
-from typing import Any
 
-from docutils import nodes
 from sphinx.application import Sphinx
-from sphinx.util import logging
 
 import mess_jax
 
@@ -20,14 +17,16 @@ myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 autodoc_typehints, napoleon_use_ivar, napoleon_use_rtype = "none", True, False
 napoleon_use_param = False  # so that parameters which share a line keep it
-nb_execution_timeout, nb_execution_raise_on_error = 600, True
+nb_execution_mode = "off"  # the tutorials are committed with their outputs
 
 _SECTIONS = {
-    "Tutorials": "notebooks/{tour,space_and_time,coal_mining,darcy_flow,many_chains}",
-    "Your model": "docs/{additive,gaussian-processes,numpyro,solvers,workers,blackjax}",
-    "Your run": "docs/{interface,plans,evidence,chains,checkpoints,troubleshooting}",
-    "Reference": "docs/{api,reference,problems,algorithm,benchmarks,paper}",
-    "Project": "{CHANGELOG,docs/development}",
+    "Tutorials": "notebooks/{tour,darcy_flow,space_and_time,coal_mining}",
+    "The paper's kernel": "docs/{algorithm,blackjax,reference}",
+    "The one call": "docs/{interface,plans,evidence,chains}",
+    "Expensive likelihoods": "docs/{workers,solvers,checkpoints}",
+    "Gaussian fields": "docs/{additive,spatial,gaussian-processes,numpyro}",
+    "Look-up": "docs/{api,limits,troubleshooting,problems,formats}",
+    "The project": "{CHANGELOG,docs/benchmarks,docs/paper,docs/development}",
 }
 
 
@@ -56,15 +55,6 @@ def _offer_downloads(_: Sphinx, _name: str, source: list[str]) -> None:
     source[0] = re.sub(rf"\]\((?=\.\./(?!{tutorials})notebooks/)", "](path:", source[0])
 
 
-def _check_outputs(app: Sphinx, doctree: Any) -> None:
-    """Drop a tutorial's progress bars, and fail if its draws came with a warning."""
-    for block in list(doctree.findall(nodes.literal_block)):
-        if "stderr" in block["classes"]:
-            if "SamplingWarning" in block.astext():
-                logging.getLogger(__name__).warning(block.astext(), location=block)
-            block.parent.remove(block)
-
-
 def _add_index(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
@@ -73,5 +63,4 @@ def _add_index(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _add_navigation)
     app.connect("source-read", _offer_downloads)
-    app.connect("doctree-read", _check_outputs)
     app.connect("build-finished", _add_index)

@@ -1,4 +1,4 @@
-"""Save a run as it goes, and resume it. docs/checkpoints.md describes the format."""
+"""Save a run as it goes, and resume it. docs/formats.md describes the format."""
 
 from collections.abc import Callable
 from typing import NamedTuple
