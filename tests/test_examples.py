@@ -54,6 +54,15 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_only_a_tutorial_is_stored_with_outputs_and_those_are_small(path):
+    text = path.read_text("utf-8")
+    is_tutorial = f"notebooks/{path.name}" in (ROOT / "README.md").read_text("utf-8")
+    assert ("image/png" in text) == is_tutorial
+    assert len(text) < 500_000
+    assert '"stderr"' not in text  # a warning would name a local file
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_a_page_has_examples_that_give_no_warning(page, tmp_path, monkeypatch):
