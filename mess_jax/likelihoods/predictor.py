@@ -24,7 +24,7 @@ from mess_jax._base.arrays import (
 from mess_jax._base.compiling import jit_for_a_few_calls
 from mess_jax._base.errors import explaining_tracers
 from mess_jax._base.indexing import UNCHECKED
-from mess_jax._base.labels import Labels, all_labels, places_among
+from mess_jax._base.labels import Labels, all_labels, labels_of, places_among
 from mess_jax._base.precision import dot
 from mess_jax._base.tables import unwrapped
 from mess_jax._base.value import Value
@@ -51,6 +51,8 @@ class Design:
         # that have lost their labels cannot then be matched to it by position.
         self.were_lined_up = [False] * len(given)
         given = list(map(unwrapped, given))
+        tables = (labels_of(x) for x in (unwrapped(observed), *given))
+        self.row_labels = next(filter(None, tables), None)
         _require_same_rows([*given, unwrapped(observed)])
         matrices = jax.tree.unflatten(structure, map(_checked, given))
         self._parts = jax.tree.leaves(matrices)
@@ -73,6 +75,8 @@ class Design:
         """
         parts, names = list(self._parts), list(self.labels)
         for index, pair in enumerate(zip(self.labels, labels, strict=False)):
+            if pair[0] is None:
+                _require_rows_in_order(parts[index], self.row_labels, pair[1])
             if (places := places_among(*pair, "design")) is not None:
                 entries = np.ones(len(places)), (np.arange(len(places)), places)
                 shape = len(places), len(pair[1])
@@ -81,7 +85,7 @@ class Design:
         if all(map(operator.is_, parts, self._parts)):
             return self
         design = Design(jax.tree.unflatten(jax.tree.structure(self.widths), parts))
-        design.labels = names
+        design.labels, design.row_labels = names, self.row_labels
         return design
 
     def __call__(self, latent: jax.Array) -> jax.Array:
@@ -215,6 +219,22 @@ def _require_same_rows(matrices: list[Any]) -> None:
                 f"{list(first[:4])}, ... and {list(index[:4])}, ... Put them all in "
                 "the order of the response, as with `table.loc[response.index]`."
             )
+
+
+def _require_rows_in_order(matrix: Any, rows: Labels, entries: Labels) -> None:
+    """Refuse a diagonal design between rows and entries that are in different orders.
+
+    Such a design gives row i the effect of entry i, which their labels contradict.
+    """
+    if not (rows and entries) or rows == entries or Counter(rows) != Counter(entries):
+        return
+    if np.array_equal(*matrix.nonzero()):
+        raise ValueError(
+            "Expected the rows of `glm` in the order of the prior's labels, since the "
+            f"design is diagonal, got {list(rows[:4])}, ... and {list(entries[:4])}, "
+            "... Use `pandas.get_dummies(table.index)` as that design, so that its "
+            "columns are matched by their labels."
+        )
 
 
 def _checked(matrix: Any) -> np.ndarray | scipy.sparse.csr_array:

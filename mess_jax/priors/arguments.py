@@ -101,9 +101,11 @@ def _is_unchanged_by(prior: Prior, order: np.ndarray) -> bool:
 def lined_up(likelihood: Any, prior: Prior) -> Any:
     """Return the likelihood, with its design's columns in the order of the prior.
 
-    Only a `glm` likelihood whose design has labelled columns can change.
+    Only a `glm` likelihood whose design has labelled columns can change. One whose rows
+    have labels is checked against those of the prior.
     """
-    if not (likelihood.glm and any(likelihood.glm.design.labels)):
+    design = likelihood.glm and likelihood.glm.design
+    if not (design and (any(design.labels) or design.row_labels)):
         return likelihood
     latent = jax.eval_shape(lambda: prior.at(flatten(hyperprior_of(prior).mean)))
     blocks = jax.tree.leaves(getattr(latent, "tree", latent), is_leaf=is_prior)

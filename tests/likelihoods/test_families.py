@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas
 import pytest
+import scipy.sparse
 from scipy import stats
 
 import mess_jax
@@ -74,6 +75,23 @@ def sample(likelihood, **options):
 def test_a_bad_response_is_named(family, observed, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sample(glm(np.ones(3), family, observed), cov=np.ones(1))
+
+
+@pytest.mark.parametrize("identity", [np.eye(3), scipy.sparse.eye_array(3)])
+def test_an_identity_is_refused_if_the_rows_are_not_in_the_priors_order(identity):
+    names, chain = list("abc"), np.eye(3, k=1)
+    prior = priors.car(pandas.DataFrame(chain, names, names), 0.5, 1.0)
+    counts, x = pandas.Series([4, 0, 9], list("cab")), np.array([0.1, 2, 1])
+    with pytest.raises(ValueError, match="get_dummies"):
+        mess_jax.mess(glm(identity, poisson, counts), prior=prior)
+    expected = stats.poisson.logpmf([0, 9, 4], np.exp(x)).sum()
+    for design, observed in [
+        (identity, counts.sort_index()),
+        (pandas.get_dummies(counts.index), counts),
+        (np.eye(3)[[2, 0, 1]], counts),
+    ]:
+        algorithm = mess_jax.mess(glm(design, poisson, observed), prior=prior)
+        assert algorithm.init(x).logdensity == pytest.approx(expected)
 
 
 def test_a_response_in_another_order_than_the_design_is_refused():
