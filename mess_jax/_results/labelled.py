@@ -44,8 +44,9 @@ def labelled(draws: np.ndarray, labels: Labels) -> np.ndarray:
 
     Pickles name this function, so it must keep its name and its module.
     """
-    are_distinct = labels is not None and len(set(labels)) == len(labels)
-    if not are_distinct or draws.shape[2:] != (len(labels or ()),):
+    if labels is None:
+        return draws.view(np.ndarray)
+    if draws.shape[2:] != (len(labels),) or len(set(labels)) < len(labels):
         return draws.view(np.ndarray)
     found = draws.view(LabelledDraws)
     found.labels = labels

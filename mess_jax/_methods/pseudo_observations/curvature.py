@@ -98,10 +98,8 @@ class CurvatureApproximation(Approximation):
     ) -> None:
         self._design, self.is_sparse = design_of(model).matrix, is_sparse
         algebra = "sparse" if is_sparse else "dense"
-        self._rows, self.method = (
-            rows,
-            f"the terms' mean curvature and {algebra} algebra",
-        )
+        self.method = f"the terms' mean curvature and {algebra} algebra"
+        self._rows = rows
         if rows is not None:
             self._design = self._design[rows] if rows.ndim == 1 else rows
         size, dtype = self._design.shape[0], model.prior.dtype
