@@ -22,12 +22,12 @@ from mess_jax._fitting.quadratic import by_regression
 # latest estimate of the standard deviations multiplied by `_WIDER`.
 _DEGREES_OF_FREEDOM, _WIDER = 4, 1.5
 _BATCH = 8  # the points in a mode's batch, for each unknown
-# The effective samples for each unknown that are enough if a Student-t law fits the
-# density well, and those that are drawn otherwise, or for each of several modes.
+# Sampling goes on until each mode has `_MANY` effective samples for each unknown. It
+# ends at `_FEW` if there is one mode, and a Student-t law already fits it well.
 _FEW, _MANY = 16, 64
 # A law fits well if the mean square of the ratio of the densities is below this.
 _GOOD = 1.5
-# The most batches for a mode, as a multiple of the least that could be enough.
+# Sampling gives up after this many points for each effective sample that is wanted.
 _PATIENCE = 6
 _GAUSSIAN = 1000  # with these degrees of freedom, a law is as good as Gaussian
 _NO_DENSITY = -1e300  # a finite stand-in for the logarithm of zero
@@ -71,9 +71,11 @@ def fit_by_importance(
         return None
     if len(means) > 1:
         return sampler.laws
-    if sampler.misfit(sampler.best_law()) > np.log(_GOOD):
+    law = sampler.best_law()
+    if sampler.misfit(law) > np.log(_GOOD):
         sampler.extend(_MANY)
-    return [sampler.best_law()]
+        law = sampler.best_law()
+    return [law]
 
 
 class _Sampler:
@@ -119,7 +121,8 @@ class _Sampler:
         tried, each with heavy and with light tails.
         """
         (mean, cov, _), size = self.laws[0], self._size
-        # The regression takes the heaviest points, and three or more for a coefficient.
+        # The regression uses the points with the largest weights, and needs at least
+        # three points for each coefficient of the quadratic.
         count = int(max(1.5 * self._ess[0], 3 * math.comb(size + 2, 2)))
         heaviest = np.argsort(-self._log_weights(self._heights))[:count]
         points, fits = self.points[heaviest], [(mean, cov)]
@@ -152,7 +155,9 @@ class _Sampler:
             self._ess[index] = ess = 1 / (weights @ weights)
             # The last estimates count as a few points, so that one large weight can
             # neither carry a mode away nor make its covariance singular.
-            share, (mean, cov, freedom) = ess / (ess + self._size), self.laws[index]
-            gaps = self.points - (mean := mean + share * (weights @ self.points - mean))
+            share = ess / (ess + self._size)
+            mean, cov, freedom = self.laws[index]
+            mean = mean + share * (weights @ self.points - mean)
+            gaps = self.points - mean
             cov = cov + share * (gaps.T * weights @ gaps - cov)
             self.laws[index] = Student(mean, cov, freedom)

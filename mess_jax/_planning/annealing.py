@@ -176,7 +176,8 @@ class Annealing:
             found, after = estimate(logs), self.spent + each * sum(sizes)
             if found.pareto_k <= MAX_PARETO_K or after > allowance:
                 break
-        # A tail that the tuning runs were too short to show needs more temperatures.
+        # The weights may have a heavy tail that the tuning runs were too short to show.
+        # The estimate is then made again, with more temperatures.
         if (
             found.pareto_k > MAX_PARETO_K
             and self.is_even

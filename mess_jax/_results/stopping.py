@@ -31,7 +31,8 @@ class Stopping:
             # Antithetic chains can have an ESS somewhat above their number of draws.
             least = math.ceil(request.least_ess / request.num_chains / 2)
             self.next_check = min(max(least, LEAST_DRAWS), request.num_samples)
-            guess = max(2 * _USUAL_DRAWS * least, self.next_check)
+            independent = 2 * least  # the draws that independent sampling would need
+            guess = max(_USUAL_DRAWS * independent, self.next_check)
             self.forecast = min(guess, request.num_samples)
 
     def update(self, num_draws: int) -> None:

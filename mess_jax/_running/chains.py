@@ -236,10 +236,11 @@ def _count(rows: np.ndarray) -> Totals:
 
 def _one_ahead(function: Callable[[int], Block], items: range) -> Iterator[Block]:
     """Like `map`, but compute the next result on a thread while one is in use."""
+    on_helper = with_this_x64(function)
     with concurrent.futures.ThreadPoolExecutor(1) as helper:
         result = function(items[0])
         for item in items[1:]:
-            future = helper.submit(with_this_x64(function), item)
+            future = helper.submit(on_helper, item)
             yield result
             result = future.result()
         yield result

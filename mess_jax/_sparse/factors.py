@@ -202,7 +202,7 @@ def factor_of(structure: Structure, coefficients: np.ndarray) -> CholeskyFactor:
             _latest.move_to_end(key)
             return _latest[key]
     factor, room = CholeskyFactor(structure, coefficients), Analysis(structure).room
-    # Where there are several threads, the caller's only waits for the others.
+    # The thread that called `sample` runs no chain, so it is not counted.
     most = _FOR_EACH_THREAD * max(threading.active_count() - 1, 2)
     with _lock:
         _latest[key] = factor

@@ -222,9 +222,10 @@ def _require_same_rows(matrices: list[Any]) -> None:
 
 
 def _require_rows_in_order(matrix: Any, rows: Labels, entries: Labels) -> None:
-    """Refuse a diagonal design between rows and entries that are in different orders.
+    """Refuse a diagonal design if the data and the prior are in different orders.
 
-    Such a design gives row i the effect of entry i, which their labels contradict.
+    `rows` are the labels of the data, and `entries` are those of the prior. Such a
+    design would give each row the effect that belongs to another label.
     """
     if not (rows and entries) or rows == entries or Counter(rows) != Counter(entries):
         return

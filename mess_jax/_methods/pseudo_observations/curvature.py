@@ -25,7 +25,7 @@ from mess_jax._fitting.result import Counter
 from mess_jax._fitting.subspace import color, white_size
 from mess_jax._methods.pseudo_observations.approximations import Approximation
 from mess_jax._methods.pseudo_observations.conditional import FitAt
-from mess_jax._methods.pseudo_observations.hyper_modes import ModeSearch
+from mess_jax._methods.pseudo_observations.hyper_modes import MAX_FALL, ModeSearch
 from mess_jax._methods.pseudo_observations.whitening import (
     Observations,
     SparseWhitening,
@@ -49,8 +49,6 @@ _MAX_ROUNDS = 30  # the most Newton steps in a fit, and the most halvings of one
 # The most Newton steps for the marginal likelihood at one point, and the error in its
 # logarithm at which they end.
 _MAX_INNER_STEPS, _PRECISE = 8, 0.2
-# A point whose log density is this far below the mode's has a negligible weight.
-_NO_WEIGHT = 30.0
 # The Newton steps by which the field follows a small change in the hyperparameters.
 _FOLLOWING_STEPS = 2
 # A pseudo-observation counts as unchanged if its value moves by less than this many of
@@ -152,13 +150,15 @@ class CurvatureApproximation(Approximation):
         """
         own, rng = self.state, _generator(seen)
         normals = rng.standard_normal((2, _NUM_DRAWS, self._num_normals))
-        first_centre, first_variances, _ = self._moments(hyper, seen, normals)
+        first_centre, first_variances, _ = self._predictor_moments(hyper, seen, normals)
 
         def fit_at(moved: np.ndarray) -> np.ndarray:
             near = copy.copy(self)
             for _ in range(_FOLLOWING_STEPS):
                 fitted = near._fitted(moved, counter)
-                centre, variances, _ = near._moments(moved, fitted.seen, normals)
+                centre, variances, _ = near._predictor_moments(
+                    moved, fitted.seen, normals
+                )
                 goal = own["mean"] + centre - first_centre
                 ratios = (variances + 1e-300) / (first_variances + 1e-300)
                 near.state = own | {
@@ -196,18 +196,20 @@ class CurvatureApproximation(Approximation):
         return HyperModes(hypers, axes, starts, np.array(len(search.modes)))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def moments(
+    def fit_marginal(
         self,
         rng: np.random.Generator,
         modes: np.ndarray,
         axes: np.ndarray,
         counter: Counter,
     ) -> dict[str, np.ndarray]:
-        """Estimate the hyperparameters' mean and axes within each of their modes.
+        """Fit a Student-t law to each mode of the hyperparameters' marginal posterior.
 
-        `modes` and `axes` are as `locate` found them, and its fit must still be held.
-        With one mode and Gaussian terms, the marginal is exact and the fit is final.
-        "freedom" then gives the degrees of freedom of its tails, and is otherwise 0.
+        `modes` and `axes` come from `locate`, and `state` must be as that left it. The
+        result has each law's location under "means", and its steps of one standard
+        deviation under "axes". With one mode and Gaussian terms, the marginal is exact,
+        so the pilots need not improve the law. "freedom" then holds its degrees of
+        freedom. In all other cases "freedom" is 0.
         """
         mean = np.asarray(flatten(self._hyperprior.mean))
         root = color(self._hyperprior, np.eye(axes.shape[1]))
@@ -217,7 +219,7 @@ class CurvatureApproximation(Approximation):
 
         def log_density(white: np.ndarray) -> float:
             log_prior = -white @ white / 2
-            floor = top - _NO_WEIGHT - log_prior
+            floor = top - MAX_FALL - log_prior
             return log_prior + self._log_evidence(mean + white @ root, counter, floor)
 
         def can_afford(num_points: int) -> bool:
@@ -317,13 +319,13 @@ class CurvatureApproximation(Approximation):
         seen = (fitted := self._fitted(hyper, counter, easing=easing)).seen
         shape = num_batches, _NUM_DRAWS, self._num_normals
         normals = _generator(seen).standard_normal(shape)
-        centre, variances, latent = self._moments(hyper, seen, normals)
+        centre, variances, latent = self._predictor_moments(hyper, seen, normals)
         mean, end = self.state["mean"], self._towards(hyper, counter, fitted, centre)
         sd = np.sqrt((self.state["sd"] ** 2 + variances) / 2)
         self.state = {"mean": end, "sd": sd, "latent": latent}
         return np.exp(2 * seen[1]) @ (centre - mean) ** 2
 
-    def _moments(
+    def _predictor_moments(
         self, hyper: np.ndarray, seen: np.ndarray, normals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the predictor's means and variances, and some draws of the field.

@@ -36,9 +36,9 @@ _MORE_CLIMBS = 3  # the most climbs after the first
 # A climb that comes this near to a known mode, in the hyperprior's standard deviations,
 # is taken to end there.
 _SAME = 0.5
-# A climb is made with the field's fit at the best mode. If it ends this far below that
-# mode in log density, the field is not fitted anew there.
-_MAX_FALL = 30.0
+# A point whose log density is this far below the best mode's has negligible mass. Its
+# marginal likelihood need not be precise, and the field is not fitted anew there.
+MAX_FALL = 30.0
 # A mode is dropped if its mass is below this share of the heaviest mode's.
 _NEGLIGIBLE = 0.001
 
@@ -103,7 +103,7 @@ class ModeSearch:
             best = self.modes[0]
             self._fit.state = best.state
             row = self._descend(start, _RADII[0])
-            if not self._is_known(row) and self._height(row) > best.height - _MAX_FALL:
+            if not self._is_known(row) and self._height(row) > best.height - MAX_FALL:
                 with contextlib.suppress(UnsuitedError):  # the field may not fit there
                     self._add_mode(row)
         self._fit.state = self.modes[0].state
@@ -170,8 +170,9 @@ class ModeSearch:
 
     def _log_evidence(self, row: np.ndarray) -> float:
         log_prior = -row @ row / 2
-        floor = self._highest - _MAX_FALL - log_prior
-        # With few evaluations left, no point gets more than its usual cost.
+        floor = self._highest - MAX_FALL - log_prior
+        # If few evaluations are left, an infinite floor keeps the field from taking any
+        # further Newton step at this point.
         is_short = self._num_points < 2 * _LEAST_NEWTON * _points_of_a_step(len(row))
         found = self._evaluate(row, np.inf if is_short else floor)
         self._highest = max(self._highest, found + log_prior)

@@ -183,15 +183,15 @@ class Whitened(Recipe, abc.ABC):
         length, has_slopes = window.num_steps, self.index >= REFITS[-1]
         if window.summaries.size:
             window = dataclasses.replace(window, draws=window.summaries)
-        # A fit of the field to the pilots' draws changes with each window.
-        if self._so_far and not self.fits[1]:
+        if self._so_far:
             window = self._so_far.then(window)
         self.update(window.summaries)
         is_enough = window.ess >= self.enough_samples
         is_stale = has_slopes and self._has_drifted()
         if has_slopes and (is_enough or window.is_split) and not is_stale:
             return 0
-        self.index, self._so_far = self.index + 1, window if has_slopes else None
+        self.index += 1
+        self._so_far = window if has_slopes else None
         if is_stale or self.index in REFITS or self.fits[1]:
             self.observed, self._so_far = self.observe(), None
             self.chains = self.chains._replace(carried={})

@@ -34,7 +34,8 @@ from mess_jax.priors.kinds import Diagonal
 
 # The number of moves of the groups that take a pilot from the mode to its start.
 _SPREADING = 8
-# Each pilot's draws of h are joined by this many copies of the marginal's points.
+# Points with the covariance of the approximate marginal of h are added to each pilot's
+# draws. They are repeated this many times, which sets their weight in the fit.
 _REPEATS = 8
 
 
@@ -85,7 +86,11 @@ class _OfSmoothTerms(Whitened):
 
     @property
     def enough_samples(self) -> float:
-        """The draws need only give the mean of h, if its marginal gave the spread."""
+        """The effective samples of h after which the warm-up ends.
+
+        Fewer are needed if the approximate marginal has given the covariance of h, and
+        none if it has given the final fit.
+        """
         if self.final_fit:
             return 0
         return self.least_samples if len(self._spread) else super().enough_samples
@@ -120,7 +125,7 @@ class _OfSmoothTerms(Whitened):
         self.index = REFITS[-1]
         if self.fits[0]:
             rng = pilots.stream("importance")
-            estimate = functools.partial(approximation.moments, rng, modes, axes)
+            estimate = functools.partial(approximation.fit_marginal, rng, modes, axes)
             found = approximation.recorded(pilots, estimate)
             if len(modes) > 1:
                 self._cover_modes(found["means"], found["axes"])
