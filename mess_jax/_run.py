@@ -25,7 +25,7 @@ from mess_jax._results.report import Ending, report
 from mess_jax._results.result import Result
 from mess_jax._results.stopping import Stopping
 from mess_jax._running.averages import Averaging, empty_sums, read_sums, split_sums
-from mess_jax._running.groups import Job, chain_keys
+from mess_jax._running.groups import Job, chain_keys, new_key
 from mess_jax._running.pooled import runner_for
 from mess_jax._running.progress import Progress
 from mess_jax._running.record import Draws, Schedule, Snapshot
@@ -76,7 +76,7 @@ class Run:
         step, program = plan.bind(request.model), request.program
         chains, sums = split_sums(snapshot.chains)
         if not chains.carried:
-            carry_key = jax.random.fold_in(self._keys[0], 2**31)
+            carry_key = new_key(numpy_rng(request.rng_key, 2), request.rng_key)
             chains = equip(program, request.prior, step, chains, carry_key)
         if (function := request.expectations) is not None:
             step = Averaging(step, function)

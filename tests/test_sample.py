@@ -8,6 +8,8 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from scipy.stats import norm
 
@@ -186,12 +188,13 @@ def test_a_nested_memory_limit_counts(membership, file, tmp_path, monkeypatch):
         job()
 
 
-def test_chains_spread_over_devices_give_the_same_draws(monkeypatch):
-    expected, devices, store = (
-        everything(job(num_chains=3)),
-        set(),
-        chains.Runner._store,
-    )
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"transform": lambda x: 2 * x["w"]}, {"expectations": lambda x: x["w"]}],
+)
+def test_chains_spread_over_devices_give_the_same_draws(options, monkeypatch):
+    expected = everything(job(num_chains=3, **options))
+    devices, store = set(), chains.Runner._store
 
     def spy(self, keep, lanes, span, kept, rows):
         devices.update(kept.devices())
@@ -199,8 +202,25 @@ def test_chains_spread_over_devices_give_the_same_draws(monkeypatch):
 
     monkeypatch.setattr(chains.Runner, "_store", spy)
     with jax.default_device(None):
-        chex.assert_trees_all_equal(everything(job(num_chains=3)), expected)
+        chex.assert_trees_all_equal(everything(job(num_chains=3, **options)), expected)
     assert len(devices) == 3
+
+
+def test_a_planned_model_has_the_same_draws_and_evidence_on_several_devices(tmp_path):
+    def model():
+        scale = numpyro.sample("scale", dist.HalfNormal())
+        numpyro.sample("y", dist.Normal(0, scale), obs=np.array([1.0, -0.5, 2.0]))
+
+    def run(**options):
+        posterior = mess_jax.from_numpyro(model)
+        result = sample(KEY, posterior, evidence=True, progress=False, **options)
+        return result.samples, result.evidence.log_z
+
+    expected = run()
+    with jax.default_device(None):
+        run(num_samples=900, checkpoint=tmp_path)
+        chex.assert_trees_all_close(run(checkpoint=tmp_path)[0], expected[0])
+        chex.assert_trees_all_close(run(), expected)
 
 
 @harness.short

@@ -132,9 +132,11 @@ class Groups:
                 programs = self.trace(index)
                 draw = pool.submit((first := next(programs)).lower().compile)
                 advance = self._compiling(second := next(programs), pool)
-                keep = self._job.recorder.compile(second.out_info[1], group.keys)
+                # A trace does not say on which device its results will lie.
+                kept = rows_like(second.out_info[1], kind[1], group.keys.sharding)
+                keep = self._job.recorder.compile(kept, group.keys)
                 if not index:
-                    yield second.out_info[1], group.keys
+                    yield kept, group.keys
                 compiled[kind] = Calls(draw.result(), advance(), keep)
         finally:
             pool.shutdown(wait=False)  # so that Ctrl-C does not wait for the compiler
@@ -165,3 +167,9 @@ def chain_keys(
     """
     shape = count, *jax.random.key_data(like).shape
     return rng.integers(2**32, size=shape, dtype=np.uint32), jax.random.key_impl(like)
+
+
+def new_key(rng: np.random.Generator, like: jax.Array) -> jax.Array:
+    """Draw one key of the same kind as `like`, with nothing to compile."""
+    data, kind = chain_keys(rng, like, 1)
+    return jax.random.wrap_key_data(data[0], impl=kind)

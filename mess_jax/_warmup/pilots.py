@@ -14,7 +14,7 @@ from mess_jax._moves.base import GRADIENT, Carried, Chain, Move
 from mess_jax._moves.sources import Source
 from mess_jax._moves.transports import Transport
 from mess_jax._results import advice
-from mess_jax._running.groups import Job, chain_keys
+from mess_jax._running.groups import Job, chain_keys, new_key
 from mess_jax._running.numerics import NUM_COMPARED
 from mess_jax._running.pooled import runner_for
 from mess_jax._running.progress import Progress
@@ -108,8 +108,7 @@ class Pilots(Stages):
             self.budget.allow_more_steps(self.budget.num_steps - num_steps)
 
     def new_key(self) -> jax.Array:
-        data, kind = chain_keys(self.rng, self.request.rng_key, 1)
-        return jax.random.wrap_key_data(data[0], impl=kind)
+        return new_key(self.rng, self.request.rng_key)
 
     def normals(self) -> np.ndarray:
         """Return rows of standard normals that the prior maps to the chains' positions.

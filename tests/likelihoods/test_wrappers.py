@@ -64,6 +64,8 @@ def test_sample_gives_the_same_draws_and_resumes_an_image_exactly(
         chex.assert_trees_all_close(
             short_sample(WRAPPED["sharded"]), expected, atol=1e-9
         )
+        doubled = short_sample(WRAPPED["sharded"], transform=lambda x: 2 * x)
+        chex.assert_trees_all_close(doubled, 2 * expected, atol=1e-9)
     monkeypatch.setattr(program, "_MAX_BLOCK_SIZE", 8)
     unbroken = short_sample(WRAPPED["complex"])
     chex.assert_trees_all_close(unbroken, expected, atol=1e-9)
