@@ -1,7 +1,7 @@
 """The BlackJAX interface of multiproposal elliptical slice sampling."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ from mess_jax.priors.hierarchy import with_padding
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
+
+_Arguments = ParamSpec("_Arguments")
 
 
 class SweepState(NamedTuple):
@@ -143,7 +145,24 @@ class _Kernel:
         return MESSState(*moved), report.info
 
 
-def as_top_level_api(
+class _Sampler(Protocol[_Arguments]):
+    """A function that has `init` and `build_kernel`, as BlackJAX's samplers do."""
+
+    init: Callable[[PyTree, LogDensityFn], MESSState]
+    build_kernel: Callable[..., Callable[..., tuple[MESSState, MESSInfo]]]
+
+    def __call__(
+        self, *args: _Arguments.args, **kwargs: _Arguments.kwargs
+    ) -> "SamplingAlgorithm": ...
+
+
+def _with_parts(function: Callable[_Arguments, Any]) -> _Sampler[_Arguments]:
+    vars(function).update(init=init, build_kernel=build_kernel)
+    return cast(_Sampler[_Arguments], function)
+
+
+@_with_parts
+def mess(
     loglikelihood_fn: LogDensityFn | Posterior,
     *,
     mean: PyTree = 0.0,
@@ -237,17 +256,6 @@ def as_top_level_api(
         return kernel(rng_key, state, likelihood)
 
     return blackjax("base").SamplingAlgorithm(init_fn, step_fn)
-
-
-class _API:
-    __doc__ = as_top_level_api.__doc__
-    __call__ = staticmethod(as_top_level_api)
-    __wrapped__ = staticmethod(as_top_level_api)  # for `inspect.signature`
-    init = staticmethod(init)
-    build_kernel = staticmethod(build_kernel)
-
-
-mess = _API()
 
 
 def _check_state(state: Any) -> None:

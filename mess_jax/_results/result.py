@@ -200,10 +200,11 @@ def caption_of(result: Result) -> str:
     elif result.plan is not None:
         method = result.plan.sweep.method
     num_chains, num_draws = result.logdensity.shape
-    cost = method.cost(float(result.info.num_rounds.mean()))
+    rounds = float(result.info.num_rounds.mean())
+    # On a pool, the cost that matters is that of the whole call.
+    cost = result.pool or f"It took {method.cost(rounds)}."
     digits = " It ran in float64, since float32 was too coarse." * result._is_widened
-    pool = f" {result.pool}" if result.pool else ""
     return (
         f"{num_chains:,} x {num_draws:,} draws were made by {method.name}"
-        f"{method.details}. It took {cost}.{digits}{pool}"
+        f"{method.details}. {cost}{digits}"
     )

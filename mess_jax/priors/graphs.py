@@ -30,6 +30,14 @@ def leroux(adjacency: Any) -> Structure:
     The structure's two matrices are D - W and the identity, where the diagonal matrix D
     holds the row sums of W.
     """
+    rows = np.array(adjacency, object) if isinstance(adjacency, list) else adjacency
+    if len(shape := np.shape(rows)) == 2 and shape[0] != shape[1]:
+        raise ValueError(
+            "Expected `adjacency` to have a row and a column for each area, got shape "
+            f"{shape}. Turn a list of borders into such a matrix: for named areas by "
+            "`pandas.crosstab(a, b).reindex(index=areas, columns=areas, fill_value=0)`"
+            ", and for numbered ones by `scipy.sparse.coo_array`."
+        )
     weights = sparse.checked_matrix(adjacency, "adjacency", has_diagonal=False)
     if weights.data.min(initial=0) < 0:
         raise ValueError(
@@ -41,7 +49,8 @@ def leroux(adjacency: Any) -> Structure:
     if not all(each.sum() for each in triangles):
         weights = weights + weights.T  # each pair was given once
     remedy = "Give both triangles alike or only one, and do not standardise the rows."
-    weights = matrices.symmetrized(weights, "adjacency", remedy)
+    labels = labels_of_areas(adjacency)
+    weights = matrices.symmetrized(weights, "adjacency", remedy, labels)
     weights.eliminate_zeros()
     return Structure.of(laplacian(weights), scipy.sparse.eye_array(weights.shape[0]))
 

@@ -17,6 +17,7 @@ import scipy.sparse
 
 from mess_jax._base.arrays import Array, is_concrete, real_array
 from mess_jax._base.errors import UnusablePriorError
+from mess_jax._base.labels import Labels
 from mess_jax._base.lanes import unless
 from mess_jax._base.precision import dot
 from mess_jax.priors.precisions import DenseOperator
@@ -114,17 +115,23 @@ def rounding_level(dtype: np.dtype) -> float:
     return float(eps) ** (2 / 3)
 
 
-def symmetrized(matrix: Any, name: str, remedy: str = _BOTH_TRIANGLES) -> Any:
-    """Check a dense or sparse matrix, and return its symmetric part in float64."""
+def symmetrized(
+    matrix: Any, name: str, remedy: str = _BOTH_TRIANGLES, labels: Labels = None
+) -> Any:
+    """Check a dense or sparse matrix, and return its symmetric part in float64.
+
+    An error names the rows and columns by their `labels`, if they have any.
+    """
     level, matrix = rounding_level(matrix.dtype), matrix.astype(np.float64)
     roots = np.sqrt(abs(matrix.diagonal()))
     gaps = scipy.sparse.coo_array(matrix - matrix.T)
     allowed = level**0.5 * roots[gaps.row] * roots[gaps.col] + level * abs(matrix).max()
     if (excess := abs(gaps.data) - allowed).max(initial=0) > 0:
         i, j = gaps.row[excess.argmax()], gaps.col[excess.argmax()]
+        a, b = (labels[i], labels[j]) if labels else (i, j)
         raise UnusablePriorError(
-            f"Expected `{name}` to be symmetric, got {matrix[i, j]:.6g} at ({i}, {j}) "
-            f"and {matrix[j, i]:.6g} at ({j}, {i}). {remedy}"
+            f"Expected `{name}` to be symmetric, got {matrix[i, j]:.6g} at ({a}, {b}) "
+            f"and {matrix[j, i]:.6g} at ({b}, {a}). {remedy}"
         )
     return (matrix + matrix.T) / 2
 

@@ -269,7 +269,14 @@ def by_values(matrix):
             "standardise",
         ),
         (lambda: priors.car(LAPLACIAN, 0.5, 1), "not a precision"),
-        (lambda: priors.car(np.argwhere(UPPER), 0.5, 1), "list of pairs"),
+        (lambda: priors.car(np.argwhere(UPPER), 0.5, 1), "list of borders"),
+        (lambda: priors.icar([("a", "b"), ("b", "c"), ("c", "d")], 1), "crosstab"),
+        (
+            lambda: priors.icar(
+                pd.DataFrame([[0, 1], [2, 0]], ["Fife", "Ayr"], ["Fife", "Ayr"]), 1
+            ),
+            r"1 at \(Fife, Ayr\)",
+        ),
         (lambda: priors.car(GRAPH * np.nan, 0.5, 1), "finite"),
         (lambda: priors.car(GRAPH, 1.0, 1), "priors.icar"),
         (lambda: priors.icar(GRAPH, -1.0), "`sd`.*positive"),

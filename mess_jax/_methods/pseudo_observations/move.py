@@ -140,12 +140,11 @@ class HierarchicalMove(Wrapper, Transport):
     @property
     def method(self) -> Method:
         name, _, unit = self.move.method
-        details = ", on a field that pseudo-observations whiten"
+        details = " for the field, preconditioned by a Gaussian approximation"
         if self.hyper_move is None:
             return Method(name, details, unit)
-        details += ", in turn with an elliptical slice of the hyperparameters"
-        unit = unit if self.move.is_elliptical else f"{unit} and rounds"
-        return Method(name, details, unit)
+        details += ", and elliptical slice sampling for the hyperparameters"
+        return Method(name, details, unit if self.move.is_elliptical else "evaluations")
 
     def overridden(self, options: dict[str, Any], reference: Reference | None) -> Self:
         """Return the move with the user's options, which apply to the field's move.
