@@ -20,6 +20,9 @@ class Posterior(NamedTuple):
     white_size: int
     color: Callable[[jax.Array], Any]  # from standard normals to a position
     in_numpyro: Callable[[], None] | None = None
+    # The same as `color`, but it takes the two hyperparameters' normals apart from the
+    # field's, so that a derivative in the field does not pass through the covariance.
+    color_parts: Callable[[jax.Array, jax.Array], Any] | None = None
 
 
 def some_entries(field: Any) -> Any:
@@ -75,12 +78,15 @@ def matern(
         jitter = 1e-6 * np.eye(len(distances))
         return jnp.exp(2 * hyper[1]) * ((1 + scaled) * jnp.exp(-scaled) + jitter)
 
-    def color(white: jax.Array) -> dict[str, jax.Array]:
-        hyper = np.array(centre) + white[:2]
+    def color_parts(hyper: jax.Array, field: jax.Array) -> dict[str, jax.Array]:
+        hyper = np.array(centre) + hyper
         return {
             "hyper": hyper,
-            "latent": jnp.linalg.cholesky(covariance(hyper)) @ white[2:],
+            "latent": jnp.linalg.cholesky(covariance(hyper)) @ field,
         }
+
+    def color(white: jax.Array) -> dict[str, jax.Array]:
+        return color_parts(white[:2], white[2:])
 
     def in_numpyro() -> None:
         hyper = numpyro.sample("hyper", dist.Normal(np.array(centre), 1).to_event(1))
@@ -93,7 +99,9 @@ def matern(
         lambda hyper: priors.dense(0.0, covariance(hyper)),
     )
     likelihood = likelihoods.pointwise(lambda x: terms_fn(x["latent"]))
-    return Posterior(likelihood, prior, 2 + len(distances), color, in_numpyro)
+    return Posterior(
+        likelihood, prior, 2 + len(distances), color, in_numpyro, color_parts
+    )
 
 
 def coal() -> Posterior:

@@ -7,20 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import arviz
-import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mess_jax
 from benchmarks import measure, peers
 from benchmarks.headline.cases import CASES, Case
+from benchmarks.headline.setups import NUM_CHAINS, PEERS, Setup
 
-GOAL, _MAX_R_HAT, _CHAINS = 400, 1.01, 4
+GOAL, _MAX_R_HAT = 400, 1.01
 LIMIT = 4.5  # standard errors
 LEAST_ESS = 50  # at which a run can be judged
-_NUTS_WARMUP, _MGRAD_WARMUP = 200, 2000
 _MAX_DRAWS = 4000  # of a chain, that a diagnostic looks at
 _RATE_SECONDS = 2.0
 
@@ -33,16 +31,16 @@ class Outcome(NamedTuple):
     draws: np.ndarray
 
 
-def run(sampler: str, name: str, patience: float, seed: int = 0) -> Outcome | None:
-    """None if the sampler does not apply. A peer samples for `patience` seconds."""
+def run(sampler: str, name: str, is_quick: bool, seed: int = 0) -> Outcome | None:
+    """Return None if the sampler does not apply. A quick run takes the fewest draws."""
     case = CASES[name]()
-    if sampler == "mgrad_gaussian" and case.cov is None:
+    if (peer := PEERS.get(sampler)) is None:
+        found = _ours(case, 0 if is_quick else _RATE_SECONDS, seed)
+    elif peer.applies(case):
+        found = _peer(peer.set_up, case, 0 if is_quick else peer.patience)
+    else:
         return None
-    setup, pace, rate, draws, dropped = (
-        _peer(PEERS[sampler], case, patience)
-        if sampler in PEERS
-        else _ours(case, patience, seed)
-    )
+    setup, pace, rate, draws, dropped = found
     needed = _shortest(case, draws, dropped)
     draws = _thinned(draws[:, int(dropped * draws.shape[1]) :])
     seconds = setup + (GOAL / rate if needed is None else needed * pace)
@@ -75,7 +73,7 @@ def _shortest(case: Case, draws: np.ndarray, dropped: float) -> int | None:
     return None
 
 
-def _ours(case: Case, patience: float, seed: int) -> tuple:
+def _ours(case: Case, least_seconds: float, seed: int) -> tuple:
     """A longer run begins with the shorter, so its later draws are not charged.
 
     The rate is that of a plan from `make_plan`, which is for long runs.
@@ -86,9 +84,9 @@ def _ours(case: Case, patience: float, seed: int) -> tuple:
         mess_jax.sample, *arguments, prior=prior, transform=case.keep, progress=False
     )
     result, seconds = measure.timed(lambda: sample(plan="auto", num_samples=600))
-    pace, _, later = _go_on(sample, result.plan, min(_RATE_SECONDS, patience) / 4)
+    pace, _, later = _go_on(sample, result.plan, least_seconds / 4)
     plan = mess_jax.make_plan(*arguments, prior=prior, progress=False)
-    _, rate, _ = _go_on(sample, plan, min(_RATE_SECONDS, patience))
+    _, rate, _ = _go_on(sample, plan, least_seconds)
     draws = np.concatenate([result.samples, later], axis=1)
     return seconds - 600 * pace, pace, rate, draws, 0.0
 
@@ -111,11 +109,11 @@ def _go_on(sample: Callable, plan: mess_jax.Plan, least: float) -> tuple:
 
 # A peer calls our priors, and gets the same fast products as a planned run.
 @jax.default_matmul_precision("default")
-def _peer(make: Callable, case: Case, patience: float) -> tuple:
+def _peer(set_up: Callable[[Case], Setup], case: Case, patience: float) -> tuple:
     """Four chains on threads, which go on until the goal is met or patience ends."""
     began = time.perf_counter()
-    algorithm, states, keep, chunk, dropped = make(case)
-    keys = jax.random.split(jax.random.key(2), _CHAINS)
+    algorithm, states, keep, chunk, dropped = set_up(case)
+    keys = jax.random.split(jax.random.key(2), NUM_CHAINS)
 
     @jax.jit
     def advance(key: jax.Array, state: Any) -> tuple:
@@ -132,9 +130,9 @@ def _peer(make: Callable, case: Case, patience: float) -> tuple:
             kept[index].append(np.asarray(draws))
 
     # LAPACK's own threads would spin against the chains', for a peer as for us.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(_CHAINS) as pool:
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(NUM_CHAINS) as pool:
         while True:
-            spent += measure.timed(lambda: list(pool.map(extend, range(_CHAINS))))[1]
+            spent += measure.timed(lambda: list(pool.map(extend, range(NUM_CHAINS))))[1]
             draws = np.stack([np.concatenate(parts) for parts in kept])
             settled = draws[:, int(dropped * draws.shape[1]) :]
             if spent >= patience or (spent > _RATE_SECONDS and _has_converged(settled)):
@@ -147,59 +145,3 @@ def _peer(make: Callable, case: Case, patience: float) -> tuple:
         settled = settled[:, -10 * _MAX_DRAWS :]
         ess = measure.worst_ess(settled)
     return setup, pace, ess / (settled.shape[1] * pace), draws, dropped
-
-
-def _nuts(case: Case) -> tuple:
-    """On the whitened posterior. The chains share the adaptation of one."""
-    posterior = case.posterior
-
-    def logdensity(white: jax.Array) -> jax.Array:
-        return posterior.loglikelihood(posterior.color(white)) - jnp.sum(white**2) / 2
-
-    adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity)
-    start = 0.1 * np.random.default_rng(1).standard_normal(posterior.white_size)
-    (state, parameters), _ = adaptation.run(jax.random.key(0), start, _NUTS_WARMUP)
-    algorithm = blackjax.nuts(logdensity, **parameters)
-    chunk = 100 if posterior.white_size < 100 else 5
-    return (
-        algorithm,
-        [state] * _CHAINS,
-        lambda x: case.keep(posterior.color(x)),
-        chunk,
-        0,
-    )
-
-
-def _elliptical_slice(case: Case) -> tuple:
-    """On the whitened posterior, if the prior has no matrix."""
-    posterior = case.posterior
-    color = posterior.color if case.cov is None else lambda x: x
-    algorithm = blackjax.elliptical_slice(
-        lambda x: posterior.loglikelihood(color(x)),
-        mean=0.0,
-        cov=jnp.ones(posterior.white_size) if case.cov is None else case.cov,
-    )
-    whites = np.random.default_rng(1).standard_normal((_CHAINS, posterior.white_size))
-    starts = whites if case.cov is None else map(jax.jit(posterior.color), whites)
-    states = list(map(jax.jit(algorithm.init), starts))
-    chunk = 20 if case.cov is None else 500
-    return algorithm, states, lambda x: case.keep(color(x)), chunk, 0.1
-
-
-def _mgrad(case: Case) -> tuple:
-    posterior = case.posterior
-    white = 0.1 * np.random.default_rng(1).standard_normal(posterior.white_size)
-    algorithm, state = peers.mgrad(
-        posterior.loglikelihood,
-        case.cov,
-        jax.jit(posterior.color)(white),
-        _MGRAD_WARMUP,
-    )
-    return algorithm, [state] * _CHAINS, case.keep, 500, 0
-
-
-PEERS: dict[str, Callable[[Case], tuple]] = {
-    "NUTS": _nuts,
-    "elliptical_slice": _elliptical_slice,
-    "mgrad_gaussian": _mgrad,
-}

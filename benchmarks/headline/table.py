@@ -7,9 +7,10 @@ from benchmarks import measure
 from benchmarks.headline import runs
 from benchmarks.headline.cases import CASES
 from benchmarks.headline.runs import Outcome
+from benchmarks.headline.setups import PEERS
 from benchmarks.report import Report
 
-_PATIENCE = {"mess_jax": 30, "NUTS": 30, "elliptical_slice": 8, "mgrad_gaussian": 8}
+_SAMPLERS = "mess_jax", *PEERS
 
 Row = dict[str, Outcome]
 
@@ -19,8 +20,8 @@ def run(report: Report) -> None:
     rows: dict[str, Row] = {}
     for name in names[: report.size(len(names), 1)]:
         rows[name] = row = {}
-        for sampler, patience in list(_PATIENCE.items())[: report.size(4, 2)]:
-            arguments = sampler, name, report.size(patience, 0)
+        for sampler in _SAMPLERS[: report.size(len(_SAMPLERS), 2)]:
+            arguments = sampler, name, report.is_quick
             if outcome := measure.in_fresh_process(runs.run, *arguments)[0]:
                 row[sampler] = outcome
         for sampler, outcome in row.items():
@@ -31,10 +32,10 @@ def run(report: Report) -> None:
             print(name, sampler, row[sampler][:4], flush=True)
     for title, field in {"seconds": "seconds", "rates": "rate"}.items():
         cells = [
-            [name, *(_cell(row.get(sampler), field) for sampler in _PATIENCE)]
+            [name, *(_cell(row.get(sampler), field) for sampler in _SAMPLERS)]
             for name, row in rows.items()
         ]
-        report.table(title, ["Posterior", *_PATIENCE], cells)
+        report.table(title, ["Posterior", *_SAMPLERS], cells)
     report.figure("headline", _chart(rows))
 
 
@@ -61,20 +62,20 @@ def _chart(rows: dict[str, Row]) -> Figure:
         "rate": "ESS a second after that (right is better)",
     }
     for axes, (field, title) in zip(panels, titles.items(), strict=True):
-        for index, sampler in enumerate(_PATIENCE):
+        for index, sampler in enumerate(_SAMPLERS):
             shown = [
                 (getattr(row[sampler], field), place)
                 for place, row in enumerate(rows.values())
                 if sampler in row and not _has_failed(row[sampler])
             ]
-            style = {"marker": "os^v"[index], "s": 30 if index else 70, "zorder": 3}
+            style = {"marker": "osD^vP"[index], "s": 30 if index else 70, "zorder": 3}
             axes.scatter(*np.reshape(shown, (-1, 2)).T, label=sampler, **style)
         axes.set(xscale="log", yticks=range(len(rows)), yticklabels=list(rows))
         axes.set_title(title, fontsize=10)
         axes.grid(alpha=0.3)
     panels[0].invert_yaxis()
     figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6
     )
     return figure
 
