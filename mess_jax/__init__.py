@@ -22,7 +22,7 @@ from mess_jax._results.summary import Summary
 from mess_jax._sample import make_plan, sample
 from mess_jax._storage.archive import CheckpointError
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "CheckpointError",
     "MESSInfo",

@@ -11,7 +11,7 @@ from scipy import stats
 
 from mess_jax._base.trees import take
 from tests import harness
-from tests.released import cases, format_3_runs, format_4_runs, planned
+from tests.released import cases, format_3_runs, format_4_runs, format_5_runs, planned
 from tests.released.planned import GAPS, READINGS
 
 _FIELD = np.exp(-GAPS / 2)
@@ -137,6 +137,27 @@ def _two_modes(draws):
     return harness.plane_score(draws, loglikelihood)
 
 
+def _length_on_a_torus(draws):
+    grid = np.linspace(1.5, 3.5, 201)
+    covs = [format_5_runs.matern(GAPS, x, np) + np.eye(6) / 4 for x in grid]
+    return _of_scale(draws["hyper"], grid, -((grid - 2.5) ** 2) / 0.08, covs)
+
+
+def _scale_of_a_walk(draws):
+    """The walk's variances have a geometric mean of the squared scale."""
+    differences = np.diff(np.eye(6), axis=0)
+    cov = np.linalg.pinv(differences.T @ differences, hermitian=True, rtol=1e-10)
+    cov /= stats.gmean(np.diag(cov))
+    score = _of_hierarchy(lambda hyper: np.exp(2 * hyper) * cov)
+    return score({"hyper": np.log(draws["hyper"])})
+
+
+def _second_group(draws):
+    grid = np.linspace(-6, 6, 4001)
+    terms = np.asarray(format_5_runs.with_outliers(grid[:, None]), float)
+    return _on_a_grid(draws[..., 1], grid, terms[:, 1] - grid**2 / 2)
+
+
 # By the folder of the stored run.
 _SCORES = {
     "planned/prior": _of_plane(lambda x: -np.round(x[0] ** 2)),
@@ -174,7 +195,15 @@ _SCORES = {
     "format_4/glm": sites,
     "format_4/emulator": _solver,
     "format_4/coarse": _solver,
+    "format_5/plain": broad,
+    "format_5/ellipses": broad,
+    "format_5/pool": broad,
+    "format_5/widened": broad,
+    "format_5/grown_torus": _length_on_a_torus,
+    "format_5/additive": _scale_of_a_walk,
+    "format_5/groups": _second_group,
 }
+_SCORES |= {f"format_5/{x}": _SCORES[f"format_4/{x}"] for x in format_5_runs.CASES}
 
 
 def score(folder, draws):
