@@ -76,7 +76,10 @@ class Comparison:
     def _is_worth_looking(self) -> bool:
         best, work = self._trials[0], self._pilots.budget.work
         is_slow = decisions.is_worth_looking(best.remaining_work, work)
-        return is_slow or best.needs_a_mixture or not best.fits_in_the_job
+        # Chains that have been to every peak may only need longer to show that they
+        # mix, so a mixture is fitted for them only once they prove slow or stay apart.
+        is_stuck = best.is_confined or (best.needs_a_mixture and best.misses_a_peak)
+        return is_slow or is_stuck or not best.fits_in_the_job
 
     @property
     def _has_one_mixed(self) -> bool:

@@ -57,8 +57,11 @@ def test_solute_transport(float32):
 
 def test_blind_deconvolution_gets_the_weights_of_its_modes(float32):
     problem = problems.BlindDeconvolution.simulate()
-    draws = solve(problem.loglikelihood, prior=problem.prior).samples
-    assert harness.mean_score((draws @ problem.truth > 0)[..., None], 0.584) < LIMIT
+    result = solve(problem.loglikelihood, prior=problem.prior)
+    is_true_side = (result.samples @ problem.truth > 0)[..., None]
+    assert harness.mean_score(is_true_side, 0.584) < LIMIT
+    # The prior's ellipses cross between these modes, so no mixture has to be fitted.
+    assert "mixture" not in str(result.plan)
 
 
 def test_eight_schools(data_dir, float32):
