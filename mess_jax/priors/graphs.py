@@ -36,7 +36,8 @@ def leroux(adjacency: Any) -> Structure:
             "Expected `adjacency` to have a row and a column for each area, got shape "
             f"{shape}. Turn a list of borders into such a matrix: for named areas by "
             "`pandas.crosstab(a, b).reindex(index=areas, columns=areas, fill_value=0)`"
-            ", and for numbered ones by `scipy.sparse.coo_array`."
+            ", and for numbered ones by `scipy.sparse.coo_array`. If each border is "
+            "listed once, add the transpose to that matrix."
         )
     weights = sparse.checked_matrix(adjacency, "adjacency", has_diagonal=False)
     if weights.data.min(initial=0) < 0:

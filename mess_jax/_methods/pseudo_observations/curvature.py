@@ -56,6 +56,8 @@ _FOLLOWING_STEPS = 2
 _UNCHANGED = 0.01
 # A positive second derivative below this share of the squared slope is rounding.
 _ROUNDING = 1e-3
+# The rounding error of a log density is taken to be this many units in its last place.
+_ULPS = 8
 # A term may be convex only far from the fit. So its second derivative is taken at the
 # quadrature's nodes with the fit's standard deviation multiplied by each of these.
 _STRETCHES = np.geomspace(1, 300, 16)
@@ -103,7 +105,7 @@ class CurvatureApproximation(Approximation):
         size, dtype = self._design.shape[0], model.prior.dtype
         self.state = dict.fromkeys(["mean", "sd", "latent"], np.zeros(size))
         self._num_normals = num_normals(model, size, is_sparse)
-        self._hyperprior = hyperprior_of(model.prior)
+        self._hyperprior, self._dtype = hyperprior_of(model.prior), dtype
 
         def whiten(hyper: jax.Array, seen: jax.Array) -> Whitening | SparseWhitening:
             observations = Observations(rows, seen[0], jnp.exp(seen[1]))
@@ -251,15 +253,17 @@ class CurvatureApproximation(Approximation):
             log_z, latent = self._integrate(hyper, fitted.seen)
             centre, (values, log_roots) = self._design @ latent, fitted.seen
             before, after = (
-                log_z
-                + fitted.spread
-                + np.sum((np.exp(log_roots) * (values - x)) ** 2) / 2
+                np.sum((np.exp(log_roots) * (values - x)) ** 2) / 2
                 for x in (mean, centre)
             )
-            if not np.isfinite(promised := before + fitted.loglikelihood):
+            promised = log_z + fitted.spread + before + fitted.loglikelihood
+            if not np.isfinite(promised):
                 break
             moved, last = self._fitted(hyper, counter, centre), bound
-            bound = np.fmax(bound, after + moved.loglikelihood)
+            # The sum of `log_z` and `after` is the log of a ratio of densities that is
+            # at most 1. Any excess is rounding, which huge precisions have magnified.
+            parts = log_z, fitted.spread, min(after, -log_z), moved.loglikelihood
+            bound = np.fmax(bound, _least_sum(parts, self._dtype))
             is_level = np.isfinite(last) and 0 < bound - last < _PRECISE
             if promised - bound < _PRECISE or is_level or promised < floor:
                 break
@@ -359,6 +363,15 @@ class CurvatureApproximation(Approximation):
         with differentiating("JAX cannot differentiate the terms twice."):
             mean = self.state["mean"] if mean is None else mean
             return self._fit(hyper, mean, self.state["sd"], np.array(easing))
+
+
+def _least_sum(logs: tuple[Array, ...], dtype: np.dtype) -> float:
+    """Add up some log densities, and take off the whole nats that may be rounding.
+
+    Far out in the hyperprior, as where the noise is nearly zero, they are huge and
+    cancel. Their rounding error alone could then pass for the highest mode.
+    """
+    return sum(logs) - np.floor(_ULPS * np.finfo(dtype).eps * np.abs(logs).sum())
 
 
 def _generator(array: np.ndarray) -> np.random.Generator:

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
-from scipy import special
+from scipy import special, stats
 
 import mess_jax
 from mess_jax import likelihoods, priors
@@ -142,3 +142,21 @@ def test_the_search_is_not_misled_by_the_wide_tails_of_a_numpyro_site(float32):
     np.testing.assert_allclose(
         np.log([start["length"], start["noise"]]), exact, atol=0.5
     )
+
+
+def test_rounding_makes_no_mode_where_the_noise_is_nearly_zero(dtype):
+    times, waves = make_waves(60, 0.175)
+    likelihood = as_likelihood(
+        lambda x: norm.logpdf(waves, x["latent"], jnp.exp(x["hyper"][1])).sum()
+    )
+    model = Model(likelihood, dense_prior(times))
+    approximation = CurvatureApproximation(model, False, np.arange(60))
+    length, noise = approximation.locate(Counter()).modes[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        top, *far = (
+            approximation._log_evidence(np.array([length, x]), Counter(), -np.inf)
+            for x in [noise, *np.linspace(-100, -6, 95)]
+        )
+    # With no noise, the marginal likelihood tends to that of the field alone.
+    cov = covariance(times, np.exp(length))
+    assert max(far) < stats.multivariate_normal(cov=cov).logpdf(waves) + 3 < top + 3
