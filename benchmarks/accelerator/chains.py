@@ -11,7 +11,7 @@ from benchmarks.accelerator.results import Results
 
 def run(results: Results) -> None:
     posterior = samplers.classification(results.size(767, 30))
-    seconds, rates = results.size(1.5, 0), {}
+    seconds, rates = results.size(5, 0), {}
 
     def ours(count: int) -> list[str]:
         run = samplers.for_seconds(samplers.ours(posterior, count, 1), seconds)

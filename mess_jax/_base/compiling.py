@@ -15,14 +15,20 @@ _Result = TypeVar("_Result")
 
 
 def quick_compile_options(level: int) -> dict[str, int]:
-    """Return `compiler_options` that make `jax.jit` compile faster on a CPU.
+    """Return `compiler_options` that make `jax.jit` compile faster.
 
-    `level` is LLVM's optimisation level, whose default is 3. Level 1 takes a fifth less
-    time to compile, and the sampler's steps run just as fast.
+    On a CPU, `level` is LLVM's optimisation level, whose default is 3. Level 1 takes a
+    fifth less time to compile, and the sampler's steps run just as fast. On a GPU, the
+    compiler would time many variants of each kernel, and is told to take cuBLAS's
+    products and its own first choices.
     """
-    options: dict[str, int] = {"xla_backend_optimization_level": level}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
+    options: dict[str, int] = {}
+    if (backend := jax.default_backend()) == "gpu":
+        options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+    elif backend == "cpu":
+        options["xla_backend_optimization_level"] = level
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
     return {name: x for name, x in options.items() if is_known_to_xla(name, x)}
 
 
@@ -34,10 +40,7 @@ def jit_for_a_few_calls(
     # This is put off until the first call, because it starts JAX's backend.
     @functools.cache
     def jitted() -> Callable[..., _Result]:
-        is_cpu = jax.default_backend() == "cpu"
-        return jax.jit(
-            function, compiler_options=quick_compile_options(level) if is_cpu else None
-        )
+        return jax.jit(function, compiler_options=quick_compile_options(level))
 
     return lambda *arguments: jitted()(*arguments)
 

@@ -8,15 +8,18 @@ of their size. So the draws do not depend on where a run is paused.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mess_jax._base.arrays import PyTree, flatten
 from mess_jax._base.indexing import row, set_row
 from mess_jax._base.mapping import map_rows, vectorized
 from mess_jax._base.trees import select, take
+from mess_jax._base.work import count_work
 from mess_jax._kernel.shrink import Round
 from mess_jax._kernel.slicing import MESSInfo
 from mess_jax._moves.base import Chain, Model, Report, Step
@@ -24,6 +27,11 @@ from mess_jax._moves.base import Chain, Model, Report, Step
 # When at most one in this many chains of a batch is unfinished, those chains finish as
 # a smaller batch.
 _STRAGGLERS = 4
+# An accelerator takes at most this many rounds, and this much work, before it tests
+# whether the chains have finished. The last of those rounds may be wasted.
+_ROUNDS_AT_ONCE, _WORK_AT_ONCE = 16, 1e9
+# A `while` loop in the likelihood may be long, so it is taken to make this many turns.
+_SOLVER_ITERATIONS = 1000
 
 Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
 # A Python integer on the host, or a traced one in compiled code.
@@ -125,10 +133,11 @@ class _Driver:
             return lane, index + moves.astype(index.dtype), last
 
         def until(num_left: int, blocks: Block, states: _State) -> _State:
+            rounds: Any = functools.partial(vectorized(one_round), blocks)
+            if self._model.is_on_accelerator:
+                rounds = _several_at_once(rounds, states)
             return jax.lax.while_loop(
-                lambda states: jnp.sum(states[1] < span.stop) > num_left,
-                functools.partial(vectorized(one_round), blocks),
-                states,
+                lambda states: jnp.sum(states[1] < span.stop) > num_left, rounds, states
             )
 
         # The slowest chains finish as a smaller batch, so that the rest do not wait.
@@ -167,6 +176,24 @@ class _Driver:
 
     def _kept_of(self, chain: Chain) -> jax.Array:
         return flatten([chain.point.position, self._step.observe(chain)])
+
+
+def _several_at_once(
+    one_round: Callable[[_State], _State], like: _State
+) -> Callable[[_State], _State]:
+    """Return a function that takes a fixed number of rounds, if they are cheap.
+
+    An accelerator waits for the host whenever a loop tests its condition, unless the
+    compiler knows the loop's length. A round leaves a finished chain as it is.
+    """
+    work = count_work(jax.make_jaxpr(one_round)(like), _SOLVER_ITERATIONS)
+    count = int(np.clip(_WORK_AT_ONCE // work, 1, _ROUNDS_AT_ONCE))
+    # This is no `scan`, so that `count_work` still finds the work of one round.
+    return lambda states: jax.lax.while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, one_round(carry[1])),
+        (jnp.int32(0), states),
+    )[1]
 
 
 def _with_own_stream(noise: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """The compiled code of a run."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -42,8 +43,8 @@ _BLOCKS_SHARE = 16
 _BATCHED_BLOCK_SIZE = 128
 # The most steps in a block on a pool, where each step copies the block's draws.
 _POOLED_BLOCK_SIZE = 32
-# Up to this many unknowns, compiling takes much of a call's time, so on a CPU the code
-# is compiled with less optimisation.
+# Up to this many unknowns, compiling takes much of a call's time, so the code is
+# compiled with less optimisation.
 _MAX_QUICK_SIZE = 2048
 
 
@@ -55,9 +56,7 @@ class Program:
     ) -> None:
         self.likelihood, self.calls_python = likelihood, calls_python
         # A large model runs for long enough to repay the optimising of its code.
-        is_small = tree_size(prior.mean) <= _MAX_QUICK_SIZE
-        is_cpu = jax.default_backend() == "cpu" and not self.accelerator
-        self._compiles_quickly = is_small and is_cpu
+        self._compiles_quickly = tree_size(prior.mean) <= _MAX_QUICK_SIZE
         # These functions make their solves from the caller's thread, and so enter them
         # in its ledger. Steps do that only on a pool, since it takes longer.
         waits = likelihood.is_on_host and likelihood.sharding is None
@@ -84,7 +83,9 @@ class Program:
         self._wide_value = jit_for_a_few_calls(
             functools.partial(_wide_value, likelihood)
         )
-        self._mapped = jax.jit(_mapped, static_argnums=0)
+        self._mapped = jax.jit(
+            _mapped, static_argnums=0, compiler_options=self._options(level=1)
+        )
         traced = self.evaluate.trace(prior, flatten(prior.mean))
         self.chain_like = traced.out_info
         # A solver may raise or hang at points far out in the prior, so a likelihood
@@ -125,6 +126,8 @@ class Program:
             return stack(
                 each(lambda i: function(*shared, *take(rows, i)), range(count))
             )
+        # A function that was jitted with options cannot be called in another `jit`.
+        function = inspect.unwrap(function)
         width = memory.fitting_width(
             1 << (count - 1).bit_length(),  # so that few widths are compiled
             lambda x: [self._mapped.trace(function, shared, rows_like(rows, x))],
@@ -174,6 +177,9 @@ class Program:
         fitting = each // max(noise_bytes, white_bytes)
         return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
+    def _options(self, level: int) -> dict[str, int] | None:
+        return quick_compile_options(level) if self._compiles_quickly else None
+
     def _jit(
         self,
         function: Callable[..., PyTree],
@@ -192,7 +198,7 @@ class Program:
                 return function(Model(likelihood, prior, is_remote), *arguments)
 
         on_model.__name__ = function.__name__
-        quick = quick_compile_options(level) if self._compiles_quickly else None
+        quick = self._options(level)
         jitted = jax.jit(on_model, compiler_options=quick, **options)
         return Segmented(jitted, quick) if waits else jitted
 
