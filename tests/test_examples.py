@@ -22,6 +22,7 @@ from benchmarks.paper.__main__ import PARTS
 from benchmarks.real import table as real
 from benchmarks.workers import tables as workers
 from mess_jax._cli.main import main
+from tests import harness
 
 ROOT = Path(__file__).parents[1]
 SHOW_A_WARNING = ("reference",)
@@ -103,6 +104,7 @@ def test_the_examples_in_the_docstrings_run():
 
 
 @pytest.mark.slow
+@harness.short
 @pytest.mark.parametrize("part", PARTS)
 def test_an_experiment_runs_in_quick_mode(part, capsys, monkeypatch):
     before = (ROOT / "docs/paper.md").read_bytes()
