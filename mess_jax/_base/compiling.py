@@ -19,8 +19,8 @@ def quick_compile_options(level: int) -> dict[str, int]:
 
     On a CPU, `level` is LLVM's optimisation level, whose default is 3. Level 1 takes a
     fifth less time to compile, and the sampler's steps run just as fast. On a GPU, the
-    compiler would time many variants of each kernel, and is told to take cuBLAS's
-    products and its own first choices.
+    options turn off autotuning, in which the compiler times many variants of each
+    kernel, and leave matrix products to cuBLAS.
     """
     options: dict[str, int] = {}
     if (backend := jax.default_backend()) == "gpu":

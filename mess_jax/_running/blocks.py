@@ -30,8 +30,9 @@ _STRAGGLERS = 4
 # An accelerator takes at most this many rounds, and this much work, before it tests
 # whether the chains have finished. The last of those rounds may be wasted.
 _ROUNDS_AT_ONCE, _WORK_AT_ONCE = 16, 1e9
-# A `while` loop in the likelihood may be long, so it is taken to make this many turns.
-_SOLVER_ITERATIONS = 1000
+# A wasted round of a solver is costly. So in that count of work, a `while` loop of the
+# likelihood is assumed to make this many iterations.
+_LONG_LOOP = 1000
 
 Block = tuple[PyTree, PyTree]  # what the steps share, and a row of noise for each
 # A Python integer on the host, or a traced one in compiled code.
@@ -186,9 +187,10 @@ def _several_at_once(
     An accelerator waits for the host whenever a loop tests its condition, unless the
     compiler knows the loop's length. A round leaves a finished chain as it is.
     """
-    work = count_work(jax.make_jaxpr(one_round)(like), _SOLVER_ITERATIONS)
+    work = count_work(jax.make_jaxpr(one_round)(like), _LONG_LOOP)
     count = int(np.clip(_WORK_AT_ONCE // work, 1, _ROUNDS_AT_ONCE))
-    # This is no `scan`, so that `count_work` still finds the work of one round.
+    # The planner reads the work of one round from this program. `count_work` counts the
+    # body of a `while` loop once, whereas it would multiply that of a `scan`.
     return lambda states: jax.lax.while_loop(
         lambda carry: carry[0] < count,
         lambda carry: (carry[0] + 1, one_round(carry[1])),

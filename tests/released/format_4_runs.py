@@ -227,8 +227,15 @@ def run_stopped(name, function, directory):
 FLAGS = ["--dimension", "7", "--chains", "2", "--max-evaluations", "20000"]
 
 
-def record(name):
+def record_command(folder, flags):
     from mess_jax._cli.main import main
+
+    folder.mkdir()
+    files = ["--checkpoint", folder / "run", "--output", folder / "output.npz"]
+    main([*flags, "--draws", "4", *map(str, files)])
+
+
+def record(name):
     from mess_jax._planning import table as recipes
 
     folder = HERE / name
@@ -247,9 +254,7 @@ def record(name):
         stored = {"result": result, "summary": result.summary()}
         (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
     else:
-        folder.mkdir()
-        files = ["--checkpoint", folder / "run", "--output", folder / "output.npz"]
-        main([*FLAGS, "--draws", "4", *map(str, files)])
+        record_command(folder, FLAGS)
     (folder / "run/lock").unlink()
 
 

@@ -126,7 +126,6 @@ FLAGS = [*format_4_runs.FLAGS, "--plan", "auto"]
 
 
 def record(name):
-    from mess_jax._cli.main import main
     from mess_jax._planning import table as recipes
 
     folder = HERE / name
@@ -146,9 +145,7 @@ def record(name):
         with contextlib.suppress(OSError):
             run_stopped(Failing(planned.narrow, FATAL_CALL), folder / "run")
     else:
-        folder.mkdir()
-        files = ["--checkpoint", folder / "run", "--output", folder / "output.npz"]
-        main([*FLAGS, "--draws", "4", *map(str, files)])
+        format_4_runs.record_command(folder, FLAGS)
     (folder / "run/lock").unlink()
 
 

@@ -2,30 +2,19 @@
 
 import contextlib
 import json
-import pickle
-import shutil
 
 import numpy as np
 import pytest
 
 import mess_jax
-from mess_jax._cli.main import main
 from tests import harness
 from tests.harness import LIMIT
 from tests.released import format_4_runs, posteriors
 from tests.released.format_4_runs import CASES, FLAGS, HERE, STOPPED
 from tests.released.planned import STORED, Failing
-from tests.released.whole import require_whole
+from tests.released.whole import copy_of, require_same_output, require_whole, stored_in
 
 pytestmark = [pytest.mark.long, harness.short]
-
-
-def stored_in(name):
-    return pickle.loads((HERE / name / "objects.pickle").read_bytes())
-
-
-def copy_of(name, tmp_path):
-    return shutil.copytree(HERE / name / "run", tmp_path / "run")
 
 
 @pytest.mark.parametrize(
@@ -33,7 +22,7 @@ def copy_of(name, tmp_path):
 )
 def test_each_kind_of_planned_run_opens_and_goes_on(name, dtype, tmp_path):
     _, words, make = CASES[name]
-    assert words in " ".join(str(stored_in(name)["result"].plan).split())
+    assert words in " ".join(str(stored_in(HERE / name)["result"].plan).split())
     require_whole(HERE / name, make(), tmp_path)
 
 
@@ -50,7 +39,7 @@ def test_each_kind_of_planned_run_opens_and_goes_on(name, dtype, tmp_path):
 def test_the_same_call_resumes_a_run_as_it_began(
     name, score, unused, float32, tmp_path
 ):
-    stored = stored_in(name)
+    stored = stored_in(HERE / name)
     result, table = stored["result"], stored["result"].summary()
     np.testing.assert_allclose(table["mean"], stored["summary"]["mean"])
     assert "draws were made by" in table.caption
@@ -59,7 +48,7 @@ def test_the_same_call_resumes_a_run_as_it_began(
     warns = pytest.warns(mess_jax.SamplingWarning, match=f"`{unused}` has no effect")
     with warns if unused else contextlib.nullcontext():
         resumed = format_4_runs.call(
-            name, checkpoint=copy_of(name, tmp_path), num_samples=3000
+            name, checkpoint=copy_of(HERE / name, tmp_path), num_samples=3000
         )
     assert str(resumed.plan) == str(result.plan)
     np.testing.assert_array_equal(resumed.samples[:, :STORED], result.samples)
@@ -71,7 +60,7 @@ def test_the_same_call_resumes_a_run_as_it_began(
 )
 @pytest.mark.parametrize("name", STOPPED)
 def test_a_run_stopped_while_planning_keeps_its_solves(name, float32, tmp_path):
-    directory = copy_of(name, tmp_path)
+    directory = copy_of(HERE / name, tmp_path)
     stages = map(np.load, directory.glob("stage-*.npz"))
     saved = sum(json.loads(x["header"].item())["evaluations"] for x in stages)
     function = Failing(STOPPED[name][1])
@@ -84,9 +73,4 @@ def test_a_run_stopped_while_planning_keeps_its_solves(name, float32, tmp_path):
 
 @harness.expects("The pilot chains had not mixed", ".* paths diverged")
 def test_the_command_line_resumes_with_the_draws_of_its_output(tmp_path):
-    files = "--checkpoint", copy_of("command", tmp_path), "--output", tmp_path / "new"
-    assert main([*FLAGS, "--draws", "6", *map(str, files)]) == 0
-    with np.load(HERE / "command/output.npz") as old, np.load(tmp_path / "new") as new:
-        assert set(old) == set(new)
-        for name in old:
-            np.testing.assert_array_equal(new[name][:, :STORED], old[name], strict=True)
+    require_same_output(HERE / "command", FLAGS, tmp_path)

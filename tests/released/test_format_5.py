@@ -1,30 +1,18 @@
 """What release 0.5.0 stored opens whole, and goes on sampling."""
 
-import pickle
-import shutil
-
 import chex
 import numpy as np
 import pytest
 
 from mess_jax._base.trees import take
-from mess_jax._cli.main import main
 from tests import harness
 from tests.harness import LIMIT
 from tests.released import format_4_runs, format_5_runs, planned, posteriors
 from tests.released.format_5_runs import CASES, FATAL_CALL, FLAGS, HERE
 from tests.released.planned import STORED, Failing
-from tests.released.whole import require_whole
+from tests.released.whole import copy_of, require_same_output, require_whole, stored_in
 
 pytestmark = [pytest.mark.long, harness.short]
-
-
-def stored_in(name):
-    return pickle.loads((HERE / name / "objects.pickle").read_bytes())
-
-
-def copy_of(name, tmp_path):
-    return shutil.copytree(HERE / name / "run", tmp_path / "run")
 
 
 @pytest.mark.parametrize(
@@ -34,7 +22,7 @@ def copy_of(name, tmp_path):
 )
 def test_each_kind_of_planned_run_opens_and_goes_on(name, dtype, tmp_path):
     _, words, make = format_4_runs.CASES[name]
-    assert words in " ".join(str(stored_in(name)["result"].plan).split())
+    assert words in " ".join(str(stored_in(HERE / name)["result"].plan).split())
     require_whole(HERE / name, make(), tmp_path)
 
 
@@ -53,12 +41,12 @@ def test_each_kind_of_planned_run_opens_and_goes_on(name, dtype, tmp_path):
 def test_the_same_call_reopens_a_run_and_extends_it(
     name, has_its_feature, float32, tmp_path
 ):
-    stored = stored_in(name)
+    stored = stored_in(HERE / name)
     result = stored["result"]
     assert has_its_feature(result)
     np.testing.assert_allclose(result.summary()["mean"], stored["summary"]["mean"])
 
-    options = {"checkpoint": copy_of(name, tmp_path)}
+    options = {"checkpoint": copy_of(HERE / name, tmp_path)}
     if stored["prior"] is not None:
         options["prior"] = stored["prior"]
     reopened = format_5_runs.call(name, **options)
@@ -73,7 +61,7 @@ def test_the_same_call_reopens_a_run_and_extends_it(
 @harness.expects("The pilot chains", "The run has taken")
 def test_a_run_stopped_while_planning_on_a_pool_keeps_its_solves(float32, tmp_path):
     function = Failing(planned.narrow)
-    result = format_5_runs.run_stopped(function, copy_of("stopped", tmp_path))
+    result = format_5_runs.run_stopped(function, copy_of(HERE / "stopped", tmp_path))
     assert result.logdensity.shape == (2, STORED)
     # A few solves were under way at the failure, and a resumed run repeats a few more.
     assert result.num_evaluations - function.calls > 0.9 * FATAL_CALL
@@ -81,9 +69,4 @@ def test_a_run_stopped_while_planning_on_a_pool_keeps_its_solves(float32, tmp_pa
 
 @harness.expects("The pilot chains had not mixed", ".* paths diverged")
 def test_the_command_line_resumes_with_the_draws_of_its_output(tmp_path):
-    files = "--checkpoint", copy_of("command", tmp_path), "--output", tmp_path / "new"
-    assert main([*FLAGS, "--draws", "6", *map(str, files)]) == 0
-    with np.load(HERE / "command/output.npz") as old, np.load(tmp_path / "new") as new:
-        assert set(old) == set(new)
-        for name in old:
-            np.testing.assert_array_equal(new[name][:, :STORED], old[name], strict=True)
+    require_same_output(HERE / "command", FLAGS, tmp_path)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mess_jax._base.trees import take
+from mess_jax._cli.main import main
 from tests.harness import LIMIT
 from tests.released import posteriors
 from tests.released.format_3_runs import kernel, run
@@ -15,6 +16,24 @@ from tests.released.planned import STORED
 
 # Of a run that mixes slowly, and of one that mixes in a sweep.
 _NUM_DRAWS = {"mixture_of_normals": 30_000, "sparse": 1000}
+
+
+def stored_in(folder):
+    return pickle.loads((folder / "objects.pickle").read_bytes())
+
+
+def copy_of(folder, tmp_path):
+    return shutil.copytree(folder / "run", tmp_path / "run")
+
+
+def require_same_output(folder, flags, tmp_path):
+    """The command resumes a stored run, and its output begins with the stored one."""
+    files = "--checkpoint", copy_of(folder, tmp_path), "--output", tmp_path / "new"
+    assert main([*flags, "--draws", "6", *map(str, files)]) == 0
+    with np.load(folder / "output.npz") as old, np.load(tmp_path / "new") as new:
+        assert set(old) == set(new)
+        for name in old:
+            np.testing.assert_array_equal(new[name][:, :STORED], old[name], strict=True)
 
 
 def require_same_posterior(folder, go_on, stored):
@@ -26,7 +45,7 @@ def require_same_posterior(folder, go_on, stored):
 
 def require_whole(folder, model, tmp_path):
     """What `format_3_runs.store` wrote opens, keeps its draws, and goes on sampling."""
-    stored = pickle.loads((folder / "objects.pickle").read_bytes())
+    stored = stored_in(folder)
     result, expected = stored["result"], stored["extended"]
     if stored["prior"] is not None:
         model = model[0], model[1] | {"prior": stored["prior"]}
@@ -34,7 +53,7 @@ def require_whole(folder, model, tmp_path):
     assert len(result.summary().names) > 1
     assert result.plan.sweep.method.name in result.summary().caption
 
-    directory = shutil.copytree(folder / "run", tmp_path / "run")
+    directory = copy_of(folder, tmp_path)
     reopened = run(model, checkpoint=directory)
     chex.assert_trees_all_equal(reopened.samples, result.samples)
     if result.expectations:

@@ -366,10 +366,11 @@ class CurvatureApproximation(Approximation):
 
 
 def _least_sum(logs: tuple[Array, ...], dtype: np.dtype) -> float:
-    """Add up some log densities, and take off the whole nats that may be rounding.
+    """Return the sum of some log densities, less a bound on its rounding error.
 
-    Far out in the hyperprior, as where the noise is nearly zero, they are huge and
-    cancel. Their rounding error alone could then pass for the highest mode.
+    The bound is rounded down to a whole number, so it is 0 for densities of usual size.
+    Far out in the hyperprior, as where the noise is nearly zero, the log densities are
+    huge and cancel. Their rounding error alone could then pass for the highest mode.
     """
     return sum(logs) - np.floor(_ULPS * np.finfo(dtype).eps * np.abs(logs).sum())
 
