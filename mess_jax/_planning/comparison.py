@@ -47,9 +47,9 @@ class Comparison:
 
         The best trial's mixing is measured in full, unless the budget runs out.
         """
-        trials, pilots = self._trials, self._pilots
+        trials, pilots, budget = self._trials, self._pilots, self._pilots.budget
         while True:
-            may_look = not trials or (self._is_worth_looking and pilots.budget.is_left)
+            may_look = not trials or (self._is_worth_looking() and budget.is_left)
             if may_look and (trial := self._waiting):
                 self._waiting = None
                 self._complete(trial)
@@ -72,9 +72,9 @@ class Comparison:
                 self._require_whole_posterior()
                 return trials
 
-    @property
-    def _is_worth_looking(self) -> bool:
-        best, work = self._trials[0], self._pilots.budget.work
+    def _is_worth_looking(self, further_work: float = 0) -> bool:
+        """Whether to look for a better recipe, if that takes `further_work` or more."""
+        best, work = self._trials[0], self._pilots.budget.work + further_work
         is_slow = decisions.is_worth_looking(best.remaining_work, work)
         # Chains that have been to every peak may only need longer to show that they
         # mix, so a mixture is fitted for them only once they prove slow or stay apart.
@@ -88,15 +88,25 @@ class Comparison:
     def _begin(self, kind: Kind) -> Trial | None:
         """Start a trial from the chains of the best trial so far.
 
-        Return None if the recipe turns out not to suit the model.
+        Return None if the recipe turns out not to suit the model, or cannot win.
         """
         pilots = self._pilots
         pilots.chains = self._trials[0].chains if self._trials else pilots.chains
         pilots.progress.begin(kind.name)
         self.tried.append(kind)
         with self._noting_failure(kind.name):
-            return Trial(kind(pilots))
+            trial = Trial(kind(pilots))
+            if self._can_win(trial):
+                return trial
+            self._end(trial)
         return None
+
+    def _can_win(self, trial: Trial) -> bool:
+        """Whether a new trial could beat the best one, if it mixed at every sweep."""
+        if not (self._has_one_mixed and self._trials[0].fits_in_the_job):
+            return True
+        least = decisions.NUM_DRAWS * trial.recipe.least_work
+        return least < self._trials[0].remaining_work
 
     def _complete(self, trial: Trial) -> None:
         """Run a trial until it is over, fails, or is outdone by one that has mixed."""
@@ -113,7 +123,8 @@ class Comparison:
     def _is_outdone(self, trial: Trial) -> bool:
         """Whether to stop a trial early, in favour of the best finished one."""
         if not trial.has_long_paths:
-            return self._has_one_mixed and trial.may_stop and not self._is_worth_looking
+            may_stop = self._has_one_mixed and trial.may_stop
+            return may_stop and not self._is_worth_looking(trial.work_until_measured)
         if self._has_one_mixed:
             least = max(trial.remaining_work, trial.work_of_paths)
             return self._trials[0].remaining_work < least

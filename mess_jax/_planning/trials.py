@@ -44,7 +44,7 @@ class Trial:
         self._modes = recipe.pilots.modes
         self._stage, self._short = _Stage.ADAPTING, recipe.pilots.brief(SHORT_WINDOW)
         # The number of evaluations in one sweep, and the work of one sweep.
-        self._costs = recipe.least_evaluations, recipe.evaluation_work
+        self._costs = recipe.least_evaluations, recipe.least_work
         self.num_steps, self.work, self.missed_share = 0, 0.0, 0.0
         # The length of the next window of adaptation, or 0 if there is none.
         self._next_length = recipe.pilots.brief(recipe.first_window)
@@ -93,6 +93,18 @@ class Trial:
         A recipe that has made its last fit is measured first, since that costs little.
         """
         return self.is_measured or bool(self._next_length)
+
+    @property
+    def work_until_measured(self) -> float:
+        """The least work that the trial still needs before it can be ranked.
+
+        That is its next window of adaptation and its first window of measuring, if
+        their sweeps cost as much as the latest ones did.
+        """
+        if self.is_measured:
+            return 0
+        num_steps = self._next_length + 2 * self._short
+        return num_steps * self._pilots.num_chains * self._costs[1]
 
     @property
     def has_long_paths(self) -> bool:

@@ -56,6 +56,11 @@ class Recipe:
         return self.uses_gradient
 
     @property
+    def least_work(self) -> float:
+        """The work of a sweep that takes `least_evaluations`."""
+        return self.least_evaluations * self.evaluation_work
+
+    @property
     def path_length(self) -> float:
         """The number of steps in a Hamiltonian path, or 0 if the sweep takes none.
 

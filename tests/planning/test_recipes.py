@@ -9,13 +9,9 @@ import pytest
 
 from mess_jax import from_numpyro, likelihoods, priors
 from mess_jax._base.errors import UnsuitedError
-from mess_jax._checks import check_request
 from mess_jax._planning import table as recipes
-from mess_jax._running.progress import Progress
-from mess_jax._storage.journal import Journal
-from mess_jax._warmup.budget import Budget
 from mess_jax._warmup.gradients import has_gradient
-from mess_jax._warmup.pilots import Pilots
+from tests.planning.pilots import pilots_for
 
 GAPS = abs(np.arange(6.0)[:, None] - np.arange(6))
 FIELDS = {
@@ -23,26 +19,6 @@ FIELDS = {
     "diagonal": lambda h: priors.diagonal(np.zeros(6), jnp.exp(h)),
     "stationary": lambda h: priors.stationary(lambda r: jnp.exp(h - r), 6),
 }
-
-
-def pilots_for(likelihood, size=2, prior=None, max_evaluations=None):
-    request = check_request(
-        jax.random.key(0),
-        likelihood,
-        mean=0.0,
-        cov=None,
-        prior=prior or priors.diagonal(np.zeros(size), 1.0),
-        plan="auto",
-        max_evaluations=max_evaluations,
-        num_chains=None,
-        num_warmup=None,
-        thin=None,
-        initial_position=None,
-        initial_positions=None,
-        reference=None,
-        options={},
-    )
-    return Pilots(request, Budget(request), Journal(None), Progress(0, 1, False, ""))
 
 
 def narrow(x):
