@@ -49,6 +49,8 @@ def report(
         # Calls that disturb one another show only after they have run side by side.
         messages += advice.about_repeats(request, snapshot, request.num_chains)
         mixing = screening.screen(draws, request.standard)
+        outlying = screening.about_outlying_chains(draws.logdensity)
+        mixing = mixing._replace(messages=mixing.messages | outlying)
         messages += screening.about_resolution(request, draws, snapshot)
         messages += advice.about_prior(request, snapshot)
         if front is not None:

@@ -24,6 +24,9 @@ _CHEAP_DRAWS, _CLOSE_DRAWS = 1000, 8000
 _COUNTED_DRAWS = 64
 # An unknown is too coarsely rounded if its draws span at most this many rounding steps.
 _FEW_STEPS = 8
+# A chain's log-likelihood is far from those of the others if the gap exceeds both this
+# many nats and this many standard deviations.
+_APART_NATS, _APART_SDS = 10, 3
 
 
 class Mixing(NamedTuple):
@@ -69,6 +72,36 @@ def screen(draws: Draws, standard: Standard) -> Mixing:
     # the run's.
     is_bound = many.step > 1 and lowest > values[..., 0].size / 4
     return Mixing(messages, math.inf if is_bound else lowest)
+
+
+def about_outlying_chains(logdensity: np.ndarray) -> dict[str, str]:
+    """Return a warning under the key "r_hat" if a few chains stay far from the rest.
+
+    R-hat and the ESS are computed from ranks, and among hundreds of chains the ranks
+    hardly show one that is stuck, however far away it is. Yet that chain may spoil
+    every mean. So this check finds how near each chain's log-likelihood comes to the
+    median of all draws. Slow chains in a tail may also stay far from the median, so
+    the outlying chains must be far from the next chain too.
+    """
+    num_chains, num_draws = logdensity.shape
+    if num_draws < estimators.MIN_DRAWS:
+        return {}
+    with np.errstate(invalid="ignore", over="ignore"):
+        centred = logdensity - np.median(logdensity)
+        allowed = max(_APART_SDS * centred.std(dtype=float), _APART_NATS)
+    for side, sign in ("below", -1), ("above", 1):
+        distances = np.min(sign * centred, axis=1).clip(min=0)
+        is_gap = np.diff(np.sort(distances)) > allowed
+        if is_gap.any():
+            message = (
+                f"The chains disagree: {num_chains - 1 - is_gap.argmax()} of "
+                f"{num_chains:,} stayed far from the rest. The log-likelihood of chain "
+                f"{distances.argmax()} was always at least {distances.max():,.0f} "
+                f"{side} the median. Raise `num_warmup`. If that does not help, the "
+                "posterior may have several modes."
+            )
+            return {"r_hat": message}
+    return {}
 
 
 def about_resolution(request: Request, draws: Draws, last: Snapshot) -> Iterator[str]:

@@ -1,12 +1,15 @@
+import re
 import warnings
 
 import arviz
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
+import scipy.stats
 
-from mess_jax import MESSInfo, Result, SamplingWarning
+from mess_jax import MESSInfo, Result, SamplingWarning, sample
 from mess_jax._results import screening
 from mess_jax._results.summary import named_leaves
 from mess_jax._running.record import Draws
@@ -162,6 +165,50 @@ def test_one_bad_scalar_among_thousands_is_found(fault):
     samples = np.random.default_rng(0).standard_normal((4, 500, 60, 50))
     samples[2, :, 31, 7] = samples[2, :, 31, 7] + 1 if fault == "mean" else 0.1
     assert "x[31,7]" in screened(samples).messages["r_hat"]
+
+
+@pytest.mark.parametrize(("offset", "side"), [(-30, "below"), (30, "above")])
+def test_a_few_stuck_chains_among_hundreds_are_named(offset, side):
+    values = np.random.default_rng(0).normal(0, 2, (512, 30))
+    values[[7, 300]] += [[offset], [0.8 * offset]]
+    message = screening.about_outlying_chains(values)["r_hat"]
+    assert re.search(f"2 of 512 .* chain 7 .* at least 2\\d {side}", message)
+
+
+@pytest.mark.parametrize("size", [1, 10, 10_000])
+@pytest.mark.parametrize("correlation", [0, 0.99])
+def test_exact_chains_are_not_called_outlying_even_if_they_are_slow(size, correlation):
+    rng = np.random.default_rng(0)
+    for num_chains in [2, 4, 16, 256, 2048] * 10:
+        scores = rng.standard_normal((num_chains, 8))
+        for step in range(1, 8):
+            scores[:, step] *= np.sqrt(1 - correlation**2)
+            scores[:, step] += correlation * scores[:, step - 1]
+        # These are the log-likelihoods of a Gaussian in `size` unknowns.
+        values = -scipy.stats.chi2(size).ppf(scipy.stats.norm.cdf(scores)) / 2
+        assert not screening.about_outlying_chains(values)
+
+
+@pytest.mark.parametrize("offset", [-50, 50])
+def test_a_chain_is_not_called_outlying_for_missing_a_rare_excursion(offset):
+    values = np.random.default_rng(0).standard_normal((4, 1000))
+    values[1:, 500] += offset
+    assert not screening.about_outlying_chains(values)
+
+
+def test_a_run_warns_of_a_mode_that_only_one_of_its_chains_has_found():
+    def likelihood(x):
+        return jnp.logaddexp(-2 * x[0] ** 2, 1000 - 1e6 * (x[0] - 40) ** 2)
+
+    starts = np.zeros((2048, 1))
+    starts[5] = 40
+    options = {"cov": np.ones(1), "num_samples": 30, "plan": None, "progress": False}
+    text = messages(
+        lambda: sample(
+            jax.random.key(0), likelihood, initial_positions=starts, **options
+        )
+    )
+    assert re.search("1 of 2,048 .* chain 5 .* above", text)
 
 
 def test_rounding_is_judged_where_the_chain_moves(float32):
