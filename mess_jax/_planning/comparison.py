@@ -41,6 +41,9 @@ class Comparison:
         self._rng_of_rivals = pilots.rng
         # The last window that `_require_whole_posterior` checked.
         self._checked: Window | None = None
+        # Whether a recipe has been given up for its cost. The recipes after that one
+        # promise less, so they are then tried only if the best one will not do.
+        self._is_fast_enough = False
 
     def run(self) -> list[Trial]:
         """Run the trials, and return them with the best first.
@@ -75,7 +78,8 @@ class Comparison:
     def _is_worth_looking(self, further_work: float = 0) -> bool:
         """Whether to look for a better recipe, if that takes `further_work` or more."""
         best, work = self._trials[0], self._pilots.budget.work + further_work
-        is_slow = decisions.is_worth_looking(best.remaining_work, work)
+        may_save = decisions.is_worth_looking(best.remaining_work, work)
+        is_slow = may_save and not self._is_fast_enough
         # Chains that have been to every peak may only need longer to show that they
         # mix, so a mixture is fitted for them only once they prove slow or stay apart.
         is_stuck = best.is_confined or (best.needs_a_mixture and best.misses_a_peak)
@@ -168,9 +172,10 @@ class Comparison:
                 # Check now, since a restart of the job would waste any further trials.
                 self._require_whole_posterior()
             return
-        why = "that would cost more than it could save"
         if trial.has_long_paths:
             why = f"a path had grown to {trial.recipe.path_length:.0f} steps or more"
+        else:
+            why, self._is_fast_enough = "that would cost more than it could save", True
         name = trial.recipe.name
         self._pilots.notes[name] = f"Gave up {name}: {why}."
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mess_jax._planning.comparison import Comparison
-from mess_jax._planning.table import Paths
+from mess_jax._planning.table import Paths, PriorEllipses
 from mess_jax._planning.trials import Trial
 from mess_jax._warmup import decisions
 from tests.planning.pilots import pilots_for
@@ -13,7 +13,11 @@ from tests.planning.pilots import pilots_for
 
 @pytest.fixture
 def spent_by_paths(monkeypatch):
-    """Plan under a limit on work, and list the work done after each window of paths."""
+    """Plan under a limit on work.
+
+    The plan gives the work that was done after each window of paths, and the recipes
+    that were begun.
+    """
     advance = Trial.advance
 
     def plan(likelihood, limit):
@@ -28,8 +32,7 @@ def spent_by_paths(monkeypatch):
         monkeypatch.setattr(decisions, "is_worth_looking", lambda _, x: x < limit)
         comparison = Comparison(pilots)
         assert comparison.run()[0].has_mixed
-        assert Paths in comparison.tried
-        return spent
+        return spent, comparison.tried
 
     return plan
 
@@ -38,10 +41,14 @@ def test_a_trial_stops_before_the_window_that_would_pass_the_limit(spent_by_path
     def likelihood(x):
         return -4 * jnp.sum(x**2)
 
-    first, second, *_ = spent_by_paths(likelihood, np.inf)
-    assert spent_by_paths(likelihood, (first + second) / 2) == [first]
+    (first, second, *_), _ = spent_by_paths(likelihood, np.inf)
+    spent, tried = spent_by_paths(likelihood, (first + second) / 2)
+    assert spent == [first]
+    assert tried == [PriorEllipses, Paths]
 
 
 def test_a_recipe_whose_sweeps_cost_too_much_to_win_is_not_run(spent_by_paths):
     design = np.random.default_rng(0).normal(0, 1e-3, (10_000, 2))
-    assert spent_by_paths(lambda x: -jnp.sum(jnp.cosh(design @ x)), np.inf) == []
+    spent, tried = spent_by_paths(lambda x: -jnp.sum(jnp.cosh(design @ x)), np.inf)
+    assert spent == []
+    assert tried == [PriorEllipses, Paths]
