@@ -106,7 +106,11 @@ class Comparison:
         return None
 
     def _can_win(self, trial: Trial) -> bool:
-        """Whether a new trial could beat the best one, if it mixed at every sweep."""
+        """Whether a new trial could beat the best one, if it mixed at every sweep.
+
+        Its sweeps may grow cheaper as it adapts. But a trial that fails this test would
+        use up most of planning's share of the work before they did.
+        """
         if not (self._has_one_mixed and self._trials[0].fits_in_the_job):
             return True
         least = decisions.NUM_DRAWS * trial.recipe.least_work

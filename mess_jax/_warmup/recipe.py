@@ -39,7 +39,8 @@ class Recipe:
     has_short_paths = False
     # The number of sweeps in its first window, or 0 if it fits nothing to draws.
     first_window = 0
-    least_evaluations = 1.0  # the fewest evaluations that one sweep takes
+    # The fewest evaluations that one sweep takes before the recipe has adapted.
+    least_evaluations = 1.0
 
     def __init__(self, pilots: Pilots) -> None:
         self.pilots, self.prior = pilots, pilots.request.prior
