@@ -41,9 +41,10 @@ class Comparison:
         self._rng_of_rivals = pilots.rng
         # The last window that `_require_whole_posterior` checked.
         self._checked: Window | None = None
-        # Whether a recipe has been given up for its cost. The recipes after that one
-        # promise less, so they are then tried only if the best one will not do.
-        self._is_fast_enough = False
+        # Whether a recipe has been given up for its cost. Later recipes are likely to
+        # be slower still, so they are then tried only if the best trial misses a mode
+        # or cannot finish within the budget.
+        self._was_one_too_costly = False
 
     def run(self) -> list[Trial]:
         """Run the trials, and return them with the best first.
@@ -79,7 +80,7 @@ class Comparison:
         """Whether to look for a better recipe, if that takes `further_work` or more."""
         best, work = self._trials[0], self._pilots.budget.work + further_work
         may_save = decisions.is_worth_looking(best.remaining_work, work)
-        is_slow = may_save and not self._is_fast_enough
+        is_slow = may_save and not self._was_one_too_costly
         # Chains that have been to every peak may only need longer to show that they
         # mix, so a mixture is fitted for them only once they prove slow or stay apart.
         is_stuck = best.is_confined or (best.needs_a_mixture and best.misses_a_peak)
@@ -106,10 +107,11 @@ class Comparison:
         return None
 
     def _can_win(self, trial: Trial) -> bool:
-        """Whether a new trial could beat the best one, if it mixed at every sweep.
+        """Whether a new trial could beat the best one, if its draws were independent.
 
-        Its sweeps may grow cheaper as it adapts. But a trial that fails this test would
-        use up most of planning's share of the work before they did.
+        The new trial is judged by the cost of its first sweeps. Adaptation may make the
+        sweeps cheaper, but if they start out this costly, the adaptation itself would
+        take most of the work that planning is allowed.
         """
         if not (self._has_one_mixed and self._trials[0].fits_in_the_job):
             return True
@@ -179,7 +181,8 @@ class Comparison:
         if trial.has_long_paths:
             why = f"a path had grown to {trial.recipe.path_length:.0f} steps or more"
         else:
-            why, self._is_fast_enough = "that would cost more than it could save", True
+            why = "that would cost more than it could save"
+            self._was_one_too_costly = True
         name = trial.recipe.name
         self._pilots.notes[name] = f"Gave up {name}: {why}."
 

@@ -103,8 +103,9 @@ class Trial:
         """
         if self.is_measured:
             return 0
+        _, sweep_work = self._costs
         num_steps = self._next_length + 2 * self._short
-        return num_steps * self._pilots.num_chains * self._costs[1]
+        return num_steps * self._pilots.num_chains * sweep_work
 
     @property
     def has_long_paths(self) -> bool:

@@ -80,8 +80,9 @@ def about_outlying_chains(logdensity: np.ndarray) -> dict[str, str]:
     R-hat and the ESS are computed from ranks, and among hundreds of chains the ranks
     hardly show one that is stuck, however far away it is. Yet that chain may spoil
     every mean. So this check finds how near each chain's log-likelihood comes to the
-    median of all draws. Slow chains in a tail may also stay far from the median, so
-    the outlying chains must be far from the next chain too.
+    median of all draws. Exact chains that mix slowly may also stay far out in a tail,
+    but other chains then lie between them and the median. So the warning is given only
+    if the chains' sorted distances from the median have a wide gap.
     """
     num_chains, num_draws = logdensity.shape
     if num_draws < estimators.MIN_DRAWS:

@@ -13,10 +13,10 @@ from tests.planning.pilots import pilots_for
 
 @pytest.fixture
 def spent_by_paths(monkeypatch):
-    """Plan under a limit on work.
+    """Return a function that runs the planner under a limit on its work.
 
-    The plan gives the work that was done after each window of paths, and the recipes
-    that were begun.
+    That function returns the total work that had been spent after each window of
+    Hamiltonian paths, and the recipes that were begun.
     """
     advance = Trial.advance
 
